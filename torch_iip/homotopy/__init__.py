@@ -1,0 +1,1 @@
+"""The regularisation path: the trainer, its inner methods, and selection."""

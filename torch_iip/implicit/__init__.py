@@ -1,0 +1,1 @@
+"""Solving F(u, m) = 0, and differentiating the solution."""

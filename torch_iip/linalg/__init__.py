@@ -1,0 +1,1 @@
+"""Block-banded operators and their solves."""

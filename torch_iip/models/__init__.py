@@ -1,0 +1,1 @@
+"""What the right-hand side is: bases, dynamics and the equation language."""
