@@ -1,0 +1,67 @@
+"""What every run must satisfy, wherever it came from."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torch_iip.data.observations import Run
+from torch_iip.errors import InputError
+
+MIN_TIMES = 3
+
+
+def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str) -> None:
+    """Raise unless the run's times are finite, in order and enough, and no value is infinite.
+
+    Args:
+        source: what the messages call the run.
+        place: what they call the row at an index.
+        reorder: the remedy for times out of order.
+    """
+    t = run.t
+    if (unknown := np.flatnonzero(~np.isfinite(t))).size:
+        row = unknown[0]
+        cause = "missing (NaN)" if np.isnan(t[row]) else "infinite"
+        raise InputError(f"{source}, {place(row)}: the time is {cause}. Fill it in, or remove the row.")
+    if (backward := np.flatnonzero(np.diff(t) < 0)).size:
+        row = backward[0] + 1
+        raise InputError(
+            f"{source}, {place(row)}: the times are out of order, {t[row]:.15g} after {t[row - 1]:.15g}. "
+            f"{reorder}"
+        )
+    if (infinite := np.flatnonzero(np.isinf(run.values).any(axis=1))).size:
+        raise InputError(
+            f"{source}, {place(infinite[0])}: a value is infinite. Correct it, or mark it as missing (NaN)."
+        )
+    if (count := np.unique(t).size) < MIN_TIMES:
+        raise InputError(
+            f"{source} has too few rows: {count} distinct time(s). Give samples at {MIN_TIMES} or more times."
+        )
+
+
+def check_observed(runs: Sequence[Run], labels: Sequence[str]) -> None:
+    """Raise if a column has no value in any run."""
+    observed = np.any([~np.isnan(run.values).all(axis=0) for run in runs], axis=0)
+    if not observed.all():
+        raise InputError(
+            f"Every value of column {labels[int(observed.argmin())]!r} is missing. Leave it out of the data "
+            "(in a table, with the `columns` option); a state with an equation and no column is hidden."
+        )
+
+
+def check_resolution(t: np.ndarray, dtype: object, source: str) -> list[str]:
+    """Raise if the times' original dtype could not tell samples apart; return a note if it barely could."""
+    name = str(dtype).lower().removeprefix("torch.")
+    bits = {"float32": 23, "float16": 10, "bfloat16": 7}.get(name)
+    t = t[np.isfinite(t)]
+    if bits is None or t.size < 2 or not t.any():
+        return []
+    largest = np.abs(t).max()
+    resolution, step = 2.0 ** (np.floor(np.log2(largest)) - bits), np.ptp(t) / (t.size - 1)
+    message = (
+        f"{source}: {name} times near {largest:.3g} have a resolution of {resolution:.3g}, and the mean step "
+        f"is {step:.3g}. Make the times in float64, or count them from the first sample."
+    )
+    if resolution > step / 2:
+        raise InputError(message)
+    return [message] if resolution > step / 100 else []
