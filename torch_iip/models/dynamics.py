@@ -1,0 +1,111 @@
+"""Right-hand sides as torch modules."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from .basis import Basis
+from .expression import ZERO, Expr, evaluate
+from .system import System
+
+
+class Dynamics(nn.Module):
+    """The right-hand side of a `System`, with its coefficients `m` (terms, states) and `constants` as parameters.
+
+    Attributes:
+        inputs: for a system that has inputs, a function from the time to a tensor (..., inputs).
+    """
+
+    constants: nn.Parameter | None
+
+    def __init__(
+        self, system: System, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> None:
+        super().__init__()
+        self.system = system
+        self.inputs: Callable[[Tensor], Tensor] | None = None
+        self.m = nn.Parameter(torch.zeros(len(system.terms), len(system.states), dtype=dtype, device=device))
+        starts = self.m.new_tensor([constant.start or 0.0 for constant in system.constants])
+        self.register_parameter("constants", nn.Parameter(starts) if system.constants else None)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.system.states
+
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        """The name of each row of `m`."""
+        return tuple(map(str, self.system.terms))
+
+    def forward(self, t: Tensor | float, u: Tensor) -> Tensor:
+        """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`."""
+        system = self.system
+        if u.shape[-1:] != (len(system.states),):
+            raise InputError(
+                f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
+                f"not {tuple(u.shape)}. Put the states on the last axis."
+            )
+        t = torch.as_tensor(t, dtype=u.dtype, device=u.device)
+        values = {"t": t, **dict(zip(system.states, u.unbind(-1), strict=True))}
+        if self.constants is not None:
+            values |= zip(system.constant_names, self.constants.to(u.dtype).unbind(), strict=True)
+        if system.inputs:
+            if self.inputs is None:
+                raise InputError(
+                    f"The model is driven by {', '.join(system.inputs)}. Set model.inputs first."
+                )
+            values |= zip(system.inputs, self.inputs(t).to(u).unbind(-1), strict=True)
+
+        def stack(formulas: Sequence[Expr]) -> Tensor:
+            columns = (evaluate(formula, values, torch) for formula in formulas)
+            full = (c if isinstance(c, Tensor) else u.new_full((), c) for c in columns)
+            return torch.stack([column.expand(u.shape[:-1]) for column in full], -1)
+
+        rate = stack(system.terms) @ self.m.to(u.dtype) if system.terms else torch.zeros_like(u)
+        return rate + stack(system.known) if any(known != ZERO for known in system.known) else rate
+
+    def extra_repr(self) -> str:
+        return f"states={list(self.state_names)}, terms={list(self.term_names)}"
+
+
+class BasisDynamics(Dynamics):
+    """du_h/dt = sum_j m[j, h] * term_j(u): every term may appear in every equation.
+
+    Args:
+        basis: a `Basis`, or anything that makes one, such as "poly:3".
+        states: the number of states U, or their names.
+
+    The parameter `m` (terms, U) starts at zero.
+    """
+
+    def __init__(
+        self,
+        basis: Basis | str | Callable[[Tensor], Tensor],
+        states: int | Sequence[str] = 1,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        names = state_names(states)
+        super().__init__(System.unknown(names, Basis(basis).terms(names)), dtype, device)
+
+
+def state_names(states: int | Sequence[str]) -> tuple[str, ...]:
+    """Checked names for states that are given by name or by count."""
+    import keyword
+
+    from .expression import FUNCTIONS
+
+    if isinstance(states, int):
+        names = tuple("xyz"[: max(states, 0)]) if states <= 3 else tuple(f"x{i}" for i in range(states))
+    else:
+        names = (states,) if isinstance(states, str) else tuple(states)
+    usable = {n for n in names if n.isidentifier() and not keyword.iskeyword(n)} - {"t", "pi", *FUNCTIONS}
+    if not names or len(usable) < len(names):
+        raise InputError(
+            f"states={states!r} cannot be used. Give a positive count, or distinct Python names other than "
+            "t, pi and the names of functions."
+        )
+    return names

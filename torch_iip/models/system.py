@@ -1,0 +1,113 @@
+"""The form of a model: everything about it but the values of its parameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .expression import ZERO, Expr, symbol
+from .tape import Program
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A named number to fit."""
+
+    name: str
+    start: float | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`state` equals `value` at `time`, in every run."""
+
+    state: str
+    time: float
+    value: Expr
+
+
+@dataclass(frozen=True)
+class System:
+    """du_h/dt = known_h + sum_j m[j, h] * terms_j, where the formulas use time, states, inputs and constants.
+
+    The parameters are held as one vector p: the entries of m (terms, states) by rows, then the constants.
+
+    Attributes:
+        searched: for each state, whether its equation may take terms.
+        outputs: each measured column, with the formula that it measures.
+    """
+
+    states: tuple[str, ...]
+    terms: tuple[Expr, ...]
+    known: tuple[Expr, ...]
+    searched: tuple[bool, ...]
+    outputs: tuple[tuple[str, Expr], ...]
+    inputs: tuple[str, ...] = ()
+    constants: tuple[Constant, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+
+    @classmethod
+    def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":
+        """Every state measured, and every equation still to be found."""
+        outputs = tuple((name, symbol(name)) for name in states)
+        return cls(tuple(states), tuple(terms), (ZERO,) * len(states), (True,) * len(states), outputs)
+
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.terms) * len(self.states)
+
+    @property
+    def parameter_count(self) -> int:
+        return self.coefficient_count + len(self.constants)
+
+    @cached_property
+    def constant_names(self) -> tuple[str, ...]:
+        return tuple(constant.name for constant in self.constants)
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        return ("t", *self.states, *self.inputs, *self.constant_names)
+
+    @cached_property
+    def rates(self) -> Program:
+        """The terms and then the known parts; `weights` makes du/dt of them."""
+        return Program((*self.terms, *self.known), self.variables, self.states + self.constant_names)
+
+    @cached_property
+    def gauges(self) -> Program:
+        """What is compared with a number: the outputs, then each condition's state less its value."""
+        formulas = [formula for _, formula in self.outputs]
+        formulas += [symbol(condition.state) - condition.value for condition in self.conditions]
+        return Program(formulas, self.variables, self.states + self.constant_names)
+
+    def split(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients m (terms, states) and the constants in `p`."""
+        return p[: self.coefficient_count].reshape(-1, len(self.states)), p[self.coefficient_count :]
+
+    def weights(self, p: np.ndarray) -> np.ndarray:
+        """(terms + states, states) weights for `rates`."""
+        return np.concatenate([self.split(p)[0], np.eye(len(self.states))])
+
+    def points(self, t: np.ndarray, u: np.ndarray, inputs: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The variables (V, N) at times (N,), states (N, U) and inputs (N, inputs)."""
+        points = np.empty((len(self.variables), len(t)))
+        first_input, first_constant = 1 + len(self.states), len(points) - len(self.constants)
+        points[0], points[1:first_input], points[first_input:first_constant] = t, u.T, inputs.T
+        points[first_constant:] = self.split(p)[1][:, None]
+        return points
+
+    def directions(self, free: np.ndarray) -> np.ndarray:
+        """The `wrt` of a linearisation in the states and then in the parameters `free`."""
+        return np.concatenate(
+            [self._directions[: len(self.states)], self._directions[len(self.states) + free]]
+        )
+
+    @cached_property
+    def _directions(self) -> np.ndarray:
+        states = [(self.variables.index(name), -1) for name in self.states]
+        constants = [(self.variables.index(name), -1) for name in self.constant_names]
+        return np.array([*states, *np.ndindex(len(self.terms), len(self.states)), *constants], np.int64)

@@ -1,0 +1,213 @@
+"""Formulas and their derivatives, flattened into instructions that one compiled kernel runs.
+
+The kernel is the same for every model, so it compiles once per installation and no code is generated from text.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..linalg.jit import kernel
+from .expression import FUNCTIONS, OPERATORS, ZERO, Expr, call_external, derivative, symbol
+
+_OPS = ("number", "neg", *OPERATORS, *FUNCTIONS)
+(NUMBER, NEG, ADD, SUB, MUL, DIV, POW, SIN, COS, TAN, EXP, LOG, SQRT, ABS, TANH, SINH, COSH, ATAN, SIGN) = (
+    range(19)
+)
+# Points that pass through the tape together: enough to vectorise, few enough to stay in cache.
+_BLOCK = 128
+
+
+class Tape(NamedTuple):
+    """Instruction i fills row `variables + i` of a table whose first rows hold the variables."""
+
+    code: np.ndarray  # (instructions, 3): the operation and the rows of its two arguments
+    numbers: np.ndarray  # (instructions,): the value of each NUMBER
+    values: np.ndarray  # (formulas,): the row of each formula
+    partials: np.ndarray  # (non-zero derivatives, 3): formula, variable, row
+
+
+class Program:
+    """Weighted sums of formulas, sum_j weights[j, k] * formula_j, at many points at once.
+
+    Args:
+        formulas: the J formulas.
+        variables: the V names that they may use.
+        unknowns: the names among them for which derivatives will be wanted.
+    """
+
+    def __init__(self, formulas: Sequence[Expr], variables: Sequence[str], unknowns: Sequence[str]) -> None:
+        self.variables = tuple(variables)
+        slopes = [
+            (j, self.variables.index(name), slope)
+            for j, formula in enumerate(formulas)
+            for name in formula.names
+            if name in unknowns and (slope := derivative(formula, name)) != ZERO
+        ]
+        outputs = [*formulas, *(slope for _, _, slope in slopes)]
+        self.externals = tuple(dict.fromkeys(output for output in outputs if output.op == "external"))
+        rows = {leaf: row for row, leaf in enumerate([*map(symbol, variables), *self.externals])}
+        code: list[tuple[int, int, int]] = []
+        numbers: list[float] = []
+
+        def row_of(expr: Expr) -> int:
+            if expr not in rows:
+                node = _without_small_power(expr)
+                args = [row_of(arg) for arg in node.args] or [0]
+                code.append((_OPS.index(node.op), args[0], args[-1]))
+                numbers.append(node.value or 0.0)
+                rows[expr] = len(rows)
+            return rows[expr]
+
+        values = np.array([row_of(formula) for formula in formulas], np.int64)
+        partials = np.array([(j, v, row_of(slope)) for j, v, slope in slopes], np.int64).reshape(-1, 3)
+        self.tape = Tape(np.array(code, np.int64).reshape(-1, 3), np.array(numbers, float), values, partials)
+
+    def __call__(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sums (N, K) at `points` (V, N), for `weights` (J, K)."""
+        return self.linearise(points, weights, np.zeros((0, 2), np.int64))[0]
+
+    def linearise(
+        self, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sums (N, K) and their derivatives (N, K, C).
+
+        Each of the C rows of `wrt` is (j, k) for the weight of formula j in sum k, or (v, -1) for variable v.
+        """
+        if self.externals:
+            points = np.vstack([points, self._external_rows(points)])
+        return run_tape(self.tape, np.ascontiguousarray(points), np.ascontiguousarray(weights), wrt)
+
+    def _external_rows(self, points: np.ndarray) -> np.ndarray:
+        rows, calls = [], {}
+        for expr in self.externals:
+            external = expr.value
+            with torch.enable_grad():
+                if external.function not in calls:
+                    arguments = points[[self.variables.index(arg.value) for arg in expr.args]]
+                    u = torch.tensor(arguments.T, requires_grad=True)
+                    calls[external.function] = u, call_external(external.function, u)
+                u, outputs = calls[external.function]
+                row = outputs[:, external.output]
+                if external.wrt is not None:
+                    total = row.sum() + 0 * u.sum()  # a constant term has no graph of its own
+                    row = torch.autograd.grad(total, u, retain_graph=True)[0][:, external.wrt]
+            rows.append(row.detach().numpy())
+        return np.array(rows)
+
+
+def _without_small_power(expr: Expr) -> Expr:
+    """A small whole power as a product, which is many times faster than pow."""
+    if expr.op == "pow" and expr.args[1].op == "number" and expr.args[1].value in range(2, 9):
+        base, power = expr.args
+        return Expr("mul", (base ** (power - 1), base))
+    return expr
+
+
+@kernel
+def run_tape(
+    tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Program.linearise` for callers that are themselves compiled."""
+    variables, count = points.shape
+    formulas, sums = weights.shape
+    column_of = np.full(variables, -1)
+    needed = np.zeros(variables + len(tape.code), np.bool_)
+    for c in range(len(wrt)):
+        if wrt[c, 1] < 0:
+            column_of[wrt[c, 0]] = c
+        else:
+            needed[tape.values[wrt[c, 0]]] = True
+    # A sparse model needs few instructions, and an unused term must not spread its NaN.
+    used = np.zeros(formulas, np.bool_)
+    for j in range(formulas):
+        for k in range(sums):
+            used[j] |= weights[j, k] != 0
+        needed[tape.values[j]] |= used[j]
+    for i in range(len(tape.partials)):
+        needed[tape.partials[i, 2]] |= used[tape.partials[i, 0]] and column_of[tape.partials[i, 1]] >= 0
+    for i in range(len(tape.code) - 1, -1, -1):
+        if needed[variables + i]:
+            needed[tape.code[i, 1]] = needed[tape.code[i, 2]] = True
+
+    values = np.zeros((count, sums))
+    slopes = np.zeros((count, sums, len(wrt)))
+    table = np.empty((len(needed), min(count, _BLOCK)))
+    for start in range(0, count, _BLOCK):
+        size = min(_BLOCK, count - start)
+        for v in range(variables):
+            for n in range(size):
+                table[v, n] = points[v, start + n]
+        for i in range(len(tape.code)):
+            if needed[variables + i]:
+                op, a, b = tape.code[i, 0], tape.code[i, 1], tape.code[i, 2]
+                _execute(op, tape.numbers[i], table[a], table[b], table[variables + i], size)
+        for j in range(formulas):
+            for k in range(sums if used[j] else 0):
+                _accumulate(values[start:, k], weights[j, k], table[tape.values[j]], size)
+        for i in range(len(tape.partials)):
+            j, c, row = tape.partials[i, 0], column_of[tape.partials[i, 1]], tape.partials[i, 2]
+            for k in range(sums if used[j] and c >= 0 else 0):
+                _accumulate(slopes[start:, k, c], weights[j, k], table[row], size)
+        for c in range(len(wrt)):
+            if wrt[c, 1] >= 0:
+                _accumulate(slopes[start:, wrt[c, 1], c], 1.0, table[tape.values[wrt[c, 0]]], size)
+    return values, slopes
+
+
+@kernel
+def _accumulate(total: np.ndarray, weight: float, row: np.ndarray, size: int) -> None:
+    if weight != 0:
+        for n in range(size):
+            total[n] += weight * row[n]
+
+
+@kernel
+def _execute(op: int, number: float, a: np.ndarray, b: np.ndarray, out: np.ndarray, size: int) -> None:
+    if op == MUL:  # the commonest instruction gets a loop that vectorises
+        for n in range(size):
+            out[n] = a[n] * b[n]
+    elif op == NUMBER:
+        out[:size] = number
+    else:
+        for n in range(size):
+            out[n] = _scalar(op, a[n], b[n])
+
+
+@kernel
+def _scalar(op: int, a: float, b: float) -> float:
+    if op == ADD:
+        return a + b
+    if op == SUB:
+        return a - b
+    if op == NEG:
+        return -a
+    if op == DIV:
+        return a / b
+    if op == SIN:
+        return np.sin(a)
+    if op == COS:
+        return np.cos(a)
+    if op == EXP:
+        return np.exp(a)
+    if op == POW:
+        return a**b
+    if op == TAN:
+        return np.tan(a)
+    if op == LOG:
+        return np.log(a)
+    if op == SQRT:
+        return np.sqrt(a)
+    if op == ABS:
+        return np.abs(a)
+    if op == TANH:
+        return np.tanh(a)
+    if op == SINH:
+        return np.sinh(a)
+    if op == COSH:
+        return np.cosh(a)
+    if op == ATAN:
+        return np.arctan(a)
+    return np.sign(a)
