@@ -1,0 +1,43 @@
+"""How a solve fails."""
+
+from torch import Tensor
+
+from ..errors import NumericalError
+
+
+class ConvergenceError(NumericalError):
+    """Newton's method found no root."""
+
+
+class SingularJacobianError(NumericalError):
+    """dF/du has no inverse at the solution, so the solution has no derivative."""
+
+
+class IntegrationError(NumericalError):
+    """An ODE could not be followed past `time`.
+
+    `samples` lists the members of the batch at fault. `partial` is the solution, NaN where not reached.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        time: float | None = None,
+        samples: tuple[int, ...] = (),
+        partial: Tensor | tuple[Tensor, ...] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.time, self.samples, self.partial = time, samples, partial
+
+
+class AdjointWarning(RuntimeWarning):
+    """Landweber's iteration stopped short of the adjoint."""
+
+
+def name_samples(failed: Tensor) -> str:
+    """' for sample 2', from a mask of shape (batch,); nothing for a batch of one."""
+    if len(failed) == 1:
+        return ""
+    indices = failed.nonzero().flatten().tolist()
+    listed = ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
+    return f" for sample{'s' if len(indices) > 1 else ''} {listed}"

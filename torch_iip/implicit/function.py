@@ -1,0 +1,135 @@
+"""The one autograd Function: a root forward, the implicit function theorem backward."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..linalg.operator import Operator, Transposed
+from .adjoint import AdjointSolver, Direct
+from .derivatives import inside_transform, jvp, vjp
+from .newton import Newton
+from .problem import Problem
+
+NEWTON, DIRECT = Newton(), Direct()
+
+
+def solve_problem(
+    problem: Problem, guess: Tensor, *params: Tensor, newton: Newton = NEWTON, adjoint: AdjointSolver = DIRECT
+) -> Tensor:
+    """The root (batch, ...) of `problem` near `guess`, differentiable in `params` to any order."""
+    return ImplicitFunction.apply(Task(problem, newton, adjoint), guess, *params)
+
+
+class Task:
+    """The arguments that are not tensors. A plain class, which `torch.func` does not look inside."""
+
+    def __init__(self, problem: Problem, newton: Newton, adjoint: AdjointSolver) -> None:
+        self.problem, self.newton, self.adjoint = problem, newton, adjoint
+
+    def solve_linearised(
+        self, solver: AdjointSolver, rhs: Tensor, u: Tensor, params: Sequence[Tensor], transposed: bool
+    ) -> Tensor:
+        linearised = Linearised(self.problem, solver, transposed)
+        return solve_problem(linearised, rhs.detach(), rhs, u, *params, adjoint=solver.cold())
+
+
+class Linearised(Problem):
+    """J x = rhs, or J' x = rhs, where J = dF/du. The parameters are rhs, u and those of F.
+
+    Solving for an adjoint or a tangent is thus an implicit problem too, which gives all higher derivatives.
+    """
+
+    def __init__(self, problem: Problem, solver: AdjointSolver, transposed: bool) -> None:
+        self.problem, self.solver, self.transposed = problem, solver, transposed
+        self._last: tuple[Sequence[Tensor], Operator] | None = None
+
+    def residual(self, u: Tensor, *params: Tensor) -> Tensor:
+        rhs, root, *rest = params
+
+        def function(point: Tensor) -> Tensor:
+            return self.problem.residual(point, *rest)
+
+        product = vjp(function, [root], u)[0] if self.transposed else jvp(function, [root], [u], like=root)
+        return product - rhs
+
+    def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
+        operator = self._operator(params[1:])
+        return Transposed(operator) if self.transposed else operator
+
+    def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
+        return self.solver.solve(self._operator(params[1:]), params[0], self.transposed)
+
+    def _operator(self, point: Sequence[Tensor]) -> Operator:
+        # `jacrev` solves for many right-hand sides at one point.
+        if self._last is None or any(a is not b for a, b in zip(point, self._last[0], strict=True)):
+            self._last = point, _checked_jacobian(self.problem, *point)
+        return self._last[1]
+
+
+class ImplicitFunction(torch.autograd.Function):
+    """(task, guess, *params) to the root u of F(u, *params). The guess gets no gradient."""
+
+    @staticmethod
+    def forward(*inputs: Any) -> Tensor:
+        task, guess, *params = inputs
+        return task.problem.solve(task.newton, guess, *params)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.task = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(output, *inputs[2:])
+        ctx.save_for_forward(output, *inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        (gradient,), task, needed = gradients, ctx.task, ctx.needs_input_grad[2:]
+        if gradient is None or not any(needed):
+            return (None,) * (2 + len(needed))
+        u, *params = ctx.saved_tensors
+        if torch.is_grad_enabled() or inside_transform() or forward_ad._current_level >= 0:
+            # This pass may be differentiated in turn, so it cannot use a subclass's compiled pullback.
+            adjoint = task.solve_linearised(task.adjoint, gradient, u, params, transposed=True)
+            return None, None, *Problem.pullback(task.problem, adjoint, u, params, needed)
+        u = u.detach()
+        adjoint = task.adjoint.solve(_checked_jacobian(task.problem, u, *params), gradient, transposed=True)
+        return None, None, *task.problem.pullback(adjoint, u, params, needed)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        task, moving = ctx.task, [tangent is not None for tangent in tangents[2:]]
+        # Torch calls this with forward mode off, which would drop the terms of an outer `jacfwd` in silence.
+        with forward_ad._set_fwd_grad_enabled(True):
+            u, *params = (forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors)
+            if not any(moving):
+                return torch.zeros_like(u)
+            function, chosen = task.problem.residual_of(u, params, moving)
+            drift = jvp(
+                function, chosen, [tangent for tangent in tangents[2:] if tangent is not None], like=u
+            )
+            return task.solve_linearised(task.adjoint.cold(), -drift, u, params, transposed=False)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        # Iteration counts and meshes depend on the values, so each member is solved on its own.
+        def member(index: int) -> list[Any]:
+            return [
+                x if dim is None else x.select(dim, index) for x, dim in zip(inputs, in_dims, strict=True)
+            ]
+
+        roots = [ImplicitFunction.apply(*member(index)) for index in range(info.batch_size)]
+        return inputs[0].problem.stack(roots), 0
+
+
+# `apply` asks for this signature on every call, and working it out costs as much as a small solve.
+ImplicitFunction.forward.__signature__ = inspect.signature(ImplicitFunction.forward)  # type: ignore[attr-defined]
+
+
+def _checked_jacobian(problem: Problem, u: Tensor, *params: Tensor) -> Operator:
+    jacobian = problem.jacobian(u, *params)
+    problem.check_root(jacobian, u, *params)
+    return jacobian

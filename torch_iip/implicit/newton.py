@@ -1,0 +1,87 @@
+"""The forward solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..linalg.operator import Operator, per_sample, sample_norm
+from .errors import ConvergenceError, name_samples
+
+MAX_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Damped Newton-Raphson. Each sample of a batch is damped, and stops, on its own.
+
+    It stops once a step changes every entry by less than `tol`, relatively, or rounding prevents progress.
+    The default `tol` is eps**(2/3) for the dtype: 4e-11 in float64, 2e-5 in float32.
+    """
+
+    max_iter: int = 100
+    tol: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_iter < 1 or not (self.tol is None or self.tol > 0):
+            raise InputError(f"Newton needs max_iter >= 1 and tol > 0, but got {self}.")
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        return torch.finfo(dtype).eps ** (2 / 3) if self.tol is None else self.tol
+
+    def find_root(
+        self, residual: Callable[[Tensor], Tensor], jacobian: Callable[[Tensor], Operator], guess: Tensor
+    ) -> Tensor:
+        """Solve residual(u) = 0 from `guess` (batch, ...), or raise `ConvergenceError`."""
+        tol, eps = self.tolerance(guess.dtype), torch.finfo(guess.dtype).eps
+        u, value = guess.clone(), residual(guess)
+        _require(sample_norm(value, torch.inf).isfinite(), value, "the residual is not finite at the guess")
+        done = sample_norm(value, torch.inf) == 0
+        for _ in range(self.max_iter):
+            if done.all():
+                return u
+            operator = jacobian(u)
+            step = operator.least_squares(value).masked_fill(per_sample(done, u), 0)
+            _require(sample_norm(step).isfinite(), value, "the Jacobian is singular or not finite")
+            small = (step.abs() <= tol * u.abs() + eps**2).reshape(len(u), -1).all(1)
+            rounding = sample_norm(step) <= eps**0.5 * sample_norm(u) + 16 * eps
+            trial, trial_value, descended = _damp(residual, operator, u, step, exempt=small | rounding)
+            _require(descended | small | rounding, value, "no step, however short, comes nearer to a root")
+            settled = ~done & (small | (rounding & ~descended))
+            if settled.any():
+                # With a singular Jacobian, the step also vanishes at a minimum of |F| that is no root.
+                unexplained = sample_norm(value - operator.matvec(step))
+                allowed = eps**0.5 * (operator.norm_bound() * sample_norm(u) + sample_norm(value))
+                _require(~settled | (unexplained <= allowed), value, "|F| has a minimum that is not zero")
+            u, value = trial, trial_value
+            done = done | settled | (sample_norm(value, torch.inf) == 0)
+        _require(done, value, f"max_iter = {self.max_iter} iterations were not enough")
+        return u
+
+
+def _damp(
+    residual: Callable[[Tensor], Tensor], operator: Operator, u: Tensor, step: Tensor, exempt: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Halve each sample's step until the step after it would be shorter, a test that ignores F's units."""
+    length = sample_norm(step)
+    damping = torch.ones_like(length)
+    for _ in range(MAX_HALVINGS):
+        trial = u - per_sample(damping, u) * step
+        value = residual(trial)
+        following = sample_norm(operator.least_squares(value))
+        descended = following <= (1 - damping / 4) * length
+        accepted = descended | exempt
+        if accepted.all():
+            break
+        damping = torch.where(accepted, damping, damping / 2)
+    return trial, value, descended
+
+
+def _require(fine: Tensor, value: Tensor, cause: str) -> None:
+    if not fine.all():
+        raise ConvergenceError(
+            f"Newton's method failed{name_samples(~fine)}: {cause} (largest residual "
+            f"{value[~fine].abs().max():.3g}). Check that a root exists, and start from a guess nearer to it."
+        )
