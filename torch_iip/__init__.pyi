@@ -1,4 +1,14 @@
+from .data.sources import observe as observe
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
+from .homotopy.descent import AdjointDescent as AdjointDescent
+from .homotopy.loop import Callback as Callback
+from .homotopy.path import Path as Path
+from .implicit.adjoint import Direct as Direct
+from .implicit.adjoint import Landweber as Landweber
+from .implicit.newton import Newton as Newton
+from .implicit.odeint import odeint as odeint
+from .implicit.solve import implicit_solve as implicit_solve
 from .models.basis import Basis as Basis
 from .models.dynamics import BasisDynamics as BasisDynamics
+from .trainer import HomotopyTrainer as HomotopyTrainer

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -38,6 +39,14 @@ class Dynamics(nn.Module):
     def term_names(self) -> tuple[str, ...]:
         """The name of each row of `m`."""
         return tuple(map(str, self.system.terms))
+
+    @torch.no_grad()
+    def assign(self, p: np.ndarray) -> None:
+        """Set `m` and `constants` from the system's one vector of parameters."""
+        m, constants = self.system.split(p)
+        self.m.copy_(torch.from_numpy(m))
+        if self.constants is not None:
+            self.constants.copy_(torch.from_numpy(constants))
 
     def forward(self, t: Tensor | float, u: Tensor) -> Tensor:
         """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`."""

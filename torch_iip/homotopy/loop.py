@@ -1,0 +1,96 @@
+"""The outer loop of the homotopy, shared by every inner method."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+
+from ..data.observations import Observations
+from ..errors import NumericalError
+from ..models.system import System
+from .path import Path, Point, Stage
+
+
+@dataclass(frozen=True)
+class Task:
+    """What an inner method is asked to fit.
+
+    Attributes:
+        m: (terms, U) starting coefficients. The points of the path take its dtype and device.
+        u0: (U,) the state at the first sample, or None to estimate it.
+    """
+
+    system: System
+    observations: Observations
+    m: torch.Tensor
+    u0: torch.Tensor | None = None
+
+
+class Solver(Protocol):
+    """An inner method at work on one task. It keeps whatever it needs for warm restarts."""
+
+    def prepare(self) -> Iterator[Stage]:
+        """Do what must precede the first alpha."""
+
+    def default_alphas(self) -> Sequence[float]:
+        """Decreasing alphas that suit the task; asked for after `prepare`."""
+
+    def advance(self, alpha: float) -> Point:
+        """Minimise at `alpha`, starting from the previous solution."""
+
+
+class Method(Protocol):
+    """The settings of an inner method, as a frozen dataclass."""
+
+    def start(self, task: Task) -> Solver: ...
+
+
+class Callback:
+    """Watches a path grow. Override any of the methods."""
+
+    def on_stage(self, path: Path) -> None:
+        """`path.stages` has gained one."""
+
+    def on_alphas(self, path: Path, alphas: Sequence[float]) -> None:
+        """These alphas are about to be visited."""
+
+    def on_point(self, path: Path) -> None:
+        """`path.points` has gained one."""
+
+    def on_end(self, path: Path) -> None:
+        """The path is over, whether or not it is complete."""
+
+
+class DivergenceError(NumericalError):
+    """The inner method failed at `alpha`. `path` holds the points before it."""
+
+    def __init__(self, message: str, alpha: float | None = None, path: Path | None = None) -> None:
+        super().__init__(message)
+        self.alpha, self.path = alpha, path
+
+
+def trace(solver: Solver, path: Path, alphas: Sequence[float] | None, callbacks: Sequence[Callback]) -> None:
+    """Fill `path` in place, so that whatever stops the loop leaves the part already computed."""
+    with ExitStack() as endings:
+        for callback in callbacks:
+            endings.callback(callback.on_end, path)
+        for stage in solver.prepare():
+            path.stages.append(stage)
+            for callback in callbacks:
+                callback.on_stage(path)
+        alphas = solver.default_alphas() if alphas is None else alphas
+        for callback in callbacks:
+            callback.on_alphas(path, alphas)
+        for alpha in alphas:
+            try:
+                path.points.append(solver.advance(alpha))
+            except NumericalError as error:
+                kept = f"The {len(path)} alphas before it are kept in the path."
+                raise DivergenceError(
+                    f"The path diverged at alpha = {alpha:.3g}. {error} {kept}", alpha, path
+                ) from error
+            for callback in callbacks:
+                callback.on_point(path)
+        path.complete = True

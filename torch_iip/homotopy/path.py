@@ -1,0 +1,110 @@
+"""The record of a fit: what was tried on the way, and the solution at each alpha."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..models.system import System
+
+
+@dataclass(frozen=True)
+class Point:
+    """The solution at one alpha.
+
+    Attributes:
+        m: (terms, U) coefficients.
+        constants: (constants,) values of the system's named constants.
+        u: (T, U) states at the sample times; several runs follow one another.
+        adjoint: (T, U) multipliers of the constraint.
+        diagnostics: numbers for the logs, such as "loss/data" and "solver/iterations".
+    """
+
+    alpha: float
+    m: Tensor
+    constants: Tensor
+    u: Tensor
+    adjoint: Tensor
+    diagnostics: Mapping[str, float]
+
+    @property
+    def p(self) -> np.ndarray:
+        """The parameters as the system's one vector."""
+        return torch.cat([self.m.flatten(), self.constants]).double().cpu().numpy()
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of the search that the Gauss-Newton method makes before its first alpha.
+
+    Attributes:
+        library: the terms that were on offer.
+        noise: "absolute" or "relative".
+        slack: how far a step could miss the constraint, in units of the noise.
+        size: the number of terms in the best model.
+        score: -2 log of that model's evidence; lower is better.
+    """
+
+    library: str
+    noise: str
+    slack: float
+    size: int
+    score: float
+
+
+@dataclass
+class Path:
+    """The regularisation path, from the largest alpha to the smallest. Its tensors are detached.
+
+    Attributes:
+        settings: the method's settings, as text.
+        complete: False if an error or Ctrl-C ended the path early.
+    """
+
+    system: System
+    observations: Observations
+    settings: dict[str, str]
+    stages: list[Stage] = field(default_factory=list)
+    points: list[Point] = field(default_factory=list)
+    complete: bool = False
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        state = "complete" if self.complete else "ended early"
+        return (
+            f"Path({len(self)} alphas, {len(self.system.terms)} terms, states={self.system.states}, {state})"
+        )
+
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.system.terms))
+
+    @property
+    def alphas(self) -> Tensor:
+        """(L,)"""
+        alphas = [point.alpha for point in self.points]
+        return self.points[0].m.new_tensor(alphas) if alphas else torch.empty(0)
+
+    @property
+    def m(self) -> Tensor:
+        """(L, terms, U)"""
+        return self._stack("m", len(self.system.terms))
+
+    @property
+    def u(self) -> Tensor:
+        """(L, T, U)"""
+        return self._stack("u", sum(len(run.t) for run in self.observations.runs))
+
+    @property
+    def adjoint(self) -> Tensor:
+        """(L, T, U)"""
+        return self._stack("adjoint", sum(len(run.t) for run in self.observations.runs))
+
+    def _stack(self, name: str, rows: int) -> Tensor:
+        tensors = [getattr(point, name) for point in self.points]
+        return torch.stack(tensors) if tensors else torch.empty(0, rows, len(self.system.states))

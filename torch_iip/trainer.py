@@ -1,0 +1,143 @@
+"""`HomotopyTrainer`: a model, an inner method and the reports, joined to the outer loop."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .data.observations import Observations
+from .data.sources import observe
+from .errors import InputError
+from .homotopy.descent import AdjointDescent
+from .homotopy.loop import Callback, Method, Task, trace
+from .homotopy.path import Path
+from .models.dynamics import Dynamics
+from .report.progress import ProgressBar
+from .report.tensorboard import TensorBoardLogger
+
+
+class HomotopyTrainer:
+    """Traces a model's regularisation path. With no options this is the paper's Algorithm 1.
+
+    Args:
+        model: a `BasisDynamics`. The path starts from its `m` and leaves its last coefficients there.
+        method: the inner method with its settings: `AdjointDescent()`, the paper's, or `GaussNewton()`.
+        alphas: (L,) decreasing strengths of the penalty. Left out, the method chooses them; the paper's
+            are 100, evenly spaced in the logarithm from 1 to 1e-6.
+        log_dir: a folder for TensorBoard events.
+        truth: (terms, U) true coefficients, used only to log the error.
+        progress: whether to show progress on standard error.
+        callbacks: further watchers of the path.
+
+    Attributes:
+        path: the latest path. After an error or Ctrl-C it holds the part that was finished.
+    """
+
+    def __init__(
+        self,
+        model: Dynamics,
+        method: Method | None = None,
+        *,
+        alphas: ArrayLike | None = None,
+        log_dir: str | os.PathLike[str] | None = None,
+        truth: ArrayLike | None = None,
+        progress: bool = True,
+        callbacks: Sequence[Callback] = (),
+    ) -> None:
+        if not isinstance(model, Dynamics):
+            raise InputError(f"The model must be a BasisDynamics, not {type(model).__name__}.")
+        self.model = model
+        self.method = AdjointDescent() if method is None else method
+        if not hasattr(self.method, "start") or isinstance(self.method, type):
+            raise InputError(f"The method must be AdjointDescent() or GaussNewton(), not {method!r}.")
+        self.alphas = None if alphas is None else _decreasing(alphas)
+        self.truth = None if truth is None else _shaped("truth", truth, model.m.shape)
+        self.log_dir, self.progress, self.callbacks = log_dir, progress, tuple(callbacks)
+        self.path: Path | None = None
+
+    def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Path:
+        """The path for samples `d` (T, U) at times `t` (T,), or for anything else that `observe` reads.
+
+        `u0` (U,) is the state at the first sample, and is estimated if left out.
+        The path has the dtype and the device of `d`.
+        """
+        m = self.model.m.detach().to(**placement(d), copy=True)
+        start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
+        task = Task(self.model.system, self._observations(d, t), m, start)
+        solver = self.method.start(task)
+        settings = {"method": type(self.method).__name__} | {
+            k: _text(v) for k, v in vars(self.method).items()
+        }
+        self.path = Path(task.system, task.observations, settings)
+        callbacks: list[Callback] = [*self.callbacks]
+        if self.progress:
+            callbacks.append(ProgressBar())
+        if self.log_dir is not None:
+            callbacks.append(TensorBoardLogger(self.log_dir, self.truth))
+        try:
+            trace(solver, self.path, self.alphas, callbacks)
+        finally:
+            if self.path.points:
+                self.model.assign(self.path.points[-1].p)
+        return self.path
+
+    def _observations(self, d: Any, t: Any) -> Observations:
+        """The data, with their columns under the names that the model knows."""
+        observations, system = observe(d, t), self.model.system
+        wanted = (*(name for name, _ in system.outputs), *system.inputs)
+        if set(wanted) <= set(observations.names):
+            return observations
+        if len(wanted) != len(observations.names):
+            raise InputError(
+                f"The model expects {len(wanted)} columns ({', '.join(wanted)}) but the data have the shape "
+                f"{observations.runs[0].values.shape}. Give one column for each state."
+            )
+        return dataclasses.replace(observations, names=wanted)
+
+
+def placement(data: Any) -> dict[str, Any]:
+    """The dtype and the device that results should have: those of `data`, or else float64 on the CPU."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if isinstance(first, Tensor):
+        return {"dtype": first.dtype if first.is_floating_point() else torch.float64, "device": first.device}
+    single = isinstance(first, np.ndarray) and first.dtype == np.float32
+    return {"dtype": torch.float32 if single else torch.float64, "device": torch.device("cpu")}
+
+
+def _numbers(name: str, values: Any) -> Tensor:
+    try:
+        tensor = (
+            values.detach().cpu().double()
+            if isinstance(values, Tensor)
+            else torch.tensor(np.array(values, float))
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return tensor
+
+
+def _shaped(name: str, values: ArrayLike, shape: torch.Size) -> Tensor:
+    tensor = _numbers(name, values)
+    if tensor.squeeze().shape != tuple(size for size in shape if size != 1):
+        raise InputError(f"{name} has the shape {tuple(tensor.shape)}, but this model needs {tuple(shape)}.")
+    return tensor.reshape(shape)
+
+
+def _decreasing(alphas: ArrayLike) -> list[float]:
+    values = _numbers("alphas", alphas)
+    if values.ndim != 1 or len(values) == 0 or values[-1] < 0 or (values.diff() >= 0).any():
+        raise InputError(
+            "alphas must be a list of non-negative numbers that decrease, such as [1, 0.1, 0.01]."
+        )
+    return values.tolist()
+
+
+def _text(setting: object) -> str:
+    return getattr(setting, "__name__", None) or str(setting)
