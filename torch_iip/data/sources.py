@@ -1,39 +1,140 @@
 """The one way in: whatever the user brings becomes `Observations`."""
 
 import os
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torch_iip.data.arrays import from_arrays
+from torch_iip.data.arrays import as_numbers, from_arrays
 from torch_iip.data.checks import check_observed
+from torch_iip.data.files import read_file
 from torch_iip.data.names import identifiers
 from torch_iip.data.observations import Observations
+from torch_iip.data.roles import Key, assign_roles, names_time
+from torch_iip.data.runs import combine, read_runs
+from torch_iip.data.table import Table, from_frame, listing
 from torch_iip.errors import InputError
+
+_TABULAR = (str, os.PathLike, pd.DataFrame, pd.Series)
 
 
 def observe(
-    data: Any, t: Any = None, *, names: Any = None, time: Any = None, columns: Any = None, run: Any = None
+    data: Any,
+    t: Any = None,
+    *,
+    names: str | Sequence[str] | None = None,
+    time: Key | None = None,
+    columns: Key | Sequence[Key] | None = None,
+    run: Key | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | None = None,
 ) -> Observations:
-    """Read and check measurements."""
-    if isinstance(data, str | os.PathLike):
-        try:
-            data = pd.read_csv(data)
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot read {data}: {error}") from None
-    if isinstance(data, Observations):
-        found = data
-    elif isinstance(data, pd.DataFrame):
-        clock = data[time or data.columns[0]]
-        table = data[list(columns)] if columns else data.drop(columns=clock.name)
-        labels = tuple(map(str, table.columns))
-        found = replace(
-            from_arrays(table, clock), names=identifiers(labels), labels=labels, time_label=str(clock.name)
+    """Read and check measurements. The result's `notes` list whatever was decided or left out.
+
+    Args:
+        data: an array or tensor (T, U) with NaN for a gap, a DataFrame, or a file's path; a list of
+            any one of these for several runs; or `Observations`.
+        t: (T,) times, or a list of them for several runs. Files and DataFrames usually carry their own.
+        names: new names for the U columns, as a list or separated by commas.
+        time: a table's time column, by header or identifier. By default the one called t, time, date,
+            year or the like, else a DataFrame's index, else the first.
+        columns: the columns to keep, as a list or separated by commas. By default all that hold numbers.
+        run: the column that tells runs apart. By default one called run, experiment, trial or trajectory.
+        encoding: that of a text file, such as "cp1250".
+        decimal: "." or ",", for a file whose numbers, like 1,234, can be read either way.
+        dayfirst: whether 01/02/2024 is in February, for a file whose dates do not show it.
+        sheet: the sheet's name, for a workbook with several tables.
+
+    Raises:
+        InputError: with the place, the cause and a remedy.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The `decimal` option is {decimal!r}. Set it to '.' or ','.")
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if data is None or not items:
+        raise InputError("There are no data. Give an array, a DataFrame or the path of a file.")
+
+    if all(isinstance(item, _TABULAR) for item in items):
+        readings = []
+        for i, item in enumerate(items):
+            if isinstance(item, str | os.PathLike):
+                if t is not None:
+                    raise InputError("A file carries its own times. Leave t out, and use the `time` option.")
+                table = read_file(Path(item), time=time, encoding=encoding, sheet=sheet)
+            else:
+                table = from_frame(pd.DataFrame(item), "the DataFrame" if len(items) == 1 else f"data[{i}]")
+            clock = time if t is None else _add_times(table, _times_of(t, i, len(items)), time)
+            roles = assign_roles(table, clock, _keys(columns, table.headers), run)
+            readings.append(read_runs(table, roles, decimal, dayfirst))
+        found = combine(readings)
+    elif any(option is not None for option in (time, columns, run, encoding, decimal, dayfirst, sheet)):
+        raise InputError(
+            "The options `time`, `columns`, `run` and those for files apply to files and DataFrames. Leave "
+            "them out, and slice the data instead."
         )
+    elif isinstance(data, Observations):
+        if t is not None:
+            raise InputError("Observations carry their own times. Leave t out.")
+        found = data
+    elif t is None:
+        raise InputError("Arrays carry no times. Pass t, of shape (T,), beside data of shape (T, columns).")
     else:
         found = from_arrays(data, t)
+
     if names is not None:
-        found = replace(found, names=identifiers(names), labels=tuple(names))
+        found = _renamed(found, [str(name) for name in _keys(names, []) or []])
     check_observed(found.runs, found.labels)
     return found
+
+
+def _keys(keys: Key | Iterable[Key] | None, headers: list[str]) -> list[Key] | None:
+    """A list of the keys. Commas separate them, except in a header that has one."""
+    if keys is None:
+        return None
+    if isinstance(keys, str) and keys not in headers:
+        return [key.strip() for key in keys.split(",")]
+    return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+
+
+def _times_of(t: Any, run: int, runs: int) -> Any:
+    has_one_each = isinstance(t, list | tuple) and len(t) == runs and getattr(t[0], "__len__", None)
+    return t[run] if has_one_each else t
+
+
+def _add_times(table: Table, t: Any, time: Key | None) -> str:
+    """Put `t` in the table, in place of its own time column, and return the header to find it by."""
+    if time is not None:
+        raise InputError("Both t and the `time` option are given. Leave one out.")
+    dated = isinstance(t, pd.Series | pd.Index) and t.dtype.kind in "mM"
+    cells = from_frame(pd.DataFrame({"t": t}), "t").columns[-1] if dated else as_numbers(t, "t")
+    if cells.size != len(table.rows) or cells.size not in cells.shape:
+        raise InputError(
+            f"{table.source} has {len(table.rows)} rows and t has shape {cells.shape}. Give a time for each row."
+        )
+    own = next((i for i, header in enumerate(table.headers) if names_time(header)), None)
+    if own is not None:
+        table.note(f"t replaces column {table.headers[own]!r}.")
+        del table.headers[own], table.columns[own]
+    table.headers.append("t")
+    table.columns.append(cells.ravel())
+    return "t"
+
+
+def _renamed(found: Observations, labels: list[str]) -> Observations:
+    if len(labels) != len(found.names):
+        raise InputError(
+            f"There are {len(labels)} name(s), {listing(labels)}, for {len(found.names)} column(s), "
+            f"{listing(found.labels)}. Give one name for each column, the time excepted."
+        )
+    names = identifiers(labels)
+    notes = [
+        f"{label!r} cannot be a name in equations, so it is called {name}."
+        for label, name in zip(labels, names, strict=True)
+        if label != name
+    ]
+    return replace(found, names=names, labels=tuple(labels), notes=(*found.notes, *notes))

@@ -1,0 +1,15 @@
+"""Sizes past which a file is refused before it can fill the memory."""
+
+from torch_iip.errors import InputError
+
+MAX_FILE_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 500_000_000
+MAX_CELLS = 25_000_000
+
+
+def check_size(source: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{source} is past the limit of {limit:,} {unit}. Keep fewer rows or columns, or load it "
+            "yourself and pass an array."
+        )

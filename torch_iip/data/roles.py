@@ -1,0 +1,136 @@
+"""Which column of a table is the time, which tells runs apart, and which are measurements."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from torch_iip.data.cells import Kind, is_missing, kind_of
+from torch_iip.data.names import stem
+from torch_iip.data.table import INDEX, Table, listing
+from torch_iip.errors import InputError
+
+Key = str | int
+
+# In order of preference. A capital T is left out: it is a temperature or a cell count as often as a time.
+_TIME_NAMES = (
+    re.compile(r"t(_(s|ms|sec|min|h|d))?|(?i:(elapsed_?)?times?(_(s|ms|sec|min|h|d))?)"),
+    re.compile(r"(?i)date_?(time)?|time_?(stamp|point)|elapsed|zeit|temps|tiempo|tempo|tijd|datum|fecha"),
+    re.compile(r"(?i)(year|month|week|day|hour|minute|second)s?|jahr|annee|anno|ano|time_in_\w+"),
+)
+_RUN_NAME = re.compile(r"(?i)(run|experiment|trial|trajectory)(_?(id|no|number))?")
+_INDEX_NAME = re.compile(rf"(?i){INDEX}|unnamed: 0|#")
+_REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Positions of columns. `clock` holds the time of day where `time` holds only the date."""
+
+    time: int
+    time_kind: Kind
+    clock: int | None
+    run: int | None
+    values: list[int]
+
+
+def names_time(header: str) -> bool:
+    return any(pattern.fullmatch(stem(header)) for pattern in _TIME_NAMES)
+
+
+def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, run: Key | None) -> Roles:
+    """Follow the user's choices, make the others, and note each column that is left out."""
+    kinds = [_column_kind(cells) for cells in table.columns]
+    chosen = [] if columns is None else [table.find(key, "columns") for key in columns]
+    time_at = None if time is None else table.find(time, "time")
+    run_at = None if run is None else table.find(run, "run")
+    taken = [i for i in (*chosen, time_at, run_at) if i is not None]
+    if len(set(taken)) < len(taken):
+        twice = table.headers[Counter(taken).most_common(1)[0][0]]
+        raise InputError(f"Column {twice!r} is chosen twice. Name it once among `time`, `run` and `columns`.")
+    free = [i for i in range(len(kinds)) if i not in taken]
+
+    if run_at is None:
+        run_at = next((i for i in free if _RUN_NAME.fullmatch(stem(table.headers[i]))), None)
+    free = [i for i in free if i != run_at]
+    if time_at is None:
+        time_at = _default_time(table, kinds, free)
+    clock_at = None
+    dates, clocks = ([i for i in {time_at, *free} if kinds[i] is kind] for kind in (Kind.DATE, Kind.CLOCK))
+    if len(dates) == len(clocks) == 1 and time_at in dates + clocks:
+        time_at, clock_at = dates[0], clocks[0]
+    free = [i for i in free if i not in (time_at, clock_at)]
+
+    values = chosen if columns is not None else [i for i in free if _is_measurement(table, i, kinds[i])]
+    if not values:
+        raise InputError(
+            f"{table.source} has no column of numbers besides the time; it has {listing(table.headers)}. "
+            "Give a column of times and one or more of values."
+        )
+    if columns is None and (left_out := [table.headers[i] for i in free if i not in values]):
+        table.note(
+            f"left out {listing(left_out)}, which hold(s) no measurements. If a column tells runs apart, "
+            "name it with the `run` option."
+        )
+    return Roles(time_at, kinds[time_at], clock_at, run_at, values)
+
+
+def _column_kind(cells: np.ndarray) -> Kind:
+    if cells.dtype != object:
+        return {"M": Kind.DATE, "m": Kind.CLOCK}.get(cells.dtype.kind, Kind.NUMBER)
+    present = list(islice((cell for cell in cells if not is_missing(cell)), 200))
+    # Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
+    kinds = Counter(
+        Kind.NUMBER if kind is Kind.TEXT and re.match(r"[<>~(+\-$\u20ac\u00a3 ]*\.?\d", cell) else kind
+        for cell, kind in zip(present, map(kind_of, present), strict=True)
+    )
+    return max(kinds, key=lambda kind: kinds[kind] * (4 if kind.is_value else 1), default=Kind.MISSING)
+
+
+def _is_measurement(table: Table, column: int, kind: Kind) -> bool:
+    header = table.headers[column]
+    if column == 0 and _INDEX_NAME.fullmatch(header):
+        return False
+    return kind is Kind.NUMBER or (kind is Kind.MISSING and not _REMARK_NAME.fullmatch(header))
+
+
+def _default_time(table: Table, kinds: list[Kind], free: list[int]) -> int:
+    usable = [i for i in free if kinds[i].is_value]
+    named = [i for pattern in _TIME_NAMES for i in free if pattern.fullmatch(stem(table.headers[i]))]
+    dated = [i for i in usable if kinds[i] is not Kind.NUMBER]
+    if not named + usable:
+        raise InputError(
+            f"{table.source} has no column left for the time among {listing(table.headers)}. Add one, and "
+            "name it with the `time` option."
+        )
+    time = ([i for i in named if i in usable] + dated + named + usable)[0]
+    calendar = [table.headers[i] for i in named if _TIME_NAMES[-1].fullmatch(stem(table.headers[i]))]
+    if table.headers[time] in calendar and len(calendar) > 1:
+        raise InputError(
+            f"{table.source} has several columns that may be the time: {listing(calendar)}. Join them into "
+            "one, or choose with the `time` and `columns` options."
+        )
+    if time not in named + dated and _is_doubtful_index(table, usable):
+        raise InputError(
+            f"{table.source}: either {table.headers[time]!r} or {table.headers[usable[1]]!r} may be the time. "
+            "Choose with the `time` option."
+        )
+    if time not in named or (len(named) > 1 and kinds[time] is Kind.NUMBER):
+        table.note(f"took column {table.headers[time]!r} as the time. The `time` option chooses another.")
+    return time
+
+
+def _is_doubtful_index(table: Table, usable: list[int]) -> bool:
+    """Whether the first column may only number the rows, with the real time rising beside it."""
+    if len(usable) < 3 or not _INDEX_NAME.fullmatch(table.headers[usable[0]]):
+        return False
+    try:
+        index, beside = (
+            np.char.replace(table.columns[i].astype(str), ",", ".").astype(float) for i in usable[:2]
+        )
+    except ValueError:
+        return False
+    return bool((index % 1 == 0).all() and (np.diff(beside) >= 0).all())

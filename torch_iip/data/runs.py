@@ -1,0 +1,144 @@
+"""From tables to observations: parse the chosen columns, split the runs and put them in order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torch_iip.data import times
+from torch_iip.data.cells import Kind, is_missing
+from torch_iip.data.checks import check_resolution, check_run
+from torch_iip.data.names import default_names, identifiers, stem
+from torch_iip.data.numbers import read_numbers
+from torch_iip.data.observations import Observations, Run
+from torch_iip.data.roles import Roles
+from torch_iip.data.table import Table, listing
+from torch_iip.errors import InputError
+
+_REORDER = (
+    "Sort the rows by time, or choose another column with the `time` option. If the time restarts for each "
+    "experiment, name the column that tells them apart with the `run` option."
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The runs of one table. Times that were dates or clock times are in seconds."""
+
+    table: Table
+    runs: list[Run]
+    names: tuple[str, ...]
+    labels: tuple[str, ...]
+    time_label: str
+    time_kind: Kind
+
+
+def read_runs(table: Table, roles: Roles, decimal: str | None, dayfirst: bool | None) -> Reading:
+    """Parse and check the columns that have a role."""
+    kind = roles.time_kind if roles.time_kind.is_value else Kind.NUMBER
+    numbers = read_numbers(table, [roles.time] * (kind is Kind.NUMBER) + roles.values, decimal)
+    values = np.column_stack([numbers[column] for column in roles.values])
+    if kind is Kind.DATE:
+        t = times.read_dates(table, roles.time, dayfirst)
+    elif kind is Kind.CLOCK:
+        t = times.read_clock(table, roles.time)
+    elif (t := _packed_dates(numbers[roles.time], table.headers[roles.time])).dtype.kind == "M":
+        kind = Kind.DATE
+    if roles.clock is not None:
+        t = t + pd.to_timedelta(times.read_clock(table, roles.clock), unit="s").to_numpy()
+
+    blank = pd.isna(t) & np.isnan(values).all(axis=1)
+    if blank.all():
+        raise InputError(f"{table.source} has no row with values. Add some, or choose other columns.")
+    if blank.any():
+        table.note(
+            f"skipped {blank.sum()} row(s) with no time or value, first {table.place(blank.argmax())}."
+        )
+    runs = [
+        _run(table, source, rows, t[rows], values[rows], kind, table.columns[roles.time].dtype)
+        for source, rows in _groups(table, roles.run, np.flatnonzero(~blank)).items()
+    ]
+    labels = tuple(table.headers[i] for i in roles.values) if table.named else default_names(values.shape[1])
+    time_label = table.headers[roles.time] if table.named else "t"
+    return Reading(table, runs, identifiers(labels), labels, time_label, kind)
+
+
+def _packed_dates(t: np.ndarray, header: str) -> np.ndarray:
+    """Numbers like 20240131 in a column called date, as dates. Any other numbers are left alone."""
+    if stem(header).lower() != "date" or not ((t >= 1e7) & (t < 1e8) & (np.floor(t) == t)).all():
+        return t
+    dates = pd.to_datetime(t.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+    return t if dates.hasnans else dates.to_numpy()
+
+
+def _groups(table: Table, column: int | None, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of each run, in order of first appearance, under what messages call the run."""
+    if column is None:
+        return {table.source: rows}
+    groups: dict[str, list[int]] = {}
+    for row, key in zip(rows, table.columns[column][rows], strict=True):
+        # Only a blank is missing here: "none" and "NA" are fair names for a run.
+        if key == "" or (not isinstance(key, str) and is_missing(key)):
+            raise table.error(row, column, "names no run. Fill in the run on every row.")
+        groups.setdefault(str(key), []).append(row)
+    table.note(f"column {table.headers[column]!r} gives {len(groups)} run(s): {listing(list(groups))}.")
+    return {f"{table.source} (run {key!r})": np.array(members) for key, members in groups.items()}
+
+
+def _run(
+    table: Table,
+    source: str,
+    rows: np.ndarray,
+    t: np.ndarray,
+    values: np.ndarray,
+    kind: Kind,
+    dtype: np.dtype,
+) -> Run:
+    if kind is Kind.DATE:
+        first = pd.DatetimeIndex(t).min()
+        table.notes.append(f"{source}: time 0 is {first}.")
+        t = (t - first.to_datetime64()) / np.timedelta64(1, "s")
+    elif kind is Kind.CLOCK and (continued := times.past_midnight(t)) is not None:
+        table.notes.append(f"{source}: the clock passes midnight, so the time runs on into the next day.")
+        t = continued
+    if np.isfinite(t).all() and t[0] > t[-1] and (np.diff(t) <= 0).all():
+        table.notes.append(f"{source}: the newest row comes first, so the rows were reversed.")
+        rows, t, values = rows[::-1], t[::-1].copy(), values[::-1].copy()
+    run = Run(t, values)
+    table.notes += check_resolution(t, dtype, source)
+    check_run(run, source, lambda row: table.place(rows[row]), _REORDER)
+    return run
+
+
+def combine(readings: Sequence[Reading]) -> Observations:
+    """Join the tables' runs, matching columns by name and giving dates one unit."""
+    first = readings[0]
+    runs: list[Run] = []
+    for reading in readings:
+        both = f"{first.table.source} and {reading.table.source}"
+        if set(reading.names) != set(first.names):
+            raise InputError(
+                f"{both} have different columns: {listing(first.labels)} against {listing(reading.labels)}. "
+                "Give them the same headers, or choose the shared ones with the `columns` option."
+            )
+        if (reading.time_kind is Kind.NUMBER) != (first.time_kind is Kind.NUMBER):
+            raise InputError(f"Of {both}, one has dates or clock times and one has numbers. Use one kind.")
+        order = [reading.names.index(name) for name in first.names]
+        ours, theirs = (
+            [first.time_label, *first.labels],
+            [reading.time_label, *np.take(reading.labels, order)],
+        )
+        if unlike := [str(label) for label, own in zip(theirs, ours, strict=True) if label != own]:
+            reading.table.note(f"took {listing(unlike)} to have the same units as in {first.table.source}.")
+        runs += [Run(run.t, run.values.take(order, axis=1)) for run in reading.runs]
+
+    notes = [note for reading in readings for note in reading.table.notes]
+    time_label = first.time_label
+    if first.time_kind is not Kind.NUMBER:
+        unit = times.unit_for([run.t for run in runs])
+        runs = [Run(run.t / times.SECONDS_IN[unit], run.values) for run in runs]
+        origin = "the first sample" if first.time_kind is Kind.DATE else "0:00"
+        time_label = f"{unit} since {origin}"
+        notes.append(f"Time is in {time_label}, so rates are per {unit.removesuffix('s')}.")
+    return Observations(tuple(runs), first.names, first.labels, time_label, tuple(notes))

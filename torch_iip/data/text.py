@@ -1,0 +1,137 @@
+"""From the bytes of a text file to rows of cells."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+
+from charset_normalizer import from_bytes
+
+from torch_iip.data.cells import kind_of
+from torch_iip.data.layout import Grid
+from torch_iip.data.table import excerpt
+from torch_iip.errors import InputError
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_SPACES = " "
+_DELIMITERS = ("\t", ";", "|", ",", _SPACES)
+# A quoted text, or a word with the unit in brackets that follows it.
+_WORD = re.compile(r'"([^"]*)"|([^\s(\[]\S*(?: [(\[][^()\[\]]*[)\]])?|\S+)')
+_SAMPLE = 500
+
+
+def read_text(raw: bytes, source: str, encoding: str | None) -> Grid:
+    """Decode a delimited or whitespace table and cut it into cells."""
+    notes: list[str] = []
+    text = _INVISIBLE.sub("", _decode(raw, source, encoding, notes)).rstrip("\0")
+    if "\0" in text:
+        raise InputError(
+            f"{source} is not a text table. Save it as CSV, xlsx, npy, npz or mat, or set the `encoding` option."
+        )
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0]):
+        delimiter, lines[0] = declared[1], ""
+    else:
+        delimiter = _delimiter(lines)
+    rows = _split_words(lines) if delimiter == _SPACES else _split_fields(lines, delimiter, source)
+    return Grid(
+        source,
+        rows,
+        row_word="line",
+        marks_gaps=delimiter != _SPACES,
+        usual_decimal=None if delimiter == ";" else ".",
+        notes=notes,
+    )
+
+
+def _decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and raw[:1000].count(0) > len(raw[:1000]) / 4:
+        # Digits in UTF-16 have a zero in every other byte.
+        encoding = "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        if encoding:
+            raise InputError(
+                f"{source} cannot be read as {encoding} text ({error}). Set the `encoding` option, for "
+                "example to utf-8 or cp1252."
+            ) from None
+
+    # A wrong code page changes names but no number, so a stated guess serves better than a refusal.
+    lines = raw.splitlines()
+    foreign = [number for number, line in enumerate(lines) if not line.isascii()][:_SAMPLE]
+    encoding = _code_page(b"\n".join(lines[number] for number in foreign))
+    example = excerpt(lines[foreign[0]].decode(encoding, "replace"))
+    notes.append(
+        f"{source}: not UTF-8, so read as {encoding}, which makes line {foreign[0] + 1} {example}. If that "
+        "is wrong, set the `encoding` option."
+    )
+    return raw.decode(encoding, "replace")
+
+
+def _code_page(sample: bytes) -> str:
+    # Detection is poor on a few accents among ASCII letters, and good on whole words of another script.
+    if re.search(rb"[\x80-\xff]{4}", sample) and (
+        best := from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
+    ):
+        return best.encoding
+    return "cp1252"
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The delimiter that leaves the most characters in cells that read as values."""
+    sample = [line[:1000] for line in lines[:: len(lines) // _SAMPLE + 1]]
+    scores = {}
+    for delimiter in _DELIMITERS:
+        rows = (line.split() if delimiter == _SPACES else _fields(line, delimiter) for line in sample)
+        cells = (cell.strip() for row in rows if len(row) > 1 for cell in row)
+        scores[delimiter] = sum(len(cell) for cell in cells if kind_of(cell).is_value)
+    # Spaces and commas also occur inside cells, so they have to win clearly.
+    return next(delimiter for delimiter in _DELIMITERS if scores[delimiter] >= 0.8 * max(scores.values()))
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _split_fields(lines: list[str], delimiter: str, source: str) -> dict[int, list]:
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows, start = {}, 1
+    try:
+        for row in reader:
+            # A cell may span lines, but one that holds rows of the table comes from a stray quote.
+            if reader.line_num > start and any(
+                part.count(delimiter) and kind_of(part.split(delimiter)[0]).is_value
+                for cell in row
+                for part in cell.split("\n")[1:]
+            ):
+                raise csv.Error("a quoted cell runs into the next rows")
+            rows[start] = [cell.strip() for cell in row]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, line {start}: {error}. Look for a quotation mark left open.") from None
+    return rows
+
+
+def _split_words(lines: list[str]) -> dict[int, list]:
+    rows = {}
+    for number, line in enumerate(lines, 1):
+        line = re.sub(r"^\s*([#%]+|//)\s+", r"\1", line)
+        rows[number] = [quoted or bare for quoted, bare in _WORD.findall(line)]
+    # In aligned columns, single spaces lie inside a header or between a date and its time.
+    widths = Counter(len(row) for row in rows.values() if row)
+    width = max(widths, key=widths.__getitem__, default=0)
+    for number, row in rows.items():
+        if len(row) > width and len(aligned := re.split(r"\s{2,}|\t", lines[number - 1].strip())) == width:
+            rows[number] = aligned
+    return rows
