@@ -1,0 +1,141 @@
+"""Figures of a regularisation path. The `draw_` functions fill given axes; the others make a whole figure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from ..homotopy.path import Path
+from ..models.expression import symbol
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_PANELS = 24
+MAX_NAMED_CURVES = 10  # the length of the colour cycle
+MAX_LABEL_LENGTH = 32
+
+
+def coefficient_figure(path: Path, truth: Tensor | None = None) -> Figure:
+    """The coefficients against alpha, a panel for each equation. `truth` (terms, U) is shown by crosses."""
+    figure, panels = _state_panels(path)
+    for state, axes in enumerate(panels):
+        draw_coefficients(axes, path, state, truth)
+    return figure
+
+
+def solution_figure(path: Path) -> Figure:
+    """The solution at each alpha over the data, a panel for each state."""
+    figure, panels = _state_panels(path)
+    for state, axes in enumerate(panels):
+        draw_solutions(axes, path, state)
+    return figure
+
+
+def panel_grid(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    """A figure that pyplot knows nothing of, and its axes (rows, columns)."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.8 * columns, 3.4 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | None = None) -> None:
+    """One equation's coefficients against alpha. Those that stay zero are left out, and the largest named."""
+    m = _array(path.m[:, :, state])
+    true = np.zeros(m.shape[1]) if truth is None else _array(truth[:, state])
+    peaks = np.abs(np.vstack([m, true])).max(0)
+    ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
+    named, unnamed = np.sort(ranked[:MAX_NAMED_CURVES]), ranked[MAX_NAMED_CURVES:]
+    alphas, names = _alphas(path), path.term_names
+    axes.plot(alphas, m[:, unnamed], color="0.8", linewidth=0.7)
+    lines = [axes.plot(alphas, m[:, term], marker=".", markersize=3)[0] for term in named]
+    if truth is not None:
+        for term, line in zip(named, lines, strict=True):
+            axes.plot(alphas[-1:], np.full_like(alphas[-1:], true[term]), "x", color=line.get_color(), ms=8)
+    if lines:
+        # The names are set afterwards, since a legend takes a leading underscore as an order to hide one.
+        legend = axes.legend(lines, ["term"] * len(lines), fontsize="small", loc="upper left")
+        for text, term in zip(legend.get_texts(), named, strict=True):
+            text.set(text=_shortened(names[term]), parse_math=False)
+    _alpha_axis(axes, alphas)
+    axes.set_ylabel(f"coefficients of {_shortened(path.system.states[state])}'", parse_math=False)
+
+
+def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
+    """One state against time, from blue at the first alpha to red at the last, with its samples if it has any."""
+    from matplotlib import colormaps
+    from matplotlib.collections import LineCollection
+
+    observations, column = path.observations, _column_of(path, state)
+    colours = colormaps["coolwarm"](np.linspace(1, 0, len(path))[::-1])
+    ends = np.cumsum([len(run.t) for run in observations.runs])
+    for run, curves in zip(
+        observations.runs, np.split(_array(path.u[:, :, state]), ends[:-1], 1), strict=True
+    ):
+        segments = [np.column_stack([run.t, curve]) for curve in curves]
+        axes.add_collection(LineCollection(segments, colors=colours, linewidths=1))
+        if column is not None:
+            axes.plot(run.t, run.values[:, column], ".", color="0.2", markersize=3, zorder=1)
+    axes.autoscale_view()
+    label = f"{path.system.states[state]} (not measured)" if column is None else observations.labels[column]
+    axes.set_xlabel(_shortened(observations.time_label), parse_math=False)
+    axes.set_ylabel(_shortened(label), parse_math=False)
+
+
+def draw_against_alpha(axes: Axes, alphas: Sequence[float], values: Sequence[float], label: str) -> None:
+    """Any one number (L,) along the path, such as a loss or an error."""
+    axes.plot(alphas, values, marker=".", markersize=3)
+    _alpha_axis(axes, np.asarray(alphas))
+    axes.set_ylabel(label, parse_math=False)
+
+
+def _state_panels(path: Path) -> tuple[Figure, list[Axes]]:
+    states = len(path.system.states)
+    count = min(states, MAX_PANELS)
+    columns = math.ceil(math.sqrt(count))
+    figure, grid = panel_grid(math.ceil(count / columns), columns)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    remarks = [] if path.complete else [f"The path ended early, after {len(path)} alphas."]
+    remarks += [f"The first {count} of {states} states."] if count < states else []
+    if remarks:
+        figure.suptitle(" ".join(remarks), fontsize="medium")
+    return figure, list(grid.flat[:count])
+
+
+def _alpha_axis(axes: Axes, alphas: np.ndarray) -> None:
+    """Logarithmic, and falling to the right so that the path reads in the order in which it was traced."""
+    positive = alphas[alphas > 0]
+    if len(positive) > 1 and len(positive) == len(alphas):
+        axes.set_xscale("log")
+    elif len(positive) > 1:
+        axes.set_xscale("symlog", linthresh=positive.min())
+    axes.invert_xaxis()
+    axes.set_xlabel("alpha")
+
+
+def _column_of(path: Path, state: int) -> int | None:
+    """The column of the data that measures this state itself."""
+    measured = symbol(path.system.states[state])
+    names = path.observations.names
+    return next((names.index(name) for name, formula in path.system.outputs if formula == measured), None)
+
+
+def _alphas(path: Path) -> np.ndarray:
+    return np.array([point.alpha for point in path.points], float)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True)
+
+
+def _shortened(text: str) -> str:
+    """Long labels would squeeze the axes to nothing."""
+    line = " ".join(text.split())
+    return line if len(line) <= MAX_LABEL_LENGTH else f"{line[: MAX_LABEL_LENGTH - 3]}..."

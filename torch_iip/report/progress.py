@@ -1,0 +1,50 @@
+"""Progress on standard error."""
+
+import sys
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from ..homotopy.loop import Callback
+from ..homotopy.path import Path
+
+
+class ProgressBar(Callback):
+    """A counter for the stages of a search, if the method has any, and then a bar for the alphas."""
+
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+
+    def on_stage(self, path: Path) -> None:
+        if self._bar is None:
+            self._begin("search", " stages", total=None)
+        stage = path.stages[-1]
+        self._advance(f"{stage.library}, {stage.noise} noise, slack {stage.slack:.2g}, {stage.size} terms")
+
+    def on_alphas(self, path: Path, alphas: Sequence[float]) -> None:
+        self._begin("path", " alphas", total=len(alphas))
+
+    def on_point(self, path: Path) -> None:
+        point = path.points[-1]
+        status = f"alpha {point.alpha:.2g}, {int(point.m.count_nonzero())} terms"
+        loss = point.diagnostics.get("loss/data")
+        self._advance(status if loss is None else f"{status}, loss {loss:.4g}")
+
+    def on_end(self, path: Path) -> None:
+        self._close()
+
+    def _begin(self, name: str, unit: str, total: int | None) -> None:
+        self._close()
+        # A log file keeps every redraw, so it gets few.
+        interval = 0.1 if sys.stderr.isatty() else 10.0
+        self._bar = tqdm(desc=name, unit=unit, total=total, file=sys.stderr, mininterval=interval)
+
+    def _advance(self, status: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update()
+
+    def _close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
