@@ -68,7 +68,7 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
 
 
 def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
-    """One state against time, from blue at the first alpha to red at the last, with its samples if it has any."""
+    """One state against time, from blue at the first alpha to red at the last, over any samples of it."""
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
 

@@ -1,0 +1,210 @@
+"""The paper's inner loop: thresholded gradient descent, with gradients by the adjoint-state method."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import hardshrink
+
+from ..errors import InputError, NumericalError
+from ..implicit.adjoint import AdjointSolver, Landweber, WarmStart
+from ..implicit.errors import ConvergenceError
+from ..implicit.function import solve_problem
+from ..implicit.newton import Newton
+from ..models.compiled import trapezoid_problem
+from ..models.expression import symbol
+from ..models.system import System
+from .loop import Task
+from .path import Point, Stage
+from .penalties import SmoothedL1, squared_error
+from .sample_grid import SampleGrid
+
+# A bounded basis lets a diverging descent stay finite. It shows as a loss this many times that of no fit.
+RUNAWAY = 100.0
+
+
+@dataclass(frozen=True)
+class AdjointDescent:
+    """The inner loop of the paper's Algorithm 1. The defaults are the paper's settings.
+
+    Attributes:
+        step: the gradient step tau, which has the units of the data.
+        max_iter: the most steps at one alpha.
+        patience: an alpha is left after this many steps without a new lowest objective.
+        threshold: after each step, a coefficient smaller than `threshold * alpha` is set to zero.
+        newton: solves the constraint, the trapezoidal rule on the sample times.
+        adjoint: solves the adjoint equation. `Landweber` resumes from the previous step's adjoint.
+        loss: h(u, d), from states and samples (T, U) to a scalar.
+        penalty: g(m), from coefficients (terms, U) to a scalar.
+    """
+
+    step: float = 1e-3
+    max_iter: int = 1000
+    patience: int = 5
+    threshold: float = 0.5
+    newton: Newton = field(default=Newton(max_iter=50))
+    adjoint: AdjointSolver = field(default=Landweber(max_iter=100))
+    loss: Callable[[Tensor, Tensor], Tensor] = squared_error
+    penalty: Callable[[Tensor], Tensor] = field(default=SmoothedL1())
+
+    def __post_init__(self) -> None:
+        requirements = {
+            "step": (isinstance(self.step, Real) and 0 < self.step < math.inf, "a positive number"),
+            "max_iter": (isinstance(self.max_iter, Integral) and self.max_iter > 0, "a positive integer"),
+            "patience": (isinstance(self.patience, Integral) and self.patience > 0, "a positive integer"),
+            "threshold": (isinstance(self.threshold, Real) and 0 <= self.threshold < math.inf, "0 or more"),
+            "newton": (isinstance(self.newton, Newton), "a Newton(...)"),
+            "adjoint": (isinstance(self.adjoint, AdjointSolver), "a Landweber(...) or Direct()"),
+            "loss": (callable(self.loss), "a function of (u, d)"),
+            "penalty": (callable(self.penalty), "a function of m"),
+        }
+        for name, (met, wanted) in requirements.items():
+            if not met:
+                raise InputError(f"AdjointDescent's {name} must be {wanted}, not {getattr(self, name)!r}.")
+
+    def start(self, task: Task) -> "Descent":
+        _check_supported(task.system)
+        return Descent(self, task)
+
+
+class Descent:
+    """`AdjointDescent` at work. It carries m, u and the adjoint from step to step and alpha to alpha."""
+
+    @torch.inference_mode(False)
+    def __init__(self, settings: AdjointDescent, task: Task) -> None:
+        self.settings, self.grid = settings, SampleGrid(task)
+        self.problem = trapezoid_problem(task.system, task.m.device)
+        self.m, self.root = task.m.detach().clone(), self.grid.at_rest()
+        self.searched = None if all(task.system.searched) else self.m.new_tensor(task.system.searched)
+        self.warm, self.adjoint = WarmStart(), settings.adjoint
+        if isinstance(self.adjoint, Landweber):
+            self.adjoint = replace(self.adjoint, warm_start=self.warm)
+        with torch.enable_grad():
+            self.unfitted_loss = _scalar("loss", self._loss(self.root.clone().requires_grad_()))
+            _scalar("penalty", settings.penalty(self.m.clone().requires_grad_()))
+        self.steps_taken = 0
+
+    def prepare(self) -> Iterator[Stage]:
+        return iter(())
+
+    def default_alphas(self) -> Sequence[float]:
+        return np.logspace(0, -6, 100).tolist()
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def advance(self, alpha: float) -> Point:
+        settings, steps_before = self.settings, self.steps_taken
+        lowest, stalled = math.inf, 0
+        for _ in range(settings.max_iter):
+            m = self.m.requires_grad_()
+            loss = self._loss(self._solve(m))  # Newton-Raphson
+            objective = torch.add(loss, settings.penalty(m), alpha=alpha)
+            (gradient,) = torch.autograd.grad(objective, m)  # Landweber, then the Lagrangian's gradient
+            self._check(loss.item())
+            if self.searched is not None:
+                gradient = gradient * self.searched
+            self.m = hardshrink(m.detach().sub(gradient, alpha=settings.step), settings.threshold * alpha)
+            self.steps_taken += 1
+
+            value = objective.item()
+            lowest, stalled = (value, 0) if value < lowest else (lowest, stalled + 1)
+            if stalled == settings.patience:
+                break
+        return self._point(alpha, self.steps_taken - steps_before)
+
+    def _solve(self, m: Tensor) -> Tensor:
+        grid, newton = self.grid, self.settings.newton
+        try:
+            root = solve_problem(
+                self.problem, self.root, grid.u0, grid.t, m, newton=newton, adjoint=self.adjoint
+            )
+        except ConvergenceError as error:
+            if self.steps_taken == 0:
+                raise NumericalError(
+                    "The starting model has no solution over the sample times. Start from another m, "
+                    "check that every term is finite at u0, or use method=GaussNewton()."
+                ) from error
+            if not m.isfinite().all():
+                raise NumericalError(
+                    "The gradient is not finite. Check that the terms, the loss and the penalty are "
+                    "differentiable along the solution, and the penalty at m = 0."
+                ) from error
+            raise self._diverged("Newton's method found no solution for the new coefficients") from error
+        self.root = root.detach()
+        return root
+
+    def _loss(self, root: Tensor) -> Tensor:
+        return self.settings.loss(self.grid.where_observed(self.grid.at_samples(root)), self.grid.d)
+
+    def _check(self, loss: float) -> None:
+        if self.steps_taken == 0:
+            self.unfitted_loss = max(self.unfitted_loss, loss)
+        if not math.isfinite(loss) or 0 < RUNAWAY * self.unfitted_loss < loss:
+            raise self._diverged(f"The data loss rose from {self.unfitted_loss:.3g} to {loss:.3g}")
+
+    def _diverged(self, symptom: str) -> NumericalError:
+        return NumericalError(
+            f"{symptom}, so the step {self.settings.step:g} is probably too long for these data. Shorten it, "
+            f"as in AdjointDescent(step={self.settings.step / 10:g}), or use method=GaussNewton(), which "
+            "needs none."
+        )
+
+    def _point(self, alpha: float, iterations: int) -> Point:
+        """The last step moved m, so u and the adjoint are brought up to date with it."""
+        root = self._solve(self.m).requires_grad_()
+        loss = self._loss(root)
+        self._check(loss.item())
+        (slope,) = torch.autograd.grad(loss, root)
+        with torch.no_grad():
+            params = self.grid.u0, self.grid.t, self.m
+            jacobian = self.problem.jacobian(self.root, *params)
+            adjoint = self.adjoint.solve(jacobian, slope, transposed=True)
+            misfit = float((jacobian.rmatvec(adjoint) - slope).norm())
+            penalty = float(self.settings.penalty(self.m))
+            diagnostics = {
+                "loss/data": loss.item(),
+                "loss/penalty": penalty,
+                "loss/total": loss.item() + alpha * penalty,
+                "solver/iterations": iterations,
+                "solver/newton_residual": float(self.problem.residual(self.root, *params).abs().max()),
+                "solver/adjoint_residual": misfit / (float(slope.norm()) or 1.0),
+            }
+        if self.warm.iterations is not None:
+            diagnostics["solver/adjoint_iterations"] = int(self.warm.iterations.max())
+        u, multipliers = (self.grid.at_samples(x).clone() for x in (self.root, adjoint))
+        return Point(alpha, self.m.clone(), self.m.new_empty(0), u, multipliers, diagnostics)
+
+
+def _check_supported(system: System) -> None:
+    measured = [formula for _, formula in system.outputs]
+    states = set(map(symbol, system.states))
+    obstacles = {
+        "named constants": system.constants,
+        "inputs": system.inputs,
+        "fixed values of a state": system.conditions,
+        "hidden states": states - set(measured),
+        "columns other than one for each state": len(measured) > len(states & set(measured)),
+        "no terms to search": not system.terms,
+    }
+    if found := [name for name, present in obstacles.items() if present]:
+        raise InputError(
+            f"The paper's method fits only a basis's coefficients to measured states, but this model has "
+            f"{' and '.join(found)}. Use method=GaussNewton() (on the command line, --method gauss-newton)."
+        )
+
+
+def _scalar(name: str, value: object) -> float:
+    if not isinstance(value, Tensor) or value.numel() != 1 or not value.isfinite().all():
+        found = (
+            f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) and value.numel() != 1 else value
+        )
+        raise InputError(
+            f"The {name} must return one finite number as a tensor, such as a sum, but gave {found}."
+        )
+    if name == "loss" and not value.requires_grad:
+        raise InputError("The loss has no gradient in u. Compute it from u with torch operations.")
+    return value.item()

@@ -1,0 +1,88 @@
+"""The samples of all runs, laid out as one batch of Cauchy problems on their own times."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..models.expression import symbol
+from .loop import Task
+
+# A smoothing spline needs this many times, and samples beyond the last say next to nothing about the start.
+FEWEST_FOR_SPLINE, MOST_FOR_SPLINE = 5, 60
+
+
+class SampleGrid:
+    """Steps of length zero do all the bookkeeping, since across one the state stays as it is.
+
+    Each run opens with one, so that u(t0) = u0 is a row of the constraint with its own multiplier.
+    They also join replicates, and pad short runs to the N samples of the longest.
+
+    Attributes:
+        t: (runs, N + 1) float64 times.
+        u0: (runs, U) starting states.
+        d: (T, U) samples, run after run, with the gaps filled.
+    """
+
+    def __init__(self, task: Task) -> None:
+        runs, like = task.observations.runs, task.m
+        measured = {formula: name for name, formula in task.system.outputs}
+        columns = [task.observations.names.index(measured[symbol(state)]) for state in task.system.states]
+        samples = [run.values[:, columns] for run in runs]
+        longest = max(len(run.t) for run in runs)
+        padded = [np.pad(run.t, (1, longest - len(run.t)), mode="edge") for run in runs]
+        self.t = torch.tensor(np.array(padded), device=like.device)
+
+        if task.u0 is None:
+            starts = [[estimate_start(run.t, x) for x in d.T] for run, d in zip(runs, samples, strict=True)]
+            self.u0 = like.new_tensor(starts)
+        elif len(runs) == 1:
+            self.u0 = task.u0.detach().clone()[None]
+        else:
+            raise InputError(
+                f"u0 is one state, but there are {len(runs)} runs. Leave it out to estimate each."
+            )
+
+        d = like.new_tensor(np.concatenate(samples))
+        self._observed = ~d.isnan() if d.isnan().any() else None
+        self.d = torch.where(d.isnan(), d.nanmean(0), d)
+        rows = np.concatenate([index * longest + np.arange(len(run.t)) for index, run in enumerate(runs)])
+        self._rows = torch.tensor(rows, device=like.device) if len(rows) < len(runs) * longest else None
+
+    def at_rest(self) -> Tensor:
+        """The unknown (runs, N, 1, U) of states that never leave u0."""
+        return self.u0[:, None, None].repeat(1, self.t.shape[1] - 1, 1, 1)
+
+    def at_samples(self, unknown: Tensor) -> Tensor:
+        """From (runs, N, 1, U) to (T, U)."""
+        flat = unknown.flatten(0, 2)
+        return flat if self._rows is None else flat[self._rows]
+
+    def where_observed(self, u: Tensor) -> Tensor:
+        """`u` (T, U), made equal to `d` at the gaps so that no loss sees a misfit there."""
+        return u if self._observed is None else torch.where(self._observed, u, self.d)
+
+
+def estimate_start(t: np.ndarray, x: np.ndarray) -> float:
+    """The value at t[0] of a cross-validated smoothing spline through the early samples `x` (T,)."""
+    from scipy.interpolate import make_smoothing_spline
+
+    seen = ~np.isnan(x)
+    if not seen.any():
+        raise InputError(
+            "A run has no sample of one state, so its start cannot be estimated. Use method=GaussNewton()."
+        )
+    times, replicate, counts = np.unique(t[seen], return_inverse=True, return_counts=True)
+    means = np.bincount(replicate, x[seen]) / counts
+    times, means, counts = (array[:MOST_FOR_SPLINE] for array in (times, means, counts))
+    spread = np.ptp(means)
+    if len(times) < FEWEST_FOR_SPLINE or spread == 0:
+        return float(means[0])
+    # SciPy searches a fixed range of smoothness, which at four samples to the unit spans all that is useful.
+    clock = (times - t[0]) / (4 * np.diff(times).mean())
+    try:
+        spline = make_smoothing_spline(clock, (means - means[0]) / spread, counts / counts.mean())
+    except ValueError:  # times so uneven that the spline's system is singular
+        return float(means[0])
+    # Before its first knot a natural spline is a straight line.
+    return float(means[0] + spread * (spline(clock[0]) - clock[0] * spline(clock[0], 1)))
