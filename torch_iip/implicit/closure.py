@@ -1,0 +1,159 @@
+"""Closure conversion: the tensors that a function reaches for become explicit arguments.
+
+An autograd Function passes gradients only to its arguments, while `f(t, u)` usually finds its parameters in
+a module or an enclosing scope.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..errors import InputError
+
+Result = TypeVar("Result")
+
+
+class Closure:
+    """`function(*args)` as `closure(args, values)`, with `values` in place of the tensors in `captured`."""
+
+    def __init__(self, function: Callable[..., Tensor], *args: Tensor) -> None:
+        self.function = function
+        self.captured: list[Tensor] = []
+        self._slots: dict[int, int] = {}  # The id of a tensor, to its index in `captured`.
+        self._aliases: list[Tensor] = []  # Held so that their ids are not reused.
+        self._probes: list[tuple[Sequence[Tensor], list[int | None]]] = []
+        self._capture(args)
+
+    def __call__(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> Tensor:
+        output, seen = self._run(args, values)
+        if seen.strangers and self._recognise(values):
+            output, seen = self._run(args, values)
+        if any(tensor.requires_grad or _is_wrapped(tensor) for tensor in seen.strangers):
+            raise _NewBranch(args)
+        return output
+
+    def apply(self, compute: Callable[[list[Tensor]], Result]) -> Result:
+        """`compute(captured)`, started again whenever a branch of the function turns up further tensors."""
+        while True:
+            try:
+                return compute(self.captured)
+            except _NewBranch as branch:
+                known = len(self.captured)
+                self._capture(branch.arguments)
+                if len(self.captured) == known:
+                    raise
+
+    def _run(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> tuple[Tensor, "_Substitution"]:
+        args = [
+            x.view_as(x) for x in args
+        ]  # An argument may also be captured, and only that use is replaced.
+        values = [x.clone() if x.is_inference() else x for x in values]  # Autograd cannot save those.
+        with _Substitution(args, self._slots, values) as seen:
+            return self.function(*args), seen
+
+    def _capture(self, args: Sequence[Tensor]) -> None:
+        args = [_plain(x) for x in args]
+        first, before = self._run(args, self.captured)
+        _, after = self._run(args, self.captured)
+        # A tensor that differs between two calls was made inside, out of sight, as by `torch.from_numpy`.
+        lasting = {id(tensor) for tensor in before.strangers}
+        for tensor in after.strangers:
+            if id(tensor) in lasting and id(tensor) not in self._slots:
+                self._slots[id(tensor)] = len(self.captured)
+                self.captured.append(tensor)
+        self._probes.append((args, [self._slots.get(key) for key in after.foreign]))
+        second, seen = self._run(args, [tensor.detach() for tensor in self.captured])
+        if _has_leaf_outside(second, seen.own):
+            raise InputError(
+                "The function uses a tensor that needs a gradient where it cannot be followed: in TorchScript, "
+                "or as a direct argument of a custom autograd.Function. Use the unscripted module, or pass "
+                "`weight.clone()` to the Function."
+            )
+        if not _plain(torch.isclose(first, second, rtol=1e-3, atol=1e-6, equal_nan=True).all()):
+            raise InputError(
+                "The function gave two answers for the same arguments, so there is no one equation to solve. "
+                "Draw random numbers outside it, and put dropout in eval mode."
+            )
+
+    def _recognise(self, values: Sequence[Tensor]) -> bool:
+        """Find tensors that have taken the place of captured ones, and say whether there were any.
+
+        `functional_call` has put a module's own parameters back by the time of the backward pass. At the
+        arguments of a probe the function takes the same path as then, so its tensors match up in order.
+        """
+        known = len(self._aliases)
+        for args, slots in self._probes:
+            for tensor, slot in zip(self._run(args, values)[1].foreign.values(), slots, strict=False):
+                if slot is not None and id(tensor) not in self._slots:
+                    self._slots[id(tensor)] = slot
+                    self._aliases.append(tensor)
+        return len(self._aliases) > known
+
+
+class _NewBranch(InputError):
+    def __init__(self, arguments: Sequence[Tensor]) -> None:
+        super().__init__(
+            "The function used a tensor that needs a gradient and that it did not use before. It must depend "
+            "only on its arguments and on a fixed set of tensors."
+        )
+        self.arguments = arguments
+
+
+class _Substitution(TorchFunctionMode):
+    """Replaces known foreign tensors in every torch call. Foreign means neither an argument nor made inside."""
+
+    def __init__(self, args: Sequence[Tensor], slots: dict[int, int], values: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.slots, self.values = slots, values
+        self.own = {id(tensor): tensor for tensor in args}
+        self.foreign: dict[int, Tensor] = {}  # In order of first use.
+
+    @property
+    def strangers(self) -> list[Tensor]:
+        """The foreign tensors that have no slot."""
+        return [tensor for key, tensor in self.foreign.items() if key not in self.slots]
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args = [self._replace(x) for x in args]
+        result = func(*args, **{key: self._replace(x) for key, x in (kwargs or {}).items()})
+        for x in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(x, Tensor):
+                self.own[id(x)] = x
+        return result
+
+    def _replace(self, x: Any) -> Any:
+        if type(x) in (list, tuple):
+            return type(x)(map(self._replace, x))
+        if not isinstance(x, Tensor) or id(x) in self.own:
+            return x
+        self.foreign[id(x)] = x
+        return self.values[self.slots[id(x)]] if id(x) in self.slots else x
+
+
+def _has_leaf_outside(output: Tensor, own: dict[int, Tensor]) -> bool:
+    pending, visited = [output.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in visited:
+            visited.add(node)
+            if hasattr(node, "variable") and id(node.variable) not in own:
+                return True
+            pending += [parent for parent, _ in node.next_functions]
+    return False
+
+
+def _is_wrapped(tensor: Tensor) -> bool:
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def _plain(x: Tensor) -> Tensor:
+    """A sample of `x` that is tied to no graph and to no `torch.func` transform."""
+    if not _is_wrapped(x):
+        with torch._C._DisableFuncTorch():
+            return x.detach()
+    inner, axis = _plain(torch._C._functorch.get_unwrapped(x)), torch._C._functorch.maybe_get_bdim(x)
+    with torch._C._DisableFuncTorch():
+        return inner.select(axis, 0) if axis >= 0 else inner

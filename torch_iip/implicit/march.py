@@ -1,0 +1,213 @@
+"""Error control: Newton over a window of steps, keep the part that is accurate, refine the rest, move on.
+
+The first window is the whole trajectory on the output times. A step depends only on earlier ones, so even
+where Newton fails on a window it has usually converged on a leading part, and that part is kept.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import mesh as meshes
+from .collocation import Collocation, trajectory
+from .schemes import Scheme
+
+NEWTON_SHARE = 0.05  # Of the tolerance. The step that is this small is still taken, so far less remains.
+NEWTON_ITERATIONS = 7
+PATIENT_ITERATIONS = 50  # Where the step may not be shortened instead.
+SAFETY = 1.4  # Steps are made this much shorter than the estimate allows.
+MOST_PIECES, FEWEST_PIECES = 12.0, 0.25
+FEWEST_STEPS, MOST_STEPS, MOST_ENTRIES = 16, 4096, 2**23  # In a window, and in its Jacobian.
+
+
+@dataclass(frozen=True)
+class Control:
+    scheme: Scheme
+    rtol: float
+    atol: float
+    adaptive: bool
+    max_steps: int
+
+
+@dataclass(frozen=True)
+class Failure:
+    time: float
+    cause: str
+    outputs: int  # How many output times were reached.
+
+
+def masked(slopes: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Add an argument `alive` (batch,). The other samples stand still, so that their NaNs do not spread."""
+
+    def function(times: Tensor, states: Tensor, alive: Tensor, *rest: Tensor) -> Tensor:
+        mask = alive[:, None, None]
+        return torch.where(mask, slopes(times, torch.where(mask, states, states.detach()), *rest), 0)
+
+    return function
+
+
+class March:
+    """Follows du/dt = slopes(t, u) from u0 (batch, U) through the times t (batch or 1, T), on plain tensors."""
+
+    def __init__(
+        self, slopes: Callable[[Tensor, Tensor], Tensor], u0: Tensor, t: Tensor, control: Control
+    ) -> None:
+        self.slopes, self.t, self.control, self.scheme = slopes, t, control, control.scheme
+        self.problem = Collocation(self._live_slopes, control.scheme)
+        self.outputs = (t - t[:, :1]).abs().mean(0).numpy(force=True)
+        self.origin = t[:, 0].abs().max().item()
+        self.failures: dict[int, Failure] = {}
+        self.alive = torch.ones(len(u0), dtype=torch.bool, device=u0.device)
+        self.front, self.elapsed = u0, 0.0
+        block = len(self.scheme.stages) * u0.shape[1]
+        self.widest = int(np.clip(MOST_ENTRIES // (len(u0) * block**2), 1, MOST_STEPS))
+
+    def run(self) -> tuple[Tensor, Tensor]:
+        """The stages (batch, N, stages, U), and where the N steps end, as fractional indices into t."""
+        self._fail(~self.front.isfinite().all(1), "u0 is not finite. Check the initial state")
+        first = self.problem.slopes(self.t[:, :1], self.front[:, None])
+        self._fail(
+            ~first[:, 0].isfinite().all(1), "f(t, u) is not finite at the start. Check u0 and the parameters"
+        )
+        stages, ends, taken = [], [], 0
+        mesh, guess = np.zeros(1), self._constant(self.front, 0)
+        step, width = np.inf, self.widest
+        while self.elapsed < self.outputs[-1]:
+            if not self.alive.any():
+                mesh, guess, step, width = mesh[:1], guess[:, :0], np.inf, len(self.outputs)
+            mesh = meshes.extend(mesh, self.outputs, step, width)[
+                : (self.widest if self.alive.any() else width) + 1
+            ]
+            guess = guess[:, : len(mesh) - 1]
+            last = guess[:, -1, -1] if guess.shape[1] else self.front
+            guess = torch.cat([guess, self._constant(last, len(mesh) - 1 - guess.shape[1])], 1)
+            u, slopes, errors = self._solve_window(mesh, guess)
+            worst = errors.amax(0).numpy(force=True)
+            solved, accepted = _leading(np.isfinite(worst)), _leading(worst <= 1)
+            if accepted:
+                stages.append(u[:, :accepted])
+                ends.append(mesh[1 : accepted + 1])
+                taken += accepted
+            starts = trajectory(u, self.front)
+            self.front, self.elapsed = starts[:, accepted], mesh[accepted]
+            width = 2 * width if solved == len(mesh) - 1 else max(solved, FEWEST_STEPS)
+            width = min(width, self.widest)
+            if self._gives_up(mesh, errors, accepted, taken):
+                mesh, guess, step = mesh[accepted : accepted + 1], guess[:, :0], np.inf
+            elif solved == 0:
+                mesh, guess, step = mesh[:1], guess[:, :0], (mesh[1] - mesh[0]) / MOST_PIECES
+            else:
+                order = len(self.scheme.nodes) + 1
+                pieces = (SAFETY * worst[:solved].astype(float) ** (1 / order)).clip(
+                    FEWEST_PIECES, MOST_PIECES
+                )
+                pieces = np.minimum(pieces, (np.diff(mesh) / self._shortest_step(mesh))[:solved])
+                step = (mesh[solved] - mesh[solved - 1]) / pieces[-1] if self.control.adaptive else np.inf
+                refined = meshes.redistribute(mesh[accepted : solved + 1], self.outputs, pieces[accepted:])
+                mesh, guess = refined, self._interpolate(mesh[: solved + 1], starts, slopes, refined)
+        return torch.cat(stages, 1), self._positions(np.concatenate(ends))
+
+    def _solve_window(self, mesh: np.ndarray, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The stages, h * f at the nodes, and errors (batch, steps) in tolerances: inf where Newton failed."""
+        t = meshes.times_at(self.t, self._positions(mesh))
+        for iteration in range(1, PATIENT_ITERATIONS + 1):
+            slopes, jacobians = self.problem.linearise(u, self.front, t)
+            # A cusp of f, such as sqrt(u) at 0, need not stop the march.
+            jacobians = jacobians.nan_to_num(0, 0, 0)
+            update = self.problem.operator(t, jacobians).solve(self.problem.defect(u, self.front, t, slopes))
+            u = u - update
+            scale = self.control.atol + self.control.rtol * u.abs().amax(2)
+            change = (update.abs().amax(2) / scale).amax(2)
+            worst = change.amax(0).numpy(force=True)
+            converged, finite = _leading(worst <= NEWTON_SHARE), _leading(np.isfinite(worst))
+            if converged == finite or (
+                iteration >= NEWTON_ITERATIONS and (converged or self.control.adaptive)
+            ):
+                break
+            if iteration < PATIENT_ITERATIONS:
+                u, t = u[:, :finite], t[:, : finite + 1]
+        # Linearised like this, the slopes satisfy the scheme's equations exactly, however stiff f is.
+        moved = self.problem.at_nodes(self.problem.points(update, torch.zeros_like(self.front), t)[1])
+        h = t.diff().to(u.dtype)[..., None, None]
+        slopes = h * (slopes - (jacobians @ moved[..., None])[..., 0])
+        errors = torch.full_like(change, torch.inf).masked_fill(change <= NEWTON_SHARE, 0)
+        if converged and self.control.adaptive:
+            part = slice(None), slice(converged)
+            estimate = self._estimate(
+                t[:, : converged + 1], u[part], slopes[part], (h * jacobians[:, :, 0])[part]
+            )
+            errors[part] = (estimate.abs() / scale[part]).amax(2).nan_to_num(torch.inf, torch.inf)
+        return u, slopes, errors
+
+    def _estimate(self, t: Tensor, u: Tensor, slopes: Tensor, jacobians: Tensor) -> Tensor:
+        """Local errors (batch, steps, U), from how far the step's polynomial misses the ODE between nodes."""
+        probe = np.array(self.scheme.nodes[1] / 2 if self.scheme.uses_start else 0.0)
+        states = trajectory(u, self.front)[:, :-1] + u.new_tensor(self.scheme.integrals(probe)) @ slopes
+        actual = self.problem.slopes(torch.lerp(t[:, :-1], t[:, 1:], float(probe)), states)
+        defect = (
+            u.new_tensor(self.scheme.interpolants(probe)) @ slopes - t.diff().to(u.dtype)[..., None] * actual
+        )
+        # An implicit Euler step scales down the defect of stiff components, which do not accumulate it.
+        share = 1 / len(self.scheme.nodes)
+        damping = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device) - share * jacobians
+        return torch.linalg.solve_ex(damping, share * defect[..., None])[0][..., 0]
+
+    def _interpolate(self, mesh: np.ndarray, starts: Tensor, slopes: Tensor, refined: np.ndarray) -> Tensor:
+        """The solution on `mesh`, at the stages of `refined`."""
+        points = refined[:-1, None] + np.diff(refined)[:, None] * np.array(self.scheme.stages)
+        index = (np.searchsorted(mesh, points) - 1).clip(0, len(mesh) - 2)
+        weights = slopes.new_tensor(self.scheme.integrals((points - mesh[index]) / np.diff(mesh)[index]))
+        steps = torch.as_tensor(index, device=slopes.device)
+        return starts[:, steps] + (weights[..., None] * slopes[:, steps]).sum(-2)
+
+    def _gives_up(self, mesh: np.ndarray, errors: Tensor, accepted: int, taken: int) -> bool:
+        """Record the samples that cannot go on, if there are any."""
+        if taken > self.control.max_steps + len(self.outputs) and self.elapsed < self.outputs[-1]:
+            cause = f"max_steps = {self.control.max_steps} is used up. Raise it, or loosen rtol and atol"
+            return self._fail(self.alive, cause)
+        if accepted == errors.shape[1]:
+            return False
+        stuck = errors[:, accepted] > 1
+        if not self.control.adaptive:
+            cause = "Newton's method failed on the next step. Use closer times, or adaptive=True"
+            return not accepted and self._fail(stuck, cause)
+        if mesh[accepted + 1] - mesh[accepted] > MOST_PIECES * self._shortest_step(mesh)[accepted]:
+            return False
+        return self._fail(
+            stuck,
+            "the step shrank to the resolution of t, at |u| = {size:.3g}. The solution blows up or f is "
+            "singular there: stop earlier, or check the equation",
+        )
+
+    def _shortest_step(self, mesh: np.ndarray) -> np.ndarray:
+        return 8 * np.spacing(mesh[:-1] + self.origin) + 1e-30 * self.outputs[1]
+
+    def _fail(self, samples: Tensor, cause: str) -> bool:
+        indices = (samples & self.alive).nonzero().flatten().tolist()
+        if indices:
+            times = meshes.times_at(self.t, self._positions(np.array([self.elapsed]))).expand(len(samples), 1)
+            reached = int(np.searchsorted(self.outputs, self.elapsed, side="right"))
+            for i in indices:
+                self.failures[i] = Failure(
+                    times[i].item(), cause.format(size=self.front[i].abs().max()), reached
+                )
+            self.alive = self.alive & ~samples
+            self.front = self.front.nan_to_num(0, 0, 0)
+        return bool(indices)
+
+    def _live_slopes(self, times: Tensor, states: Tensor) -> Tensor:
+        return masked(self.slopes)(times, states, self.alive) if self.failures else self.slopes(times, states)
+
+    def _constant(self, state: Tensor, steps: int) -> Tensor:
+        return state[:, None, None].expand(-1, steps, len(self.scheme.stages), -1)
+
+    def _positions(self, mesh: np.ndarray) -> Tensor:
+        return self.t.new_tensor(np.interp(mesh, self.outputs, np.arange(len(self.outputs), dtype=float)))
+
+
+def _leading(flags: np.ndarray) -> int:
+    """How many flags are true before the first false one."""
+    return len(flags) if flags.all() else int(flags.argmin())

@@ -1,0 +1,88 @@
+"""`implicit_solve`: the layer for any residual."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..linalg.operator import Operator, sample_norm
+from .adjoint import AdjointSolver
+from .arguments import check_adjoint, check_real, outside_compiler
+from .closure import Closure
+from .derivatives import vjp
+from .errors import SingularJacobianError, name_samples
+from .function import DIRECT, NEWTON, solve_problem
+from .newton import Newton
+from .problem import Problem
+
+
+@outside_compiler
+def implicit_solve(
+    residual: Callable[..., Tensor],
+    guess: Tensor,
+    *params: Any,
+    newton: Newton = NEWTON,
+    adjoint: AdjointSolver = DIRECT,
+    batched: bool = False,
+) -> Tensor:
+    """The root u of `residual(u, *params) = 0` near `guess`, with the shape of `guess`.
+
+    The residual has as many entries as u. The root is differentiable in `params` and in every tensor that
+    `residual` captures. With `batched`, the first axis of u and of the residual indexes independent systems,
+    whose Jacobians are kept apart.
+
+    Raises `ConvergenceError` if no root is found, and `SingularJacobianError` on differentiating a root that
+    has no derivative.
+    """
+    check_real("guess", guess)
+    check_adjoint(adjoint)
+    if not isinstance(newton, Newton):
+        raise InputError(f"newton must be a Newton(...), not {newton!r}.")
+    if batched and guess.ndim == 0:
+        raise InputError("batched=True needs a guess of shape (batch, ...), but this one is a scalar.")
+    shape = guess.shape
+
+    def checked(u: Tensor) -> Tensor:
+        value = residual(u.reshape(shape), *params)
+        if not isinstance(value, Tensor) or value.numel() != u.numel():
+            found = (
+                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+            )
+            raise InputError(
+                f"The residual returned {found} for a guess of shape {tuple(shape)}. Return a tensor with one "
+                "equation for each unknown."
+            )
+        return value.reshape(u.shape).to(u.dtype)
+
+    start = guess.detach() if batched else guess.detach()[None]
+    closure = Closure(checked, start)
+    root = closure.apply(
+        lambda captured: solve_problem(Root(closure), start, *captured, newton=newton, adjoint=adjoint)
+    )
+    return root.reshape(shape)
+
+
+class Root(Problem):
+    """A user's residual, whose parameters are the tensors that it captures."""
+
+    def __init__(self, closure: Closure) -> None:
+        self.closure = closure
+
+    def residual(self, u: Tensor, *params: Tensor) -> Tensor:
+        return self.closure([u], params)
+
+    def check_root(self, jacobian: Operator, u: Tensor, *params: Tensor) -> None:
+        # Newton stops just short of a multiple root, where the Jacobian is tiny but invertible. It shows in
+        # that one more step would still change the Jacobian by its own size.
+        step = jacobian.least_squares(self.residual(u, *params))
+        direction = torch.ones_like(u)
+        cotangent = jacobian.solve(direction, transposed=True)
+        here, there = (vjp(lambda x: self.residual(x, *params), [x], cotangent)[0] for x in (u, u - step))
+        multiple = sample_norm(there - here, torch.inf) > 0.25
+        if multiple.any():
+            raise SingularJacobianError(
+                f"The root is a multiple one{name_samples(multiple)}: dF/du vanishes there, so the root has no "
+                "derivative. Move the parameters off this point, or restate the equation with a simple root."
+            )
