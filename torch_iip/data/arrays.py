@@ -32,7 +32,7 @@ def as_numbers(array: Any, source: str) -> np.ndarray:
     """A float64 copy of an array, a tensor or nested lists, with NaN for whatever is masked."""
     try:
         array = _without_tensors(array)
-        if np.ma.isMaskedArray(array) and array.dtype.kind in "biuf":
+        if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "biuf":
             array = array.astype(float).filled(np.nan)
         array = np.asarray(array)
         if array.dtype.kind not in "cmM":

@@ -7,8 +7,10 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "none", "missing", "nd", "n.d."}
     | {"#n/a", "#na", "#nv", "\\n", "?", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014"}
 )
-# Typeset minus signs, and the spaces and apostrophes that group digits.
-TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+# Typeset minus signs, the spaces and apostrophes that group digits, and full-width forms.
+TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}
 
 
 def _number(decimal: str, group: str) -> re.Pattern[str]:
@@ -28,7 +30,8 @@ CLOCK = re.compile(
 )
 DATE = re.compile(
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d{4}[-/]\d\d|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
-    rf"|(?:[a-z]{{3,9}}, )?(?:{_DAY}[- ]{_MONTH},?[- ]|{_MONTH} {_DAY},? )(?:\d{{4}}|\d\d)|{_MONTH}[- ]\d{{4}})"
+    rf"|(?:[a-z]{{3,9}}, )?(?:{_DAY}[- ]{_MONTH},?[- ]|{_MONTH} {_DAY},? )(?:\d{{4}}|\d\d)"
+    rf"|{_MONTH}[- ]\d{{4}})"
     r"(?:(?:T|,? +)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?\s?(?:[ap]m|z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )

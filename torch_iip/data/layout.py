@@ -17,7 +17,7 @@ from torch_iip.errors import InputError
 _COMMENT_MARKS = ("#", "%", "//")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|std|sd|min|max|count", re.IGNORECASE)
 _SIMPLE_UNIT = (
-    r"(?:[kcmn\u00b5\u03bcu]?(?:m|s|g|l|L|mol|M|V|A|N|Pa|Hz|W|J|K|rad)|sec|min|h|hr|d|yr|deg|ppm|1|%|-"
+    r"(?:[kcmn\u00b5\u03bcu]?(?:m|s|g|l|L|mol|M|V|A|N|Pa|Hz|W|J|K|rad)|sec|min|h|hr|d|yr|deg|ppm|%|-"
     r"|\u00b0[CF]?|(?:second|minute|hour|day|week|month|year|thousand|count|unit)s?)(?:\^?-?\d|[\u00b2\u00b3])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{_SIMPLE_UNIT}(?:[/* ]{_SIMPLE_UNIT})*")
@@ -125,14 +125,14 @@ def _heading(grid: Grid, above: list[int], comments: set[int], valued: list[int]
         if any(kind_of(cell).is_value for cell in cells[: 1 if allow_values else None]):
             return False
         named = [cell != "" for cell in cells]
-        return any(named) and (all(named[1:]) or sum(named) > len(named) / 2)
+        return Kind.TEXT in map(kind_of, cells) and (all(named[1:]) or sum(named) > len(named) / 2)
 
     def is_units(number: int, header: int) -> bool:
         cells = [str(cell) for cell in grid.rows[number] if cell != ""]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-        under_time = any(names_time(str(cell)) for cell in grid.rows[header])
-        is_text = any(kind_of(cell) is Kind.TEXT for cell in cells)
-        return is_text and (units > len(cells) / 2 or (units > 0 and under_time))
+        times = [sum(names_time(str(cell)) for cell in grid.rows[n]) for n in (header, number)]
+        is_text = set(map(kind_of, cells)) - {Kind.MISSING} == {Kind.TEXT}
+        return is_text and (units > len(cells) / 2 or (times[0] > 0 and (units > 0 or not times[1])))
 
     plain = [number for number in above if number not in comments]
     width = max(
@@ -200,6 +200,8 @@ def _headers(grid: Grid, heading: list[int]) -> list[str]:
     if _is_comment(headers[0]):
         headers[0] = headers[0].lstrip("#%/ ")
         grid.notes.append(f"{grid.source}: took the comment in {grid.quote(heading[0])} as the header.")
+    if any(kind_of(header).is_value for header in headers):
+        grid.notes.append(f"{grid.source}: took {grid.quote(heading[0])} as the header, numbers and all.")
     for units in below:
         grid.notes.append(f"{grid.source}: took {grid.quote(heading[1])} as the units.")
         for i, unit in enumerate(units[: len(headers)]):
@@ -220,7 +222,7 @@ def _even_rows(grid: Grid, body: list[int], width: int) -> list[list]:
         if any(cell != "" for cell in row[width:]) or (len(row) < width and not grid.marks_gaps):
             raise InputError(
                 f"{grid.source}, {grid.quote(number)}: {len(row)} cells in a table of {width} columns. Give "
-                "each column one header, write NA for a missing value, and quote cells that hold the delimiter."
+                "each column one header, write NA for a gap, and quote cells that hold the delimiter."
             )
         if len(row) < width:
             short.append(number)

@@ -18,6 +18,7 @@ def default_names(count: int) -> tuple[str, ...]:
 
 def stem(header: str) -> str:
     """The words of a header joined by underscores, without accents or units in brackets."""
+    header = _plain(header)
     # A header that is all brackets, like the concentration "[A]", has its name inside them.
     first_bracket = _BRACKETED.search(header)
     return _words(_BRACKETED.sub(" ", header)) or _words(first_bracket[0] if first_bracket else "")

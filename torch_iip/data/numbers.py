@@ -71,7 +71,7 @@ def _parse(table: Table, column: int, mark: str) -> np.ndarray:
                 row,
                 column,
                 f"is not a number with {mark!r} as its decimal mark. Correct it, write NA for a missing "
-                "value, or leave the column out with the `columns` option.",
+                "value, or choose other columns with the `time` and `columns` options.",
             )
     if any(isinstance(cell, str) and cell.endswith("%") for cell in cells):
         table.note(f"column {table.headers[column]!r} is read in percent, so 50% is 50.")

@@ -24,6 +24,8 @@ _TIME_NAMES = (
 _RUN_NAME = re.compile(r"(?i)(run|experiment|trial|trajectory)(_?(id|no|number))?")
 _INDEX_NAME = re.compile(rf"(?i){INDEX}|unnamed: 0|#")
 _REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?")
+# Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
+_NEAR_NUMBER = re.compile(r"[<>~(+\-$\u20ac\u00a3 ]*\.?\d\S{0,50}( \S+)?")
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
     dates, clocks = ([i for i in {time_at, *free} if kinds[i] is kind] for kind in (Kind.DATE, Kind.CLOCK))
     if len(dates) == len(clocks) == 1 and time_at in dates + clocks:
         time_at, clock_at = dates[0], clocks[0]
+        table.note(f"joined {table.headers[time_at]!r} and {table.headers[clock_at]!r} into the time.")
     free = [i for i in free if i not in (time_at, clock_at)]
 
     values = chosen if columns is not None else [i for i in free if _is_measurement(table, i, kinds[i])]
@@ -82,11 +85,11 @@ def _column_kind(cells: np.ndarray) -> Kind:
     if cells.dtype != object:
         return {"M": Kind.DATE, "m": Kind.CLOCK}.get(cells.dtype.kind, Kind.NUMBER)
     present = list(islice((cell for cell in cells if not is_missing(cell)), 200))
-    # Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
     kinds = Counter(
-        Kind.NUMBER if kind is Kind.TEXT and re.match(r"[<>~(+\-$\u20ac\u00a3 ]*\.?\d", cell) else kind
+        Kind.NUMBER if kind is Kind.TEXT and _NEAR_NUMBER.fullmatch(cell) else kind
         for cell, kind in zip(present, map(kind_of, present), strict=True)
     )
+    # A fifth of values is enough, so that text among them is reported rather than the column left out.
     return max(kinds, key=lambda kind: kinds[kind] * (4 if kind.is_value else 1), default=Kind.MISSING)
 
 
@@ -115,8 +118,8 @@ def _default_time(table: Table, kinds: list[Kind], free: list[int]) -> int:
         )
     if time not in named + dated and _is_doubtful_index(table, usable):
         raise InputError(
-            f"{table.source}: either {table.headers[time]!r} or {table.headers[usable[1]]!r} may be the time. "
-            "Choose with the `time` option."
+            f"{table.source}: either {table.headers[time]!r} or {table.headers[usable[1]]!r} may be the "
+            "time. Choose with the `time` option."
         )
     if time not in named or (len(named) > 1 and kinds[time] is Kind.NUMBER):
         table.note(f"took column {table.headers[time]!r} as the time. The `time` option chooses another.")

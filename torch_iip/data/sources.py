@@ -114,7 +114,7 @@ def _add_times(table: Table, t: Any, time: Key | None) -> str:
     cells = from_frame(pd.DataFrame({"t": t}), "t").columns[-1] if dated else as_numbers(t, "t")
     if cells.size != len(table.rows) or cells.size not in cells.shape:
         raise InputError(
-            f"{table.source} has {len(table.rows)} rows and t has shape {cells.shape}. Give a time for each row."
+            f"{table.source} has {len(table.rows)} rows and t has shape {cells.shape}. Give one time a row."
         )
     own = next((i for i, header in enumerate(table.headers) if names_time(header)), None)
     if own is not None:

@@ -34,8 +34,10 @@ def read_text(raw: bytes, source: str, encoding: str | None) -> Grid:
     notes: list[str] = []
     text = _INVISIBLE.sub("", _decode(raw, source, encoding, notes)).rstrip("\0")
     if "\0" in text:
+        line = text.partition("\0")[0].count("\n") + 1
         raise InputError(
-            f"{source} is not a text table. Save it as CSV, xlsx, npy, npz or mat, or set the `encoding` option."
+            f"{source} is not a text table: line {line} holds a NUL character. Save it as CSV, xlsx, npy, "
+            "npz or mat, or set the `encoding` option."
         )
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0]):
@@ -70,16 +72,19 @@ def _decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> 
     # A wrong code page changes names but no number, so a stated guess serves better than a refusal.
     lines = raw.splitlines()
     foreign = [number for number, line in enumerate(lines) if not line.isascii()][:_SAMPLE]
-    encoding = _code_page(b"\n".join(lines[number] for number in foreign))
+    encoding = _likely_encoding(b"\n".join(lines[number] for number in foreign))
     example = excerpt(lines[foreign[0]].decode(encoding, "replace"))
     notes.append(
-        f"{source}: not UTF-8, so read as {encoding}, which makes line {foreign[0] + 1} {example}. If that "
+        f"{source}: not valid UTF-8. Read as {encoding}, line {foreign[0] + 1} is {example}. If that "
         "is wrong, set the `encoding` option."
     )
     return raw.decode(encoding, "replace")
 
 
-def _code_page(sample: bytes) -> str:
+def _likely_encoding(sample: bytes) -> str:
+    as_utf8 = sample.decode("utf-8", "replace")
+    if as_utf8.count("\ufffd") <= sum(not character.isascii() for character in as_utf8) / 2:
+        return "utf-8"  # with stray bytes from another encoding
     # Detection is poor on a few accents among ASCII letters, and good on whole words of another script.
     if re.search(rb"[\x80-\xff]{4}", sample) and (
         best := from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()

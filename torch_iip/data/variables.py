@@ -35,7 +35,7 @@ def read_mat(raw: bytes, source: str, time: str | int | None) -> Table:
 
 
 def _table(variables: dict[str, Any], source: str, time: str | int | None) -> Table:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in variables.items():
         if isinstance(value, np.ndarray):
             fields = {key: value[key] for key in value.dtype.names} if value.dtype.names else {name: value}
@@ -45,14 +45,14 @@ def _table(variables: dict[str, Any], source: str, time: str | int | None) -> Ta
     clock = time if time in vectors else next(filter(names_time, vectors), None)
 
     if len(arrays) == 1 and not vectors:
-        table, used = _from_matrix(*arrays.values(), source), list(arrays)
+        table, used = _from_matrix(next(iter(arrays.values())), source), list(arrays)
     elif clock is not None:
         table, used = _from_named(arrays, str(clock), source)
     else:
         shapes = [f"{name} {getattr(value, 'shape', ())}" for name, value in variables.items()]
         raise InputError(
-            f"{source} holds {listing(shapes) or 'nothing'}, with no vector of times. Name it with the `time` "
-            "option, or save one matrix whose first column is the time."
+            f"{source} holds {listing(shapes) or 'nothing'}, with no vector of times. Name it with the "
+            "`time` option, or save one matrix whose first column is the time."
         )
     if skipped := [name for name, value in variables.items() if name not in used and not _has_fields(value)]:
         table.note(f"left out {listing(skipped)}, which do(es) not have a value for each time.")
