@@ -192,6 +192,8 @@ def test_adam_trains_basis_dynamics():
     assert loss < 2e-3
 
 
+# The compiler reads `.grad` of every tensor that crosses a graph break, and normally hides this warning.
+@pytest.mark.filterwarnings("ignore:The .grad attribute:UserWarning")
 def test_the_layer_runs_inside_a_compiled_model():
     model = nn.Sequential(nn.Linear(2, 2), ODELayer(Network(), tensor(0, 1)), nn.Tanh()).double()
     compiled, eager = (

@@ -26,12 +26,15 @@ PROBLEMS = {
     "logistic": (lambda t, y, p, xp: [p * y[0] * (1 - y[0])], 2.0, [0.01], [0, 1, 5]),
     "oscillator": (lambda t, y, p, xp: [y[1], -p * y[0]], 9.0, [1, 0], [0, 7, 20]),
     "pendulum": (lambda t, y, p, xp: [y[1], -p * xp.sin(y[0])], 9.8, [3, 0], [0, 2, 6]),
-    "lotka-volterra": (lambda t, y, p, xp: [p * y[0] - y[0] * y[1], y[0] * y[1] - 3 * y[1]], 1.5, [10, 5], [0, 4, 10]),
+    "predator": (lambda t, y, p, xp: [y[0] * (p - y[1]), y[1] * (y[0] - 3)], 1.5, [10, 5], [0, 4, 10]),
     "lorenz": (
         lambda t, y, p, xp: [10 * (y[1] - y[0]), y[0] * (p - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]],
         28.0, [-8, 8, 27], [0, 1, 3],
     ),
-    "brusselator": (lambda t, y, p, xp: [1 + y[0] ** 2 * y[1] - (p + 1) * y[0], p * y[0] - y[0] ** 2 * y[1]], 3.0, [1.5, 3], [0, 10, 20]),
+    "brusselator": (
+        lambda t, y, p, xp: [1 + y[0] ** 2 * y[1] - (p + 1) * y[0], p * y[0] - y[0] ** 2 * y[1]],
+        3.0, [1.5, 3], [0, 10, 20],
+    ),
     "van der pol": (van_der_pol, 2.0, [2, 0], [0, 5, 10]),
     "stiff van der pol": (van_der_pol, 1000.0, [2, 0], [0, 500, 1000]),
     "stiff forcing": (lambda t, y, p, xp: [-p * (y[0] - xp.cos(t))], 50.0, [0], [0, 1.5, 10]),

@@ -25,9 +25,9 @@ class Direct:
             singular = ~sample_norm(x, torch.inf).isfinite() & sample_norm(rhs, torch.inf).isfinite()
             if singular.any():
                 raise SingularJacobianError(
-                    f"dF/du is singular or not finite at the solution{name_samples(singular)}, which therefore "
-                    "has no derivative. Remove redundant equations, or pass adjoint=Landweber() for the "
-                    "pseudo-inverse."
+                    f"The solution{name_samples(singular)} cannot be differentiated: dF/du is "
+                    f"{operator.obstacle} there. Remove redundant equations, or pass adjoint=Landweber() "
+                    "for the pseudo-inverse."
                 )
         return x
 

@@ -59,6 +59,6 @@ def check_times(t: Tensor, precision: torch.dtype) -> None:
     if not ordered.all():
         sample, index = (~ordered).nonzero()[0].tolist()
         raise InputError(
-            f"t must strictly increase or strictly decrease, but t[{index}] = {t[sample, index]:.10g} is followed "
-            f"by {t[sample, index + 1]:.10g}. Sort it and drop repeated times."
+            f"t must strictly increase or strictly decrease, but t[{index}] = {t[sample, index]:.10g} "
+            f"is followed by {t[sample, index + 1]:.10g}. Sort it and drop repeated times."
         )

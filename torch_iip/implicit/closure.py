@@ -68,11 +68,11 @@ class Closure:
         second, seen = self._run(args, [tensor.detach() for tensor in self.captured])
         if _has_leaf_outside(second, seen.own):
             raise InputError(
-                "The function uses a tensor that needs a gradient where it cannot be followed: in TorchScript, "
-                "or as a direct argument of a custom autograd.Function. Use the unscripted module, or pass "
-                "`weight.clone()` to the Function."
+                "The function uses a tensor that needs a gradient where it cannot be followed: in "
+                "TorchScript, or as a direct argument of a custom autograd.Function. Use the unscripted "
+                "module, or pass `weight.clone()` to the Function."
             )
-        if not _plain(torch.isclose(first, second, rtol=1e-3, atol=1e-6, equal_nan=True).all()):
+        if _plain(((first - second).abs() > 1e-3 * first.abs() + 1e-6).any()):
             raise InputError(
                 "The function gave two answers for the same arguments, so there is no one equation to solve. "
                 "Draw random numbers outside it, and put dropout in eval mode."
@@ -103,7 +103,7 @@ class _NewBranch(InputError):
 
 
 class _Substitution(TorchFunctionMode):
-    """Replaces known foreign tensors in every torch call. Foreign means neither an argument nor made inside."""
+    """Replaces known foreign tensors (neither arguments nor made inside) in every torch call."""
 
     def __init__(self, args: Sequence[Tensor], slots: dict[int, int], values: Sequence[Tensor]) -> None:
         super().__init__()

@@ -133,8 +133,8 @@ class Field:
                 )
             except (AttributeError, RuntimeError, ValueError):
                 raise InputError(
-                    f"f(t, u) must return tensors shaped like u, {', '.join(str(tuple(s)) for s in shapes)}, but "
-                    f"returned {', '.join(map(str, found))}. Assemble components with torch.stack."
+                    f"f(t, u) must return tensors shaped like u, {[tuple(shape) for shape in shapes]}, but "
+                    f"returned {found}. Assemble components with torch.stack."
                 ) from None
         return self.layout.pack(parts if self.layout.is_tuple else parts[0])
 

@@ -50,7 +50,7 @@ def masked(slopes: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 class March:
-    """Follows du/dt = slopes(t, u) from u0 (batch, U) through the times t (batch or 1, T), on plain tensors."""
+    """Follows du/dt = slopes(t, u) from u0 (batch, U) through t (batch or 1, T), on plain tensors."""
 
     def __init__(
         self, slopes: Callable[[Tensor, Tensor], Tensor], u0: Tensor, t: Tensor, control: Control
@@ -111,7 +111,7 @@ class March:
         return torch.cat(stages, 1), self._positions(np.concatenate(ends))
 
     def _solve_window(self, mesh: np.ndarray, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The stages, h * f at the nodes, and errors (batch, steps) in tolerances: inf where Newton failed."""
+        """The stages, h * f at the nodes, and errors (batch, steps) in tolerances, inf if unsolved."""
         t = meshes.times_at(self.t, self._positions(mesh))
         for iteration in range(1, PATIENT_ITERATIONS + 1):
             slopes, jacobians = self.problem.linearise(u, self.front, t)

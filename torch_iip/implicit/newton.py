@@ -44,7 +44,7 @@ class Newton:
                 return u
             operator = jacobian(u)
             step = operator.least_squares(value).masked_fill(per_sample(done, u), 0)
-            _require(sample_norm(step).isfinite(), value, "the Jacobian is singular or not finite")
+            _require(sample_norm(step).isfinite(), value, f"the Jacobian is {operator.obstacle}")
             small = (step.abs() <= tol * u.abs() + eps**1.5).reshape(len(u), -1).all(1)
             rounding = sample_norm(step) <= eps**0.5 * sample_norm(u) + 16 * eps
             trial, trial_value, descended = _damp(residual, operator, u, step, exempt=small | rounding)

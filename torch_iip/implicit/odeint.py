@@ -77,7 +77,7 @@ def odeint(
     survey = Survey(field, control, precision, layout.batch_sizes() if len(times) == 1 else [len(times)])
     stages, positions = field.closure.apply(lambda captured: survey.trace(start, times, captured))
     start = start.reshape(len(stages), -1)
-    rows = torch.searchsorted(positions, torch.arange(times.shape[1]).to(positions))
+    rows = _output_rows(positions, times.shape[1])
 
     def sampled(stages: Tensor) -> Tensor:
         return trajectory(stages, start)[:, rows].transpose(0, 1)
@@ -138,17 +138,24 @@ def _control(
 
 
 def _times(t: Any, layout: Layout, device: torch.device) -> tuple[Tensor, torch.dtype]:
-    """t as (batch or 1, T) in float64, since steps can be far shorter than float32 resolves; and its dtype."""
+    """t as (batch or 1, T) in float64, which resolves very short steps; and the dtype that it had."""
     t = t if isinstance(t, Tensor) else torch.as_tensor(t, dtype=torch.float64)
     per_sample = t.ndim == 2 and t.shape[1:] in ((1,), layout.lead[:1])
     if not (t.ndim == 1 or per_sample) or len(t) == 0 or t.is_complex():
         raise InputError(
-            f"t has shape {tuple(t.shape)} and u0 has shape {tuple(layout.shapes[0])}. Pass real times of shape "
-            "(T,), or (T, batch) with u0 of shape (batch, ...)."
+            f"t has shape {tuple(t.shape)} and u0 has shape {tuple(layout.shapes[0])}. Pass real times of "
+            "shape (T,), or (T, batch) with u0 of shape (batch, ...)."
         )
     return t.to(device, torch.float64).reshape(
         len(t), -1
     ).T, t.dtype if t.is_floating_point() else torch.float64
+
+
+def _output_rows(positions: Tensor, outputs: int) -> Tensor:
+    """The first index at which `positions` reaches each whole number: a search that `vmap` can batch."""
+    whole = positions.floor().long()
+    counts = whole.new_zeros(outputs).scatter_add(0, whole, torch.ones_like(whole))
+    return counts.cumsum(0) - counts
 
 
 def _describe(failure: Failure) -> str:

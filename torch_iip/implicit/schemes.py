@@ -9,7 +9,7 @@ from numpy.polynomial import Legendre
 
 @dataclass(frozen=True)
 class Scheme:
-    """On each step, u is the polynomial whose slope equals f at the `nodes`, which lie in [0, 1] and end at 1."""
+    """On each step, u is the polynomial whose slope is f at the `nodes`: in [0, 1], ending at 1."""
 
     nodes: tuple[float, ...]
 

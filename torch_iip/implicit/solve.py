@@ -16,6 +16,7 @@ from .errors import SingularJacobianError, name_samples
 from .function import DIRECT, NEWTON, solve_problem
 from .newton import Newton
 from .problem import Problem
+from .structure import Structure, structure_from
 
 
 @outside_compiler
@@ -25,6 +26,7 @@ def implicit_solve(
     *params: Any,
     newton: Newton = NEWTON,
     adjoint: AdjointSolver = DIRECT,
+    jacobian: Any = "dense",
     batched: bool = False,
 ) -> Tensor:
     """The root u of `residual(u, *params) = 0` near `guess`, with the shape of `guess`.
@@ -32,6 +34,10 @@ def implicit_solve(
     The residual has as many entries as u. The root is differentiable in `params` and in every tensor that
     `residual` captures. With `batched`, the first axis of u and of the residual indexes independent systems,
     whose Jacobians are kept apart.
+
+    `jacobian` says how dF/du, of the flattened residual and u, is held: "dense"; banded, given as the number
+    of diagonals on each side of the main one; sparse, given as an (n, n) tensor or SciPy array whose
+    non-zeros cover its own; or "matrix-free".
 
     Raises `ConvergenceError` if no root is found, and `SingularJacobianError` on differentiating a root that
     has no derivative.
@@ -51,15 +57,20 @@ def implicit_solve(
                 f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
             )
             raise InputError(
-                f"The residual returned {found} for a guess of shape {tuple(shape)}. Return a tensor with one "
-                "equation for each unknown."
+                f"The residual returned {found} for a guess of shape {tuple(shape)}. Return a tensor with "
+                "one equation for each unknown."
             )
         return value.reshape(u.shape).to(u.dtype)
 
     start = guess.detach() if batched else guess.detach()[None]
+    structure = structure_from(jacobian, start[0].numel())
+    if batched and structure is not None:
+        raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
     closure = Closure(checked, start)
     root = closure.apply(
-        lambda captured: solve_problem(Root(closure), start, *captured, newton=newton, adjoint=adjoint)
+        lambda captured: solve_problem(
+            Root(closure, structure), start, *captured, newton=newton, adjoint=adjoint
+        )
     )
     return root.reshape(shape)
 
@@ -67,11 +78,16 @@ def implicit_solve(
 class Root(Problem):
     """A user's residual, whose parameters are the tensors that it captures."""
 
-    def __init__(self, closure: Closure) -> None:
-        self.closure = closure
+    def __init__(self, closure: Closure, structure: Structure | None) -> None:
+        self.closure, self.structure = closure, structure
 
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
         return self.closure([u], params)
+
+    def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
+        if self.structure is None:
+            return super().jacobian(u, *params)
+        return self.structure(lambda x: self.residual(x, *params), u)
 
     def check_root(self, jacobian: Operator, u: Tensor, *params: Tensor) -> None:
         # Newton stops just short of a multiple root, where the Jacobian is tiny but invertible. It shows in
@@ -83,6 +99,6 @@ class Root(Problem):
         multiple = sample_norm(there - here, torch.inf) > 0.25
         if multiple.any():
             raise SingularJacobianError(
-                f"The root is a multiple one{name_samples(multiple)}: dF/du vanishes there, so the root has no "
+                f"The root is a multiple one{name_samples(multiple)}: dF/du vanishes there, so it has no "
                 "derivative. Move the parameters off this point, or restate the equation with a simple root."
             )

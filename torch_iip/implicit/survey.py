@@ -87,13 +87,13 @@ class Survey(Problem):
     def _check_size(self, u0: Tensor) -> None:
         if u0.shape[1] * len(self.control.scheme.stages) > LARGEST_BLOCK:
             raise InputError(
-                f"f couples {u0.shape[1]} states, too many for an implicit method with dense blocks. If the first "
-                "axis is a batch, remove what mixes its samples; otherwise use torchdiffeq's explicit methods."
+                f"f couples {u0.shape[1]} states, too many for an implicit method. If "
+                "the first axis is a batch, remove what mixes its samples; otherwise use torchdiffeq."
             )
 
 
 class Solved(Collocation):
-    """A collocation problem whose guess is its root already, so that only the derivatives remain to be found."""
+    """A collocation problem whose guess is its root already, so that only derivatives remain."""
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
         return guess.clone(memory_format=torch.contiguous_format)

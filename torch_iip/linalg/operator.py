@@ -21,6 +21,8 @@ class Operator(ABC):
     Operators hold plain numbers: nothing is differentiated through them.
     """
 
+    obstacle = "singular or not finite"  # What it means when `solve` fails, for error messages.
+
     @abstractmethod
     def matvec(self, x: Tensor, transposed: bool = False) -> Tensor:
         """A x, or A' x."""

@@ -1,0 +1,88 @@
+"""Jacobians of a user's residual that are too large to hold densely."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..linalg.matrix_free import MatrixFree
+from ..linalg.operator import Operator
+from ..linalg.sparse import Sparse, colour_rows
+
+Residual = Callable[[Tensor], Tensor]
+Structure = Callable[[Residual, Tensor], Operator]
+
+LARGEST_DENSE = 20_000  # Unknowns. The matrix alone then takes 3 GB.
+
+
+def structure_from(jacobian: Any, unknowns: int) -> Structure | None:
+    """Read `implicit_solve`'s `jacobian` argument. None stands for dense."""
+    if isinstance(jacobian, str) and jacobian == "dense":
+        if unknowns > LARGEST_DENSE:
+            raise InputError(
+                f"A dense Jacobian of {unknowns} unknowns is too large. Pass as `jacobian` a bandwidth, a "
+                'sparsity pattern or "matrix-free"; or batched=True for independent systems.'
+            )
+        return None
+    if isinstance(jacobian, str) and jacobian == "matrix-free":
+        return matrix_free
+    if isinstance(jacobian, int) and jacobian >= 0:
+        width = min(jacobian, unknowns - 1)
+        offsets = range(-width, width + 1)
+        return Pattern(scipy.sparse.diags_array([1.0] * len(offsets), offsets=offsets, shape=(unknowns,) * 2))
+    if tuple(getattr(jacobian, "shape", ())) != (unknowns, unknowns):
+        raise InputError(
+            f'jacobian must be "dense", "matrix-free", a bandwidth, or a sparsity pattern of shape '
+            f"({unknowns}, {unknowns}), not {getattr(jacobian, 'shape', jacobian)!r}."
+        )
+    if isinstance(jacobian, Tensor):
+        with torch._C._DisableFuncTorch():
+            rows, columns = jacobian.detach().to_sparse_coo().coalesce().indices().numpy(force=True)
+        jacobian = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape)
+    return Pattern(jacobian)
+
+
+class Pattern:
+    """Finds the entries of a sparse Jacobian by one backward pass for each set of rows that share no column."""
+
+    def __init__(self, pattern: Any) -> None:
+        mask = scipy.sparse.csr_array(pattern) != 0
+        self.rows, self.columns = mask.nonzero()
+        self.colours = colour_rows(mask)
+
+    def __call__(self, residual: Residual, u: Tensor) -> Sparse:
+        products = matrix_free(residual, u)
+        seeds = (u.new_tensor(self.colours == colour) for colour in range(self.colours.max() + 1))
+        sums = torch.stack([products.rmatvec(seed) for seed in seeds]).numpy(force=True)
+        entries = sums[self.colours[self.rows], self.columns]
+        matrix = scipy.sparse.csc_array((entries, (self.rows, self.columns)), shape=(u.numel(),) * 2)
+        # An entry outside the pattern would corrupt the gradient and show in nothing else.
+        probe = u.new_tensor(np.random.default_rng(0).uniform(1, 2, u.numel()))
+        operator, size = Sparse(matrix, u), Sparse(abs(matrix), u).rmatvec(probe)
+        missed = (products.rmatvec(probe) - operator.rmatvec(probe)).abs()
+        outside = missed > torch.finfo(u.dtype).eps ** 0.5 * (size + size.mean())
+        if outside.any():
+            raise InputError(
+                f"dF/du has entries outside the given band or pattern, in column {outside.nonzero()[0].item()}. "
+                'Widen it, or pass jacobian="matrix-free".'
+            )
+        return operator
+
+
+def matrix_free(residual: Residual, u: Tensor) -> MatrixFree:
+    """Products with dF/du, from a graph that is recorded once."""
+    with torch.inference_mode(False), torch.enable_grad():
+        point = u.detach().clone().requires_grad_()
+        value = residual(point) + 0 * point  # So that there is a graph even if F ignores u.
+        cotangent = torch.zeros_like(value, requires_grad=True)
+        (pulled,) = torch.autograd.grad(value, point, cotangent, create_graph=True)
+
+    def product(x: Tensor, transposed: bool) -> Tensor:
+        output, source = (value, point) if transposed else (pulled, cotangent)
+        return torch.autograd.grad(output, source, x, retain_graph=True)[0]
+
+    return MatrixFree(product, u)
