@@ -35,6 +35,7 @@ class AdjointDescent:
         step: the gradient step tau, which has the units of the data.
         max_iter: the most steps at one alpha.
         patience: an alpha is left after this many steps without a new lowest objective.
+        tol: to count as a new lowest, the objective must undercut the last one by this share.
         threshold: after each step, a coefficient smaller than `threshold * alpha` is set to zero.
         newton: solves the constraint, the trapezoidal rule on the sample times.
         adjoint: solves the adjoint equation. `Landweber` resumes from the previous step's adjoint.
@@ -45,6 +46,7 @@ class AdjointDescent:
     step: float = 1e-3
     max_iter: int = 1000
     patience: int = 5
+    tol: float = 1e-6
     threshold: float = 0.5
     newton: Newton = field(default=Newton(max_iter=50))
     adjoint: AdjointSolver = field(default=Landweber(max_iter=100))
@@ -56,6 +58,7 @@ class AdjointDescent:
             "step": (isinstance(self.step, Real) and 0 < self.step < math.inf, "a positive number"),
             "max_iter": (isinstance(self.max_iter, Integral) and self.max_iter > 0, "a positive integer"),
             "patience": (isinstance(self.patience, Integral) and self.patience > 0, "a positive integer"),
+            "tol": (isinstance(self.tol, Real) and 0 <= self.tol < 1, "at least 0 and below 1"),
             "threshold": (isinstance(self.threshold, Real) and 0 <= self.threshold < math.inf, "0 or more"),
             "newton": (isinstance(self.newton, Newton), "a Newton(...)"),
             "adjoint": (isinstance(self.adjoint, AdjointSolver), "a Landweber(...) or Direct()"),
@@ -111,7 +114,8 @@ class Descent:
             self.steps_taken += 1
 
             value = objective.item()
-            lowest, stalled = (value, 0) if value < lowest else (lowest, stalled + 1)
+            improved = value + settings.tol * abs(value) < lowest
+            lowest, stalled = (value, 0) if improved else (lowest, stalled + 1)
             if stalled == settings.patience:
                 break
         return self._point(alpha, self.steps_taken - steps_before)
@@ -130,8 +134,8 @@ class Descent:
                 ) from error
             if not m.isfinite().all():
                 raise NumericalError(
-                    "The gradient is not finite. Check that the terms, the loss and the penalty are "
-                    "differentiable along the solution, and the penalty at m = 0."
+                    "The gradient is not finite. Check that every term is finite along the solution, and that "
+                    "the loss and the penalty are differentiable, the penalty at m = 0 too."
                 ) from error
             raise self._diverged("Newton's method found no solution for the new coefficients") from error
         self.root = root.detach()
