@@ -35,6 +35,7 @@ SAVED_FORMS = {
     "decimal commas": (CLEAN.replace(",", ";").replace(".", ","), ""),
     "declared delimiter": ("sep=;\n" + CLEAN.replace(",", ";"), ""),
     "spaces": (CLEAN.replace(",", "   "), ""),
+    "aligning tabs": ("t\t\thare\tlynx\n0\t\t30\t4\n0.5\t47.25\t6.1\n1\t\t1070.5\t-9.8\n", ""),
     "spaces and units": ("t (s) hare (k) lynx (k)\n" + BODY.replace(",", " "), ""),
     "commented header": ("# run 7\n# t hare lynx\n" + BODY.replace(",", " "), "as the header"),
     "title": ("Pelts, by year\nRate,100\n2024-01-31,12:00\n\n" + CLEAN, "above the table, line 1"),
@@ -75,6 +76,10 @@ def test_columns_without_a_header_go_by_number(read):
 
 def test_a_header_may_hold_numbers(read):
     assert read("time,450,500\n" + BODY).labels == ("450", "500")
+
+
+def test_a_header_that_looks_like_units_is_still_the_header(read):
+    assert read("Operator,Ann,Lee\nt,m,s\n" + BODY).names == ("m", "s")
 
 
 def test_a_named_code_page_is_used(read):

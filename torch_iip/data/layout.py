@@ -114,7 +114,7 @@ def _first_data_row(kinds: dict[int, list[Kind]], valued: list[int]) -> int:
 
     # A lone row of values may be a date or a count in the title, so prefer two in succession.
     pairs = (first for first, second in pairwise(islice(kinds, 50)) if is_data(first) and is_data(second))
-    return next(pairs, None) or next(filter(is_data, kinds))
+    return next(pairs, None) or next(filter(is_data, kinds), max(kinds))
 
 
 def _heading(grid: Grid, above: list[int], comments: set[int], valued: list[int]) -> list[int]:
@@ -132,7 +132,9 @@ def _heading(grid: Grid, above: list[int], comments: set[int], valued: list[int]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
         times = [sum(names_time(str(cell)) for cell in grid.rows[n]) for n in (header, number)]
         is_text = set(map(kind_of, cells)) - {Kind.MISSING} == {Kind.TEXT}
-        return is_text and (units > len(cells) / 2 or (times[0] > 0 and (units > 0 or not times[1])))
+        if not is_text or {"t", "time"} & {cell.lower() for cell in cells}:
+            return False
+        return units > len(cells) / 2 or (times[0] > 0 and (units > 0 or not times[1]))
 
     plain = [number for number in above if number not in comments]
     width = max(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -58,6 +59,11 @@ def _parse(table: Table, column: int, mark: str) -> np.ndarray:
     if cells.dtype.kind != "O":
         what = "complex. Give the real part" if cells.dtype.kind == "c" else "not a number. Convert it"
         raise table.error(0, column, f"is {what}, or leave the column out with the `columns` option.")
+
+    # Most columns hold only bare numbers, which convert several times faster all at once.
+    with suppress(TypeError, ValueError):
+        if re.fullmatch(rf"[0-9eE+{mark}-]*", "".join(cells)):
+            return np.array([cell.replace(",", ".") or "nan" for cell in cells], dtype=np.float64)
 
     number, to_python = NUMBER[mark], _TO_PYTHON[mark]
     values = np.full(len(cells), np.nan)

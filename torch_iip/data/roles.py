@@ -106,7 +106,7 @@ def _default_time(table: Table, kinds: list[Kind], free: list[int]) -> int:
     dated = [i for i in usable if kinds[i] is not Kind.NUMBER]
     if not named + usable:
         raise InputError(
-            f"{table.source} has no column left for the time among {listing(table.headers)}. Add one, and "
+            f"{table.source} has no column left for the time among [{listing(table.headers)}]. Add one, and "
             "name it with the `time` option."
         )
     time = ([i for i in named if i in usable] + dated + named + usable)[0]

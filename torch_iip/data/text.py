@@ -26,6 +26,7 @@ _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
 # A quoted text, or a word with the unit in brackets that follows it.
 _WORD = re.compile(r'"([^"]*)"|([^\s(\[]\S*(?: [(\[][^()\[\]]*[)\]])?|\S+)')
+_MARKUP = re.compile(r'["#%/(\[]')
 _SAMPLE = 500
 
 
@@ -101,6 +102,10 @@ def _delimiter(lines: list[str]) -> str:
         rows = (line.split() if delimiter == _SPACES else _fields(line, delimiter) for line in sample)
         cells = (cell.strip() for row in rows if len(row) > 1 for cell in row)
         scores[delimiter] = sum(len(cell) for cell in cells if kind_of(cell).is_value)
+    tabbed = [line for line in sample if "\t" in line]
+    tabs, words = {line.count("\t") for line in tabbed}, {len(line.split()) for line in tabbed}
+    if len(tabs) > 1 and len(words) == 1 and any("\t\t" in line.strip() for line in tabbed):
+        scores["\t"] = 0  # The tabs align the columns: two in succession are no gap.
     # Spaces and commas also occur inside cells, so they have to win clearly.
     return next(delimiter for delimiter in _DELIMITERS if scores[delimiter] >= 0.8 * max(scores.values()))
 
@@ -131,8 +136,11 @@ def _split_fields(lines: list[str], delimiter: str, source: str) -> dict[int, li
 def _split_words(lines: list[str]) -> dict[int, list]:
     rows = {}
     for number, line in enumerate(lines, 1):
-        line = re.sub(r"^\s*([#%]+|//)\s+", r"\1", line)
-        rows[number] = [quoted or bare for quoted, bare in _WORD.findall(line)]
+        if _MARKUP.search(line):
+            line = re.sub(r"^\s*([#%]+|//)\s+", r"\1", line)
+            rows[number] = [quoted or bare for quoted, bare in _WORD.findall(line)]
+        else:
+            rows[number] = line.split()
     # In aligned columns, single spaces lie inside a header or between a date and its time.
     widths = Counter(len(row) for row in rows.values() if row)
     width = max(widths, key=widths.__getitem__, default=0)
