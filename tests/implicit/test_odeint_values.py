@@ -141,6 +141,17 @@ def test_a_blow_up_is_reported_with_its_time_and_the_part_computed():
     torch.testing.assert_close(caught.value.partial[:, 0], tensor(1, 2, np.nan), equal_nan=True)
 
 
+@pytest.mark.parametrize(
+    ("f", "time"),
+    [(lambda t, u: u, 88), (lambda t, u: -u.sign(), 1), (lambda t, u: -1 / u, 0.5)],
+    ids=["overflow", "sliding", "pole"],
+)
+def test_a_solution_that_cannot_be_continued_is_reported_with_its_time(f, time):
+    with pytest.raises(IntegrationError) as caught:
+        iip.odeint(f, torch.ones(1), torch.tensor([0.0, 200.0]))
+    assert caught.value.time == pytest.approx(time, rel=0.02)
+
+
 def test_a_bad_sample_is_named():
     k = tensor(1, 1e4, np.nan)
     with pytest.raises(IntegrationError, match="sample 2") as caught:

@@ -86,6 +86,14 @@ def test_function_transforms_match_the_closed_form():
     assert_close(torch.vmap(torch.func.hessian(root))(p), -0.25 * p**-1.5)
 
 
+def test_a_residual_that_changes_before_the_backward_pass_is_an_error():
+    p, power = tensor(4).requires_grad_(), 2
+    root = iip.implicit_solve(lambda z: z**power - p, tensor(1))
+    power = 3
+    with pytest.raises(iip.InputError, match="changed since the forward pass"):
+        root.backward()
+
+
 def test_a_residual_of_the_wrong_size_is_refused():
     with pytest.raises(iip.InputError, match="one equation for each unknown"):
         iip.implicit_solve(lambda z: z.sum(), tensor(1, 2))

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..errors import NumericalError
+from ..errors import InputError, NumericalError
 
 
 class ConvergenceError(NumericalError):
@@ -28,6 +28,17 @@ class IntegrationError(NumericalError):
     ) -> None:
         super().__init__(message)
         self.time, self.samples, self.partial = time, samples, partial
+
+
+class ChangedFunctionError(InputError):
+    """The backward pass calls the user's function again, and the solution no longer solves it."""
+
+    def __str__(self) -> str:
+        return (
+            "The function has changed since the forward pass, so the gradient would be wrong. Keep values "
+            "that change, such as a loop variable or an attribute, in tensors, or bind them with "
+            "functools.partial."
+        )
 
 
 class AdjointWarning(RuntimeWarning):

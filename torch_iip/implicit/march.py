@@ -4,6 +4,7 @@ The first window is the whole trajectory on the output times. A step depends onl
 where Newton fails on a window it has usually converged on a leading part, and that part is kept.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,7 +20,8 @@ NEWTON_SHARE = 0.05  # Of the tolerance. The step that is this small is still ta
 NEWTON_ITERATIONS = 7
 PATIENT_ITERATIONS = 50  # Where the step may not be shortened instead.
 SAFETY = 1.4  # Steps are made this much shorter than the estimate allows.
-MOST_PIECES, FEWEST_PIECES = 12.0, 0.25
+MOST_PIECES, FEWEST_PIECES = 12.0, 0.2
+STALL_WINDOWS = 60  # So many windows with next to no progress end the march.
 FEWEST_STEPS, MOST_STEPS, MOST_ENTRIES = 16, 4096, 2**23  # In a window, and in its Jacobian.
 
 
@@ -61,7 +63,8 @@ class March:
         self.origin = t[:, 0].abs().max().item()
         self.failures: dict[int, Failure] = {}
         self.alive = torch.ones(len(u0), dtype=torch.bool, device=u0.device)
-        self.front, self.elapsed = u0, 0.0
+        self.front, self.elapsed, self.steps = u0, 0.0, 0
+        self.history: deque[tuple[float, int]] = deque(maxlen=STALL_WINDOWS)
         block = len(self.scheme.stages) * u0.shape[1]
         self.widest = int(np.clip(MOST_ENTRIES // (len(u0) * block**2), 1, MOST_STEPS))
 
@@ -72,43 +75,56 @@ class March:
         self._fail(
             ~first[:, 0].isfinite().all(1), "f(t, u) is not finite at the start. Check u0 and the parameters"
         )
-        stages, ends, taken = [], [], 0
+        stages, ends = [], []
         mesh, guess = np.zeros(1), self._constant(self.front, 0)
         step, width = np.inf, self.widest
         while self.elapsed < self.outputs[-1]:
-            if not self.alive.any():
-                mesh, guess, step, width = mesh[:1], guess[:, :0], np.inf, len(self.outputs)
-            mesh = meshes.extend(mesh, self.outputs, step, width)[
-                : (self.widest if self.alive.any() else width) + 1
-            ]
-            guess = guess[:, : len(mesh) - 1]
-            last = guess[:, -1, -1] if guess.shape[1] else self.front
-            guess = torch.cat([guess, self._constant(last, len(mesh) - 1 - guess.shape[1])], 1)
+            mesh, guess = self._fill_window(mesh, guess, step, width)
             u, slopes, errors = self._solve_window(mesh, guess)
-            worst = errors.amax(0).numpy(force=True)
+            worst = errors.amax(0).numpy(force=True).astype(float)
             solved, accepted = _leading(np.isfinite(worst)), _leading(worst <= 1)
-            if accepted:
-                stages.append(u[:, :accepted])
-                ends.append(mesh[1 : accepted + 1])
-                taken += accepted
+            stages.append(u[:, :accepted].clone())
+            ends.append(mesh[1 : accepted + 1])
             starts = trajectory(u, self.front)
             self.front, self.elapsed = starts[:, accepted], mesh[accepted]
-            width = 2 * width if solved == len(mesh) - 1 else max(solved, FEWEST_STEPS)
-            width = min(width, self.widest)
-            if self._gives_up(mesh, errors, accepted, taken):
-                mesh, guess, step = mesh[accepted : accepted + 1], guess[:, :0], np.inf
+            self.steps += accepted
+            self.history.append((self.elapsed, self.steps))
+            if self._gives_up(mesh, errors, accepted):
+                mesh, guess, step, width = mesh[accepted : accepted + 1], guess[:, :0], np.inf, self.widest
             elif solved == 0:
-                mesh, guess, step = mesh[:1], guess[:, :0], (mesh[1] - mesh[0]) / MOST_PIECES
-            else:
-                order = len(self.scheme.nodes) + 1
-                pieces = (SAFETY * worst[:solved].astype(float) ** (1 / order)).clip(
-                    FEWEST_PIECES, MOST_PIECES
+                mesh, guess, step, width = (
+                    mesh[:1],
+                    guess[:, :0],
+                    (mesh[1] - mesh[0]) / MOST_PIECES,
+                    FEWEST_STEPS,
                 )
-                pieces = np.minimum(pieces, (np.diff(mesh) / self._shortest_step(mesh))[:solved])
-                step = (mesh[solved] - mesh[solved - 1]) / pieces[-1] if self.control.adaptive else np.inf
-                refined = meshes.redistribute(mesh[accepted : solved + 1], self.outputs, pieces[accepted:])
-                mesh, guess = refined, self._interpolate(mesh[: solved + 1], starts, slopes, refined)
+            else:
+                width = 2 * max(width, solved) if solved == len(mesh) - 1 else max(solved, FEWEST_STEPS)
+                mesh = mesh[: solved + 1]
+                pieces = self._pieces(mesh, worst[:solved])
+                step = (mesh[-1] - mesh[-2]) / pieces[-1] if self.control.adaptive else np.inf
+                if pieces[-1] < 0.5 and not np.isin(mesh[-2:], self.outputs).all():
+                    width = (
+                        FEWEST_STEPS  # The step is still growing, so most of a long window would be wasted.
+                    )
+                refined = meshes.redistribute(mesh[accepted:], self.outputs, pieces[accepted:])
+                mesh, guess = refined, self._interpolate(mesh, starts, slopes, refined)
         return torch.cat(stages, 1), self._positions(np.concatenate(ends))
+
+    def _fill_window(
+        self, mesh: np.ndarray, guess: Tensor, step: float, width: int
+    ) -> tuple[np.ndarray, Tensor]:
+        """Bring the window to `width` steps, guessing that u stays constant on the new ones."""
+        added = max(0, min(width, self.widest) - guess.shape[1])
+        mesh = meshes.extend(mesh, self.outputs, step, added)
+        last = guess[:, -1, -1] if guess.shape[1] else self.front
+        guess = torch.cat([guess, self._constant(last, len(mesh) - 1 - guess.shape[1])], 1)
+        return mesh[: self.widest + 1], guess[:, : self.widest]
+
+    def _pieces(self, mesh: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Into how many steps each step should be divided. Less than one merges it with its neighbours."""
+        pieces = (SAFETY * errors ** (1 / (len(self.scheme.nodes) + 1))).clip(FEWEST_PIECES, MOST_PIECES)
+        return np.minimum(pieces, np.diff(mesh) / self._shortest_step(mesh))
 
     def _solve_window(self, mesh: np.ndarray, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The stages, h * f at the nodes, and errors (batch, steps) in tolerances, inf if unsolved."""
@@ -163,9 +179,9 @@ class March:
         steps = torch.as_tensor(index, device=slopes.device)
         return starts[:, steps] + (weights[..., None] * slopes[:, steps]).sum(-2)
 
-    def _gives_up(self, mesh: np.ndarray, errors: Tensor, accepted: int, taken: int) -> bool:
+    def _gives_up(self, mesh: np.ndarray, errors: Tensor, accepted: int) -> bool:
         """Record the samples that cannot go on, if there are any."""
-        if taken > self.control.max_steps + len(self.outputs) and self.elapsed < self.outputs[-1]:
+        if self.steps > self.control.max_steps + len(self.outputs) and self.elapsed < self.outputs[-1]:
             cause = f"max_steps = {self.control.max_steps} is used up. Raise it, or loosen rtol and atol"
             return self._fail(self.alive, cause)
         if accepted == errors.shape[1]:
@@ -174,6 +190,17 @@ class March:
         if not self.control.adaptive:
             cause = "Newton's method failed on the next step. Use closer times, or adaptive=True"
             return not accepted and self._fail(stuck, cause)
+        then, steps_then = self.history[0]
+        crawling = (
+            self.elapsed - then < 1e-5 * then and self.steps - steps_then < FEWEST_STEPS * STALL_WINDOWS
+        )
+        if crawling and len(self.history) == STALL_WINDOWS:
+            self.history.clear()
+            return self._fail(
+                stuck,
+                "the steps stall, at |u| = {size:.3g}. Either f overflows or leaves its domain there, or u "
+                "slides along a jump of f: stop earlier, or smooth the jump",
+            )
         if mesh[accepted + 1] - mesh[accepted] > MOST_PIECES * self._shortest_step(mesh)[accepted]:
             return False
         return self._fail(

@@ -16,7 +16,8 @@ from .function import DIRECT, solve_problem
 from .march import Control, Failure, masked
 from .mesh import times_at
 from .schemes import SCHEMES
-from .survey import Solved, Survey
+from .solved import Solved
+from .survey import Survey
 
 AnyState = TypeVar("AnyState", bound=State)
 
@@ -93,7 +94,7 @@ def odeint(
 
     def solve(slopes: Callable[..., Tensor], *rest: Tensor) -> Tensor:
         params = start, times_at(times, positions), *rest, *field.closure.captured
-        return sampled(solve_problem(Solved(slopes, control.scheme), stages, *params, adjoint=adjoint))
+        return sampled(solve_problem(Solved(slopes, control), stages, *params, adjoint=adjoint))
 
     if survey.failures:
         alive = torch.tensor([i not in survey.failures for i in range(len(start))], device=start.device)

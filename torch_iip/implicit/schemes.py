@@ -44,7 +44,7 @@ class Scheme:
 
 def radau(stages: int) -> Scheme:
     """Radau IIA: L-stable, of order 2 * stages - 1."""
-    roots = (Legendre.basis(stages) - Legendre.basis(stages - 1)).roots()
+    roots = np.asarray((Legendre.basis(stages) - Legendre.basis(stages - 1)).roots(), dtype=float)
     return Scheme((*((roots[:-1] + 1) / 2).tolist(), 1.0))
 
 

@@ -12,7 +12,7 @@ from .adjoint import AdjointSolver
 from .arguments import check_adjoint, check_real, outside_compiler
 from .closure import Closure
 from .derivatives import vjp
-from .errors import SingularJacobianError, name_samples
+from .errors import ChangedFunctionError, SingularJacobianError, name_samples
 from .function import DIRECT, NEWTON, solve_problem
 from .newton import Newton
 from .problem import Problem
@@ -67,10 +67,9 @@ def implicit_solve(
     if batched and structure is not None:
         raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
     closure = Closure(checked, start)
+    problem = Root(closure, structure, newton.tolerance(guess.dtype))
     root = closure.apply(
-        lambda captured: solve_problem(
-            Root(closure, structure), start, *captured, newton=newton, adjoint=adjoint
-        )
+        lambda captured: solve_problem(problem, start, *captured, newton=newton, adjoint=adjoint)
     )
     return root.reshape(shape)
 
@@ -78,8 +77,8 @@ def implicit_solve(
 class Root(Problem):
     """A user's residual, whose parameters are the tensors that it captures."""
 
-    def __init__(self, closure: Closure, structure: Structure | None) -> None:
-        self.closure, self.structure = closure, structure
+    def __init__(self, closure: Closure, structure: Structure | None, tolerance: float) -> None:
+        self.closure, self.structure, self.tolerance = closure, structure, tolerance
 
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
         return self.closure([u], params)
@@ -90,9 +89,11 @@ class Root(Problem):
         return self.structure(lambda x: self.residual(x, *params), u)
 
     def check_root(self, jacobian: Operator, u: Tensor, *params: Tensor) -> None:
+        step, eps = jacobian.least_squares(self.residual(u, *params)), torch.finfo(u.dtype).eps
+        if (sample_norm(step) > 10 * (max(self.tolerance, eps**0.5) * sample_norm(u) + 16 * eps)).any():
+            raise ChangedFunctionError
         # Newton stops just short of a multiple root, where the Jacobian is tiny but invertible. It shows in
         # that one more step would still change the Jacobian by its own size.
-        step = jacobian.least_squares(self.residual(u, *params))
         direction = torch.ones_like(u)
         cotangent = jacobian.solve(direction, transposed=True)
         here, there = (vjp(lambda x: self.residual(x, *params), [x], cotangent)[0] for x in (u, u - step))

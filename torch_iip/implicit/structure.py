@@ -47,7 +47,7 @@ def structure_from(jacobian: Any, unknowns: int) -> Structure | None:
 
 
 class Pattern:
-    """Finds the entries of a sparse Jacobian by one backward pass for each set of rows that share no column."""
+    """Finds a sparse Jacobian by one backward pass for each set of rows that share no column."""
 
     def __init__(self, pattern: Any) -> None:
         mask = scipy.sparse.csr_array(pattern) != 0
@@ -67,7 +67,7 @@ class Pattern:
         outside = missed > torch.finfo(u.dtype).eps ** 0.5 * (size + size.mean())
         if outside.any():
             raise InputError(
-                f"dF/du has entries outside the given band or pattern, in column {outside.nonzero()[0].item()}. "
+                f"dF/du has entries outside the band or pattern, in column {outside.nonzero()[0].item()}. "
                 'Widen it, or pass jacobian="matrix-free".'
             )
         return operator

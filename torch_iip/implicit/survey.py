@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from .arguments import check_times
-from .collocation import Collocation, trajectory
+from .collocation import trajectory
 from .field import Field
 from .function import solve_problem
 from .march import Control, Failure, March
@@ -90,10 +90,3 @@ class Survey(Problem):
                 f"f couples {u0.shape[1]} states, too many for an implicit method. If "
                 "the first axis is a batch, remove what mixes its samples; otherwise use torchdiffeq."
             )
-
-
-class Solved(Collocation):
-    """A collocation problem whose guess is its root already, so that only derivatives remain."""
-
-    def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
-        return guess.clone(memory_format=torch.contiguous_format)
