@@ -229,8 +229,10 @@ def test_repeated_solves_leave_no_tensors_behind():
     k = tensor(1).requires_grad_()
 
     def live_tensors(rounds):
-        for _ in range(rounds):
-            iip.odeint(lambda t, u: -k * u, tensor(1), tensor(0, 0.1)).sum().backward()
+        for index in range(rounds):
+            iip.implicit_solve(lambda z: z - k, tensor(0)).backward()
+            if index % 20 == 0:
+                iip.odeint(lambda t, u: -k * u, tensor(1), tensor(0, 0.1)).sum().backward()
         gc.collect()
         return sum(type(x) is torch.Tensor for x in gc.get_objects())
 
