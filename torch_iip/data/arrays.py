@@ -33,7 +33,7 @@ def as_numbers(array: Any, source: str) -> np.ndarray:
     try:
         array = _without_tensors(array)
         if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "biuf":
-            array = array.astype(float).filled(np.nan)
+            array = np.ma.filled(array.astype(float), np.nan)
         array = np.asarray(array)
         if array.dtype.kind not in "cmM":
             return np.array(array, dtype=np.float64, order="C")
