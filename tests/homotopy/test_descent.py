@@ -51,9 +51,9 @@ def dense_algorithm_1(d, t, u0, alpha, steps):
 def test_steps_match_a_dense_version_of_algorithm_1(steps):
     data = experiment("m1", 0.1, seed=3)
     method = iip.AdjointDescent(max_iter=steps)
-    trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), method, alphas=[0.1], progress=False)
+    trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), method, alphas=[0.02], progress=False)
     path = trainer.fit(data.d, data.t, u0=data.u0)
-    m, u, adjoint = dense_algorithm_1(data.d.numpy()[:, 0], data.t.numpy(), 0.2, 0.1, steps)
+    m, u, adjoint = dense_algorithm_1(data.d.numpy()[:, 0], data.t.numpy(), 0.2, 0.02, steps)
     assert 0 < np.count_nonzero(m) < 6
     for found, expected in [(path.m, m), (path.u, u), (path.adjoint, adjoint)]:
         np.testing.assert_allclose(found[0, :, 0], expected, rtol=1e-6, atol=1e-8)
@@ -128,6 +128,18 @@ def test_a_method_used_twice_gives_the_same_path():
 def test_an_alpha_is_left_once_patience_runs_out():
     path = fit(iip.BasisDynamics("x"), DECAY, T, alphas=[1e3], patience=3)
     assert path.points[0].diagnostics["solver/iterations"] == 1 + 3
+
+
+def test_ringing_does_not_stall_the_descent_above_the_noise():
+    data, alphas = experiment("m2", 0.2, seed=11), np.logspace(0, -6, 100)[:56]
+    path = fit(iip.BasisDynamics(BASIS), data.d, data.t, data.u0, alphas, step=1e-3, adjoint=iip.Landweber())
+    assert (path.u[-1] - data.d).norm() < 1.03 * (data.u - data.d).norm()
+
+
+def test_steps_that_only_ever_overshoot_are_a_divergence():
+    # Each step multiplies the distance from the least-squares slope by -1.2: too little for a runaway loss.
+    with pytest.raises(iip.NumericalError, match="only raised the objective"):
+        fit(iip.BasisDynamics("1"), T, T, u0=[0], alphas=np.logspace(-3, -6, 12), step=1.1 / (T @ T))
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_a_robust_loss_ignores_an_outlier():
 
 
 def test_a_quadratic_penalty_gives_ridge_regression():
-    ridge = trainer("1", alphas=[10.0], step=0.01, penalty=lambda m: m.square().sum(), threshold=0)
+    ridge = trainer("1", alphas=[10.0], step=0.01, penalty=lambda m: m.square().sum(), threshold=0, tol=0)
     assert ridge.fit(3 * T, T, u0=[0]).m.item() == pytest.approx(3 * T @ T / (T @ T + 10), rel=1e-4)
 
 

@@ -25,6 +25,8 @@ from .sample_grid import SampleGrid
 
 # A bounded basis lets a diverging descent stay finite. It shows as a loss this many times that of no fit.
 RUNAWAY = 100.0
+# A milder divergence shows as this many alphas in a row whose steps gain nothing and double the objective.
+MAX_OVERSHOOTS = 10
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class AdjointDescent:
     Attributes:
         step: the gradient step tau, which has the units of the data.
         max_iter: the most steps at one alpha.
-        patience: an alpha is left after this many steps without a new lowest objective.
+        patience: after this many steps without a new lowest objective, an alpha ends at its best step.
         tol: to count as a new lowest, the objective must undercut the last one by this share.
         threshold: after each step, a coefficient smaller than `threshold * alpha` is set to zero.
         newton: solves the constraint, the trapezoidal rule on the sample times.
@@ -89,7 +91,7 @@ class Descent:
         with torch.enable_grad():
             self.unfitted_loss = _scalar("loss", self._loss(self.root.clone().requires_grad_()))
             _scalar("penalty", settings.penalty(self.m.clone().requires_grad_()))
-        self.steps_taken = 0
+        self.steps_taken = self.overshoots = 0
 
     def prepare(self) -> Iterator[Stage]:
         return iter(())
@@ -101,6 +103,7 @@ class Descent:
     @torch.enable_grad()
     def advance(self, alpha: float) -> Point:
         settings, steps_before = self.settings, self.steps_taken
+        self.m = first = best = hardshrink(self.m.detach(), settings.threshold * alpha)
         lowest, stalled = math.inf, 0
         for _ in range(settings.max_iter):
             m = self.m.requires_grad_()
@@ -114,10 +117,15 @@ class Descent:
             self.steps_taken += 1
 
             value = objective.item()
-            improved = value + settings.tol * abs(value) < lowest
-            lowest, stalled = (value, 0) if improved else (lowest, stalled + 1)
-            if stalled == settings.patience:
+            if value + settings.tol * abs(value) < lowest:
+                best, lowest, stalled = m, value, 0
+            elif (stalled := stalled + 1) == settings.patience:
+                # The lagging adjoint makes m ring. Restoring m, but not the adjoint, stills it.
+                self.m = best.detach()
                 break
+        self.overshoots = self.overshoots + 1 if best is first and value > 2 * abs(lowest) else 0
+        if self.overshoots == MAX_OVERSHOOTS:
+            raise self._diverged(f"For {MAX_OVERSHOOTS} alphas the steps have only raised the objective")
         return self._point(alpha, self.steps_taken - steps_before)
 
     def _solve(self, m: Tensor) -> Tensor:
@@ -134,8 +142,8 @@ class Descent:
                 ) from error
             if not m.isfinite().all():
                 raise NumericalError(
-                    "The gradient is not finite. Check that every term is finite along the solution, and that "
-                    "the loss and the penalty are differentiable, the penalty at m = 0 too."
+                    "The gradient is not finite. Check that every term is finite along the solution, and "
+                    "that the loss and the penalty are differentiable, the penalty at m = 0 too."
                 ) from error
             raise self._diverged("Newton's method found no solution for the new coefficients") from error
         self.root = root.detach()

@@ -74,7 +74,7 @@ def estimate_start(t: np.ndarray, x: np.ndarray) -> float:
         )
     times, replicate, counts = np.unique(t[seen], return_inverse=True, return_counts=True)
     means = np.bincount(replicate, x[seen]) / counts
-    times, means, counts = (array[:MOST_FOR_SPLINE] for array in (times, means, counts))
+    times, means, counts = times[:MOST_FOR_SPLINE], means[:MOST_FOR_SPLINE], counts[:MOST_FOR_SPLINE]
     spread = np.ptp(means)
     if len(times) < FEWEST_FOR_SPLINE or spread == 0:
         return float(means[0])

@@ -60,7 +60,9 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
             axes.plot(alphas[-1:], np.full_like(alphas[-1:], true[term]), "x", color=line.get_color(), ms=8)
     if lines:
         # The names are set afterwards, since a legend takes a leading underscore as an order to hide one.
-        legend = axes.legend(lines, ["term"] * len(lines), fontsize="small", loc="upper left")
+        legend = axes.legend(
+            lines, ["term"] * len(lines), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+        )
         for text, term in zip(legend.get_texts(), named, strict=True):
             text.set(text=_shortened(names[term]), parse_math=False)
     _alpha_axis(axes, alphas)
