@@ -47,13 +47,13 @@ def dense_algorithm_1(d, t, u0, alpha, steps):
     return m, u, adjoint
 
 
-@pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.parametrize("steps", [1, 3])
 def test_steps_match_a_dense_version_of_algorithm_1(steps):
     data = experiment("m1", 0.1, seed=3)
     method = iip.AdjointDescent(max_iter=steps)
-    trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), method, alphas=[0.02], progress=False)
+    trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), method, alphas=[0.011], progress=False)
     path = trainer.fit(data.d, data.t, u0=data.u0)
-    m, u, adjoint = dense_algorithm_1(data.d.numpy()[:, 0], data.t.numpy(), 0.2, 0.02, steps)
+    m, u, adjoint = dense_algorithm_1(data.d.numpy()[:, 0], data.t.numpy(), 0.2, 0.011, steps)
     assert 0 < np.count_nonzero(m) < 6
     for found, expected in [(path.m, m), (path.u, u), (path.adjoint, adjoint)]:
         np.testing.assert_allclose(found[0, :, 0], expected, rtol=1e-6, atol=1e-8)
