@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Sequence
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
 from .homotopy.descent import AdjointDescent
+from .homotopy.journal import Journal
 from .homotopy.loop import Callback, Method, Task, trace
 from .homotopy.path import Path
 from .models.dynamics import Dynamics
+from .names import default_names
 from .report.progress import ProgressBar
 from .report.tensorboard import TensorBoardLogger
+from .storage import fingerprint
 
 
 class HomotopyTrainer:
@@ -30,6 +34,7 @@ class HomotopyTrainer:
         alphas: (L,) decreasing strengths of the penalty. Left out, the method chooses them; the paper's
             are 100, evenly spaced in the logarithm from 1 to 1e-6.
         log_dir: a folder for TensorBoard events.
+        checkpoint: a folder in which to record each step. The same fit with the same folder resumes from there.
         truth: (terms, U) true coefficients, used only to log the error.
         progress: whether to show progress on standard error.
         callbacks: further watchers of the path.
@@ -45,6 +50,7 @@ class HomotopyTrainer:
         *,
         alphas: ArrayLike | None = None,
         log_dir: str | os.PathLike[str] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         truth: ArrayLike | None = None,
         progress: bool = True,
         callbacks: Sequence[Callback] = (),
@@ -58,6 +64,7 @@ class HomotopyTrainer:
         self.alphas = None if alphas is None else _decreasing(alphas)
         self.truth = None if truth is None else _shaped("truth", truth, model.m.shape)
         self.log_dir, self.progress, self.callbacks = log_dir, progress, tuple(callbacks)
+        self.checkpoint = checkpoint
         self.path: Path | None = None
 
     def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Path:
@@ -66,14 +73,21 @@ class HomotopyTrainer:
         `u0` (U,) is the state at the first sample, and is estimated if left out.
         The path has the dtype and the device of `d`.
         """
-        m = self.model.m.detach().to(**placement(d), copy=True)
+        m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
         start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
-        task = Task(self.model.system, self._observations(d, t), m, start)
-        solver = self.method.start(task)
+        system, observations = self.model.system, self._observations(d, t)
         settings = {"method": type(self.method).__name__} | {
             k: _text(v) for k, v in vars(self.method).items()
         }
-        self.path = Path(task.system, task.observations, settings)
+        journal = Journal()
+        if self.checkpoint is not None:
+            identity = fingerprint(
+                version("torch-iip"), system, observations, settings, m, start, self.alphas
+            )
+            journal = Journal(self.checkpoint, identity)
+        task = Task(system, observations, m, start, journal)
+        solver = self.method.start(task)
+        self.path = Path(task.system, task.observations, settings, start, solver=solver)
         callbacks: list[Callback] = [*self.callbacks]
         if self.progress:
             callbacks.append(ProgressBar())
@@ -90,7 +104,10 @@ class HomotopyTrainer:
         """The data, with their columns under the names that the model knows."""
         observations, system = observe(d, t), self.model.system
         wanted = (*(name for name, _ in system.outputs), *system.inputs)
-        if set(wanted) <= set(observations.names):
+        named = observations.names != default_names(len(observations.names))
+        if set(wanted) == set(observations.names) or (
+            set(wanted) < set(observations.names) and (named or d is observations)
+        ):
             return observations
         if len(wanted) != len(observations.names):
             raise InputError(
@@ -100,13 +117,14 @@ class HomotopyTrainer:
         return dataclasses.replace(observations, names=wanted)
 
 
-def placement(data: Any) -> dict[str, Any]:
-    """The dtype and the device that results should have: those of `data`, or else float64 on the CPU."""
+def placement(data: Any, default: Tensor | None = None) -> dict[str, Any]:
+    """The dtype and the device of `data`. Data that have none follow `default`, or are float64 on the CPU."""
     first = data[0] if isinstance(data, list | tuple) and data else data
-    if isinstance(first, Tensor):
-        return {"dtype": first.dtype if first.is_floating_point() else torch.float64, "device": first.device}
-    single = isinstance(first, np.ndarray) and first.dtype == np.float32
-    return {"dtype": torch.float32 if single else torch.float64, "device": torch.device("cpu")}
+    if isinstance(first, np.ndarray):
+        first = torch.empty(0, dtype=torch.float32 if first.dtype == np.float32 else torch.float64)
+    if not (isinstance(first, Tensor) and first.is_floating_point()):
+        first = torch.empty(0, dtype=torch.float64) if default is None else default
+    return {"dtype": first.dtype, "device": first.device}
 
 
 def _numbers(name: str, values: Any) -> Tensor:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_iip.data.checks import check_resolution, check_run
-from torch_iip.data.names import default_names
-from torch_iip.data.observations import Observations, Run
-from torch_iip.errors import InputError
+from ..errors import InputError
+from ..names import default_names
+from .checks import check_resolution, check_run
+from .observations import Observations, Run
 
 _REORDER = "Sort the samples by time; if the time restarts, pass the runs as a list."
 

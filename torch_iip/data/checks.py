@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torch_iip.data.observations import Run
-from torch_iip.errors import InputError
+from ..errors import InputError
+from .observations import Run
 
 MIN_TIMES = 3
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torch_iip.data import limits
-from torch_iip.data.layout import find_table
-from torch_iip.data.table import Table
-from torch_iip.data.text import read_text
-from torch_iip.data.variables import read_mat, read_numpy
-from torch_iip.data.workbook import read_workbook
-from torch_iip.errors import InputError
+from ..errors import InputError
+from . import limits
+from .layout import find_table
+from .table import Table
+from .text import read_text
+from .variables import read_mat, read_numpy
+from .workbook import read_workbook
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain xlsx or CSV",

@@ -7,12 +7,12 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from torch_iip.data import limits
-from torch_iip.data.cells import Kind, is_missing, kind_of
-from torch_iip.data.checks import MIN_TIMES
-from torch_iip.data.roles import names_time
-from torch_iip.data.table import INDEX, Table, excerpt
-from torch_iip.errors import InputError
+from ..errors import InputError
+from . import limits
+from .cells import Kind, is_missing, kind_of
+from .checks import MIN_TIMES
+from .roles import names_time
+from .table import INDEX, Table, excerpt
 
 _COMMENT_MARKS = ("#", "%", "//")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|std|sd|min|max|count", re.IGNORECASE)

@@ -1,6 +1,6 @@
 """Sizes past which a file is refused before it can fill the memory."""
 
-from torch_iip.errors import InputError
+from ..errors import InputError
 
 MAX_FILE_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 500_000_000

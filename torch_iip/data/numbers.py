@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from torch_iip.data.cells import NUMBER, TYPOGRAPHY, is_missing
-from torch_iip.data.table import Table
+from .cells import NUMBER, TYPOGRAPHY, is_missing
+from .table import Table
 
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?")
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '%"), ",": str.maketrans("dD,", "ee.", ". '%")}

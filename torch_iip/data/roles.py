@@ -8,10 +8,10 @@ from itertools import islice
 
 import numpy as np
 
-from torch_iip.data.cells import Kind, is_missing, kind_of
-from torch_iip.data.names import stem
-from torch_iip.data.table import INDEX, Table, listing
-from torch_iip.errors import InputError
+from ..errors import InputError
+from ..names import stem
+from .cells import Kind, is_missing, kind_of
+from .table import INDEX, Table, listing
 
 Key = str | int
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torch_iip.data import times
-from torch_iip.data.cells import Kind, is_missing
-from torch_iip.data.checks import check_resolution, check_run
-from torch_iip.data.names import default_names, identifiers, stem
-from torch_iip.data.numbers import read_numbers
-from torch_iip.data.observations import Observations, Run
-from torch_iip.data.roles import Roles
-from torch_iip.data.table import Table, listing
-from torch_iip.errors import InputError
+from ..errors import InputError
+from ..names import default_names, identifiers, stem
+from . import times
+from .cells import Kind, is_missing
+from .checks import check_resolution, check_run
+from .numbers import read_numbers
+from .observations import Observations, Run
+from .roles import Roles
+from .table import Table, listing
 
 _REORDER = (
     "Sort the rows by time, or choose another column with the `time` option. If the time restarts for each "

@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from torch_iip.data.arrays import as_numbers, from_arrays
-from torch_iip.data.checks import check_observed
-from torch_iip.data.files import read_file
-from torch_iip.data.names import identifiers
-from torch_iip.data.observations import Observations
-from torch_iip.data.roles import Key, assign_roles, names_time
-from torch_iip.data.runs import combine, read_runs
-from torch_iip.data.table import Table, from_frame, listing
-from torch_iip.errors import InputError
+from ..errors import InputError
+from ..names import identifiers
+from .arrays import as_numbers, from_arrays
+from .checks import check_observed
+from .files import read_file
+from .observations import Observations
+from .roles import Key, assign_roles, names_time
+from .runs import combine, read_runs
+from .table import Table, from_frame, listing
 
 _TABULAR = (str, os.PathLike, pd.DataFrame, pd.Series)
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_iip.data.names import identifiers
-from torch_iip.errors import InputError
+from ..errors import InputError
+from ..names import identifiers
 
 INDEX = "index"
 

@@ -7,10 +7,10 @@ from collections import Counter
 
 from charset_normalizer import from_bytes
 
-from torch_iip.data.cells import kind_of
-from torch_iip.data.layout import Grid
-from torch_iip.data.table import excerpt
-from torch_iip.errors import InputError
+from ..errors import InputError
+from .cells import kind_of
+from .layout import Grid
+from .table import excerpt
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -33,7 +33,7 @@ _SAMPLE = 500
 def read_text(raw: bytes, source: str, encoding: str | None) -> Grid:
     """Decode a delimited or whitespace table and cut it into cells."""
     notes: list[str] = []
-    text = _INVISIBLE.sub("", _decode(raw, source, encoding, notes)).rstrip("\0")
+    text = _INVISIBLE.sub("", decode(raw, source, encoding, notes)).rstrip("\0")
     if "\0" in text:
         line = text.partition("\0")[0].count("\n") + 1
         raise InputError(
@@ -56,7 +56,7 @@ def read_text(raw: bytes, source: str, encoding: str | None) -> Grid:
     )
 
 
-def _decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
+def decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:1000].count(0) > len(raw[:1000]) / 4:
         # Digits in UTF-16 have a zero in every other byte.

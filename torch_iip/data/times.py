@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from torch_iip.data.cells import CLOCK, DATE, TYPOGRAPHY, is_missing
-from torch_iip.data.table import Table
+from .cells import CLOCK, DATE, TYPOGRAPHY, is_missing
+from .table import Table
 
 SECONDS_IN = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from torch_iip.data import limits
-from torch_iip.data.names import default_names
-from torch_iip.data.roles import names_time
-from torch_iip.data.table import Table, as_cell, listing
-from torch_iip.errors import InputError
+from ..errors import InputError
+from ..names import default_names
+from . import limits
+from .roles import names_time
+from .table import Table, as_cell, listing
 
 
 def read_numpy(raw: bytes, source: str, time: str | int | None) -> Table:

@@ -5,10 +5,10 @@ import warnings
 from contextlib import closing
 from typing import Any
 
-from torch_iip.data import limits
-from torch_iip.data.layout import Grid, find_table
-from torch_iip.data.table import Table, as_cell, listing
-from torch_iip.errors import InputError
+from ..errors import InputError
+from . import limits
+from .layout import Grid, find_table
+from .table import Table, as_cell, listing
 
 
 def read_workbook(raw: bytes, source: str, sheet: str | None) -> Table:

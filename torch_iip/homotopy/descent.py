@@ -81,7 +81,7 @@ class Descent:
 
     @torch.inference_mode(False)
     def __init__(self, settings: AdjointDescent, task: Task) -> None:
-        self.settings, self.grid = settings, SampleGrid(task)
+        self.settings, self.grid, self.journal = settings, SampleGrid(task), task.journal
         self.problem = trapezoid_problem(task.system, task.m.device)
         self.m, self.root = task.m.detach().clone(), self.grid.at_rest()
         self.searched = None if all(task.system.searched) else self.m.new_tensor(task.system.searched)
@@ -102,7 +102,22 @@ class Descent:
     @torch.inference_mode(False)
     @torch.enable_grad()
     def advance(self, alpha: float) -> Point:
-        settings, steps_before = self.settings, self.steps_taken
+        steps_before = self.steps_taken
+        if entry := self.journal.replay():
+            self.m, self.root = self.m.new_tensor(entry["m"]), self.m.new_tensor(entry["root"])
+            self.warm.adjoint = self.m.new_tensor(entry["adjoint"]) if "adjoint" in entry else None
+            self.steps_taken, self.overshoots = entry["counts"].tolist()
+            self.unfitted_loss = float(entry["unfitted_loss"])
+        else:
+            self._descend(alpha)
+            tensors = {"m": self.m, "root": self.root, "adjoint": self.warm.adjoint}
+            entry = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
+            counts = np.array([self.steps_taken, self.overshoots])
+            self.journal.record(entry | {"counts": counts, "unfitted_loss": np.array(self.unfitted_loss)})
+        return self._point(alpha, self.steps_taken - steps_before)
+
+    def _descend(self, alpha: float) -> None:
+        settings = self.settings
         self.m = first = best = hardshrink(self.m.detach(), settings.threshold * alpha)
         lowest, stalled = math.inf, 0
         for _ in range(settings.max_iter):
@@ -126,7 +141,6 @@ class Descent:
         self.overshoots = self.overshoots + 1 if best is first and value > 2 * abs(lowest) else 0
         if self.overshoots == MAX_OVERSHOOTS:
             raise self._diverged(f"For {MAX_OVERSHOOTS} alphas the steps have only raised the objective")
-        return self._point(alpha, self.steps_taken - steps_before)
 
     def _solve(self, m: Tensor) -> Tensor:
         grid, newton = self.grid, self.settings.newton

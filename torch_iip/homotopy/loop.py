@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
@@ -10,6 +10,7 @@ import torch
 from ..data.observations import Observations
 from ..errors import NumericalError
 from ..models.system import System
+from .journal import Journal
 from .path import Path, Point, Stage
 
 
@@ -20,12 +21,14 @@ class Task:
     Attributes:
         m: (terms, U) starting coefficients. The points of the path take its dtype and device.
         u0: (U,) the state at the first sample, or None to estimate it.
+        journal: where the method records each step, and finds those of an earlier run.
     """
 
     system: System
     observations: Observations
     m: torch.Tensor
     u0: torch.Tensor | None = None
+    journal: Journal = field(default_factory=Journal)
 
 
 class Solver(Protocol):

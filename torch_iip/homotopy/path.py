@@ -62,14 +62,18 @@ class Path:
     Attributes:
         settings: the method's settings, as text.
         complete: False if an error or Ctrl-C ended the path early.
+        u0: (U,) the state at the first sample, if it was given.
+        solver: the inner method as it was left, from which selection goes on. It is not saved.
     """
 
     system: System
     observations: Observations
     settings: dict[str, str]
+    u0: Tensor | None = None
     stages: list[Stage] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
     complete: bool = False
+    solver: object = None
 
     def __len__(self) -> int:
         return len(self.points)

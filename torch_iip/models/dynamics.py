@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..names import default_names, identifiers
 from .basis import Basis
 from .expression import ZERO, Expr, evaluate
 from .system import System
@@ -103,16 +104,14 @@ class BasisDynamics(Dynamics):
 
 def state_names(states: int | Sequence[str]) -> tuple[str, ...]:
     """Checked names for states that are given by name or by count."""
-    import keyword
-
-    from .expression import FUNCTIONS
-
-    if isinstance(states, int):
-        names = tuple("xyz"[: max(states, 0)]) if states <= 3 else tuple(f"x{i}" for i in range(states))
-    else:
-        names = (states,) if isinstance(states, str) else tuple(states)
-    usable = {n for n in names if n.isidentifier() and not keyword.iskeyword(n)} - {"t", "pi", *FUNCTIONS}
-    if not names or len(usable) < len(names):
+    names = (
+        default_names(max(states, 0))
+        if isinstance(states, int)
+        else (states,)
+        if isinstance(states, str)
+        else tuple(states)
+    )
+    if not names or identifiers([str(name) for name in names]) != names:
         raise InputError(
             f"states={states!r} cannot be used. Give a positive count, or distinct Python names other than "
             "t, pi and the names of functions."

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh", "atan", "sign")
+from ..names import FUNCTIONS
+
 OPERATORS = {"add": ast.Add, "sub": ast.Sub, "mul": ast.Mult, "truediv": ast.Div, "pow": ast.Pow}
 
 
@@ -58,6 +59,16 @@ class Expr:
         yield self
         for arg in self.args:
             yield from arg.walk()
+
+    def summands(self, sign: int = 1) -> Iterator[tuple[int, "Expr"]]:
+        """The parts that are added, each with its sign."""
+        if self.op in ("add", "sub"):
+            yield from self.args[0].summands(sign)
+            yield from self.args[1].summands(sign if self.op == "add" else -sign)
+        elif self.op == "neg":
+            yield from self.args[0].summands(-sign)
+        elif self != ZERO:
+            yield sign, self
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -39,6 +39,7 @@ class System:
     Attributes:
         searched: for each state, whether its equation may take terms.
         outputs: each measured column, with the formula that it measures.
+        libraries: for terms that are offered a family at a time, each family's name and where in `terms` it ends.
     """
 
     states: tuple[str, ...]
@@ -49,6 +50,7 @@ class System:
     inputs: tuple[str, ...] = ()
     constants: tuple[Constant, ...] = ()
     conditions: tuple[Condition, ...] = ()
+    libraries: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":
@@ -67,6 +69,14 @@ class System:
     @cached_property
     def constant_names(self) -> tuple[str, ...]:
         return tuple(constant.name for constant in self.constants)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """(2, parameters) the lower and the upper bound of each parameter."""
+        pairs = [(-math.inf, math.inf)] * self.coefficient_count + [
+            (c.lower, c.upper) for c in self.constants
+        ]
+        return np.array(pairs, float).reshape(-1, 2).T
 
     @cached_property
     def variables(self) -> tuple[str, ...]:

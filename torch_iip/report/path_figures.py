@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -43,6 +45,21 @@ def panel_grid(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
 
     figure = Figure(figsize=(4.8 * columns, 3.4 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def label_axes(axes: Axes, x: str, y: str) -> None:
+    """Label with users' text, in which `$` starts no formula."""
+    axes.set_xlabel(_shortened(x), parse_math=False)
+    axes.set_ylabel(_shortened(y), parse_math=False)
+
+
+def png(figure: Figure) -> bytes:
+    stream = io.BytesIO()
+    with warnings.catch_warnings():
+        # A header in a script that the font lacks is no reason to alarm anyone at the end of a fit.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(stream, format="png")
+    return stream.getvalue()
 
 
 def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | None = None) -> None:
@@ -86,8 +103,7 @@ def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
             axes.plot(run.t, run.values[:, column], ".", color="0.2", markersize=3, zorder=1)
     axes.autoscale_view()
     label = f"{path.system.states[state]} (not measured)" if column is None else observations.labels[column]
-    axes.set_xlabel(_shortened(observations.time_label), parse_math=False)
-    axes.set_ylabel(_shortened(label), parse_math=False)
+    label_axes(axes, observations.time_label, label)
 
 
 def draw_against_alpha(axes: Axes, alphas: Sequence[float], values: Sequence[float], label: str) -> None:

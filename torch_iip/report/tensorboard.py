@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import io
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..homotopy.loop import Callback
 from ..homotopy.path import Path
-from .path_figures import coefficient_figure, solution_figure
+from .path_figures import coefficient_figure, png, solution_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,11 +123,6 @@ def _verbatim(lines: Iterable[str]) -> str:
 
 def _pixels(figure: Figure) -> np.ndarray:
     """(height, width, 3). `SummaryWriter.add_figure` would do this through pyplot and its global state."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.image import imread
 
-    canvas = FigureCanvasAgg(figure)
-    with warnings.catch_warnings():
-        # A header in a script that the font lacks is no reason to alarm anyone at the end of a fit.
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    return imread(io.BytesIO(png(figure)))[..., :3]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_iip.data.names import RESERVED, identifiers
+from torch_iip.names import RESERVED, identifiers
 
 
 @pytest.mark.parametrize(

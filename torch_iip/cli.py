@@ -1,0 +1,101 @@
+"""The command line's arguments and exit status. It imports nothing heavy, so that `--help` answers at once."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .errors import InputError, NumericalError
+
+NUMERICAL_FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name that the console cannot show must not lose the result
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        from . import commands
+
+        {"train": commands.train, "simulate": commands.simulate}[options.command](options)
+    except (InputError, NumericalError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else NUMERICAL_FAILURE
+    except KeyboardInterrupt:
+        print("Interrupted. To go on, repeat the command with --out and this run's folder.", file=sys.stderr)
+        return INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torch-iip", description="Differential equations from noisy data.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    about = "Find the equations behind a time series. Without DATA, run the paper's first experiment."
+    train = commands.add_parser("train", help=about, description=about)
+    train.add_argument(
+        "data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs"
+    )
+    train.add_argument(
+        "--basis", metavar="SPEC", help="candidate terms, such as poly:3; by default, a growing library"
+    )
+    train.add_argument(
+        "--equations", metavar="TEXT|FILE", help="what is known, such as \"x' = v; v' = -k*x + ...\""
+    )
+    train.add_argument(
+        "--method", choices=["gauss-newton", "landweber"], help="with DATA, gauss-newton by default"
+    )
+    train.add_argument(
+        "--noise",
+        type=_noise,
+        metavar="absolute|relative|common|SIGMA",
+        help="its kind or its standard deviation; by default the data decide",
+    )
+    train.add_argument(
+        "--robust", action=argparse.BooleanOptionalAction, help="discount outliers; by default, if seen"
+    )
+    train.add_argument(
+        "--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of inputs"
+    )
+    train.add_argument(
+        "--out", type=Path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run"
+    )
+    train.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    reading = train.add_argument_group("reading DATA")
+    reading.add_argument("--time", metavar="COLUMN", help="the time column")
+    reading.add_argument("--columns", metavar="A,B", help="the columns to use")
+    reading.add_argument("--names", metavar="X,Y", help="new names for them")
+    reading.add_argument("--run", metavar="COLUMN", help="the column that tells runs apart")
+    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
+    reading.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
+    )
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+
+    about = "Forecast from a saved result, as CSV on standard output."
+    simulate = commands.add_parser("simulate", help=about, description=about)
+    simulate.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
+    simulate.add_argument(
+        "--u0", type=float, nargs="+", metavar="X", help="the first state; by default the fitted one"
+    )
+    simulate.add_argument(
+        "--start", type=float, metavar="T", help="the first time; by default that of the data"
+    )
+    simulate.add_argument(
+        "--until", type=float, metavar="T", help="the last time; by default that of the data"
+    )
+    simulate.add_argument(
+        "--samples", type=int, default=201, metavar="N", help="the number of rows (default 201)"
+    )
+    simulate.add_argument("--inputs", metavar="FILE", help="a table of the inputs over time")
+    simulate.add_argument("--band", type=float, metavar="LEVEL", help="add a forecast band, such as 0.95")
+    return parser
+
+
+def _noise(text: str) -> str | list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError:
+        return text

@@ -1,0 +1,117 @@
+"""What the commands of the command line do."""
+
+import csv
+import json
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from . import paper, run_folder
+from .data.sources import observe
+from .data.text import decode
+from .discovery import select, system_for
+from .errors import InputError
+from .homotopy.descent import AdjointDescent
+from .homotopy.gauss_newton.method import GaussNewton
+from .homotopy.journal import discard_entries
+from .models.dynamics import Dynamics
+from .models.forcing import Forcing
+from .models.parser import MAX_LENGTH
+from .models.simulation import BlowUpError
+from .result import load
+from .trainer import HomotopyTrainer
+
+_READER_OPTIONS = ("names", "time", "columns", "run", "encoding", "decimal", "dayfirst", "sheet")
+_MAX_ROWS = 1_000_000
+
+
+def train(options: Namespace) -> None:
+    reading = {name: getattr(options, name) for name in _READER_OPTIONS}
+    by_paper = options.method == "landweber" or not (options.method or options.data)
+    basis, u0, truth = options.basis, None, None
+    if options.data:
+        observations = observe(options.data, **reading)
+        if by_paper and basis is None:
+            raise InputError("The paper's method needs a fixed library. Give one, as in --basis poly:2.")
+    else:
+        trial = paper.experiment()
+        observations, u0 = observe(trial.d, trial.t, **reading), trial.u0
+        if basis is None and options.equations is None:
+            truth = trial.m
+        basis = basis or paper.BASIS
+    system = system_for(observations, basis, _equation_text(options.equations))
+    gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation)
+
+    folder = options.out or run_folder.new_folder(Path("runs"))
+    run_folder.check_unclaimed(folder)
+    print(f"Run folder: {folder}", file=sys.stderr)
+    finished = run_folder.is_finished(folder)
+    trainer = HomotopyTrainer(
+        Dynamics(system, torch.float64),
+        AdjointDescent() if by_paper else gauss_newton,
+        log_dir=None if finished else folder,
+        truth=truth,
+        checkpoint=folder / run_folder.CHECKPOINT,
+    )
+    result = select(trainer.fit(observations, u0=u0), gauss_newton)
+    if not finished:
+        run_folder.finish(folder, result)
+    discard_entries(folder / run_folder.CHECKPOINT)
+    print(json.dumps(result.to_dict()) if options.json else result)
+
+
+def simulate(options: Namespace) -> None:
+    result = load(options.folder)
+    fitted = result.curves[0]
+    start = fitted.t[0] if options.start is None else options.start
+    until = fitted.t[-1] if options.until is None else options.until
+    if not 2 <= options.samples <= _MAX_ROWS or not np.isfinite([start, until]).all():
+        raise InputError(f"--samples must be from 2 to {_MAX_ROWS:,}, and --start and --until finite.")
+    if options.band is not None and not 0 < options.band < 1:
+        raise InputError(f"--band is {options.band}. Give a level between 0 and 1, such as 0.95.")
+    if options.u0 is None and start != fitted.t[0]:
+        raise InputError(
+            f"The fitted first state belongs to t = {fitted.t[0]:g}. With --start, give --u0 too."
+        )
+    t, u0 = np.linspace(start, until, options.samples), options.u0 or fitted.states[0]
+    inputs = None
+    if options.inputs is not None:
+        table = observe(options.inputs, columns=result.path.system.inputs)
+        interpolation = result.path.settings.get("interpolation", "smooth")
+        inputs = dict(
+            zip(table.names, Forcing(table.runs[0].t, table.runs[0].values, interpolation)(t).T, strict=True)
+        )
+    header = ["t", *result.states]
+    try:
+        columns = [t, result.simulate(u0, t, inputs=inputs)]
+    except BlowUpError as error:
+        _write_table(header, [error.t, error.u])
+        raise
+    if options.band is not None:
+        columns += list(
+            result.simulate(u0, t, inputs=inputs, quantiles=0.5 + np.array([-0.5, 0.5]) * options.band)
+        )
+        header += [f"{state}_{edge}" for edge in ("low", "high") for state in result.states]
+    _write_table(header, columns)
+
+
+def _write_table(header: list[str], columns: list[np.ndarray]) -> None:
+    # The header holds identifiers only, so no spreadsheet takes a cell for a formula.
+    csv.writer(sys.stdout, lineterminator="\n").writerows([header, *np.column_stack(columns).tolist()])
+
+
+def _equation_text(argument: str | None) -> str | None:
+    """The text of --equations, which is either the text itself or the name of a file."""
+    if argument is None or ("=" in argument and not os.path.isfile(argument)):  # noqa: PTH113 (too long a name is no error)
+        return argument
+    try:
+        with Path(argument).open("rb") as stream:
+            return decode(stream.read(4 * MAX_LENGTH + 8), argument, None, [])
+    except OSError as error:
+        raise InputError(
+            f'--equations {argument!r} is neither an equation, such as "x\' = -k*x", nor a readable file.'
+        ) from error

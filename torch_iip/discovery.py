@@ -1,0 +1,84 @@
+"""From data to a differential equation in one call."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .data.observations import Observations
+from .data.sources import observe
+from .errors import InputError
+from .homotopy import selection
+from .homotopy.gauss_newton.method import GaussNewton
+from .homotopy.path import Path
+from .models.basis import Basis
+from .models.dynamics import Dynamics
+from .models.equations import parse_equations
+from .models.library import with_library
+from .models.system import System
+from .result import Result
+from .trainer import HomotopyTrainer, placement
+
+BasisLike = Basis | str | Callable[[Tensor], Tensor]
+
+
+def discover(
+    data: Any,
+    t: Any = None,
+    *,
+    basis: BasisLike | None = None,
+    names: Sequence[str] | None = None,
+    equations: str | None = None,
+    noise: str | float | Sequence[float] | None = None,
+    robust: bool | None = None,
+    interpolation: str = "smooth",
+    log_dir: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find the differential equation behind noisy samples.
+
+    Args:
+        data: samples (T, U) with NaN for a gap, a list of them for several runs, a DataFrame, a file's path, or
+            the `Observations` from `observe`, which has more options for reading files.
+        t: (T,) times, or a list of them. DataFrames and files carry their own.
+        basis: the candidate terms, such as "poly:3". Left out, families of terms are tried from linear upward.
+        names: the names of the U columns.
+        equations: what is already known, such as "x' = v; v' = -k*x + ...".
+        noise, robust, interpolation: as for `GaussNewton`. By default the data decide.
+        log_dir: a folder for TensorBoard events.
+        checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
+        progress: whether to show progress on standard error.
+    """
+    observations = observe(data, t, names=names)
+    model = Dynamics(system_for(observations, basis, equations), **placement(data))
+    method = GaussNewton(noise, robust, interpolation)
+    trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress)
+    return select(trainer.fit(observations))
+
+
+def select(path: Path, method: GaussNewton | None = None) -> Result:
+    """Choose a model from a path by either method, and refit it without the penalty.
+
+    `method` says how to treat the noise of a path by the paper's method. A Gauss-Newton path keeps its own settings.
+    """
+    findings = selection.select(path, method or GaussNewton())
+    return Result(path, replace(findings, warnings=[*findings.warnings, *path.observations.notes]))
+
+
+def system_for(observations: Observations, basis: BasisLike | None, equations: str | None) -> System:
+    """The form of the model that the arguments of `discover` describe."""
+    if equations is not None and not isinstance(equations, str):
+        raise InputError(f'equations must be text, such as "x\' = -k*x", not {type(equations).__name__}.')
+    names = observations.names
+    system = System.unknown(names) if equations is None else parse_equations(equations, names)
+    terms = None if basis is None else Basis(basis).terms(system.states + system.inputs)
+    if not any(system.searched):
+        return system
+    if terms is not None:
+        return replace(system, terms=terms)
+    values = np.concatenate([run.values for run in observations.runs])
+    return with_library(system, dict(zip(names, values.T, strict=True)))

@@ -1,0 +1,96 @@
+"""What selection concludes, as plain values."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model that was considered.
+
+    Attributes:
+        equations: one line for each state.
+        terms: {state: {term: coefficient}}.
+        size: the number of terms that were found by search.
+        score: -2 log of its evidence, less that of the best model.
+        weight: its probability among the models that were examined.
+        r2: on a rung of the ladder, each column's R^2 when the model is simulated; None where that is undefined.
+    """
+
+    equations: list[str]
+    terms: dict[str, dict[str, float]]
+    size: int
+    score: float
+    weight: float
+    r2: dict[str, float | None] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outlier:
+    """A value that the robust loss discounted. `run` and `row` count from zero."""
+
+    run: int
+    row: int
+    time: float
+    column: str
+    value: float
+    fitted: float
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """How the data scatter about the model.
+
+    Attributes:
+        kind: "absolute" or "relative".
+        sigma: each column's standard deviation, in its own units or as a share of its value.
+        slack: where the data obey no model exactly, by how much one step misses each equation, in units of that
+            state's measurement noise. Empty otherwise.
+    """
+
+    kind: str
+    sigma: dict[str, float]
+    slack: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The fitted solution over one run, on a grid that includes the sample times.
+
+    Attributes:
+        t: (N,)
+        states, state_errors: (N, U) every state, hidden or not, and its standard error.
+        outputs, output_errors: (N, V) the same for each measured column.
+        simulated: (N, V) the columns from an independent simulation; NaN after a blow-up.
+    """
+
+    t: np.ndarray
+    states: np.ndarray
+    state_errors: np.ndarray
+    outputs: np.ndarray
+    output_errors: np.ndarray
+    simulated: np.ndarray
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The chosen model and everything that qualifies it.
+
+    Attributes:
+        p: the system's parameters, of which those in `free` (P,) were fitted, with the `covariance` (P, P).
+        scale: (U,) the typical size of each state.
+    """
+
+    p: np.ndarray
+    free: np.ndarray
+    covariance: np.ndarray
+    scale: np.ndarray
+    curves: list[Curves]
+    chosen: Candidate
+    rivals: list[Candidate]
+    ladder: list[Candidate]
+    noise: NoiseEstimate
+    outliers: list[Outlier]
+    warnings: list[str]
+    confident: bool

@@ -1,0 +1,1 @@
+"""The Gauss-Newton method: a second homotopy, on the tightness of the constraint."""

@@ -1,0 +1,213 @@
+"""The homotopy on the constraint: from a trajectory that follows the data to one that obeys the equation."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...errors import NumericalError
+from ..path import Stage
+from .noise import OUTLIER, Noise
+from .objective import Objective
+from .outliers import despiked
+from .prior import Prior
+from .refinement import first_grid
+from .samples import Samples
+from .search import BEAM, RIVAL_MARGIN, E, Search
+from .standing import Standing
+from .starts import starts
+from .variances import most_likely
+
+_LOOSE_SLACKS = (3.0, 1.0, 0.3)
+_SEARCH_SLACKS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
+# Tightening stops once it has cost this much evidence: no model on offer fits exactly.
+_HOPELESS = 100.0
+# Fitting every term at once is a good start only while the terms are few enough to be told apart.
+_DENSE_LIMIT = 400
+_FEW_SAMPLES = 200
+
+Progress = Generator[Stage, None, "Outcome"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a descent ended.
+
+    Attributes:
+        disturbed: whether the evidence asks for slack in the constraint, so that the residuals are not noise.
+        score: that of the best model, with the price of any slack.
+        loose: the standing at the first slack, from which a larger library can set out.
+    """
+
+    search: Search
+    standing: Standing
+    disturbed: bool
+    score: float
+    loose: Standing
+
+
+def tight_slack(samples: Samples) -> float:
+    """A slack at which a whole run drifts from the equation by less than the data can resolve."""
+    return min(1e-4, 0.1 * samples.step / samples.span)
+
+
+class Continuation:
+    """Finds the best model, its rivals, the kind of noise and the tightness of the constraint.
+
+    Args:
+        seeds: parameter vectors to start from in place of a fit of all the terms.
+        remember: runs one step. Steps are pure and come in a fixed order, so it may replay them from disk.
+    """
+
+    def __init__(
+        self,
+        samples: Samples,
+        seeds: Sequence[np.ndarray],
+        remember: Callable[[Callable[[], Standing]], Standing],
+    ) -> None:
+        self.samples, self.seeds, self.remember = samples, seeds, remember
+        self.prior = Prior(samples.system, samples.count, len(samples.forcings))
+        self._library = ""
+
+    def run(self, noises: Sequence[Noise], watch_outliers: bool) -> Progress:
+        """Yield each stage and return the outcome, for the best of the first guesses `noises`."""
+        best = yield from self._grow(noises[0])
+        for noise in noises[1:]:
+            # A kind of noise under which the winner does far worse is not worth a search of its own.
+            probe = yield from self._step(best.search, partial(self._reweighted, best, noise))
+            if best.search.score(probe.objective, probe.best) < best.score + 3 * RIVAL_MARGIN:
+                best = min(best, (yield from self._grow(noise)), key=lambda outcome: outcome.score)
+        noise, residuals = best.standing.objective.noise, best.standing.best.residuals
+        if watch_outliers and not noise.robust and not best.disturbed and _has_outliers(residuals):
+            best = yield from self._grow(replace(noise, robust=True))
+        if best.score == math.inf:
+            raise NumericalError(
+                "The equations could not be evaluated near the data from any start. Check them for a division by "
+                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5."
+            )
+        search, wider = best.search, partial(best.search.improved, best.standing, 8, RIVAL_MARGIN)
+        standing = yield from self._step(search, wider)
+        return replace(best, standing=standing)
+
+    def _grow(self, noise: Noise) -> Progress:
+        """Offer the families of terms one after another, each with all before it."""
+        system, best = self.samples.system, None
+        for self._library, stop in system.libraries or (("given", len(system.terms)),):
+            search = Search(
+                self.prior, self.prior.candidates[self.prior.candidates < stop * len(system.states)]
+            )
+            dense = all(set(term.names) <= {*system.states, *system.inputs} for term in system.terms[:stop])
+            start = (
+                self.remember(partial(self._start, search, noise)) if best is None or dense else best.loose
+            )
+            outcome = yield from self._descend(search, start)
+            if best is not None:
+                standing = best.standing
+                if not best.disturbed:
+                    standing = yield from self._step(search, partial(search.settled, standing))
+                incumbent = self._outcome(search, standing, best.disturbed, outcome.loose)
+                outcome = min(incumbent, outcome, key=lambda outcome: outcome.score)
+            best = outcome
+        assert best is not None
+        return best
+
+    def _descend(self, search: Search, standing: Standing) -> Progress:
+        samples = self.samples
+        slacks = [
+            q for q in _SEARCH_SLACKS if q == _SEARCH_SLACKS[0] or q * samples.span > 0.3 * samples.step
+        ]
+        trail: list[tuple[float, Standing]] = []
+        for slack in (*slacks, tight_slack(samples)):
+            standing = yield from self._step(search, partial(self._tightened, search, standing, slack))
+            trail.append((search.score(standing.objective, standing.best), standing))
+            if trail[-1][0] > min(score for score, _ in trail) + _HOPELESS:
+                break
+        loose, arrived = trail[0][1], len(trail) > len(slacks)
+        tight = self._outcome(search, standing, False, loose)
+        # With few samples a pattern in the residuals is hard to see, and the question is cheap to ask in full.
+        suspect = samples.count < _FEW_SAMPLES or standing.objective.is_patterned(standing.best, 3.0)
+        score, peak = min(trail, key=_first)
+        if arrived and score > tight.score - 1:
+            if not suspect:
+                return tight
+            peak = self.remember(lambda: search.moved(loose, loose.objective.with_slack(1.0)))
+        relaxed = self._outcome(search, (yield from self._relax(search, peak)), True, loose)
+        return tight if arrived and tight.score <= relaxed.score else relaxed
+
+    def _relax(self, search: Search, standing: Standing) -> Generator[Stage, None, Standing]:
+        """Estimate the slack of each state and search under it, in turn."""
+        for _ in range(3):
+            before = standing.best.free
+            standing = yield from self._step(search, partial(self._relaxed, search, standing))
+            if np.array_equal(standing.best.free, before):
+                break
+        return standing
+
+    def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
+        slack_price = math.log(self.samples.count) + len(self.samples.system.states)
+        score = search.score(standing.objective, standing.best) + disturbed * slack_price
+        return Outcome(search, standing, disturbed, score, loose)
+
+    def _step(self, search: Search, compute: Callable[[], Standing]) -> Generator[Stage, None, Standing]:
+        standing = self.remember(lambda: search.trimmed(compute()))
+        noise, best = standing.objective.noise, standing.best
+        size, score = len(self.prior.support(best.free)), search.score(standing.objective, best)
+        yield Stage(self._library, noise.kind, float(noise.slack.max()), size, score)
+        return standing
+
+    def _start(self, search: Search, noise: Noise) -> Standing:
+        """Fit loosely from every start, and from the data themselves as the trajectory."""
+        samples, prior = self.samples, self.prior
+        objective = Objective(first_grid(samples), noise)
+        dense = len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
+        free = prior.free(search.offered if dense else search.offered[:0])
+        guesses = list(
+            starts(objective.grid, prior.shared, despiked(samples, noise) if noise.robust else samples.series)
+        )
+        attempts = [(u, p, free) for u, p in guesses]
+        if self.seeds:
+            attempts = [
+                (guesses[0][0], p, prior.free(np.intersect1d(np.flatnonzero(p), search.offered)))
+                for p in self.seeds
+            ]
+        fits = []
+        for u, p, free in attempts:
+            if (samples.source < 0).any():
+                u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
+            for slack in _LOOSE_SLACKS:
+                fit = objective.with_slack(slack).minimise(
+                    u, p, free, max_iter=int(E("DENSE", 8)), tolerance=1.0
+                )
+                u, p = fit.u, fit.p
+            fits.append(fit)
+        standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
+        if E("EARLY", 0):
+            standing = search.improved(standing)
+        return Standing(standing.objective, standing.fits[:BEAM])
+
+    @staticmethod
+    def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
+        return search.settled(search.moved(standing, standing.objective.with_slack(slack)))
+
+    @staticmethod
+    def _relaxed(search: Search, standing: Standing) -> Standing:
+        standing = search.calibrated(standing)
+        return search.improved(search.moved(standing, most_likely(standing.objective, standing.best)))
+
+    @staticmethod
+    def _reweighted(outcome: Outcome, noise: Noise) -> Standing:
+        objective, search = outcome.standing.objective, outcome.search
+        other = objective.with_noise(noise.with_slack(objective.noise.slack))
+        return search.calibrated(search.moved(outcome.standing, other, 1))
+
+
+def _first(pair: tuple[float, Standing]) -> float:
+    return pair[0]
+
+
+def _has_outliers(residuals: np.ndarray) -> bool:
+    """Whether a few residuals lie further out than Gaussian noise puts any, with the bulk setting the scale."""
+    bulk = max(1.5 * np.median(np.abs(residuals)), 0.5)
+    return len(residuals) >= 50 and 0 < np.mean(np.abs(residuals) > 1.5 * OUTLIER * bulk) < 0.1

@@ -1,0 +1,175 @@
+"""The Gauss-Newton method as the trainer sees it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...models.expression import number
+from ...models.forcing import INTERPOLATIONS
+from ...models.system import Condition
+from ..loop import Task
+from ..path import Point, Stage
+from .continuation import Continuation, Outcome
+from .ladder import Ladder
+from .noise import Noise, first_sigma, plausible_kinds
+from .outliers import has_spikes
+from .samples import Samples
+from .standing import Standing
+from .starts import state_scales
+
+NOISE_KINDS = ("absolute", "relative", "common")
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """Damped Gauss-Newton steps in the trajectory and the coefficients together, as the constraint tightens.
+
+    The penalty is the price of each term used, so alpha = 1 is the model that the evidence prefers.
+
+    Args:
+        noise: "absolute" or "relative", with a level estimated for each column; "common", one absolute level for all
+            columns; or the standard deviation itself, as one number or one for each column. Left out, the evidence
+            chooses between absolute and relative.
+        robust: whether to discount outliers. Left out, it is done when the data show some.
+        interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
+    """
+
+    noise: str | float | Sequence[float] | None = None
+    robust: bool | None = None
+    interpolation: str = "smooth"
+
+    def __post_init__(self) -> None:
+        if self.noise is not None and not (
+            self.noise in NOISE_KINDS if isinstance(self.noise, str) else _positive(self.noise)
+        ):
+            raise InputError(
+                f"noise={self.noise!r} cannot be used. Give one of {', '.join(NOISE_KINDS)}, or a positive standard "
+                "deviation, or leave it out."
+            )
+        if self.interpolation not in INTERPOLATIONS:
+            raise InputError(
+                f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}."
+            )
+
+    def start(self, task: Task) -> "GaussNewtonSolver":
+        return GaussNewtonSolver(self, task)
+
+
+class GaussNewtonSolver:
+    """Searches as the constraint tightens, then reads the path off the best model of each size.
+
+    Args:
+        seeds: parameter vectors to start the search from.
+    """
+
+    outcome: Outcome
+    rungs: Standing
+
+    def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
+        self.method, self.task, self.seeds = method, task, seeds
+        system, runs = task.system, task.observations.runs
+        if task.u0 is not None:
+            if len(runs) > 1:
+                raise InputError("u0 fixes the start of one run, but the data hold several. Leave it out.")
+            fixed = (
+                Condition(s, runs[0].t[0], number(v))
+                for s, v in zip(system.states, task.u0.tolist(), strict=True)
+            )
+            system = replace(system, conditions=(*system.conditions, *fixed))
+        self.samples = Samples(system, task.observations, method.interpolation)
+        with np.errstate(all="ignore"):
+            self._noises = self._first_noises()
+
+    def prepare(self) -> Iterator[Stage]:
+        continuation = Continuation(self.samples, self.seeds, self._remember)
+        self.outcome = yield from continuation.run(self._noises, self.method.robust is None)
+        self.rungs = self._remember(Ladder(self.outcome).rungs)
+
+    def default_alphas(self) -> Sequence[float]:
+        """Five to a decade, from where the smallest model wins down to where terms come almost free."""
+        deviances, prices = self._scores()
+        cheapest = prices.argmin()
+        dearer = prices > prices[cheapest]
+        if not dearer.any():
+            return [1.0]
+        largest = ((deviances[cheapest] - deviances[dearer]) / (prices[dearer] - prices[cheapest])).max()
+        return (10.0 ** (np.arange(math.floor(5 * math.log10(max(largest, 1.0))) + 1, -11, -1) / 5)).tolist()
+
+    def advance(self, alpha: float) -> Point:
+        deviances, prices = self._scores()
+        index = (deviances + alpha * prices).argmin()
+        objective, fit = self.rungs.objective, self.rungs.fits[index]
+        rows = objective.grid.knot_nodes[self.samples.row_knots]
+        defects = fit.steps.defect * objective.link_weight
+        diagnostics = {
+            "loss/data": float(fit.trust @ fit.residuals**2),
+            "loss/constraint": float(np.square(defects).sum()),
+            "loss/penalty": float(prices[index]),
+            "loss/regularised": float(deviances[index] + alpha * prices[index]),
+            "solver/iterations": fit.iterations,
+            "solver/residual": float(np.abs(fit.steps.defect).max()),
+        }
+        arrays = (*objective.system.split(fit.p), fit.u[rows], -2 * (defects * objective.link_weight)[rows])
+        m, constants, u, adjoint = (self.task.m.new_tensor(array) for array in arrays)
+        return Point(alpha, m, constants, u, adjoint, diagnostics)
+
+    def _scores(self) -> tuple[np.ndarray, np.ndarray]:
+        prior, objective = self.outcome.search.prior, self.rungs.objective
+        deviances, prices = np.array(
+            [(objective.deviance(fit), prior.price(fit.free)) for fit in self.rungs.fits]
+        ).T
+        return deviances, prices
+
+    def _remember(self, compute: Callable[[], Standing]) -> Standing:
+        # Trial models overflow as a matter of course. They get an infinite cost, which no comparison lets through.
+        with np.errstate(all="ignore"):
+            if entry := self.task.journal.replay():
+                return Standing.from_arrays(entry, self.samples)
+            standing = compute()
+        self.task.journal.record(standing.to_arrays())
+        return standing
+
+    def _first_noises(self) -> list[Noise]:
+        """A first guess for each kind of noise that is to be considered."""
+        samples, choice = self.samples, self.method.noise
+        names, scale = [name for name, _ in samples.system.outputs], state_scales(samples)
+        if choice is None or isinstance(choice, str):
+            kinds = plausible_kinds(samples) if choice is None else [choice == "relative"]
+            if choice == "relative" and (
+                zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]
+            ):
+                raise InputError(
+                    f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
+                    "mark those values as missing."
+                )
+            noises = [
+                Noise(first_sigma(samples, relative), np.ones_like(scale), scale, relative)
+                for relative in kinds
+            ]
+            if choice == "common":
+                noises = [
+                    replace(noises[0], sigma=np.full(len(names), noises[0].sigma.mean()), estimate="common")
+                ]
+        elif np.size(choice) in (1, len(names)):
+            sigma = np.ones(len(names)) * np.asarray(choice, float).ravel()
+            noises = [Noise(sigma, np.ones_like(scale), scale, estimate="none")]
+        else:
+            raise InputError(
+                f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}."
+            )
+        robust = self.method.robust
+        return [
+            replace(noise, robust=has_spikes(samples, noise) if robust is None else robust)
+            for noise in noises
+        ]
+
+
+def _positive(values: object) -> bool:
+    try:
+        array = np.asarray(values, float)
+    except (TypeError, ValueError):
+        return False
+    return bool(((array > 0) & np.isfinite(array)).all())

@@ -1,0 +1,105 @@
+"""Least squares over a chain of states and a few shared parameters, in time linear in the chain.
+
+The unknowns are N states x_k of size U, and P parameters. Each state has U *link* rows that tie it to the one
+before, and any number of *data* rows. Givens rotations eliminate the states one by one: a square-root information
+smoother. It forms no normal equations in the states, so links may outweigh the data by many orders of magnitude,
+and a state needs no data of its own.
+"""
+
+import numpy as np
+
+from .jit import kernel
+
+
+@kernel
+def eliminate(
+    links: np.ndarray, data: np.ndarray, nodes: np.ndarray, carry: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Reduce min |J (x, p) + r|^2 to a problem in p alone.
+
+    Args:
+        links: (N, U, 2U + P + 1) rows [d/dx_(k-1), d/dx_k, d/dp, r].
+        data: (n, U + C + 1) rows [d/dx_k, d/d(the last C parameters), r].
+        nodes: (n,) the k of each data row, in order.
+        carry: (U, 2U + P + 1) what is known of the state before the first link, zero for nothing. It is
+            overwritten with what is known of the last state, so a long chain can be fed in pieces.
+
+    Returns:
+        The triangular rows (N, U, 2U + P + 1) that give x_(k-1) from x_k and p; the standardised innovation
+        [d/dp, r] (n, P + 1) of each data row; and the sum of the logarithms of the innovations' variances.
+    """
+    count, states, width = links.shape
+    tail = data.shape[1] - states
+    factor = np.empty_like(links)
+    innovations = np.empty((len(data), width - 2 * states))
+    triangle = np.zeros((2 * states, width))
+    triangle[states:] = carry
+    row = np.empty(width)
+    log_variance, product, i = 0.0, 1.0, 0
+    for k in range(count):
+        for h in range(states):
+            for c in range(states):
+                triangle[h, c] = triangle[states + h, states + c]
+                triangle[h, states + c] = triangle[states + h, states + c] = 0.0
+            for c in range(2 * states, width):
+                triangle[h, c] = triangle[states + h, c]
+                triangle[states + h, c] = 0.0
+        for h in range(states):
+            for c in range(width):
+                row[c] = links[k, h, c]
+            _absorb(triangle, row, 0)
+        for h in range(states):
+            for c in range(width):
+                factor[k, h, c] = triangle[h, c]
+        while i < len(data) and nodes[i] == k:
+            for c in range(width):
+                row[c] = 0.0
+            for c in range(states):
+                row[states + c] = data[i, c]
+            for c in range(tail):
+                row[width - tail + c] = data[i, states + c]
+            product *= _absorb(triangle, row, states)
+            if product < 1e-100:
+                log_variance, product = log_variance - 2 * np.log(product), 1.0
+            for c in range(width - 2 * states):
+                innovations[i, c] = row[2 * states + c]
+            i += 1
+    carry[:] = triangle[states:]
+    return factor, innovations, log_variance - 2 * np.log(product)
+
+
+@kernel
+def _absorb(triangle: np.ndarray, row: np.ndarray, first: int) -> float:
+    """Rotate `row` into `triangle` until its states' entries are zero. Returns the product of the cosines."""
+    product = 1.0
+    width = np.uint64(len(row))
+    for j in range(first, len(triangle)):
+        if row[j] != 0:
+            scale = 1 / np.sqrt(triangle[j, j] ** 2 + row[j] ** 2)
+            cos, sin = triangle[j, j] * scale, row[j] * scale
+            for c in range(
+                np.uint64(j), width
+            ):  # unsigned, so no test for a negative index blocks vectorising
+                upper, lower = triangle[j, c], row[c]
+                triangle[j, c], row[c] = cos * upper + sin * lower, cos * lower - sin * upper
+            product *= cos
+    return product
+
+
+@kernel
+def back_substitute(factor: np.ndarray, carry: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The best states (N, U) for `step` (P + 1,): the parameters, then the share of r to be cancelled."""
+    count, states, _ = factor.shape
+    x = np.zeros((count + 1, states))
+    for k in range(count - 1, -1, -1):
+        rows, own = (carry, states) if k == count - 1 else (factor[k + 1], 0)
+        for h in range(states - 1, -1, -1):
+            total = 0.0
+            for c in range(len(step)):
+                total += rows[h, 2 * states + c] * step[c]
+            for c in range(h + 1, states):
+                total += rows[h, own + c] * x[k, c]
+            for c in range(states):
+                total += rows[h, states + c] * x[k + 1, c]
+            x[k, h] = -total / rows[h, own + h]
+    return x[:count]

@@ -1,0 +1,75 @@
+"""Inputs that are known only at sample times."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+
+INTERPOLATIONS = ("smooth", "linear", "held")
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The inputs of one run, as functions of time. Outside their samples they keep the nearest value.
+
+    Attributes:
+        t: (T,) times, in order.
+        values: (T, inputs), NaN for a gap.
+        interpolation: "smooth" (a cubic that never overshoots), "linear", or "held" until the next sample.
+    """
+
+    t: np.ndarray
+    values: np.ndarray
+    interpolation: str = "smooth"
+
+    def __call__(self, t: np.ndarray, from_left: bool = False) -> np.ndarray:
+        """(N, inputs) at times (N,). At a jump, `from_left` picks the value before it."""
+        result = np.empty((len(t), len(self._columns)))
+        for i, (times, values, cubic) in enumerate(self._columns):
+            if self.interpolation == "held":
+                result[:, i] = values[
+                    np.maximum(np.searchsorted(times, t, "left" if from_left else "right") - 1, 0)
+                ]
+            elif cubic is None:
+                result[:, i] = np.interp(t, times, values)
+            else:
+                result[:, i] = cubic(np.clip(t, times[0], times[-1]))
+        return result
+
+    def as_torch(self, t: torch.Tensor) -> torch.Tensor:
+        """(..., inputs) at times (...). No gradient passes through the inputs to the times."""
+        return _Lookup.apply(t.detach(), self)
+
+    @cached_property
+    def _columns(self) -> list[tuple[np.ndarray, np.ndarray, PchipInterpolator | None]]:
+        columns = [distinct_samples(self.t, column) for column in self.values.T]
+        smooth = self.interpolation == "smooth"
+        return [(t, v, PchipInterpolator(t, v) if smooth and len(t) > 2 else None) for t, v in columns]
+
+
+class _Lookup(torch.autograd.Function):
+    """Calls NumPy in a way that `torch.vmap` can see through."""
+
+    @staticmethod
+    def forward(t: torch.Tensor, forcing: Forcing) -> torch.Tensor:
+        return t.new_tensor(forcing(t.double().numpy(force=True).ravel())).reshape(*t.shape, -1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[int, None], t: torch.Tensor, forcing: Forcing
+    ) -> tuple[torch.Tensor, int]:
+        return _Lookup.apply(t, forcing), axes[0]
+
+
+def distinct_samples(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which a column (T,) has values, and the mean value at each."""
+    present = ~np.isnan(values)
+    times, index = np.unique(t[present], return_inverse=True)
+    return times, np.bincount(index, values[present]) / np.bincount(index)

@@ -1,0 +1,85 @@
+"""A result as plain text."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_RIVALS_SHOWN = 4
+
+
+def summary(result: Mapping[str, Any]) -> str:
+    """The text of a result in the form of `Result.to_dict`."""
+    sections = [
+        result["equations"],
+        _table(list(estimates(result))),
+        _quality(result),
+        _rivals(result),
+        _ladder(result),
+    ]
+    sections += [
+        textwrap.wrap(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in result["warnings"]
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def estimates(result: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """Rows of (equation, term or constant, value with its standard error), for everything that was fitted."""
+    errors = result["std_errors"]
+    for name, value in result["parameters"].items():
+        yield "", name, with_error(value, errors[name])
+    for state, terms in result["terms"].items():
+        for term, value in terms.items():
+            if errors[state][term] != 0:
+                yield f"{state}'", term, with_error(value, errors[state][term])
+
+
+def with_error(value: float, error: float | None) -> str:
+    """The value to as many digits as two digits of its error justify."""
+    if error is None:
+        return f"{value:.5g} +/- unknown"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2 if value and error else 6
+    return f"{value:#.{min(max(digits, 2), 8)}g} +/- {error:#.2g} ".replace(". ", " ").strip()
+
+
+def difference(terms: Mapping[str, Mapping[str, float]], other: Mapping[str, Mapping[str, float]]) -> str:
+    """What `other` adds to `terms` and drops from it."""
+    changes = []
+    for state in terms:
+        changes += [f"with {term} in {state}'" for term in other[state] if term not in terms[state]]
+        changes += [f"without {term} in {state}'" for term in terms[state] if term not in other[state]]
+    return ", ".join(changes) or "the same terms with other values"
+
+
+def shares(r2: Mapping[str, float | None]) -> str:
+    def text(value: float | None) -> str:
+        return "undefined" if value is None else "below -1" if value < -1 else f"{value:z.4f}"
+
+    return ", ".join(f"{name} {text(value)}" for name, value in r2.items())
+
+
+def noise_levels(noise: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {sigma:.3g}" for name, sigma in noise["sigma"].items()) + f" ({noise['kind']})"
+
+
+def _quality(result: Mapping[str, Any]) -> list[str]:
+    return [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
+
+
+def _rivals(result: Mapping[str, Any]) -> list[str]:
+    rivals = result["rivals"][:_RIVALS_SHOWN]
+    rows = [(f"{rival['weight']:.1%}", difference(result["terms"], rival["terms"])) for rival in rivals]
+    return [f"Rivals (this model has the weight {result['weight']:.1%}):", *_table(rows)] if rows else []
+
+
+def _ladder(result: Mapping[str, Any]) -> list[str]:
+    rows = [
+        (f"{rung['size']:>2} terms", shares(rung["r2"]), "<- this model" * (rung["terms"] == result["terms"]))
+        for rung in result["ladder"]
+    ]
+    return ["Ladder (simulated R^2 of the best model of each size):", *_table(rows)] if len(rows) > 1 else []
+
+
+def _table(rows: list[tuple[str, ...]] | list[tuple[str, str]] | list[tuple[str, str, str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]

@@ -1,0 +1,55 @@
+"""A run of the command line: one fit, and the folder that holds all that it makes."""
+
+import itertools
+import json
+import time
+from pathlib import Path
+
+from . import storage
+from .atomic import written
+from .errors import InputError
+from .report.fit_figure import fit_figure
+from .report.path_figures import coefficient_figure, png
+from .result import Result
+
+CHECKPOINT = "checkpoint"
+
+
+def new_folder(parent: Path) -> Path:
+    """A folder in `parent`, named after the time, that no other run has."""
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for attempt in itertools.count(1):
+        folder = parent / (stamp if attempt == 1 else f"{stamp}-{attempt}")
+        try:
+            folder.mkdir(parents=True)
+            break
+        except OSError as error:
+            if not folder.is_dir():
+                raise InputError(
+                    f"Cannot make {folder}: {error.strerror}. Choose a folder with --out."
+                ) from error
+    return folder
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / storage.FILE_NAME).exists()
+
+
+def check_unclaimed(folder: Path) -> None:
+    """Refuse a folder with a result that no checkpoint vouches for. A checkpoint checks its own owner."""
+    if is_finished(folder) and not (folder / CHECKPOINT).exists():
+        raise InputError(f"{folder} already holds a result, which is left as it is. Choose another folder.")
+
+
+def finish(folder: Path, result: Result) -> None:
+    """Write the outputs. The result comes last, since its presence is what marks a run as finished."""
+    files = {
+        "result.json": json.dumps(result.to_dict(), indent=2).encode(),
+        "fit.png": png(fit_figure(result.path, result.curves, result.outliers)),
+    }
+    if result.path.system.terms:
+        files["path.png"] = png(coefficient_figure(result.path))
+    for name, content in files.items():
+        with written(folder / name) as stream:
+            stream.write(content)
+    result.save(folder)

@@ -1,0 +1,128 @@
+"""The file in which a result is kept: one NumPy archive, with a JSON manifest and no pickle.
+
+The manifest names the dataclasses below and their fields. Renaming either changes the format: raise `FORMAT`, and
+migrate older manifests in `load`.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+import pathlib
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+
+from .atomic import written
+from .data.observations import Observations, Run
+from .errors import InputError
+from .homotopy.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
+from .homotopy.path import Path, Point, Stage
+from .models.basis import Basis
+from .models.expression import OPERATORS, Expr, External
+from .models.system import Condition, Constant, System
+from .names import FUNCTIONS
+
+FORMAT = 1
+FILE_NAME = "result.npz"
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Candidate, Condition, Constant, Curves, Findings, NoiseEstimate, Observations, Outlier)
+} | {kind.__name__: kind for kind in (Path, Point, Run, Stage, System)}
+_OPS = ("number", "name", "neg", *OPERATORS, *FUNCTIONS)
+
+
+def save(folder: str | os.PathLike[str], path: Path, findings: Findings) -> None:
+    arrays: dict[str, np.ndarray] = {}
+    content = _encode([dataclasses.replace(path, solver=None), findings], arrays)
+    manifest = json.dumps({"format": FORMAT, "content": content}).encode()
+    with written(pathlib.Path(folder) / FILE_NAME, overwrite=False) as stream:
+        np.savez_compressed(stream, allow_pickle=False, manifest=np.frombuffer(manifest, np.uint8), **arrays)
+
+
+def load(folder: str | os.PathLike[str], basis: Basis | None) -> tuple[Path, Findings]:
+    file = pathlib.Path(folder)
+    file = file if file.is_file() else file / FILE_NAME
+    if not file.is_file():
+        raise InputError(f"There is no saved result in {folder}. Give the folder of a finished run.")
+
+    def external(label: str, names: list[str]) -> Expr:
+        known = {str(term): term for term in basis.terms(names)} if basis else {}
+        absent = External(_missing_callable, 0, label)
+        return known.get(label) or Expr("external", tuple(Expr("name", value=name) for name in names), absent)
+
+    try:
+        with file.open("rb") as stream, np.load(stream) as archive:
+            manifest = json.loads(archive["manifest"].tobytes())
+            if (version := manifest["format"]) == FORMAT:
+                path, findings = _decode(manifest["content"], archive, external)
+                return path, findings
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{file} is damaged or is not a saved result. Restore it, or run the fit again."
+        ) from error
+    raise InputError(
+        f"{file} has format {version}, and this release reads format {FORMAT}. Upgrade torch-iip."
+    )
+
+
+def fingerprint(*values: Any) -> str:
+    """A digest of anything that could be saved."""
+    arrays: dict[str, np.ndarray] = {}
+    digest = hashlib.sha256(json.dumps(_encode(list(values), arrays)).encode())
+    for array in arrays.values():
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON values in which every object is {kind: content}, so that no user's key is taken for a kind."""
+    if isinstance(value, np.ndarray | torch.Tensor):
+        arrays[key := f"a{len(arrays)}"] = value if isinstance(value, np.ndarray) else value.numpy(force=True)
+        return {"array" if isinstance(value, np.ndarray) else "tensor": key}
+    if isinstance(value, Expr) and value.op == "external":
+        return {"external": [value.value.label, value.names]}
+    if isinstance(value, Expr):
+        return {"formula": [value.op, value.value, *(_encode(arg, arrays) for arg in value.args)]}
+    if dataclasses.is_dataclass(value):
+        fields = {
+            field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)
+        }
+        return {type(value).__name__: fields}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return {type(value).__name__: [_encode(item, arrays) for item in value]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, arrays: Any, external: Callable[[str, list[str]], Expr]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    match kind:
+        case "array":
+            return arrays[content]
+        case "tensor":
+            return torch.from_numpy(arrays[content])
+        case "external":
+            return external(*content)
+        case "formula" if content[0] in _OPS:
+            return Expr(content[0], tuple(_decode(arg, arrays, external) for arg in content[2:]), content[1])
+        case "list" | "tuple":
+            items = [_decode(item, arrays, external) for item in content]
+            return items if kind == "list" else tuple(items)
+    record = dict if kind == "dict" else _RECORDS[kind]
+    return record(**{key: _decode(item, arrays, external) for key, item in dict(content).items()})
+
+
+def _missing_callable(_: torch.Tensor) -> NoReturn:
+    raise InputError(
+        "This model has terms from a Python callable, which no file holds. Use load(folder, basis=...)."
+    )
