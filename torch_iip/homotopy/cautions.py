@@ -128,6 +128,7 @@ def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
     used = degrees[outcome.search.prior.support(fit.free) // states]
     # Along one curve, enough terms of high degree are always dependent, and the prices already settle those.
     rows = [j for j in np.unique(outcome.search.offered // states) if degrees[j] <= max(used, default=-9) + 1]
+    rows = [j for j in rows if not set(system.terms[j].names) & set(system.constant_names)]
     rows.sort(key=lambda j: degrees[j])
     picked = np.eye(len(system.terms) + states)[:, rows]
     values = system.rates(objective.grid.points(fit.u, fit.p), picked)

@@ -1,5 +1,6 @@
 """The homotopy on the constraint: from a trajectory that follows the data to one that obeys the equation."""
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
@@ -7,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from ...errors import NumericalError
+from ...errors import InputError, NumericalError
 from ..path import Stage
+from .grid import Grid
 from .noise import OUTLIER, Noise
 from .objective import Objective
 from .outliers import despiked
 from .prior import Prior
 from .refinement import first_grid
 from .samples import Samples
-from .search import BEAM, RIVAL_MARGIN, E, Search
+from .search import RIVAL_MARGIN, Search
 from .standing import Standing
 from .starts import starts
 from .variances import most_likely
@@ -163,33 +165,32 @@ class Continuation:
         objective = Objective(first_grid(samples), noise)
         dense = len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
         free = prior.free(search.offered if dense else search.offered[:0])
-        guesses = list(
-            starts(objective.grid, prior.shared, despiked(samples, noise) if noise.robust else samples.series)
-        )
+        series = despiked(samples, noise) if noise.robust else samples.series
+        guesses = list(starts(objective.grid, prior.shared, series))
+        _check_terms(objective.grid, *guesses[0])
         attempts = [(u, p, free) for u, p in guesses]
         if self.seeds:
+            supports = (np.intersect1d(np.flatnonzero(p), search.offered) for p in self.seeds)
             attempts = [
-                (guesses[0][0], p, prior.free(np.intersect1d(np.flatnonzero(p), search.offered)))
-                for p in self.seeds
+                (guesses[0][0], p, prior.free(support))
+                for p, support in zip(self.seeds, supports, strict=True)
             ]
-        fits = []
-        for u, p, free in attempts:
-            if (samples.source < 0).any():
-                u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
-            for slack in _LOOSE_SLACKS:
-                fit = objective.with_slack(slack).minimise(
-                    u, p, free, max_iter=int(E("DENSE", 8)), tolerance=1.0
-                )
-                u, p = fit.u, fit.p
-            fits.append(fit)
-        standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
-        if E("EARLY", 0):
-            standing = search.improved(standing)
-        return Standing(standing.objective, standing.fits[:BEAM])
+        standing = _loosely(search, objective, attempts)
+        if dense and len(search.offered):
+            # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
+            p = np.where(
+                np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1]
+            )
+            empty = _loosely(search, objective, [(guesses[0][0], p, prior.shared)])
+            standing = search.ranked(standing.objective, (*standing.fits, *empty.fits))
+        return standing
 
     @staticmethod
     def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
-        return search.settled(search.moved(standing, standing.objective.with_slack(slack)))
+        standing = search.settled(search.moved(standing, standing.objective.with_slack(slack)))
+        if slack in (_SEARCH_SLACKS[1], tight_slack(standing.objective.samples)):
+            standing = search.calibrated(search.shaken(standing))
+        return standing
 
     @staticmethod
     def _relaxed(search: Search, standing: Standing) -> Standing:
@@ -201,6 +202,32 @@ class Continuation:
         objective, search = outcome.standing.objective, outcome.search
         other = objective.with_noise(noise.with_slack(objective.noise.slack))
         return search.calibrated(search.moved(outcome.standing, other, 1))
+
+
+def _loosely(search: Search, objective: Objective, attempts: list[tuple[np.ndarray, ...]]) -> Standing:
+    """Fit each (trajectory, parameters, free set) at the loose slacks, and make a first search from the best."""
+    fits = []
+    for u, p, free in attempts:
+        if (objective.samples.source < 0).any():
+            u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
+        for slack in _LOOSE_SLACKS:
+            fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
+            u, p = fit.u, fit.p
+        fits.append(fit)
+    standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
+    return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])))
+
+
+def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
+    system = grid.system
+    if system.terms and not system.libraries and (grid.samples.source >= 0).all():
+        values = system.rates(
+            grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms))
+        )
+        for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
+            raise InputError(
+                f"The term {term} cannot be evaluated at all of the data. Take it out of the basis."
+            )
 
 
 def _first(pair: tuple[float, Standing]) -> float:

@@ -41,9 +41,10 @@ class Ladder:
         fits = list(standing.fits)
         for size in (size for size in self.sizes() if size not in have):
             if size > len(search.prior.support(best.free)):
-                proposals = near.proposals(set(), 1, size=size) if near else []
-                fits += [objective.minimise(best.u, p, free, max_iter=8) for p, free in proposals]
-            elif far:
+                fits += [
+                    objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)
+                ]
+            else:
                 fits += [
                     tighten(objective, best.u, p, free) for p, free in far.proposals(set(), 1, size=size)
                 ]

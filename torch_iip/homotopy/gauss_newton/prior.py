@@ -14,9 +14,10 @@ from .subsets import Prices
 class Prior:
     """A price for every set of terms.
 
-    A term costs log(samples) + 2 + 2 * degree, and log(samples) more for each constant of its own. Choosing k of
-    the c candidates of one degree and family adds 2 log binomial(c, k). A family that is not used adds nothing,
-    so prices do not depend on what else was on offer, and models from different libraries can be compared.
+    A term costs log(samples) + 2 * degree, and log(samples) more for each constant of its own. It costs 2 more in
+    the equation of a state that it does not contain, since growth, decay and reactions all act on what is there.
+    Choosing k of c candidates that are alike in all this adds 2 log binomial(c, k). A family that is not used adds
+    nothing, so prices do not depend on what else was on offer, and models from different libraries can be compared.
     The total is multiplied by samples / (samples - fitted numbers - 1), the small-sample correction of AICc.
 
     Attributes:
@@ -39,14 +40,16 @@ class Prior:
         ]
         self.candidates = np.flatnonzero(np.tile(system.searched, len(system.terms)))
 
-        degrees = [degree(term, system.constant_names) for term in system.terms]
         kinds = [
-            (d, _family(term), len(own))
-            for d, term, own in zip(degrees, system.terms, self._own, strict=True)
+            (degree(term, system.constant_names), state in term.names, len(own), _family(term))
+            for term, own in zip(system.terms, self._own, strict=True)
+            for state in system.states
         ]
         groups = {kind: g for g, kind in enumerate(dict.fromkeys(kinds))}
-        self._group = np.repeat([groups[kind] for kind in kinds], states).astype(np.int64)
-        self._each = np.repeat([math.log(samples) * (1 + own) + 2 + 2 * d for d, _, own in kinds], states)
+        self._group = np.array([groups[kind] for kind in kinds], np.int64)
+        self._each = np.array(
+            [math.log(samples) * (1 + own) + 2 * d + 2 * (not acts) for d, acts, own, _ in kinds]
+        )
         sizes = np.bincount(self._group[self.candidates], minlength=len(groups))[:, None]
         held = np.minimum(np.arange(len(self.candidates) + 2), sizes)
         self._by_count = 2 * (gammaln(sizes + 1) - gammaln(held + 1) - gammaln(sizes - held + 1))

@@ -1,24 +1,21 @@
 """The search for the best set of terms at one tightness of the constraint."""
 
 import math
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .landscape import Landscape, Proposal
 from .objective import Fit, Objective
 from .prior import Prior
-from .quadratic import Quadratic
 from .refinement import refined
 from .standing import Standing
-from .subsets import explore, solve
 
-E = lambda k, d: float(os.environ.get(k, d))
 # Models that are carried from one slack to the next.
-BEAM = int(E("BEAM", 4))
+BEAM = 4
 # Proposals that are refitted in full in one round.
-_REFITS = int(E("REFITS", 4))
+_REFITS = 4
 # A model that scores this much worse than the best has under 1% of its weight.
 RIVAL_MARGIN = 10.0
 _ROUNDS = 12
@@ -33,8 +30,6 @@ class Search:
 
     def score(self, objective: Objective, fit: Fit) -> float:
         """-2 log of the evidence for a model, up to a constant that depends on the data alone."""
-        if E("LOGDET", 1) == 0 and fit.cost < math.inf:
-            return objective.deviance(fit) + self.prior.price(fit.free) - fit.log_variance
         return objective.deviance(fit) + self.prior.price(fit.free)
 
     def ranked(self, objective: Objective, fits: Iterable[Fit]) -> Standing:
@@ -81,39 +76,46 @@ class Search:
                 break
         return standing
 
-    def improved(self, standing: Standing, refits: int = _REFITS, margin: float = 0.0) -> Standing:
+    def improved(self, standing: Standing, refits: int = _REFITS, margin: float = 4.0) -> Standing:
         """Refit what the quadratic about the best model proposes, and go on from any model that beats it."""
-        objective = standing.objective
         for _ in range(_ROUNDS):
-            best = standing.best
-            tried = {self.prior.support(fit.free).tobytes() for fit in standing.fits}
-            fits = []
-            for p, free in self.proposals(objective, best, tried, refits, margin + E("MARGIN", 4)):
-                ceiling = self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
-                fits.append(objective.minimise(best.u, p, free, ceiling=ceiling))
-            standing = self.ranked(objective, [*standing.fits, *fits])
+            best, landscape = standing.best, self.landscape(standing.objective, standing.best)
+            standing = self._with(standing, landscape.proposals(self._tried(standing), refits, margin))
             if standing.best is best:
                 break
         return standing
 
-    def proposals(
-        self, objective: Objective, fit: Fit, tried: set[bytes], count: int, margin: float = math.inf
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Parameters and free set of up to `count` untried models that may come within `margin` of the best."""
-        landscape = self.landscape(objective, fit)
-        return [] if landscape is None else landscape.proposals(tried, count, margin)
+    def shaken(self, standing: Standing) -> Standing:
+        """Try the best model that does without each term in turn, even where the quadratic advises against it.
 
-    def landscape(self, objective: Objective, fit: Fit) -> "Landscape | None":
-        """The cost of every set of offered terms, as far as the quadratic about `fit` can tell."""
-        if fit.cost == math.inf or not len(self.offered):
-            return None
-        quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free))
-        # A term that cannot be evaluated along this trajectory is passed over.
-        quadratic = quadratic.restricted(np.isfinite(quadratic.gram.diagonal()[:-1]))
-        if not np.isfinite(quadratic.gram).all():
-            return None
-        coefficients = quadratic.free < objective.system.coefficient_count
-        return Landscape(self.prior, fit, quadratic, coefficients, objective.variance(fit.squares))
+        The quadratic is only local, and may misjudge a model whose dynamics differ from those it was made with.
+        """
+        for _ in range(_ROUNDS):
+            best, landscape = standing.best, self.landscape(standing.objective, standing.best)
+            standing = self._with(standing, landscape.alternatives(self._tried(standing), 30 * RIVAL_MARGIN))
+            if standing.best is best:
+                break
+            standing = self.improved(standing)
+        return standing
+
+    def landscape(self, objective: Objective, fit: Fit) -> Landscape:
+        """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
+        usable = fit.cost < math.inf and len(self.offered)
+        quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
+        return Landscape(self.prior, fit, quadratic, objective.variance(fit.squares))
+
+    def _with(self, standing: Standing, proposals: Iterable[Proposal]) -> Standing:
+        objective, best = standing.objective, standing.best
+        fits = [
+            objective.minimise(
+                best.u, p, free, ceiling=self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
+            )
+            for p, free in proposals
+        ]
+        return self.ranked(objective, [*standing.fits, *fits])
+
+    def _tried(self, standing: Standing) -> set[bytes]:
+        return {self.prior.support(fit.free).tobytes() for fit in standing.fits}
 
     def _ceiling(self, objective: Objective, best: Fit, free: np.ndarray, margin: float) -> float:
         """The squares above which a model with the parameters `free` trails `best` by more than `margin`."""
@@ -125,40 +127,3 @@ class Search:
         """Whether two fits have the same terms and have not found different optima of the shared constants."""
         shared = self.prior.shared
         return np.array_equal(fit.free, other.free) and np.allclose(fit.p[shared], other.p[shared], 0.05, 0)
-
-
-class Landscape:
-    """Predicts the score of sets of terms from one quadratic, and finds the promising ones."""
-
-    def __init__(
-        self, prior: Prior, fit: Fit, quadratic: Quadratic, coefficients: np.ndarray, variance: float
-    ):
-        self.prior, self.fit = prior, fit
-        self.offered = quadratic.free[coefficients]
-        self.unit = quadratic.unit[coefficients] * math.sqrt(variance)
-        scale = np.append(self.unit, 1.0) / math.sqrt(variance)
-        self.gram = quadratic.profiled(coefficients).gram * scale * scale[:, None]
-        self.p = fit.p[self.offered] / self.unit
-
-    def proposals(
-        self, tried: set[bytes], count: int, margin: float = math.inf, size: int | None = None
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        present = np.isin(self.offered, self.fit.free)
-        equation = self.offered % len(self.prior.system.states)
-        within = [equation == h for h in np.unique(equation)]
-        starts = [present, np.zeros_like(present), *(present & ~mask for mask in within)]
-        starts += [present | mask for mask in within if mask.sum() <= 40]
-        prices = self.prior.prices(self.offered, size)
-        sets, scores = explore(
-            self.gram, self.p, prices, np.array(starts), int(E("KICKS", 100)), np.random.default_rng(0)
-        )
-        proposals = []
-        for index in np.argsort(scores, kind="stable"):
-            if len(proposals) == count or scores[index] > scores[0] + margin:
-                break
-            support = self.offered[sets[index]]
-            if support.tobytes() not in tried and size in (None, len(support)):
-                p = self.fit.p.copy()
-                p[self.offered] = solve(self.gram, self.p, sets[index])[1] * self.unit
-                proposals.append((p, self.prior.free(support)))
-        return proposals

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from systems import (
+    assert_terms,
+    lorenz,
+    noisy,
+    solve,
+    van_der_pol,
+    warned,
+)
+
+import torch_iip as iip
+
+T = np.linspace(0, 15, 300)
+
+
+def test_a_blow_up_is_reported_with_its_time_and_the_part_before_it():
+    t = np.linspace(0, 0.5, 100)
+    result = iip.discover(1 / (1 - t), t, basis="poly:2")
+    with pytest.raises(iip.NumericalError, match="blows up") as caught:
+        result.simulate([1.0], np.linspace(0, 2, 40))
+    error = caught.value
+    assert error.time == pytest.approx(1, abs=1e-3)
+    assert len(error.t) == 20
+    np.testing.assert_allclose(error.u[:, 0], 1 / (1 - error.t), rtol=1e-2)
+
+
+@pytest.mark.parametrize("level", [0, 0.02])
+def test_dependent_terms_give_the_simplest_model_and_a_note(level):
+    result = iip.discover(noisy(np.column_stack([np.sin(T), np.cos(T)]), level), T, basis="poly:2")
+    assert_terms(result, {"x": {"y": 1}, "y": {"x": -1}}, rtol=0.01)
+    assert warned(result, "1, x**2 and y**2 cannot be told apart")
+
+
+def test_a_wrong_library_is_called_out():
+    result = iip.discover(noisy(solve(van_der_pol, [2, 0], T), 0.02), T, basis="poly:2")
+    assert warned(result, "residuals are not noise")
+    assert not result.confident
+
+
+def test_ten_samples_of_a_chaotic_system_are_too_few():
+    t = np.arange(10.0)
+    result = iip.discover(solve(lorenz, [-8, 8, 27], t), t)
+    assert warned(result, "too few")
+    assert not result.confident
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pure_noise_has_no_equation(seed):
+    result = iip.discover(np.random.default_rng(seed).standard_normal((100, 2)), T[:100], basis="poly:3")
+    assert result.terms == {"x": {}, "y": {}}
+    assert not result.confident
+
+
+@pytest.mark.parametrize("value", [0.0, 3.0])
+def test_a_constant_column_is_named_and_spoils_nothing(value):
+    result = iip.discover(np.column_stack([noisy(np.exp(-0.3 * T), 0.01), np.full(len(T), value)]), T)
+    assert_terms(result, {"x": {"x": -0.3}, "y": {}}, rtol=0.02)
+    assert warned(result, "Constant throughout: y")
+    assert result.r2["y"] is None
+    assert not iip.discover(np.full(20, value), T[:20]).confident
+
+
+def test_three_samples_get_an_answer_with_no_confidence():
+    result = iip.discover([1.0, 0.6, 0.3], [0, 1, 2])
+    assert warned(result, "too few")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"basis": "ploy:2"}, "Did you mean 'poly'"),
+        ({"basis": "1, q"}, "'q' is not one of"),
+        ({"basis": "poly:9999"}, "limit"),
+        ({"basis": "x, log(x)"}, r"log\(x\) cannot be evaluated"),
+        ({"noise": "gaussian"}, "absolute, relative"),
+        ({"noise": -1.0}, "positive"),
+        ({"noise": [1, 2, 3]}, "3 values"),
+        ({"noise": "relative"}, "exact zeros in x"),
+        ({"interpolation": "cubic"}, "smooth, linear, held"),
+        ({"equations": 3}, "must be text"),
+    ],
+)
+def test_bad_options_are_refused_with_the_cause(options, words):
+    with pytest.raises(iip.InputError, match=words):
+        iip.discover(np.column_stack([np.sin(T), np.cos(T)]), T, **options)
