@@ -1,0 +1,60 @@
+"""PySINDy at its best: it is counted right if any of its settings finds the true terms."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pysindy as ps
+from problems import Problem, Terms
+
+THRESHOLDS = 15
+
+
+def finds_terms(problem: Problem, runs: list[np.ndarray], truth: Terms) -> bool:
+    """Try 6 ways to treat the derivative, by 3 optimisers, by 15 thresholds."""
+    library = ps.PolynomialLibrary(problem.degree).fit(runs[0])
+    names = [name.replace(" ", "*").replace("^", "**") for name in library.get_feature_names(problem.names)]
+    wanted = np.array([[name in truth[state] for name in names] for state in problem.names])
+    smallest = min(abs(c) for terms in truth.values() for c in terms.values())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # most settings in a sweep remove every term, and PySINDy says so
+        regressions = [*_weak_forms(problem, runs), *_smoothed_differences(problem, runs)]
+        for kind in ("plain", "normalised", "ensemble"):
+            for features, rates in regressions:
+                for optimiser in _optimisers(kind, smallest, float(np.linalg.norm(rates, axis=0).min())):
+                    if np.array_equal(optimiser.fit(features, rates).coef_ != 0, wanted):
+                        return True
+    return False
+
+
+def weak_form(t: np.ndarray, degree: int, share: float) -> ps.WeakPDELibrary:
+    """The weak library with 200 test functions, each reaching `share` of the time to either side."""
+    np.random.seed(0)  # noqa: NPY002 (PySINDy places them with the global generator)
+    return ps.WeakPDELibrary(ps.PolynomialLibrary(degree), spatiotemporal_grid=t, K=200, H_xt=share * np.ptp(t))
+
+
+def _weak_forms(problem: Problem, runs: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for share in (0.02, 0.05, 0.12):
+        library = weak_form(problem.t, problem.degree, share)
+        features = [np.asarray(library.fit_transform(u)) for u in runs]
+        yield np.vstack(features), np.vstack([library.convert_u_dot_integral(u) for u in runs])
+
+
+def _smoothed_differences(problem: Problem, runs: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for window in (9, 21, 51):
+        method, features, rates = ps.SmoothedFiniteDifference(smoother_kws={"window_length": window}), [], []
+        for u in runs:
+            rates.append(method(u, problem.t))
+            features.append(np.asarray(ps.PolynomialLibrary(problem.degree).fit_transform(method.smoothed_x_)))
+        yield np.vstack(features), np.vstack(rates)
+
+
+def _optimisers(kind: str, smallest: float, rate_norm: float) -> Iterator[ps.BaseOptimizer]:
+    if kind == "normalised":
+        for threshold in rate_norm * np.geomspace(0.003, 1, THRESHOLDS):
+            yield ps.STLSQ(threshold, alpha=1e-6, normalize_columns=True)
+        return
+    # The thresholds are placed about the smallest true coefficient, which no user knows.
+    for threshold in smallest * np.geomspace(0.1, 1.5, THRESHOLDS):
+        optimiser = ps.STLSQ(threshold, alpha=1e-6 if kind == "ensemble" else 1e-3)
+        yield ps.EnsembleOptimizer(optimiser, bagging=True, n_models=9) if kind == "ensemble" else optimiser
