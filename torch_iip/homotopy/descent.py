@@ -15,9 +15,10 @@ from ..implicit.adjoint import AdjointSolver, Landweber, WarmStart
 from ..implicit.errors import ConvergenceError
 from ..implicit.function import solve_problem
 from ..implicit.newton import Newton
-from ..models.compiled import trapezoid_problem
+from ..models.compiled import CompiledTrapezoid, as_array, as_tensor, trapezoid_problem
 from ..models.expression import symbol
 from ..models.system import System
+from .descent_kernel import Rules, descend
 from .loop import Task
 from .path import Point, Stage
 from .penalties import SmoothedL1, squared_error
@@ -82,7 +83,7 @@ class Descent:
     @torch.inference_mode(False)
     def __init__(self, settings: AdjointDescent, task: Task) -> None:
         self.settings, self.grid, self.journal = settings, SampleGrid(task), task.journal
-        self.problem = trapezoid_problem(task.system, task.m.device)
+        self.problem, self.tape = trapezoid_problem(task.system, task.m.device), task.system.rates.tape
         self.m, self.root = task.m.detach().clone(), self.grid.at_rest()
         self.searched = None if all(task.system.searched) else self.m.new_tensor(task.system.searched)
         self.warm, self.adjoint = WarmStart(), settings.adjoint
@@ -109,16 +110,22 @@ class Descent:
             self.steps_taken, self.overshoots = entry["counts"].tolist()
             self.unfitted_loss = float(entry["unfitted_loss"])
         else:
-            self._descend(alpha)
+            self.m = hardshrink(self.m.detach(), self.settings.threshold * alpha)
+            overshot = self._descend_compiled(alpha) if self._compilable() else None
+            overshot = self._descend(alpha) if overshot is None else overshot
+            self.overshoots = self.overshoots + 1 if overshot else 0
+            if self.overshoots == MAX_OVERSHOOTS:
+                raise self._diverged(f"For {MAX_OVERSHOOTS} alphas the steps have only raised the objective")
             tensors = {"m": self.m, "root": self.root, "adjoint": self.warm.adjoint}
             entry = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
             counts = np.array([self.steps_taken, self.overshoots])
             self.journal.record(entry | {"counts": counts, "unfitted_loss": np.array(self.unfitted_loss)})
         return self._point(alpha, self.steps_taken - steps_before)
 
-    def _descend(self, alpha: float) -> None:
+    def _descend(self, alpha: float) -> bool:
+        """The steps at one alpha. Returns whether they gained nothing and doubled the objective."""
         settings = self.settings
-        self.m = first = best = hardshrink(self.m.detach(), settings.threshold * alpha)
+        first = best = self.m
         lowest, stalled = math.inf, 0
         for _ in range(settings.max_iter):
             m = self.m.requires_grad_()
@@ -138,9 +145,37 @@ class Descent:
                 # The lagging adjoint makes m ring. Restoring m, but not the adjoint, stills it.
                 self.m = best.detach()
                 break
-        self.overshoots = self.overshoots + 1 if best is first and value > 2 * abs(lowest) else 0
-        if self.overshoots == MAX_OVERSHOOTS:
-            raise self._diverged(f"For {MAX_OVERSHOOTS} alphas the steps have only raised the objective")
+        return best is first and value > 2 * abs(lowest)
+
+    def _compilable(self) -> bool:
+        # The first alpha goes through the Function, which sets the warm start and the scale of the loss.
+        settings = self.settings
+        stock = (
+            settings.loss is squared_error and type(settings.penalty) is SmoothedL1 and self.searched is None
+        )
+        return stock and isinstance(self.problem, CompiledTrapezoid) and self.warm.adjoint is not None
+
+    def _descend_compiled(self, alpha: float) -> bool | None:
+        """`_descend` in one kernel. None, with nothing changed, if that met trouble."""
+        settings, grid, dtype = self.settings, self.grid, self.m.dtype
+        assert isinstance(self.adjoint, Landweber)
+        assert isinstance(settings.penalty, SmoothedL1)
+        assert self.warm.adjoint is not None
+        rules = Rules(
+            *(float(settings.step), int(settings.max_iter), int(settings.patience), float(settings.tol)),
+            *(float(settings.threshold), settings.newton.max_iter, settings.newton.tolerance(dtype)),
+            *(self.adjoint.max_iter, self.adjoint.tolerance(dtype), settings.penalty.eps),
+            RUNAWAY * self.unfitted_loss,
+        )
+        m, root, adjoint, *rest = map(
+            as_array, (self.m, self.root, self.warm.adjoint.clone(), grid.u0, grid.t, grid.padded)
+        )
+        steps, overshot, m, root = descend(self.tape, rules, float(alpha), m, root, adjoint, *rest)
+        if not steps:
+            return None
+        self.m, self.root, self.warm.adjoint = (as_tensor(array, self.m) for array in (m, root, adjoint))
+        self.steps_taken += steps
+        return overshot
 
     def _solve(self, m: Tensor) -> Tensor:
         grid, newton = self.grid, self.settings.newton

@@ -22,6 +22,7 @@ class SampleGrid:
         t: (runs, N + 1) float64 times.
         u0: (runs, U) starting states.
         d: (T, U) samples, run after run, with the gaps filled.
+        padded: (runs, N, 1, U) the samples shaped like the unknown, NaN where there is none.
     """
 
     def __init__(self, task: Task) -> None:
@@ -48,6 +49,8 @@ class SampleGrid:
         self.d = torch.where(d.isnan(), d.nanmean(0), d)
         rows = np.concatenate([index * longest + np.arange(len(run.t)) for index, run in enumerate(runs)])
         self._rows = torch.tensor(rows, device=like.device) if len(rows) < len(runs) * longest else None
+        self.padded = torch.full_like(self.at_rest(), torch.nan)
+        self.padded.flatten(0, 2)[rows] = d
 
     def at_rest(self) -> Tensor:
         """The unknown (runs, N, 1, U) of states that never leave u0."""

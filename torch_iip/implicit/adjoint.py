@@ -68,9 +68,11 @@ class Landweber:
         if self.max_iter < 1 or not (self.tol is None or self.tol >= 0):
             raise InputError(f"Landweber needs max_iter >= 1 and tol >= 0, but got {self}.")
 
+    def tolerance(self, dtype: torch.dtype) -> float:
+        return 16 * torch.finfo(dtype).eps if self.tol is None else float(self.tol)
+
     def solve(self, operator: Operator, rhs: Tensor, transposed: bool) -> Tensor:
-        tol = 16 * torch.finfo(rhs.dtype).eps if self.tol is None else float(self.tol)
-        warm = self.warm_start
+        tol, warm = self.tolerance(rhs.dtype), self.warm_start
         start = None if warm is None else warm.adjoint
         if start is None or start.shape != rhs.shape or start.dtype != rhs.dtype:
             start = torch.zeros_like(rhs)

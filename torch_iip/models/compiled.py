@@ -43,34 +43,38 @@ class CompiledTrapezoid(Trapezoid):
         self._tape = system.rates.tape
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
-        arrays = map(_array, (guess, *params))
-        u, converged = _newton(self._tape, newton.max_iter, newton.tolerance(guess.dtype), *arrays)
+        arrays = map(as_array, (guess, *params))
+        u, converged = trapezoid_newton(self._tape, newton.max_iter, newton.tolerance(guess.dtype), *arrays)
         # A hard start is rare, so it is left to the general solver, which damps and explains its failures.
-        return _tensor(u, guess) if converged else super().solve(newton, guess, *params)
+        return as_tensor(u, guess) if converged else super().solve(newton, guess, *params)
 
     def jacobian(self, u: Tensor, *params: Tensor) -> BlockBidiagonal:
-        diagonal, lower = _jacobian(self._tape, *map(_array, (u, *params)))
-        return BlockBidiagonal(_tensor(diagonal, u), _tensor(lower, u))
+        diagonal, lower = trapezoid_jacobian(self._tape, *map(as_array, (u, *params)))
+        return BlockBidiagonal(as_tensor(diagonal, u), as_tensor(lower, u))
 
     def pullback(
         self, adjoint: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
     ) -> Sequence[Tensor | None]:
         if needed[0] or needed[1]:
             return super().pullback(adjoint, u, params, needed)
-        return None, None, _tensor(_pullback(self._tape, *map(_array, (adjoint, u, *params))), params[2])
+        return (
+            None,
+            None,
+            as_tensor(trapezoid_pullback(self._tape, *map(as_array, (adjoint, u, *params))), params[2]),
+        )
 
 
-def _array(tensor: Tensor) -> ndarray:
+def as_array(tensor: Tensor) -> ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True), np.float64)
 
 
-def _tensor(array: ndarray, like: Tensor) -> Tensor:
+def as_tensor(array: ndarray, like: Tensor) -> Tensor:
     tensor = torch.from_numpy(array)
     return tensor if like.dtype is torch.float64 else tensor.to(like.dtype)
 
 
 @kernel
-def _newton(
+def trapezoid_newton(
     tape: Tape, max_iter: int, tol: float, guess: ndarray, u0: ndarray, t: ndarray, m: ndarray
 ) -> tuple[ndarray, bool]:
     """Undamped Newton, which gives up as soon as its steps stop shrinking."""
@@ -113,7 +117,9 @@ def _take_step(u: ndarray, step: ndarray) -> float:
 
 
 @kernel
-def _jacobian(tape: Tape, u: ndarray, u0: ndarray, t: ndarray, m: ndarray) -> tuple[ndarray, ndarray]:
+def trapezoid_jacobian(
+    tape: Tape, u: ndarray, u0: ndarray, t: ndarray, m: ndarray
+) -> tuple[ndarray, ndarray]:
     batch, steps, _, states = u.shape
     diagonal, lower = np.empty((batch, steps, states, states)), np.empty((batch, steps - 1, states, states))
     for run in range(batch):
@@ -148,7 +154,9 @@ def _linearise(
 
 
 @kernel
-def _pullback(tape: Tape, adjoint: ndarray, u: ndarray, u0: ndarray, t: ndarray, m: ndarray) -> ndarray:
+def trapezoid_pullback(
+    tape: Tape, adjoint: ndarray, u: ndarray, u0: ndarray, t: ndarray, m: ndarray
+) -> ndarray:
     """-adjoint' dF/dm, (terms, U)."""
     terms, states = m.shape
     # The derivatives of a single sum in its weights are the terms themselves.

@@ -28,6 +28,7 @@ _SEARCH_SLACKS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 _HOPELESS = 100.0
 # Fitting every term at once is a good start only while the terms are few enough to be told apart.
 _DENSE_LIMIT = 400
+_WIDE = 800
 _FEW_SAMPLES = 200
 
 Progress = Generator[Stage, None, "Outcome"]
@@ -101,10 +102,13 @@ class Continuation:
                 self.prior, self.prior.candidates[self.prior.candidates < stop * len(system.states)]
             )
             dense = all(set(term.names) <= {*system.states, *system.inputs} for term in system.terms[:stop])
-            start = (
-                self.remember(partial(self._start, search, noise)) if best is None or dense else best.loose
-            )
-            outcome = yield from self._descend(search, start)
+            if len(search.offered) > _WIDE:
+                outcome = yield from self._descend_by_shortlists(search, noise)
+                search = outcome.search
+            elif best is None or dense:
+                outcome = yield from self._descend(search, self.remember(partial(self._start, search, noise)))
+            else:
+                outcome = yield from self._descend(search, best.loose)
             if best is not None:
                 standing = best.standing
                 if not best.disturbed:
@@ -112,6 +116,26 @@ class Continuation:
                 incumbent = self._outcome(search, standing, best.disturbed, outcome.loose)
                 outcome = min(incumbent, outcome, key=lambda outcome: outcome.score)
             best = outcome
+        assert best is not None
+        return best
+
+    def _descend_by_shortlists(self, wide: Search, noise: Noise) -> Progress:
+        """The quadratic in thousands of terms is dear, so use it only to choose a few hundred, and to check them."""
+        standing = self.remember(partial(self._start, Search(self.prior, wide.offered[:0]), noise))
+        best = None
+        for _ in range(4):
+            with np.errstate(all="ignore"):
+                search = Search(
+                    self.prior, wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4)
+                )
+            if best is not None and not best.disturbed:
+                standing = yield from self._step(search, partial(search.settled, standing))
+                outcome = self._outcome(search, standing, False, best.loose)
+            else:
+                outcome = yield from self._descend(search, standing)
+            if best is not None and outcome.score > best.score - 1:
+                break
+            best, standing = outcome, outcome.standing
         assert best is not None
         return best
 

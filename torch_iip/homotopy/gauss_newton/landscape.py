@@ -66,6 +66,18 @@ class Landscape:
                 tried.add(key)
                 yield self._proposal(best)
 
+    def shortlist(self, count: int) -> np.ndarray:
+        """The fit's terms, those of the best set near it, and the `count` others that would each gain the most."""
+        if not len(self.offered):
+            return self.offered
+        prices = self.prior.prices(self.offered)
+        sets, scores = self._explore(prices, [self._present], 0)
+        best = sets[scores.argmin()]
+        _, _, gradient, inverse = solve(self._gram, self._p, best)
+        overlap = self._gram[:-1, :-1][best]
+        gains = gradient**2 / np.maximum(1 - (overlap * (inverse @ overlap)).sum(0), 1e-11) - prices.each
+        return np.union1d(self.offered[best | self._present], self.offered[np.argsort(-gains)[:count]])
+
     def _explore(self, prices: Prices, starts: list[np.ndarray], kicks: int) -> tuple[np.ndarray, np.ndarray]:
         return explore(self._gram, self._p, prices, np.array(starts), kicks, np.random.default_rng(0))
 
