@@ -9,6 +9,7 @@ from . import storage
 from .atomic import written
 from .errors import InputError
 from .report.fit_figure import fit_figure
+from .report.html import report_page
 from .report.path_figures import coefficient_figure, png
 from .result import Result
 
@@ -49,6 +50,7 @@ def finish(folder: Path, result: Result) -> None:
     }
     if result.path.system.terms:
         files["path.png"] = png(coefficient_figure(result.path))
+    files["report.html"] = report_page(result.to_dict(), result.path, files["fit.png"], files.get("path.png"))
     for name, content in files.items():
         with written(folder / name) as stream:
             stream.write(content)
