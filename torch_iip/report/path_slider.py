@@ -103,8 +103,12 @@ def path_slider(path: Path) -> Slider:
             curves = zip(runs, solution(formula, point), strict=True)
             frame["curves"] += [_line(x, y, run.t, values, vertices) for run, values in curves]
 
-    counts = {"alphas": (points, path), "panels": (shown, quantities), "runs": (runs, all_runs)}
-    omissions = [f"{len(a)} of {len(b)} {name}" for name, (a, b) in counts.items() if len(a) < len(b)]
+    counts = {
+        "alphas": (len(points), len(path)),
+        "panels": (len(shown), len(quantities)),
+        "runs": (len(runs), len(all_runs)),
+    }
+    omissions = [f"{kept} of {total} {name}" for name, (kept, total) in counts.items() if kept < total]
     return Slider(panels, frames, omissions)
 
 
