@@ -35,9 +35,7 @@ def test_an_experiment_that_cannot_be_made_is_refused(arguments):
 
 
 def test_the_script_writes_the_table_and_four_figures(tmp_path, capsys):
-    runpy.run_path(SCRIPT)["main"](
-        ["--trials", "1", "--jobs", "1", "--max-iter", "1", "--out", str(tmp_path)]
-    )
+    runpy.run_path(SCRIPT)["main"](["--trials", "1", "--jobs", "1", "--max-iter", "1", "--out", str(tmp_path)])
     trials, printed = pd.read_csv(tmp_path / "trials.csv"), capsys.readouterr().out
     assert len(trials) == trials.seed.nunique() == 6
     assert f"| m | m1 | here  | {trials.m[0]:.3f}" in printed

@@ -34,33 +34,19 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Find the equations behind a time series. Without DATA, run the paper's first experiment."
     train = commands.add_parser("train", help=about, description=about)
-    train.add_argument(
-        "data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs"
-    )
-    train.add_argument(
-        "--basis", metavar="SPEC", help="candidate terms, such as poly:3; by default, a growing library"
-    )
-    train.add_argument(
-        "--equations", metavar="TEXT|FILE", help="what is known, such as \"x' = v; v' = -k*x + ...\""
-    )
-    train.add_argument(
-        "--method", choices=["gauss-newton", "landweber"], help="with DATA, gauss-newton by default"
-    )
+    train.add_argument("data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs")
+    train.add_argument("--basis", metavar="SPEC", help="candidate terms, such as poly:3; by default, a growing library")
+    train.add_argument("--equations", metavar="TEXT|FILE", help="what is known, such as \"x' = v; v' = -k*x + ...\"")
+    train.add_argument("--method", choices=["gauss-newton", "landweber"], help="with DATA, gauss-newton by default")
     train.add_argument(
         "--noise",
         type=_noise,
         metavar="absolute|relative|common|SIGMA",
         help="its kind or its standard deviation; by default the data decide",
     )
-    train.add_argument(
-        "--robust", action=argparse.BooleanOptionalAction, help="discount outliers; by default, if seen"
-    )
-    train.add_argument(
-        "--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of inputs"
-    )
-    train.add_argument(
-        "--out", type=Path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run"
-    )
+    train.add_argument("--robust", action=argparse.BooleanOptionalAction, help="discount outliers; by default, if seen")
+    train.add_argument("--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of inputs")
+    train.add_argument("--out", type=Path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run")
     train.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     reading = train.add_argument_group("reading DATA")
     reading.add_argument("--time", metavar="COLUMN", help="the time column")
@@ -69,26 +55,16 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--run", metavar="COLUMN", help="the column that tells runs apart")
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
-    reading.add_argument(
-        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
-    )
+    reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
     reading.add_argument("--sheet", help="the sheet of a workbook")
 
     about = "Forecast from a saved result, as CSV on standard output."
     simulate = commands.add_parser("simulate", help=about, description=about)
     simulate.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
-    simulate.add_argument(
-        "--u0", type=float, nargs="+", metavar="X", help="the first state; by default the fitted one"
-    )
-    simulate.add_argument(
-        "--start", type=float, metavar="T", help="the first time; by default that of the data"
-    )
-    simulate.add_argument(
-        "--until", type=float, metavar="T", help="the last time; by default that of the data"
-    )
-    simulate.add_argument(
-        "--samples", type=int, default=201, metavar="N", help="the number of rows (default 201)"
-    )
+    simulate.add_argument("--u0", type=float, nargs="+", metavar="X", help="the first state; by default the fitted one")
+    simulate.add_argument("--start", type=float, metavar="T", help="the first time; by default that of the data")
+    simulate.add_argument("--until", type=float, metavar="T", help="the last time; by default that of the data")
+    simulate.add_argument("--samples", type=int, default=201, metavar="N", help="the number of rows (default 201)")
     simulate.add_argument("--inputs", metavar="FILE", help="a table of the inputs over time")
     simulate.add_argument("--band", type=float, metavar="LEVEL", help="add a forecast band, such as 0.95")
     return parser

@@ -74,17 +74,13 @@ def simulate(options: Namespace) -> None:
     if options.band is not None and not 0 < options.band < 1:
         raise InputError(f"--band is {options.band}. Give a level between 0 and 1, such as 0.95.")
     if options.u0 is None and start != fitted.t[0]:
-        raise InputError(
-            f"The fitted first state belongs to t = {fitted.t[0]:g}. With --start, give --u0 too."
-        )
+        raise InputError(f"The fitted first state belongs to t = {fitted.t[0]:g}. With --start, give --u0 too.")
     t, u0 = np.linspace(start, until, options.samples), options.u0 or fitted.states[0]
     inputs = None
     if options.inputs is not None:
         table = observe(options.inputs, columns=result.path.system.inputs)
         interpolation = result.path.settings.get("interpolation", "smooth")
-        inputs = dict(
-            zip(table.names, Forcing(table.runs[0].t, table.runs[0].values, interpolation)(t).T, strict=True)
-        )
+        inputs = dict(zip(table.names, Forcing(table.runs[0].t, table.runs[0].values, interpolation)(t).T, strict=True))
     header = ["t", *result.states]
     try:
         columns = [t, result.simulate(u0, t, inputs=inputs)]
@@ -92,9 +88,7 @@ def simulate(options: Namespace) -> None:
         _write_table(header, [error.t, error.u])
         raise
     if options.band is not None:
-        columns += list(
-            result.simulate(u0, t, inputs=inputs, quantiles=0.5 + np.array([-0.5, 0.5]) * options.band)
-        )
+        columns += list(result.simulate(u0, t, inputs=inputs, quantiles=0.5 + np.array([-0.5, 0.5]) * options.band))
         header += [f"{state}_{edge}" for edge in ("low", "high") for state in result.states]
     _write_table(header, columns)
 

@@ -86,8 +86,8 @@ class Result:
         like = self.path.points[0].m
         model = Dynamics(self._system, like.dtype, like.device)
         model.assign(self._findings.p)
-        if self._system.inputs and len(self.curves) == 1:
-            model.inputs = self._forcing(None, None).as_torch
+        if len(self.curves) == 1 and (forcing := self._forcing(None, None)):
+            model.inputs = forcing.as_torch
         return model
 
     def simulate(
@@ -130,9 +130,7 @@ class Result:
 
     def to_scipy(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> Callable[..., np.ndarray]:
         """f(t, u) for `scipy.integrate.solve_ivp`. Any `inputs` are given at the times `t`, as for `simulate`."""
-        return right_hand_side(
-            self._system, self._findings.p, self._forcing(inputs, None if t is None else _times(t))
-        )
+        return right_hand_side(self._system, self._findings.p, self._forcing(inputs, None if t is None else _times(t)))
 
     def to_sympy(self) -> dict[Any, Any]:
         """{state's symbol: its rate as a SymPy expression}."""
@@ -153,18 +151,14 @@ class Result:
 
     def _error(self, gradient: np.ndarray) -> float:
         used = gradient != 0
-        return math.sqrt(
-            max(gradient[used] @ self._findings.covariance[np.ix_(used, used)] @ gradient[used], 0.0)
-        )
+        return math.sqrt(max(gradient[used] @ self._findings.covariance[np.ix_(used, used)] @ gradient[used], 0.0))
 
     def _start(self, u0: Any) -> np.ndarray:
         if isinstance(u0, Mapping):
             u0 = [u0[name] for name in self.states] if set(u0) == set(self.states) else []
         start = _finite("u0", u0)
         if start.size != len(self.states):
-            raise InputError(
-                f"u0 has the shape {start.shape}. Give one value for each of {', '.join(self.states)}."
-            )
+            raise InputError(f"u0 has the shape {start.shape}. Give one value for each of {', '.join(self.states)}.")
         return start.ravel()
 
     def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Forcing | None:
@@ -174,9 +168,7 @@ class Result:
             return None
         if inputs is None and len(observations.runs) == 1:
             run = observations.runs[0]
-            return Forcing(
-                run.t, run.values[:, [observations.names.index(name) for name in names]], interpolation
-            )
+            return Forcing(run.t, run.values[:, [observations.names.index(name) for name in names]], interpolation)
         if inputs is None or set(inputs) != set(names):
             raise InputError(
                 f"The model's inputs are: {', '.join(names) or 'none'}. Pass inputs={{name: values}} for those."
@@ -185,17 +177,13 @@ class Result:
         columns = [_finite(f"The input {name}", inputs[name]).ravel() for name in names]
         if any(len(column) not in (1, len(t)) for column in columns):
             raise InputError(f"Each input needs one value, or one for each of the {len(t)} times.")
-        return Forcing(
-            t, np.column_stack([np.broadcast_to(c, t.shape) for c in columns] or [t]), interpolation
-        )
+        return Forcing(t, np.column_stack([np.broadcast_to(c, t.shape) for c in columns] or [t]), interpolation)
 
     def _parameters(self, draws: int, seed: int) -> np.ndarray:
         findings, system = self._findings, self._system
         errors = np.sqrt(findings.covariance.diagonal())
         if not np.isfinite(errors).all():
-            raise NumericalError(
-                "The error bars are not finite, so there is no band. See the result's warnings."
-            )
+            raise NumericalError("The error bars are not finite, so there is no band. See the result's warnings.")
         errors = np.where(errors > 0, errors, 1.0)
         values, vectors = np.linalg.eigh(findings.covariance / errors / errors[:, None])
         normal = np.random.default_rng(seed).standard_normal((draws, len(errors)))
@@ -221,9 +209,7 @@ def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Result:
 def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Quantiles in which a draw that blew up counts against both edges, so that the band widens for it."""
     edges = [
-        np.quantile(
-            np.where(np.isnan(draws), np.copysign(np.inf, level - 0.5), draws), level, 0, method="nearest"
-        )
+        np.quantile(np.where(np.isnan(draws), np.copysign(np.inf, level - 0.5), draws), level, 0, method="nearest")
         for level in levels.flat
     ]
     return np.reshape(edges, levels.shape + draws.shape[1:])
@@ -242,9 +228,7 @@ def _finite(name: str, values: Any) -> np.ndarray:
 def _times(t: Any) -> np.ndarray:
     times = np.atleast_1d(_finite("t", t).squeeze())
     if times.ndim != 1 or not len(times) or not ((np.diff(times) >= 0).all() or (np.diff(times) <= 0).all()):
-        raise InputError(
-            f"t must have the shape (T,) and be in order, but has the shape {times.shape}. Sort it."
-        )
+        raise InputError(f"t must have the shape (T,) and be in order, but has the shape {times.shape}. Sort it.")
     return times
 
 

@@ -26,9 +26,7 @@ def new_folder(parent: Path) -> Path:
             break
         except OSError as error:
             if not folder.is_dir():
-                raise InputError(
-                    f"Cannot make {folder}: {error.strerror}. Choose a folder with --out."
-                ) from error
+                raise InputError(f"Cannot make {folder}: {error.strerror}. Choose a folder with --out.") from error
     return folder
 
 

@@ -64,12 +64,8 @@ def load(folder: str | os.PathLike[str], basis: Basis | None) -> tuple[Path, Fin
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{file} is damaged or is not a saved result. Restore it, or run the fit again."
-        ) from error
-    raise InputError(
-        f"{file} has format {version}, and this release reads format {FORMAT}. Upgrade torch-iip."
-    )
+        raise InputError(f"{file} is damaged or is not a saved result. Restore it, or run the fit again.") from error
+    raise InputError(f"{file} has format {version}, and this release reads format {FORMAT}. Upgrade torch-iip.")
 
 
 def fingerprint(*values: Any) -> str:
@@ -91,9 +87,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Expr):
         return {"formula": [value.op, value.value, *(_encode(arg, arrays) for arg in value.args)]}
     if dataclasses.is_dataclass(value):
-        fields = {
-            field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)
-        }
+        fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
         return {type(value).__name__: fields}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
@@ -123,6 +117,4 @@ def _decode(value: Any, arrays: Any, external: Callable[[str, list[str]], Expr])
 
 
 def _missing_callable(_: torch.Tensor) -> NoReturn:
-    raise InputError(
-        "This model has terms from a Python callable, which no file holds. Use load(folder, basis=...)."
-    )
+    raise InputError("This model has terms from a Python callable, which no file holds. Use load(folder, basis=...).")

@@ -76,14 +76,10 @@ class HomotopyTrainer:
         m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
         start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
         system, observations = self.model.system, self._observations(d, t)
-        settings = {"method": type(self.method).__name__} | {
-            k: _text(v) for k, v in vars(self.method).items()
-        }
+        settings = {"method": type(self.method).__name__} | {k: _text(v) for k, v in vars(self.method).items()}
         journal = Journal()
         if self.checkpoint is not None:
-            identity = fingerprint(
-                version("torch-iip"), system, observations, settings, m, start, self.alphas
-            )
+            identity = fingerprint(version("torch-iip"), system, observations, settings, m, start, self.alphas)
             journal = Journal(self.checkpoint, identity)
         task = Task(system, observations, m, start, journal)
         solver = self.method.start(task)
@@ -129,11 +125,7 @@ def placement(data: Any, default: Tensor | None = None) -> dict[str, Any]:
 
 def _numbers(name: str, values: Any) -> Tensor:
     try:
-        tensor = (
-            values.detach().cpu().double()
-            if isinstance(values, Tensor)
-            else torch.tensor(np.array(values, float))
-        )
+        tensor = values.detach().cpu().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
     if not tensor.isfinite().all():
@@ -151,9 +143,7 @@ def _shaped(name: str, values: ArrayLike, shape: torch.Size) -> Tensor:
 def _decreasing(alphas: ArrayLike) -> list[float]:
     values = _numbers("alphas", alphas)
     if values.ndim != 1 or len(values) == 0 or values[-1] < 0 or (values.diff() >= 0).any():
-        raise InputError(
-            "alphas must be a list of non-negative numbers that decrease, such as [1, 0.1, 0.01]."
-        )
+        raise InputError("alphas must be a list of non-negative numbers that decrease, such as [1, 0.1, 0.01].")
     return values.tolist()
 
 

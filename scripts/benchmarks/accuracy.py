@@ -102,7 +102,11 @@ def paper_trial(truth: str, sigma: float, seed: int) -> Row:
 
     told = least_squares(residuals, m[present], diff_step=1e-5).x
     errors = np.array([np.linalg.norm(found - m), np.linalg.norm(told - m[present])]) / np.linalg.norm(m)
-    return {"case": f"{truth}, sigma {sigma}", "torch_iip": errors[0], "least squares told the terms": errors[1]}
+    return {
+        "case": f"{truth}, sigma {sigma}",
+        "torch_iip": errors[0],
+        "least squares told the terms": errors[1],
+    }
 
 
 def papers(bench: Bench) -> pd.DataFrame:
@@ -113,7 +117,10 @@ def papers(bench: Bench) -> pd.DataFrame:
 
 
 def covered(label: str, problem: Problem, seed: int) -> Row:
-    result, truth = fit(problem, problem.noisy(0.1 * problem.spread, np.random.default_rng(seed))), problem.terms()
+    result, truth = (
+        fit(problem, problem.noisy(0.1 * problem.spread, np.random.default_rng(seed))),
+        problem.terms(),
+    )
     assert truth is not None
     hits = [
         term in result.terms[state] and abs(result.terms[state][term] - value) < 1.96 * result.std_errors[state][term]
@@ -176,7 +183,10 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     for name in CASES if "all" in options.cases else options.cases:
-        print(f"{CASES[name].__doc__}\n\n{CASES[name](Bench(options)).to_markdown(floatfmt='.3g')}\n", flush=True)
+        print(
+            f"{CASES[name].__doc__}\n\n{CASES[name](Bench(options)).to_markdown(floatfmt='.3g')}\n",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

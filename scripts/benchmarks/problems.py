@@ -42,7 +42,11 @@ class Problem:
     def terms(self) -> Terms | None:
         """The true coefficients, or None if the equations are not polynomials of degree three or less."""
         symbols = {name: sympy.Symbol(name) for name in self.names}
-        if any(node.op not in ("name", "number", "neg", "add", "sub", "mul", "pow") for r in self.rates for node in r.walk()):
+        if any(
+            node.op not in ("name", "number", "neg", "add", "sub", "mul", "pow")
+            for r in self.rates
+            for node in r.walk()
+        ):
             return None
         rates = [sympy.expand(evaluate(rate, symbols, sympy)) for rate in self.rates]
         if not all(rate.is_polynomial() and sympy.total_degree(rate) <= 3 for rate in rates):

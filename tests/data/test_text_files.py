@@ -190,9 +190,7 @@ SAMPLES = st.floats(allow_nan=False, allow_infinity=False)
     footer=st.sampled_from(["", "End of data"]),
     newest_first=st.booleans(),
 )
-def test_any_table_survives_any_way_of_saving(
-    read, rows, marks, encoding, ending, title, footer, newest_first
-):
+def test_any_table_survives_any_way_of_saving(read, rows, marks, encoding, ending, title, footer, newest_first):
     delimiter, decimal = marks
     table = np.column_stack([np.arange(len(rows) + 1) / 4, [*rows, (1.0, 2.0)]])
     cells = [[repr(value).replace(".", decimal) for value in row] for row in table.tolist()]
@@ -204,9 +202,7 @@ def test_any_table_survives_any_way_of_saving(
     assert_array_equal(np.column_stack([found.runs[0].t, found.runs[0].values]), table)
 
 
-@given(
-    st.lists(st.tuples(st.integers(0, len(CLEAN)), st.text('019.,;:-/e#"t \n\0é', max_size=4)), max_size=4)
-)
+@given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.text('019.,;:-/e#"t \n\0é', max_size=4)), max_size=4))
 def test_a_damaged_file_gives_valid_runs_or_an_input_error(read, edits):
     text = CLEAN
     for position, inserted in edits:

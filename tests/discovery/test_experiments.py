@@ -81,8 +81,7 @@ def test_constants_inside_terms_need_no_starting_values(equations, rate, truth, 
     runs = [noisy(solve(rate, [x0], T), 0.005) * unit for x0 in (0.1, 5)]
     result = iip.discover(runs, [T, T], equations=equations)
     scaled = {
-        name: value * (unit if name in "acv" or (name == "k" and "v" in truth) else 1)
-        for name, value in truth.items()
+        name: value * (unit if name in "acv" or (name == "k" and "v" in truth) else 1) for name, value in truth.items()
     }
     assert result.parameters == pytest.approx(scaled, rel=0.03)
 
@@ -111,25 +110,19 @@ def test_a_held_input_is_fitted_and_simulated_to_the_last_sample():
     result = iip.discover(frame, equations="x' = ...", basis="poly:1", interpolation="held")
     assert_terms(result, {"x": {"x": -1, "u": 2}}, rtol=0.02)
     np.testing.assert_allclose(result.simulate([0], T)[:, 0], x, atol=0.02)
-    np.testing.assert_allclose(
-        result.simulate([0], T, inputs={"u": 3})[:, 0], 6 * (1 - np.exp(-T)), atol=0.08
-    )
+    np.testing.assert_allclose(result.simulate([0], T, inputs={"u": 3})[:, 0], 6 * (1 - np.exp(-T)), atol=0.08)
 
 
 def test_a_smooth_input_is_interpolated_between_its_samples():
     x = solve(lambda t, x: -x + 2 * np.sin(t), [1], T)[:, 0]
     frame = pd.DataFrame({"t": T, "x": noisy(x, 0.002), "u": np.sin(T)})
-    assert iip.discover(frame, equations="x' = -a*x + b*u").parameters == pytest.approx(
-        {"a": 1, "b": 2}, rel=3e-3
-    )
+    assert iip.discover(frame, equations="x' = -a*x + b*u").parameters == pytest.approx({"a": 1, "b": 2}, rel=3e-3)
 
 
 @pytest.mark.parametrize("equations", ["x' = v; v' = ...", None])
 def test_a_setting_that_differs_between_runs_enters_one_law(equations):
     runs = [
-        np.column_stack(
-            [noisy(np.column_stack([np.cos(w * T), -w * np.sin(w * T)]), 0.02, seed), np.full(len(T), w)]
-        )
+        np.column_stack([noisy(np.column_stack([np.cos(w * T), -w * np.sin(w * T)]), 0.02, seed), np.full(len(T), w)])
         for seed, w in enumerate([0.6, 1, 1.3, 1.9, 2.4])
     ]
     result = iip.discover(runs, [T] * 5, names=["x", "v", "w"], equations=equations, basis="poly:3")
@@ -180,6 +173,4 @@ def test_gross_outliers_are_discounted_and_listed():
     data = noisy(u, 0.05) + wrong * rng.choice([-1, 1], u.shape) * rng.uniform(1, 10, u.shape) * u.std(0)
     result = iip.discover(data, t, basis="poly:2")
     assert_terms(result, LORENZ, rtol=0.06)
-    assert {(o.row, "xyz".index(o.column)) for o in result.outliers} == set(
-        map(tuple, np.argwhere(wrong).tolist())
-    )
+    assert {(o.row, "xyz".index(o.column)) for o in result.outliers} == set(map(tuple, np.argwhere(wrong).tolist()))

@@ -107,18 +107,13 @@ def test_units_change_the_coefficients_but_not_the_terms(fitted, basis, a, b, or
     result = iip.discover(noisy(PREY, 0.05) * [a, b], origin + tick * T, basis=basis)
     x, y = fitted.terms["x"], fitted.terms["y"]
     scaled = {"x": {"x": x["x"], "x*y": x["x*y"] / b}, "y": {"y": y["y"], "x*y": y["x*y"] / a}}
-    assert_terms(
-        result, {s: {term: c / tick for term, c in row.items()} for s, row in scaled.items()}, rtol=1e-4
-    )
+    assert_terms(result, {s: {term: c / tick for term, c in row.items()} for s, row in scaled.items()}, rtol=1e-4)
     assert min(result.r2.values()) > 0.99
 
 
 def test_unequal_runs_give_one_model():
     times = [np.linspace(0, 8, 50), np.linspace(3, 15, 200), np.linspace(-5, 15, 1000)]
-    runs = [
-        noisy(solve(van_der_pol, u0, t), 0.03)
-        for u0, t in zip([[2, 0], [0.1, 1], [-3, 2]], times, strict=True)
-    ]
+    runs = [noisy(solve(van_der_pol, u0, t), 0.03) for u0, t in zip([[2, 0], [0.1, 1], [-3, 2]], times, strict=True)]
     assert_terms(iip.discover(runs, times, basis="poly:3"), VAN_DER_POL, rtol=0.02)
 
 
@@ -161,9 +156,7 @@ def test_a_saturating_term_is_found_with_its_constant():
 def test_a_callable_basis_is_searched_like_any_other():
     u = solve(lambda t, u: [u[1], -2 * np.tanh(u[0])], [3, 0], T)
     basis = iip.Basis("poly:1") + iip.Basis(torch.tanh, names=["tanh_x", "tanh_y"])
-    assert_terms(
-        iip.discover(noisy(u, 0.02), T, basis=basis), {"x": {"y": 1}, "y": {"tanh_x": -2}}, rtol=0.02
-    )
+    assert_terms(iip.discover(noisy(u, 0.02), T, basis=basis), {"x": {"y": 1}, "y": {"tanh_x": -2}}, rtol=0.02)
 
 
 def test_selection_works_on_a_path_by_the_papers_method():
@@ -175,9 +168,7 @@ def test_selection_works_on_a_path_by_the_papers_method():
 
 
 def test_results_follow_the_dtype_of_the_data():
-    result = iip.discover(
-        torch.tensor(noisy(PREY, 0.05), dtype=torch.float32), torch.tensor(T), basis="poly:2"
-    )
+    result = iip.discover(torch.tensor(noisy(PREY, 0.05), dtype=torch.float32), torch.tensor(T), basis="poly:2")
     assert result.model.m.dtype == result.path.u.dtype == torch.float32
     assert result.simulate(torch.ones(2), T).dtype == torch.float32
 
@@ -191,8 +182,6 @@ def test_lynx_and_hare_follow_lotka_and_volterra(outside_data):
 def test_a_real_pendulum_gets_a_short_model_and_a_ladder(outside_data):
     result = iip.discover(outside_data / "pendulum.csv", basis="poly:1+fourier:1")
     assert sum(map(len, result.terms.values())) <= 5
-    assert result.terms["theta"]["omega"] * result.terms["omega"]["sin(theta)"] == pytest.approx(
-        64.1, rel=0.01
-    )
+    assert result.terms["theta"]["omega"] * result.terms["omega"]["sin(theta)"] == pytest.approx(64.1, rel=0.01)
     assert min(result.r2.values()) > 0.99
     assert warned(result, "smallest that comes within 1%")

@@ -61,9 +61,7 @@ def test_steps_match_a_dense_version_of_algorithm_1(steps):
 
 def test_the_papers_settings_recover_its_sparse_truth():
     data = experiment("m1", 0.01, seed=1000)
-    trainer = iip.HomotopyTrainer(
-        iip.BasisDynamics(BASIS), alphas=np.logspace(0, -6, 100)[:45], progress=False
-    )
+    trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), alphas=np.logspace(0, -6, 100)[:45], progress=False)
     path = trainer.fit(data.d, data.t, u0=data.u0)
     assert (path.m - data.m).flatten(1).norm(dim=1).min() < 0.02 * data.m.norm()
 

@@ -52,9 +52,7 @@ def reference(name, factor=1.0):
 def test_values_and_gradients_agree_with_scipy(name):
     slopes, value, y0, t = PROBLEMS[name]
     p = tensor(value)[0].requires_grad_()
-    u = iip.odeint(
-        lambda t, y: torch.stack(slopes(t, y, p, torch)), tensor(*y0), tensor(*t), rtol=1e-6, atol=1e-9
-    )
+    u = iip.odeint(lambda t, y: torch.stack(slopes(t, y, p, torch)), tensor(*y0), tensor(*t), rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(u.detach(), reference(name), rtol=1e-5, atol=1e-8)
     u[-1, 0].backward()
     difference = (reference(name, 1 + 1e-5) - reference(name, 1 - 1e-5))[-1, 0] / (2e-5 * value)

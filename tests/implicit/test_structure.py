@@ -15,9 +15,7 @@ def transport(u, source):
 
 
 @pytest.mark.parametrize("adjoint", [iip.Direct(), iip.Landweber(max_iter=2000, tol=1e-12)])
-@pytest.mark.parametrize(
-    "jacobian", [1, TRIDIAGONAL.to_sparse(), TRIDIAGONAL.numpy(), "matrix-free"], ids=type
-)
+@pytest.mark.parametrize("jacobian", [1, TRIDIAGONAL.to_sparse(), TRIDIAGONAL.numpy(), "matrix-free"], ids=type)
 def test_every_structure_gives_the_derivatives_of_the_dense_solve(jacobian, adjoint):
     source = torch.linspace(0, 1, SIZE, dtype=torch.float64, requires_grad=True)
 

@@ -38,8 +38,7 @@ def test_truncated_landweber_is_the_same_compiled_and_in_torch(blocks, transpose
     diagonal, lower, matrix = blocks
     rhs, start = torch.randn(2, *matrix.shape[:2], dtype=torch.float64)
     compiled, plain = (
-        BlockBidiagonal(diagonal, lower, choice).landweber(rhs, start, 5, 0.0, transposed)
-        for choice in (True, False)
+        BlockBidiagonal(diagonal, lower, choice).landweber(rhs, start, 5, 0.0, transposed) for choice in (True, False)
     )
     assert_close(compiled, plain)
 

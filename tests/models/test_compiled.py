@@ -42,9 +42,7 @@ def test_gradients_match_finite_differences(moving):
     system, guess, (u0, t, m) = case("poly:2")
     problem = CompiledTrapezoid(system)
     inputs = u0.requires_grad_("u0" in moving), m.requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda u0, m: solve_problem(problem, guess, u0, t, m), inputs, fast_mode=True
-    )
+    assert torch.autograd.gradcheck(lambda u0, m: solve_problem(problem, guess, u0, t, m), inputs, fast_mode=True)
 
 
 def test_a_start_too_far_for_plain_newton_is_damped():

@@ -38,13 +38,9 @@ def as_numbers(array: Any, source: str) -> np.ndarray:
         if array.dtype.kind not in "cmM":
             return np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError, RuntimeError) as error:
-        raise InputError(
-            f"{source} is not a rectangular array of numbers ({error}). Use NaN for a gap."
-        ) from None
+        raise InputError(f"{source} is not a rectangular array of numbers ({error}). Use NaN for a gap.") from None
     if array.dtype.kind == "c":
-        raise InputError(
-            f"{source} holds complex values. Give the real part, or both parts as separate columns."
-        )
+        raise InputError(f"{source} holds complex values. Give the real part, or both parts as separate columns.")
     raise InputError(f"{source} holds dates or durations. Convert them to numbers, or pass a DataFrame.")
 
 
@@ -80,9 +76,7 @@ def _pair_runs(data: Any, t: Any, notes: list[str]) -> list[tuple[Any, Any]]:
         are_rows = first.ndim == 1 and (len(data) == count or isinstance(data[0], list | tuple))
         if not are_rows:
             if first.ndim == 1 and len(data) > 1:
-                notes.append(
-                    f"Read the list as {len(data)} runs of one column; stack them if they are columns."
-                )
+                notes.append(f"Read the list as {len(data)} runs of one column; stack them if they are columns.")
             return [(values, t) for values in data]
 
     values = as_numbers(data, "data")

@@ -26,8 +26,7 @@ def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str) 
     if (backward := np.flatnonzero(np.diff(t) < 0)).size:
         row = backward[0] + 1
         raise InputError(
-            f"{source}, {place(row)}: the times are out of order, {t[row]:.15g} after {t[row - 1]:.15g}. "
-            f"{reorder}"
+            f"{source}, {place(row)}: the times are out of order, {t[row]:.15g} after {t[row - 1]:.15g}. {reorder}"
         )
     if (infinite := np.flatnonzero(np.isinf(run.values).any(axis=1))).size:
         raise InputError(

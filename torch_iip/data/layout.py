@@ -137,9 +137,7 @@ def _heading(grid: Grid, above: list[int], comments: set[int], valued: list[int]
         return units > len(cells) / 2 or (times[0] > 0 and (units > 0 or not times[1]))
 
     plain = [number for number in above if number not in comments]
-    width = max(
-        len(row) for row in islice((r for n, r in grid.rows.items() if n > max(above, default=0)), 50)
-    )
+    width = max(len(row) for row in islice((r for n, r in grid.rows.items() if n > max(above, default=0)), 50))
     # numpy.savetxt and gnuplot put the header in a comment.
     commented = [n for n in above[-2:] if n in comments and len(grid.rows[n]) == width]
     for rows in (plain, commented):

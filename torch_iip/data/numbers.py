@@ -19,8 +19,7 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> d
     shown = set(marks.values()) - {None}
     shared = shown.pop() if len(shown) == 1 else None
     return {
-        column: _parse(table, column, mark or _assumed_mark(table, column, shared))
-        for column, mark in marks.items()
+        column: _parse(table, column, mark or _assumed_mark(table, column, shared)) for column, mark in marks.items()
     }
 
 

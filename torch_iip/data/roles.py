@@ -131,9 +131,7 @@ def _is_doubtful_index(table: Table, usable: list[int]) -> bool:
     if len(usable) < 3 or not _INDEX_NAME.fullmatch(table.headers[usable[0]]):
         return False
     try:
-        index, beside = (
-            np.char.replace(table.columns[i].astype(str), ",", ".").astype(float) for i in usable[:2]
-        )
+        index, beside = (np.char.replace(table.columns[i].astype(str), ",", ".").astype(float) for i in usable[:2])
     except ValueError:
         return False
     return bool((index % 1 == 0).all() and (np.diff(beside) >= 0).all())

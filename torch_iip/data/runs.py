@@ -52,9 +52,7 @@ def read_runs(table: Table, roles: Roles, decimal: str | None, dayfirst: bool | 
     if blank.all():
         raise InputError(f"{table.source} has no row with values. Add some, or choose other columns.")
     if blank.any():
-        table.note(
-            f"skipped {blank.sum()} row(s) with no time or value, first {table.place(blank.argmax())}."
-        )
+        table.note(f"skipped {blank.sum()} row(s) with no time or value, first {table.place(blank.argmax())}.")
     runs = [
         _run(table, source, rows, t[rows], values[rows], kind, table.columns[roles.time].dtype)
         for source, rows in _groups(table, roles.run, np.flatnonzero(~blank)).items()

@@ -41,9 +41,7 @@ class Table:
     def error(self, row: int, column: int, problem: str) -> InputError:
         """An error that points at a cell, quotes it, and continues with `problem`."""
         cell = excerpt(str(self.columns[column][row]))
-        return InputError(
-            f"{self.source}, {self.place(row)}, column {self.headers[column]!r}: {cell} {problem}"
-        )
+        return InputError(f"{self.source}, {self.place(row)}, column {self.headers[column]!r}: {cell} {problem}")
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")

@@ -87,9 +87,7 @@ def _likely_encoding(sample: bytes) -> str:
     if as_utf8.count("\ufffd") <= sum(not character.isascii() for character in as_utf8) / 2:
         return "utf-8"  # with stray bytes from another encoding
     # Detection is poor on a few accents among ASCII letters, and good on whole words of another script.
-    if re.search(rb"[\x80-\xff]{4}", sample) and (
-        best := from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
-    ):
+    if re.search(rb"[\x80-\xff]{4}", sample) and (best := from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()):
         return best.encoding
     return "cp1252"
 

@@ -78,8 +78,8 @@ def _misfit(exact: Exact, outcome: Outcome) -> Iterator[str]:
 def _contested(chosen: Candidate, best: Candidate) -> Iterator[str]:
     if chosen is not best:
         yield (
-            f"The evidence prefers a model of {best.size} terms. This one, of {chosen.size}, is shown because it is the "
-            "smallest that comes within 1% of the data's variance of the best. The ladder has both."
+            f"The evidence prefers a model of {best.size} terms. This one, of {chosen.size}, is shown because it is "
+            "the smallest that comes within 1% of the data's variance of the best. The ladder has both."
         )
     elif chosen.weight < 0.5:
         yield f"The data do not single out this model: its weight is {chosen.weight:.0%}. Look at the rivals."
@@ -121,7 +121,7 @@ def _constant_columns(exact: Exact) -> Iterator[str]:
 
 
 def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
-    """The simplest identity among the offered terms that holds along the trajectory, to within what the data resolve."""
+    """The simplest identity among the offered terms that holds along the trajectory, as far as the data resolve."""
     objective, fit, system = exact.objective, exact.fit, exact.objective.system
     states = len(system.states)
     degrees = np.array([degree(term, system.constant_names) for term in system.terms])
@@ -135,15 +135,11 @@ def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
     sizes = np.linalg.norm(values, axis=0)
     usable = np.isfinite(sizes) & (sizes > 0)
     terms: list[Expr] = [system.terms[j] for j in itertools.compress(rows, usable)]
-    triangle = np.linalg.qr(values[:, usable] / sizes[usable], mode="r")
-    share = (objective.state_noise().mean(0) / objective.noise.scale).max() / math.sqrt(
-        objective.samples.count
-    )
+    triangle = np.linalg.qr(values[:, usable] / sizes[usable]).R
+    share = (objective.state_noise().mean(0) / objective.noise.scale).max() / math.sqrt(objective.samples.count)
     for last in np.flatnonzero(np.abs(triangle.diagonal()) < max(min(3 * share, 3e-3), 1e-6))[:1]:
         weights = np.abs(np.append(np.linalg.solve(triangle[:last, :last], triangle[:last, last]), 1.0))
-        names = _listed(
-            str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * weights.max()
-        )
+        names = _listed(str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * weights.max())
         yield (
             f"The terms {names} cannot be told apart: along these data, one is a combination of the others. "
             "The simplest choice was made; a run from another start would settle it."
@@ -156,19 +152,14 @@ def _swappable(exact: Exact, outcome: Outcome) -> Iterator[str]:
     if (objective.samples.source >= 0).all() or len(shared) > 10:
         return
     for pair in map(list, itertools.combinations(shared, 2)):
-        if (
-            fit.p[pair[0]] * fit.p[pair[1]] <= 0
-            or not 0.05 < abs(math.log(fit.p[pair[0]] / fit.p[pair[1]])) < 5
-        ):
+        if fit.p[pair[0]] * fit.p[pair[1]] <= 0 or not 0.05 < abs(math.log(fit.p[pair[0]] / fit.p[pair[1]])) < 5:
             continue
         p = fit.p.copy()
         p[pair] = p[pair[::-1]]
         swapped = tighten(objective, fit.u, p, np.setdiff1d(fit.free, pair))
-        if np.array_equal(swapped.p[pair], p[pair]) and swapped.cost < fit.cost + 0.5 * objective.variance(
-            fit.squares
-        ):
+        if np.array_equal(swapped.p[pair], p[pair]) and swapped.cost < fit.cost + 0.5 * objective.variance(fit.squares):
             names = _listed(system.constant_names[i - system.coefficient_count] for i in pair)
-            yield f"{names} can be swapped: with their values exchanged the model fits as well. A bound would settle it."
+            yield f"{names} can be swapped: the model fits as well either way. A bound would settle it."
 
 
 def _pinned(exact: Exact) -> np.ndarray:

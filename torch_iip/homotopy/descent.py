@@ -150,9 +150,7 @@ class Descent:
     def _compilable(self) -> bool:
         # The first alpha goes through the Function, which sets the warm start and the scale of the loss.
         settings = self.settings
-        stock = (
-            settings.loss is squared_error and type(settings.penalty) is SmoothedL1 and self.searched is None
-        )
+        stock = settings.loss is squared_error and type(settings.penalty) is SmoothedL1 and self.searched is None
         return stock and isinstance(self.problem, CompiledTrapezoid) and self.warm.adjoint is not None
 
     def _descend_compiled(self, alpha: float) -> bool | None:
@@ -180,9 +178,7 @@ class Descent:
     def _solve(self, m: Tensor) -> Tensor:
         grid, newton = self.grid, self.settings.newton
         try:
-            root = solve_problem(
-                self.problem, self.root, grid.u0, grid.t, m, newton=newton, adjoint=self.adjoint
-            )
+            root = solve_problem(self.problem, self.root, grid.u0, grid.t, m, newton=newton, adjoint=self.adjoint)
         except ConvergenceError as error:
             if self.steps_taken == 0:
                 raise NumericalError(
@@ -260,12 +256,8 @@ def _check_supported(system: System) -> None:
 
 def _scalar(name: str, value: object) -> float:
     if not isinstance(value, Tensor) or value.numel() != 1 or not value.isfinite().all():
-        found = (
-            f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) and value.numel() != 1 else value
-        )
-        raise InputError(
-            f"The {name} must return one finite number as a tensor, such as a sum, but gave {found}."
-        )
+        found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) and value.numel() != 1 else value
+        raise InputError(f"The {name} must return one finite number as a tensor, such as a sum, but gave {found}.")
     if name == "loss" and not value.requires_grad:
         raise InputError("The loss has no gradient in u. Compute it from u with torch operations.")
     return value.item()

@@ -57,9 +57,7 @@ def descend(
         diagonal, lower = trapezoid_jacobian(tape, root, u0, t, m)
         for run in range(len(root)):
             slope, multipliers = 2 * misfit[run].reshape(-1, len(m.T)), adjoint[run].reshape(-1, len(m.T))
-            landweber(
-                diagonal[run], lower[run], slope, multipliers, rules.landweber_iter, rules.landweber_tol, True
-            )
+            landweber(diagonal[run], lower[run], slope, multipliers, rules.landweber_iter, rules.landweber_tol, True)
         moved = m - rules.step * (trapezoid_pullback(tape, adjoint, root, u0, t, m) + alpha * m / sizes)
         steps, value = steps + 1, loss + alpha * sizes.sum()
         if value + rules.tol * abs(value) < lowest:

@@ -80,9 +80,7 @@ class Path:
 
     def __repr__(self) -> str:
         state = "complete" if self.complete else "ended early"
-        return (
-            f"Path({len(self)} alphas, {len(self.system.terms)} terms, states={self.system.states}, {state})"
-        )
+        return f"Path({len(self)} alphas, {len(self.system.terms)} terms, states={self.system.states}, {state})"
 
     @property
     def term_names(self) -> tuple[str, ...]:

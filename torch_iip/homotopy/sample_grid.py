@@ -40,9 +40,7 @@ class SampleGrid:
         elif len(runs) == 1:
             self.u0 = task.u0.detach().clone()[None]
         else:
-            raise InputError(
-                f"u0 is one state, but there are {len(runs)} runs. Leave it out to estimate each."
-            )
+            raise InputError(f"u0 is one state, but there are {len(runs)} runs. Leave it out to estimate each.")
 
         d = like.new_tensor(np.concatenate(samples))
         self._observed = ~d.isnan() if d.isnan().any() else None

@@ -53,11 +53,19 @@ class _Selection:
         self.samples, self.system = solver.samples, solver.samples.system
         self.columns = [name for name, _ in self.system.outputs]
         scores = np.array([self.outcome.search.score(self.objective, fit) for fit in self.fits])
-        self.scores, self.weights = scores - scores[0], softmax(-scores / 2)
+        scores, self._rung_count = scores - scores[0], len(self.fits)
+        # A model that loses with the slack or the noise of the winner may be a close rival with its own.
+        for score, fit in sorted(self.outcome.elsewhere, key=lambda pair: pair[0]):
+            twins = [i for i, other in enumerate(self.fits) if np.array_equal(fit.free, other.free)]
+            if not twins:
+                self.fits, scores = (*self.fits, fit), np.append(scores, np.inf)
+            index = twins[0] if twins else -1
+            scores[index] = min(scores[index], max(score, 0.0))
+        self.scores, self.weights = scores, softmax(-scores / 2)
         self.sizes = [len(self.outcome.search.prior.support(fit.free)) for fit in self.fits]
 
     def findings(self) -> Findings:
-        best_of_size = [self.sizes.index(size) for size in sorted(set(self.sizes))]
+        best_of_size = [self.sizes.index(size) for size in sorted(set(self.sizes[: self._rung_count]))]
         rungs = {index: Exact.of(self.objective, self.fits[index]) for index in best_of_size}
         leader = self._smallest_adequate(rungs) if self.outcome.disturbed else 0
         exact = rungs[leader] = rungs[leader].polished()
@@ -65,7 +73,9 @@ class _Selection:
             index: replace(self._candidate(index, rung.fit), r2=self._by_column(rung.r2(rung.simulated)))
             for index, rung in rungs.items()
         }
-        close = [i for i in range(len(self.fits)) if i != leader and self.scores[i] < RIVAL_MARGIN]
+        close = [
+            i for i in np.argsort(self.scores, kind="stable").tolist() if i != leader and self.scores[i] < RIVAL_MARGIN
+        ]
         rivals = [self._candidate(index, self.fits[index]) for index in close[:_MAX_RIVALS]]
         correlated = residuals_are_patterned(exact, self.outcome)
         variance, outliers = exact.variance(correlated), self._outliers(exact)
@@ -90,11 +100,7 @@ class _Selection:
 
     def _smallest_adequate(self, rungs: dict[int, Exact]) -> int:
         """With imperfect data every detail is statistically real, so ask instead which terms matter."""
-        r2 = {
-            i: np.nan_to_num(rung.r2(rung.fit.u), nan=1.0)
-            for i, rung in rungs.items()
-            if rung.fit.cost < math.inf
-        }
+        r2 = {i: np.nan_to_num(rung.r2(rung.fit.u), nan=1.0) for i, rung in rungs.items() if rung.fit.cost < math.inf}
         r2 = {index: shares for index, shares in r2.items() if self.sizes[index] <= self.sizes[0]}
         best = max(r2.values(), key=np.mean, default=np.zeros(1))
         if best.mean() < 0.5:  # no rung follows the data, so R^2 cannot rank them
@@ -103,14 +109,10 @@ class _Selection:
 
     def _candidate(self, index: int, fit: Fit) -> Candidate:
         equations, terms = equation_lines(self.system, fit.p), term_table(self.system, fit.p)
-        return Candidate(
-            equations, terms, self.sizes[index], float(self.scores[index]), float(self.weights[index])
-        )
+        return Candidate(equations, terms, self.sizes[index], float(self.scores[index]), float(self.weights[index]))
 
     def _by_column(self, values: np.ndarray) -> dict[str, float | None]:
-        return {
-            name: None if math.isnan(v) else v for name, v in zip(self.columns, values.tolist(), strict=True)
-        }
+        return {name: None if math.isnan(v) else v for name, v in zip(self.columns, values.tolist(), strict=True)}
 
     def _outliers(self, exact: Exact) -> list[Outlier]:
         samples, grid = self.samples, exact.objective.grid
@@ -125,9 +127,7 @@ class _Selection:
 
     def _curves(self, exact: Exact, variance: float) -> list[Curves]:
         objective, fit = exact.objective, exact.fit
-        outputs, simulated = (
-            objective.predictions(u, fit.p)[:, : len(self.columns)] for u in (fit.u, exact.simulated)
-        )
+        outputs, simulated = (objective.predictions(u, fit.p)[:, : len(self.columns)] for u in (fit.u, exact.simulated))
         state_errors, output_errors = exact.deviations(variance)
         arrays = (objective.grid.t, fit.u, state_errors, outputs, output_errors, simulated)
         runs = zip(*(np.split(array, objective.grid.firsts[1:]) for array in arrays), strict=True)

@@ -85,9 +85,7 @@ class Landweber:
         correction = operator.solve(rhs - operator.matvec(x, transposed), transposed)
         error = sample_norm(correction)
         regular = error.isfinite()
-        short = torch.where(
-            regular, error > ACCEPTED_ERROR * sample_norm(x), sweep.iterations == self.max_iter
-        )
+        short = torch.where(regular, error > ACCEPTED_ERROR * sample_norm(x), sweep.iterations == self.max_iter)
         if not short.any():
             return x
         outcome = "a direct solve finished it" if regular[short].all() else "the gradient is approximate"

@@ -27,9 +27,7 @@ def outside_compiler(function: Callable[Arguments, Result]) -> Callable[Argument
 
 def check_real(name: str, value: Any) -> None:
     if not isinstance(value, Tensor):
-        raise InputError(
-            f"{name} must be a tensor, not a {type(value).__name__}. Wrap it in torch.as_tensor."
-        )
+        raise InputError(f"{name} must be a tensor, not a {type(value).__name__}. Wrap it in torch.as_tensor.")
     if value.dtype not in (torch.float32, torch.float64):
         remedy = "Split it with torch.view_as_real" if value.is_complex() else "Convert it with .double()"
         raise InputError(f"{name} must be float32 or float64, not {value.dtype}. {remedy}.")

@@ -47,9 +47,7 @@ class Closure:
                     raise
 
     def _run(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> tuple[Tensor, "_Substitution"]:
-        args = [
-            x.view_as(x) for x in args
-        ]  # An argument may also be captured, and only that use is replaced.
+        args = [x.view_as(x) for x in args]  # An argument may also be captured, and only that use is replaced.
         values = [x.clone() if x.is_inference() else x for x in values]  # Autograd cannot save those.
         with _Substitution(args, self._slots, values) as seen:
             return self.function(*args), seen

@@ -32,9 +32,7 @@ def vjp(function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Te
         return torch.autograd.grad(output, aliases, cotangent, create_graph=graph, materialize_grads=True)
 
 
-def jvp(
-    function: Callable[..., Tensor], inputs: Sequence[Tensor], tangents: Sequence[Tensor], like: Tensor
-) -> Tensor:
+def jvp(function: Callable[..., Tensor], inputs: Sequence[Tensor], tangents: Sequence[Tensor], like: Tensor) -> Tensor:
     """The sum of d function / d input times tangent, for a function whose value is shaped `like`."""
 
     # Forward mode cannot be nested in itself, so transpose the reverse-mode product, which is linear.

@@ -37,9 +37,7 @@ class Layout:
 
     def pack(self, state: State) -> Tensor:
         parts = self.parts(state)
-        joined = (
-            torch.cat([part.reshape(*self.lead, -1) for part in parts], -1) if self.is_tuple else parts[0]
-        )
+        joined = torch.cat([part.reshape(*self.lead, -1) for part in parts], -1) if self.is_tuple else parts[0]
         return joined.reshape(-1).to(self.dtype)
 
     def unpack(self, vectors: Tensor) -> State:
@@ -49,9 +47,7 @@ class Layout:
             return vectors.reshape(outer + self.shapes[0])
         widths = [shape.numel() // self.lead.numel() for shape in self.shapes]
         pieces = vectors.reshape(*outer, *self.lead, -1).split(widths, -1)
-        return tuple(
-            x.reshape(outer + s).to(d) for x, s, d in zip(pieces, self.shapes, self.dtypes, strict=True)
-        )
+        return tuple(x.reshape(outer + s).to(d) for x, s, d in zip(pieces, self.shapes, self.dtypes, strict=True))
 
     def batch_sizes(self) -> list[int]:
         """The numbers of samples that the state might hold, largest first."""
@@ -75,9 +71,7 @@ class Field:
         slopes = self._at_points(times.T, states.transpose(0, 1).reshape(points, -1), captured)
         return slopes.reshape(points, batch, -1).transpose(0, 1)
 
-    def separates(
-        self, times: Tensor, states: Tensor, captured: Sequence[Tensor], structurally: bool
-    ) -> bool:
+    def separates(self, times: Tensor, states: Tensor, captured: Sequence[Tensor], structurally: bool) -> bool:
         """Whether no sample of `states` (batch, P, U) acts on another, at these points."""
         if len(states) == 1:
             return True
@@ -88,18 +82,14 @@ class Field:
                 return True
 
             def pull(cotangent: Tensor) -> Tensor:
-                return torch.autograd.grad(
-                    slopes, states, cotangent, retain_graph=True, materialize_grads=True
-                )[0]
+                return torch.autograd.grad(slopes, states, cotangent, retain_graph=True, materialize_grads=True)[0]
 
             # Without coupling, weighting the samples before the backward pass is the same as doing so after.
             generator = torch.Generator(states.device).manual_seed(0)
             cotangent = torch.empty_like(states).uniform_(1, 2, generator=generator)
             weights = torch.empty_like(states[:, :1, :1]).uniform_(1, 2, generator=generator)
             plain = pull(cotangent)
-            rounding = (
-                1000 * torch.finfo(states.dtype).eps * plain.abs().nan_to_num(0).amax((1, 2), keepdim=True)
-            )
+            rounding = 1000 * torch.finfo(states.dtype).eps * plain.abs().nan_to_num(0).amax((1, 2), keepdim=True)
             if ((pull(weights * cotangent) - weights * plain).abs() > rounding).any():
                 return False
             # NaN also crosses a coupling whose coefficient happens to be zero here.

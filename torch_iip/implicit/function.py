@@ -108,18 +108,14 @@ class ImplicitFunction(torch.autograd.Function):
             if not any(moving):
                 return torch.zeros_like(u)
             function, chosen = task.problem.residual_of(u, params, moving)
-            drift = jvp(
-                function, chosen, [tangent for tangent in tangents[2:] if tangent is not None], like=u
-            )
+            drift = jvp(function, chosen, [tangent for tangent in tangents[2:] if tangent is not None], like=u)
             return task.solve_linearised(task.adjoint.cold(), -drift, u, params, transposed=False)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
         # Iteration counts and meshes depend on the values, so each member is solved on its own.
         def member(index: int) -> list[Any]:
-            return [
-                x if dim is None else x.select(dim, index) for x, dim in zip(inputs, in_dims, strict=True)
-            ]
+            return [x if dim is None else x.select(dim, index) for x, dim in zip(inputs, in_dims, strict=True)]
 
         roots = [ImplicitFunction.apply(*member(index)) for index in range(info.batch_size)]
         return inputs[0].problem.stack(roots), 0

@@ -16,7 +16,7 @@ def interpolate(
     u = np.empty(u0.shape)
     for k in range(len(h)):
         s = share[k]
-        for i in range(u.shape[1]):
+        for i in range(u0.shape[1]):
             rise = u1[k, i] - u0[k, i]
             bend = (1 - s) * (h[k] * f0[k, i] - rise) - s * (h[k] * f1[k, i] - rise)
             u[k, i] = u0[k, i] + s * (rise + (1 - s) * bend)
@@ -24,13 +24,11 @@ def interpolate(
 
 
 @kernel
-def defect(
-    u0: np.ndarray, u1: np.ndarray, f0: np.ndarray, fm: np.ndarray, f1: np.ndarray, h: np.ndarray
-) -> np.ndarray:
+def defect(u0: np.ndarray, u1: np.ndarray, f0: np.ndarray, fm: np.ndarray, f1: np.ndarray, h: np.ndarray) -> np.ndarray:
     """By how much (N, U) each step misses the equation, given the rates at its start, middle and end."""
     miss = np.empty(u0.shape)
     for k in range(len(h)):
-        for i in range(miss.shape[1]):
+        for i in range(u0.shape[1]):
             miss[k, i] = (u1[k, i] - u0[k, i]) - h[k] / 6 * (f0[k, i] + 4 * fm[k, i] + f1[k, i])
     return miss
 

@@ -54,9 +54,7 @@ def masked(slopes: Callable[..., Tensor]) -> Callable[..., Tensor]:
 class March:
     """Follows du/dt = slopes(t, u) from u0 (batch, U) through t (batch or 1, T), on plain tensors."""
 
-    def __init__(
-        self, slopes: Callable[[Tensor, Tensor], Tensor], u0: Tensor, t: Tensor, control: Control
-    ) -> None:
+    def __init__(self, slopes: Callable[[Tensor, Tensor], Tensor], u0: Tensor, t: Tensor, control: Control) -> None:
         self.slopes, self.t, self.control, self.scheme = slopes, t, control, control.scheme
         self.problem = Collocation(self._live_slopes, control.scheme)
         self.outputs = (t - t[:, :1]).abs().mean(0).numpy(force=True)
@@ -72,9 +70,7 @@ class March:
         """The stages (batch, N, stages, U), and where the N steps end, as fractional indices into t."""
         self._fail(~self.front.isfinite().all(1), "u0 is not finite. Check the initial state")
         first = self.problem.slopes(self.t[:, :1], self.front[:, None])
-        self._fail(
-            ~first[:, 0].isfinite().all(1), "f(t, u) is not finite at the start. Check u0 and the parameters"
-        )
+        self._fail(~first[:, 0].isfinite().all(1), "f(t, u) is not finite at the start. Check u0 and the parameters")
         stages, ends = [], []
         mesh, guess = np.zeros(1), self._constant(self.front, 0)
         step, width = np.inf, self.widest
@@ -104,16 +100,12 @@ class March:
                 pieces = self._pieces(mesh, worst[:solved])
                 step = (mesh[-1] - mesh[-2]) / pieces[-1] if self.control.adaptive else np.inf
                 if pieces[-1] < 0.5 and not np.isin(mesh[-2:], self.outputs).all():
-                    width = (
-                        FEWEST_STEPS  # The step is still growing, so most of a long window would be wasted.
-                    )
+                    width = FEWEST_STEPS  # The step is still growing, so most of a long window would be wasted.
                 refined = meshes.redistribute(mesh[accepted:], self.outputs, pieces[accepted:])
                 mesh, guess = refined, self._interpolate(mesh, starts, slopes, refined)
         return torch.cat(stages, 1), self._positions(np.concatenate(ends))
 
-    def _fill_window(
-        self, mesh: np.ndarray, guess: Tensor, step: float, width: int
-    ) -> tuple[np.ndarray, Tensor]:
+    def _fill_window(self, mesh: np.ndarray, guess: Tensor, step: float, width: int) -> tuple[np.ndarray, Tensor]:
         """Bring the window to `width` steps, guessing that u stays constant on the new ones."""
         added = max(0, min(width, self.widest) - guess.shape[1])
         mesh = meshes.extend(mesh, self.outputs, step, added)
@@ -139,9 +131,7 @@ class March:
             change = (update.abs().amax(2) / scale).amax(2)
             worst = change.amax(0).numpy(force=True)
             converged, finite = _leading(worst <= NEWTON_SHARE), _leading(np.isfinite(worst))
-            if converged == finite or (
-                iteration >= NEWTON_ITERATIONS and (converged or self.control.adaptive)
-            ):
+            if converged == finite or (iteration >= NEWTON_ITERATIONS and (converged or self.control.adaptive)):
                 break
             if iteration < PATIENT_ITERATIONS:
                 u, t = u[:, :finite], t[:, : finite + 1]
@@ -152,9 +142,7 @@ class March:
         errors = torch.full_like(change, torch.inf).masked_fill(change <= NEWTON_SHARE, 0)
         if converged and self.control.adaptive:
             part = slice(None), slice(converged)
-            estimate = self._estimate(
-                t[:, : converged + 1], u[part], slopes[part], (h * jacobians[:, :, 0])[part]
-            )
+            estimate = self._estimate(t[:, : converged + 1], u[part], slopes[part], (h * jacobians[:, :, 0])[part])
             errors[part] = (estimate.abs() / scale[part]).amax(2).nan_to_num(torch.inf, torch.inf)
         return u, slopes, errors
 
@@ -163,9 +151,7 @@ class March:
         probe = np.array(self.scheme.nodes[1] / 2 if self.scheme.uses_start else 0.0)
         states = trajectory(u, self.front)[:, :-1] + u.new_tensor(self.scheme.integrals(probe)) @ slopes
         actual = self.problem.slopes(torch.lerp(t[:, :-1], t[:, 1:], float(probe)), states)
-        defect = (
-            u.new_tensor(self.scheme.interpolants(probe)) @ slopes - t.diff().to(u.dtype)[..., None] * actual
-        )
+        defect = u.new_tensor(self.scheme.interpolants(probe)) @ slopes - t.diff().to(u.dtype)[..., None] * actual
         # An implicit Euler step scales down the defect of stiff components, which do not accumulate it.
         share = 1 / len(self.scheme.nodes)
         damping = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device) - share * jacobians
@@ -191,9 +177,7 @@ class March:
             cause = "Newton's method failed on the next step. Use closer times, or adaptive=True"
             return not accepted and self._fail(stuck, cause)
         then, steps_then = self.history[0]
-        crawling = (
-            self.elapsed - then < 1e-5 * then and self.steps - steps_then < FEWEST_STEPS * STALL_WINDOWS
-        )
+        crawling = self.elapsed - then < 1e-5 * then and self.steps - steps_then < FEWEST_STEPS * STALL_WINDOWS
         if crawling and len(self.history) == STALL_WINDOWS:
             self.history.clear()
             return self._fail(
@@ -218,9 +202,7 @@ class March:
             times = meshes.times_at(self.t, self._positions(np.array([self.elapsed]))).expand(len(samples), 1)
             reached = int(np.searchsorted(self.outputs, self.elapsed, side="right"))
             for i in indices:
-                self.failures[i] = Failure(
-                    times[i].item(), cause.format(size=self.front[i].abs().max()), reached
-                )
+                self.failures[i] = Failure(times[i].item(), cause.format(size=self.front[i].abs().max()), reached)
             self.alive = self.alive & ~samples
             self.front = self.front.nan_to_num(0, 0, 0)
         return bool(indices)

@@ -86,9 +86,7 @@ def odeint(
     if status is not None and survey.mapped:
         raise InputError("status cannot be filled under torch.vmap. Put the samples on the first axis of u0.")
     if status is not None:
-        status[:] = [
-            _describe(survey.failures[i]) if i in survey.failures else "ok" for i in range(len(start))
-        ]
+        status[:] = [_describe(survey.failures[i]) if i in survey.failures else "ok" for i in range(len(start))]
     elif survey.failures:
         raise _error(survey, layout, sampled(stages).detach())
 
@@ -112,14 +110,10 @@ def _check_options(f: Any, unsupported: dict[str, Any]) -> None:
             raise InputError(f"odeint does not support `{name}`. {ALTERNATIVES.get(name, 'Leave it out')}.")
 
 
-def _control(
-    dtype: torch.dtype, method: str | None, rtol: Any, atol: Any, adaptive: bool, max_steps: int
-) -> Control:
+def _control(dtype: torch.dtype, method: str | None, rtol: Any, atol: Any, adaptive: bool, max_steps: int) -> Control:
     scheme = SCHEMES.get(DEFAULT_METHOD if method is None else method)
     if scheme is None:
-        raise InputError(
-            f"odeint does not support method={method!r}. Leave it out, or use {', '.join(SCHEMES)}."
-        )
+        raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(SCHEMES)}.")
     tolerances = []
     for name, given, default in zip(("rtol", "atol"), (rtol, atol), DEFAULT_TOLERANCES[dtype], strict=True):
         value = torch.as_tensor(default if given is None else given, dtype=torch.float64)
@@ -147,9 +141,7 @@ def _times(t: Any, layout: Layout, device: torch.device) -> tuple[Tensor, torch.
             f"t has shape {tuple(t.shape)} and u0 has shape {tuple(layout.shapes[0])}. Pass real times of "
             "shape (T,), or (T, batch) with u0 of shape (batch, ...)."
         )
-    return t.to(device, torch.float64).reshape(
-        len(t), -1
-    ).T, t.dtype if t.is_floating_point() else torch.float64
+    return t.to(device, torch.float64).reshape(len(t), -1).T, t.dtype if t.is_floating_point() else torch.float64
 
 
 def _output_rows(positions: Tensor, outputs: int) -> Tensor:

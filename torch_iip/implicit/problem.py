@@ -32,9 +32,7 @@ class Problem:
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
         """The root near `guess`, as a new tensor."""
-        return newton.find_root(
-            lambda u: self.residual(u, *params), lambda u: self.jacobian(u, *params), guess
-        )
+        return newton.find_root(lambda u: self.residual(u, *params), lambda u: self.jacobian(u, *params), guess)
 
     def pullback(
         self, adjoint: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
@@ -58,8 +56,6 @@ class Problem:
 
         def function(*values: Tensor) -> Tensor:
             given = iter(values)
-            return self.residual(
-                u, *(next(given) if pick else p for p, pick in zip(params, chosen, strict=True))
-            )
+            return self.residual(u, *(next(given) if pick else p for p, pick in zip(params, chosen, strict=True)))
 
         return function, [p for p, pick in zip(params, chosen, strict=True) if pick]

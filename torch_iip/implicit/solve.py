@@ -53,9 +53,7 @@ def implicit_solve(
     def checked(u: Tensor) -> Tensor:
         value = residual(u.reshape(shape), *params)
         if not isinstance(value, Tensor) or value.numel() != u.numel():
-            found = (
-                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
-            )
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
             raise InputError(
                 f"The residual returned {found} for a guess of shape {tuple(shape)}. Return a tensor with "
                 "one equation for each unknown."
@@ -68,9 +66,7 @@ def implicit_solve(
         raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
     closure = Closure(checked, start)
     problem = Root(closure, structure, newton.tolerance(guess.dtype))
-    root = closure.apply(
-        lambda captured: solve_problem(problem, start, *captured, newton=newton, adjoint=adjoint)
-    )
+    root = closure.apply(lambda captured: solve_problem(problem, start, *captured, newton=newton, adjoint=adjoint))
     return root.reshape(shape)
 
 

@@ -31,9 +31,7 @@ class Survey(Problem):
     "root" is a table with a row for each step: the stages, then the position of the step's end.
     """
 
-    def __init__(
-        self, field: Field, control: Control, precision: torch.dtype, batch_sizes: list[int]
-    ) -> None:
+    def __init__(self, field: Field, control: Control, precision: torch.dtype, batch_sizes: list[int]) -> None:
         self.field, self.control, self.precision, self.batch_sizes = field, control, precision, batch_sizes
         self.failures: dict[int, Failure] = {}
         self.mapped = False
@@ -41,11 +39,7 @@ class Survey(Problem):
     def trace(self, u0: Tensor, t: Tensor, captured: Sequence[Tensor]) -> Trace:
         """Integrate from the packed state u0 through t (batch or 1, T)."""
         table = solve_problem(self, u0.detach(), t.detach(), *(tensor.detach() for tensor in captured))
-        stages = (
-            table[:, :-1]
-            .to(u0.dtype)
-            .unflatten(1, (len(self.control.scheme.stages), self.batch_sizes[0], -1))
-        )
+        stages = table[:, :-1].to(u0.dtype).unflatten(1, (len(self.control.scheme.stages), self.batch_sizes[0], -1))
         return Trace(stages.permute(2, 0, 1, 3), torch.nn.functional.pad(table[:, -1], (1, 0)))
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
@@ -60,17 +54,11 @@ class Survey(Problem):
                 march = March(lambda times, states: self.field(times, states, *captured), u0, t, self.control)
                 stages, positions = march.run()
                 # A coupling can set in later, as a contact force does.
-                if self.field.separates(
-                    times_at(t, positions), trajectory(stages, u0)[:, 1:], captured, False
-                ):
+                if self.field.separates(times_at(t, positions), trajectory(stages, u0)[:, 1:], captured, False):
                     self.failures = march.failures or self.failures
-                    return torch.cat(
-                        [stages.permute(1, 2, 0, 3).flatten(1).to(t.dtype), positions[:, None]], 1
-                    )
+                    return torch.cat([stages.permute(1, 2, 0, 3).flatten(1).to(t.dtype), positions[:, None]], 1)
             self.batch_sizes = self.batch_sizes[1:]
-        raise InputError(
-            "f couples the samples, so they cannot each have their own times. Pass t of shape (T,)."
-        )
+        raise InputError("f couples the samples, so they cannot each have their own times. Pass t of shape (T,).")
 
     def stack(self, roots: Sequence[Tensor]) -> Tensor:
         """Pad the shorter tables with steps of no length."""

@@ -59,9 +59,7 @@ class BlockBidiagonal(Operator):
         columns = diagonal.sum(2) + pad(lower.sum(2), (n - r, 0, 0, 1))
         return (rows.amax((1, 2)) * columns.amax((1, 2))).sqrt()
 
-    def landweber(
-        self, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0, transposed: bool = False
-    ) -> Sweep:
+    def landweber(self, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0, transposed: bool = False) -> Sweep:
         if not self._compiled_for(rhs):
             return super().landweber(rhs, start, max_iter, tol, transposed)
         arrays = _array(self.diagonal), _array(self.lower), self._blocks(rhs), self._blocks(start)

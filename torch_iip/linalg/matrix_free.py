@@ -16,9 +16,7 @@ POWER_ITERATIONS = 30
 class MatrixFree(Operator):
     """One matrix, as a batch of one. `product(x, transposed)` acts on tensors shaped `like`."""
 
-    obstacle = (
-        "singular, not finite, or too ill-conditioned for a matrix-free solve (give its sparsity instead)"
-    )
+    obstacle = "singular, not finite, or too ill-conditioned for a matrix-free solve (give its sparsity instead)"
 
     def __init__(self, product: Callable[[Tensor, bool], Tensor], like: Tensor) -> None:
         self.product, self.like = product, like

@@ -43,9 +43,7 @@ class Operator(ABC):
         """Like `solve`, but an operator that can be rank-deficient then applies its pseudo-inverse."""
         return self.solve(rhs)
 
-    def landweber(
-        self, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0, transposed: bool = False
-    ) -> Sweep:
+    def landweber(self, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0, transposed: bool = False) -> Sweep:
         """Repeat x += A'(rhs - A x) / bound**2 from `start`, until |A'(rhs - A x)| <= tol * bound * |rhs|."""
         bound, size = self.norm_bound(), sample_norm(rhs)
         step = per_sample(bound**-2, rhs)
@@ -76,9 +74,7 @@ class Transposed(Operator):
     def norm_bound(self) -> Tensor:
         return self.operator.norm_bound()
 
-    def landweber(
-        self, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0, transposed: bool = False
-    ) -> Sweep:
+    def landweber(self, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0, transposed: bool = False) -> Sweep:
         return self.operator.landweber(rhs, start, max_iter, tol, not transposed)
 
 

@@ -77,9 +77,7 @@ def _absorb(triangle: np.ndarray, row: np.ndarray, first: int) -> float:
         if row[j] != 0:
             scale = 1 / np.sqrt(triangle[j, j] ** 2 + row[j] ** 2)
             cos, sin = triangle[j, j] * scale, row[j] * scale
-            for c in range(
-                np.uint64(j), width
-            ):  # unsigned, so no test for a negative index blocks vectorising
+            for c in range(np.uint64(j), width):  # unsigned, so no test for a negative index blocks vectorising
                 upper, lower = triangle[j, c], row[c]
                 triangle[j, c], row[c] = cos * upper + sin * lower, cos * lower - sin * upper
             product *= cos

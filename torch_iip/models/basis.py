@@ -42,9 +42,7 @@ class Basis:
         elif callable(spec):
             self._parts = (_Wrapped(spec, None if names is None else tuple(names)),)
         else:
-            raise InputError(
-                f"A basis is text such as 'poly:3' or a torch callable, not {type(spec).__name__}."
-            )
+            raise InputError(f"A basis is text such as 'poly:3' or a torch callable, not {type(spec).__name__}.")
 
     def __add__(self, other: "Basis | str") -> "Basis":
         total = Basis(self)
@@ -121,9 +119,7 @@ class _Wrapped:
             ) from error
         names = self.names or [f"{self}({', '.join(variables)})[{k}]" for k in range(count)]
         if len(names) != count:
-            raise InputError(
-                f"The basis callable gives {count} terms but has {len(names)} names. Name each one."
-            )
+            raise InputError(f"The basis callable gives {count} terms but has {len(names)} names. Name each one.")
         args = tuple(map(symbol, variables))
         return [Expr("external", args, External(self.function, k, name)) for k, name in enumerate(names)]
 
@@ -137,9 +133,7 @@ def _read(source: Source) -> Iterator[_Family | _Listed]:
 def _family(source: Source) -> _Family:
     kind, _, order = (word.strip() for word in str(source).partition(":"))
     if kind not in _FAMILIES:
-        source.fail(
-            f"unknown basis '{kind}'. The families are {', '.join(_FAMILIES)}.{suggestion(kind, _FAMILIES)}"
-        )
+        source.fail(f"unknown basis '{kind}'. The families are {', '.join(_FAMILIES)}.{suggestion(kind, _FAMILIES)}")
     if not re.fullmatch(r"[0-9]{1,4}", order) or (int(order) == 0 and kind != "poly"):
         source.fail(f"the order of a basis is a small positive whole number, as in {kind}:3.")
     return _Family(kind, int(order))
@@ -158,6 +152,4 @@ def _split(source: Source, separator: str) -> Iterator[Source]:
 
 def _check_size(count: int, basis: object) -> None:
     if count > MAX_TERMS:
-        raise InputError(
-            f"The basis {basis} has more than {MAX_TERMS:,} terms, which is the limit. Lower its order."
-        )
+        raise InputError(f"The basis {basis} has more than {MAX_TERMS:,} terms, which is the limit. Lower its order.")

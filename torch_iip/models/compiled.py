@@ -117,9 +117,7 @@ def _take_step(u: ndarray, step: ndarray) -> float:
 
 
 @kernel
-def trapezoid_jacobian(
-    tape: Tape, u: ndarray, u0: ndarray, t: ndarray, m: ndarray
-) -> tuple[ndarray, ndarray]:
+def trapezoid_jacobian(tape: Tape, u: ndarray, u0: ndarray, t: ndarray, m: ndarray) -> tuple[ndarray, ndarray]:
     batch, steps, _, states = u.shape
     diagonal, lower = np.empty((batch, steps, states, states)), np.empty((batch, steps - 1, states, states))
     for run in range(batch):
@@ -154,9 +152,7 @@ def _linearise(
 
 
 @kernel
-def trapezoid_pullback(
-    tape: Tape, adjoint: ndarray, u: ndarray, u0: ndarray, t: ndarray, m: ndarray
-) -> ndarray:
+def trapezoid_pullback(tape: Tape, adjoint: ndarray, u: ndarray, u0: ndarray, t: ndarray, m: ndarray) -> ndarray:
     """-adjoint' dF/dm, (terms, U)."""
     terms, states = m.shape
     # The derivatives of a single sum in its weights are the terms themselves.

@@ -22,9 +22,7 @@ class Dynamics(nn.Module):
 
     constants: nn.Parameter | None
 
-    def __init__(
-        self, system: System, dtype: torch.dtype | None = None, device: torch.device | None = None
-    ) -> None:
+    def __init__(self, system: System, dtype: torch.dtype | None = None, device: torch.device | None = None) -> None:
         super().__init__()
         self.system = system
         self.inputs: Callable[[Tensor], Tensor] | None = None
@@ -63,9 +61,7 @@ class Dynamics(nn.Module):
             values |= zip(system.constant_names, self.constants.to(u.dtype).unbind(), strict=True)
         if system.inputs:
             if self.inputs is None:
-                raise InputError(
-                    f"The model is driven by {', '.join(system.inputs)}. Set model.inputs first."
-                )
+                raise InputError(f"The model is driven by {', '.join(system.inputs)}. Set model.inputs first.")
             values |= zip(system.inputs, self.inputs(t).to(u).unbind(-1), strict=True)
 
         def stack(formulas: Sequence[Expr]) -> Tensor:

@@ -53,9 +53,7 @@ def _statements(source: Source) -> Iterator[_Statement]:
         if name in RESERVED:
             part.fail(f"'{name}' has a meaning of its own. Choose another name.")
         if len(primes) > 1:
-            part.fail(
-                f"only first derivatives are allowed. Write {name}' = v; v' = {str(part.part(match.start('rest')))}"
-            )
+            part.fail(f"only first derivatives are allowed. Write {name}' = v; v' = {part.part(match.start('rest'))!s}")
         if relation != "=" and (primes or match["time"] is not None):
             part.fail(f"'{relation}' applies only to constants. Use '=' here.", match.start("relation"))
         time = None if match["time"] is None else part.part(*match.span("time"))
@@ -106,44 +104,32 @@ class _Builder:
             outputs=tuple(outputs.items()),
             inputs=tuple(inputs),
             constants=tuple(constants.values()),
-            conditions=tuple(
-                Condition(state, time, value) for (state, time), value in self.conditions.items()
-            ),
+            conditions=tuple(Condition(state, time, value) for (state, time), value in self.conditions.items()),
         )
 
     def _formula(self, source: Source, hole_allowed: bool = False) -> Expr:
         formula = parse_formula(source)
         if HOLE.value in formula.names and not hole_allowed:
-            source.fail(
-                "'...' belongs in a differential equation, as in x' = -k*x + ...", str(source).index("...")
-            )
+            source.fail("'...' belongs in a differential equation, as in x' = -k*x + ...", str(source).index("..."))
         # A measured function of the states stands for its formula wherever it is named.
         return substitute(formula, self.definitions | self.outputs)
 
     def _assignment(self, statement: _Statement, states: list[str]) -> None:
         name, source = statement.name, statement.source
         if name in states:
-            source.fail(
-                f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value."
-            )
+            source.fail(f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value.")
         if name in self.outputs or name in self.definitions:
             source.fail(f"'{name}' is given twice. Keep one.")
         formula = self._formula(statement.right)
-        if any(
-            name in other.names for other in (formula, *self.outputs.values(), *self.definitions.values())
-        ):
-            source.fail(
-                f"'{name}' is used before it is given. Put this statement first, and keep '{name}' out of it."
-            )
+        if any(name in other.names for other in (formula, *self.outputs.values(), *self.definitions.values())):
+            source.fail(f"'{name}' is used before it is given. Put this statement first, and keep '{name}' out of it.")
         if name in self.columns:
             self.outputs[name] = formula
         elif formula.op == "number":
             self.definitions[name] = formula
         else:
             hint = suggestion(name, self.columns) or f" For a rate, write {name}' =."
-            source.fail(
-                f"'{name}' is not a column ({', '.join(self.columns)}), so it can only equal a number.{hint}"
-            )
+            source.fail(f"'{name}' is not a column ({', '.join(self.columns)}), so it can only equal a number.{hint}")
 
     def _rate(self, statement: _Statement) -> None:
         if statement.name in self.rates:
@@ -172,16 +158,12 @@ class _Builder:
         """The constant of `statement`, with its start or bound."""
         name = statement.name
         if name not in constants:
-            statement.source.fail(
-                f"'{name}' is not a constant of these equations.{suggestion(name, constants)}"
-            )
+            statement.source.fail(f"'{name}' is not a constant of these equations.{suggestion(name, constants)}")
         attribute = {"~": "start", ">": "lower", "<": "upper"}[statement.relation[0]]
         constant = replace(constants[name], **{attribute: self._number(statement.right)})  # type: ignore[arg-type]
         start = constant.lower if constant.start is None else constant.start
         if not (constant.lower <= start <= constant.upper and constant.lower < constant.upper):
-            statement.source.fail(
-                f"this contradicts the other bounds or the start of '{name}'. Change one of them."
-            )
+            statement.source.fail(f"this contradicts the other bounds or the start of '{name}'. Change one of them.")
         return constant
 
     def _number(self, source: Source) -> float:

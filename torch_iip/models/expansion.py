@@ -36,9 +36,7 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
         for term, value, gradient in parts:
             before = terms.get(key := substitute(term, rounded), Coefficient(0.0, np.zeros(len(p))))
             terms[key] = Coefficient(before.value + float(value), before.gradient + gradient)
-        equations[state] = {
-            term: coefficient for term, coefficient in terms.items() if coefficient.value != 0
-        }
+        equations[state] = {term: coefficient for term, coefficient in terms.items() if coefficient.value != 0}
     return equations
 
 
@@ -56,9 +54,7 @@ def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
         for term, coefficient in terms.items():
             product = _product(number(float(f"{abs(coefficient.value):.{digits}g}")), term)
             text += f" {'-' if coefficient.value < 0 else '+'} {product}"
-        lines.append(
-            f"{state}' = {text.removeprefix(' + ').replace(' - ', '-', text.startswith(' - ')) or 0}"
-        )
+        lines.append(f"{state}' = {text.removeprefix(' + ').replace(' - ', '-', text.startswith(' - ')) or 0}")
     return lines
 
 

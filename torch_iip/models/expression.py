@@ -144,9 +144,7 @@ def derivative(expr: Expr, name: str) -> Expr:
         wrt = expr.args.index(symbol(name))
         return Expr("external", expr.args, External(call.function, call.output, call.label, wrt))
     partials = _PARTIALS[expr.op](expr, *expr.args)
-    return sum(
-        (partial * derivative(arg, name) for partial, arg in zip(partials, expr.args, strict=True)), ZERO
-    )
+    return sum((partial * derivative(arg, name) for partial, arg in zip(partials, expr.args, strict=True)), ZERO)
 
 
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:

@@ -30,9 +30,7 @@ class Forcing:
         result = np.empty((len(t), len(self._columns)))
         for i, (times, values, cubic) in enumerate(self._columns):
             if self.interpolation == "held":
-                result[:, i] = values[
-                    np.maximum(np.searchsorted(times, t, "left" if from_left else "right") - 1, 0)
-                ]
+                result[:, i] = values[np.maximum(np.searchsorted(times, t, "left" if from_left else "right") - 1, 0)]
             elif cubic is None:
                 result[:, i] = np.interp(t, times, values)
             else:
@@ -62,9 +60,7 @@ class _Lookup(torch.autograd.Function):
         ctx.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(
-        info: Any, axes: tuple[int, None], t: torch.Tensor, forcing: Forcing
-    ) -> tuple[torch.Tensor, int]:
+    def vmap(info: Any, axes: tuple[int, None], t: torch.Tensor, forcing: Forcing) -> tuple[torch.Tensor, int]:
         return _Lookup.apply(t, forcing), axes[0]
 
 

@@ -51,9 +51,7 @@ class Source:
 def whole(text: str) -> Source:
     """All of `text`, refused at once if it is too long."""
     if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"The text has {len(text):,} characters and the limit is {MAX_LENGTH:,}. Shorten it."
-        )
+        raise InputError(f"The text has {len(text):,} characters and the limit is {MAX_LENGTH:,}. Shorten it.")
     return Source(text, 0, len(text))
 
 

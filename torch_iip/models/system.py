@@ -73,9 +73,7 @@ class System:
     @cached_property
     def bounds(self) -> np.ndarray:
         """(2, parameters) the lower and the upper bound of each parameter."""
-        pairs = [(-math.inf, math.inf)] * self.coefficient_count + [
-            (c.lower, c.upper) for c in self.constants
-        ]
+        pairs = [(-math.inf, math.inf)] * self.coefficient_count + [(c.lower, c.upper) for c in self.constants]
         return np.array(pairs, float).reshape(-1, 2).T
 
     @cached_property
@@ -112,9 +110,7 @@ class System:
 
     def directions(self, free: np.ndarray) -> np.ndarray:
         """The `wrt` of a linearisation in the states and then in the parameters `free`."""
-        return np.concatenate(
-            [self._directions[: len(self.states)], self._directions[len(self.states) + free]]
-        )
+        return np.concatenate([self._directions[: len(self.states)], self._directions[len(self.states) + free]])
 
     @cached_property
     def _directions(self) -> np.ndarray:

@@ -13,9 +13,7 @@ from ..linalg.jit import kernel
 from .expression import FUNCTIONS, OPERATORS, ZERO, Expr, call_external, derivative, symbol
 
 _OPS = ("number", "neg", *OPERATORS, *FUNCTIONS)
-(NUMBER, NEG, ADD, SUB, MUL, DIV, POW, SIN, COS, TAN, EXP, LOG, SQRT, ABS, TANH, SINH, COSH, ATAN, SIGN) = (
-    range(19)
-)
+(NUMBER, NEG, ADD, SUB, MUL, DIV, POW, SIN, COS, TAN, EXP, LOG, SQRT, ABS, TANH, SINH, COSH, ATAN, SIGN) = range(19)
 # Points that pass through the tape together: enough to vectorise, few enough to stay in cache.
 _BLOCK = 128
 
@@ -69,9 +67,7 @@ class Program:
         """The sums (N, K) at `points` (V, N), for `weights` (J, K)."""
         return self.linearise(points, weights, np.zeros((0, 2), np.int64))[0]
 
-    def linearise(
-        self, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums (N, K) and their derivatives (N, K, C).
 
         Each of the C rows of `wrt` is (j, k) for the weight of formula j in sum k, or (v, -1) for variable v.
@@ -107,9 +103,7 @@ def _without_small_power(expr: Expr) -> Expr:
 
 
 @kernel
-def run_tape(
-    tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def run_tape(tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`Program.linearise` for callers that are themselves compiled."""
     variables, count = points.shape
     formulas, sums = weights.shape

@@ -49,6 +49,7 @@ def panel_grid(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
 
 def label_axes(axes: Axes, x: str, y: str) -> None:
     """Label with users' text, in which `$` starts no formula."""
+    axes.locator_params(axis="x", nbins=5)  # years and epoch seconds make long ticks
     axes.set_xlabel(_shortened(x), parse_math=False)
     axes.set_ylabel(_shortened(y), parse_math=False)
 
@@ -77,9 +78,7 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
             axes.plot(alphas[-1:], np.full_like(alphas[-1:], true[term]), "x", color=line.get_color(), ms=8)
     if lines:
         # The names are set afterwards, since a legend takes a leading underscore as an order to hide one.
-        legend = axes.legend(
-            lines, ["term"] * len(lines), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
-        )
+        legend = axes.legend(lines, ["term"] * len(lines), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         for text, term in zip(legend.get_texts(), named, strict=True):
             text.set(text=_shortened(names[term]), parse_math=False)
     _alpha_axis(axes, alphas)
@@ -94,9 +93,7 @@ def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
     observations, column = path.observations, _column_of(path, state)
     colours = colormaps["coolwarm"](np.linspace(1, 0, len(path))[::-1])
     ends = np.cumsum([len(run.t) for run in observations.runs])
-    for run, curves in zip(
-        observations.runs, np.split(_array(path.u[:, :, state]), ends[:-1], 1), strict=True
-    ):
+    for run, curves in zip(observations.runs, np.split(_array(path.u[:, :, state]), ends[:-1], 1), strict=True):
         segments = [np.column_stack([run.t, curve]) for curve in curves]
         axes.add_collection(LineCollection(segments, colors=colours, linewidths=1))
         if column is not None:

@@ -85,9 +85,7 @@ def path_slider(path: Path) -> Slider:
         states = np.split(point.u.numpy(force=True), np.cumsum([len(run.t) for run in runs]))
         curves = []
         for run, u, forcing in zip(runs, states, inputs, strict=False):
-            variables = zip(
-                path.system.variables, path.system.points(run.t, u, forcing, point.p), strict=True
-            )
+            variables = zip(path.system.variables, path.system.points(run.t, u, forcing, point.p), strict=True)
             with np.errstate(all="ignore"):  # a heavily penalised model may leave a formula's domain
                 curves.append(np.broadcast_to(evaluate(formula, dict(variables), np), run.t.shape))
         return curves
@@ -119,11 +117,7 @@ def _quantities(path: Path) -> list[tuple[str, Expr, int | None]]:
     measured = [formula for _, formula in columns]
     return [
         *((observations.labels[column], formula, column) for column, formula in columns),
-        *(
-            (f"{name} (not measured)", symbol(name), None)
-            for name in system.states
-            if symbol(name) not in measured
-        ),
+        *((f"{name} (not measured)", symbol(name), None) for name in system.states if symbol(name) not in measured),
     ]
 
 
@@ -148,9 +142,7 @@ def _spread(length: int, most: int) -> np.ndarray:
 def _dots(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str:
     present = np.flatnonzero(np.isfinite(values))
     kept = present[_spread(len(present), most)]
-    return "".join(
-        f"M{a} {b}h0" for a, b in zip(x.positions(t[kept]), y.positions(values[kept]), strict=True)
-    )
+    return "".join(f"M{a} {b}h0" for a, b in zip(x.positions(t[kept]), y.positions(values[kept]), strict=True))
 
 
 def _line(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str:

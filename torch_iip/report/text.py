@@ -17,9 +17,7 @@ def summary(result: Mapping[str, Any]) -> str:
         _rivals(result),
         _ladder(result),
     ]
-    sections += [
-        textwrap.wrap(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in result["warnings"]
-    ]
+    sections += [textwrap.wrap(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in result["warnings"]]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 

@@ -12,7 +12,7 @@ from ...errors import InputError, NumericalError
 from ..path import Stage
 from .grid import Grid
 from .noise import OUTLIER, Noise
-from .objective import Objective
+from .objective import Fit, Objective
 from .outliers import despiked
 from .prior import Prior
 from .refinement import first_grid
@@ -42,6 +42,7 @@ class Outcome:
         disturbed: whether the evidence asks for slack in the constraint, so that the residuals are not noise.
         score: that of the best model, with the price of any slack.
         loose: the standing at the first slack, from which a larger library can set out.
+        elsewhere: models that came close under any kind of noise, tightness or library, and by how much they trail.
     """
 
     search: Search
@@ -49,6 +50,7 @@ class Outcome:
     disturbed: bool
     score: float
     loose: Standing
+    elsewhere: tuple[tuple[float, Fit], ...] = ()
 
 
 def tight_slack(samples: Samples) -> float:
@@ -73,6 +75,7 @@ class Continuation:
         self.samples, self.seeds, self.remember = samples, seeds, remember
         self.prior = Prior(samples.system, samples.count, len(samples.forcings))
         self._library = ""
+        self._scored: list[tuple[float, Fit]] = []
 
     def run(self, noises: Sequence[Noise], watch_outliers: bool) -> Progress:
         """Yield each stage and return the outcome, for the best of the first guesses `noises`."""
@@ -92,15 +95,15 @@ class Continuation:
             )
         search, wider = best.search, partial(best.search.improved, best.standing, 8, RIVAL_MARGIN)
         standing = yield from self._step(search, wider)
-        return replace(best, standing=standing)
+        best = self._outcome(search, standing, best.disturbed, best.loose)
+        near = [(score - best.score, fit) for score, fit in self._scored if score < best.score + RIVAL_MARGIN]
+        return replace(best, elsewhere=tuple(near))
 
     def _grow(self, noise: Noise) -> Progress:
         """Offer the families of terms one after another, each with all before it."""
         system, best = self.samples.system, None
         for self._library, stop in system.libraries or (("given", len(system.terms)),):
-            search = Search(
-                self.prior, self.prior.candidates[self.prior.candidates < stop * len(system.states)]
-            )
+            search = Search(self.prior, self.prior.candidates[self.prior.candidates < stop * len(system.states)])
             dense = all(set(term.names) <= {*system.states, *system.inputs} for term in system.terms[:stop])
             if len(search.offered) > _WIDE:
                 outcome = yield from self._descend_by_shortlists(search, noise)
@@ -125,9 +128,7 @@ class Continuation:
         best = None
         for _ in range(4):
             with np.errstate(all="ignore"):
-                search = Search(
-                    self.prior, wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4)
-                )
+                search = Search(self.prior, wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4))
             if best is not None and not best.disturbed:
                 standing = yield from self._step(search, partial(search.settled, standing))
                 outcome = self._outcome(search, standing, False, best.loose)
@@ -141,9 +142,7 @@ class Continuation:
 
     def _descend(self, search: Search, standing: Standing) -> Progress:
         samples = self.samples
-        slacks = [
-            q for q in _SEARCH_SLACKS if q == _SEARCH_SLACKS[0] or q * samples.span > 0.3 * samples.step
-        ]
+        slacks = [q for q in _SEARCH_SLACKS if q == _SEARCH_SLACKS[0] or q * samples.span > 0.3 * samples.step]
         trail: list[tuple[float, Standing]] = []
         for slack in (*slacks, tight_slack(samples)):
             standing = yield from self._step(search, partial(self._tightened, search, standing, slack))
@@ -173,8 +172,9 @@ class Continuation:
 
     def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
         slack_price = math.log(self.samples.count) + len(self.samples.system.states)
-        score = search.score(standing.objective, standing.best) + disturbed * slack_price
-        return Outcome(search, standing, disturbed, score, loose)
+        scored = [(search.score(standing.objective, fit) + disturbed * slack_price, fit) for fit in standing.fits]
+        self._scored += scored
+        return Outcome(search, standing, disturbed, scored[0][0], loose)
 
     def _step(self, search: Search, compute: Callable[[], Standing]) -> Generator[Stage, None, Standing]:
         standing = self.remember(lambda: search.trimmed(compute()))
@@ -196,15 +196,12 @@ class Continuation:
         if self.seeds:
             supports = (np.intersect1d(np.flatnonzero(p), search.offered) for p in self.seeds)
             attempts = [
-                (guesses[0][0], p, prior.free(support))
-                for p, support in zip(self.seeds, supports, strict=True)
+                (guesses[0][0], p, prior.free(support)) for p, support in zip(self.seeds, supports, strict=True)
             ]
         standing = _loosely(search, objective, attempts)
         if dense and len(search.offered):
             # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
-            p = np.where(
-                np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1]
-            )
+            p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1])
             empty = _loosely(search, objective, [(guesses[0][0], p, prior.shared)])
             standing = search.ranked(standing.objective, (*standing.fits, *empty.fits))
         return standing
@@ -228,7 +225,7 @@ class Continuation:
         return search.calibrated(search.moved(outcome.standing, other, 1))
 
 
-def _loosely(search: Search, objective: Objective, attempts: list[tuple[np.ndarray, ...]]) -> Standing:
+def _loosely(search: Search, objective: Objective, attempts: Sequence[tuple[np.ndarray, ...]]) -> Standing:
     """Fit each (trajectory, parameters, free set) at the loose slacks, and make a first search from the best."""
     fits = []
     for u, p, free in attempts:
@@ -245,13 +242,9 @@ def _loosely(search: Search, objective: Objective, attempts: list[tuple[np.ndarr
 def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     system = grid.system
     if system.terms and not system.libraries and (grid.samples.source >= 0).all():
-        values = system.rates(
-            grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms))
-        )
+        values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
         for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
-            raise InputError(
-                f"The term {term} cannot be evaluated at all of the data. Take it out of the basis."
-            )
+            raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")
 
 
 def _first(pair: tuple[float, Standing]) -> float:

@@ -45,9 +45,7 @@ class Exact:
         exact = self
         for _ in range(3):
             objective = exact.objective.rescaled(exact.fit)
-            exact = exact._refitted(
-                objective, refined(objective, exact.fit), 0.01 * tight_slack(objective.samples)
-            )
+            exact = exact._refitted(objective, refined(objective, exact.fit), 0.01 * tight_slack(objective.samples))
         for _ in range(4):
             objective, grid = exact.objective, exact.objective.grid
             # A small problem can afford to be held to a closer agreement.
@@ -69,14 +67,10 @@ class Exact:
         u = np.full_like(fit.u, np.nan)
         # Only a model that has been fitted in full deserves the cost of an accurate simulation.
         tolerance = 1e-11 if self.objective.noise.slack.max() < tight_slack(grid.samples) else 1e-7
-        for start, stop, forcing in zip(
-            grid.firsts, [*grid.firsts[1:], len(grid)], grid.samples.forcings, strict=True
-        ):
+        for start, stop, forcing in zip(grid.firsts, [*grid.firsts[1:], len(grid)], grid.samples.forcings, strict=True):
             t, scale = grid.t[start:stop], self.objective.noise.scale
             try:
-                part = simulate(
-                    grid.system, fit.p, fit.u[start], t, scale, forcing, tolerance, 5000 + 30 * len(t)
-                )
+                part = simulate(grid.system, fit.p, fit.u[start], t, scale, forcing, tolerance, 5000 + 30 * len(t))
             except BlowUpError as error:
                 part = error.u
             u[start : start + len(part)] = part
@@ -85,9 +79,7 @@ class Exact:
     @cached_property
     def departure(self) -> float:
         """The largest distance of the simulation from the fitted trajectory, in units of the noise."""
-        distances = (
-            np.abs(self.simulated - self.fit.u) / self.objective.state_noise()[self.objective.grid.knot]
-        )
+        distances = np.abs(self.simulated - self.fit.u) / self.objective.state_noise()[self.objective.grid.knot]
         return float(np.nan_to_num(distances, nan=np.inf, posinf=np.inf).max())
 
     def r2(self, u: np.ndarray) -> np.ndarray:
@@ -115,11 +107,7 @@ class Exact:
             return objective.noise.sigma
         samples = objective.samples
         squares = np.bincount(samples.gauge, fit.trust * fit.residuals**2)[: len(samples.counts)]
-        means = (
-            squares.sum() / samples.count
-            if objective.noise.estimate == "common"
-            else squares / samples.counts
-        )
+        means = squares.sum() / samples.count if objective.noise.estimate == "common" else squares / samples.counts
         return objective.noise.sigma * np.sqrt(means * samples.count / max(objective.freedom(fit), 1))
 
     def variance(self, correlated: bool) -> float:
@@ -156,7 +144,5 @@ class Exact:
             p[fit.free] += small * (step := linear.quadratic.root() @ rng.standard_normal(len(fit.free)))
             change = back_substitute(factor, carry, np.append(step, 1.0))
             states += change**2
-            outputs += (
-                (objective.predictions(fit.u + small * change, p)[:, : centre.shape[1]] - centre) / small
-            ) ** 2
+            outputs += ((objective.predictions(fit.u + small * change, p)[:, : centre.shape[1]] - centre) / small) ** 2
         return np.sqrt(states * variance / _DRAWS), np.sqrt(outputs * variance / _DRAWS)

@@ -72,9 +72,7 @@ class Grid:
         defect = hermite_simpson.defect(start, u, start_rate, self._rates(1, middle, p), end_rate, self.h)
         return Steps(start, u, start_rate, end_rate, middle, defect)
 
-    def links(
-        self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice
-    ) -> np.ndarray:
+    def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
         """The linearised defects of the steps in `part`, times `weight` (N, U), as the smoother takes them."""
         system = self.system
         weights, wrt = system.weights(p), system.directions(free)
@@ -96,10 +94,7 @@ class Grid:
         """(K, U) the discretisation error over the stretch that ends at each knot, by halving the steps."""
         steps, halved = self.steps(u, p), self.halved
         halves = halved.steps(self.carry_over(steps, halved), p).defect
-        totals = [
-            np.add.reduceat(d, g.knot_nodes - g.pieces + 1)
-            for d, g in ((steps.defect, self), (halves, halved))
-        ]
+        totals = [np.add.reduceat(d, g.knot_nodes - g.pieces + 1) for d, g in ((steps.defect, self), (halves, halved))]
         return np.abs(totals[0] - totals[1])
 
     def _rates(self, place: int, u: np.ndarray, p: np.ndarray) -> np.ndarray:

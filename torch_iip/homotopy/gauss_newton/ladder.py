@@ -24,9 +24,7 @@ class Ladder:
     def sizes(self) -> Iterable[int]:
         search, fit = self.outcome.search, self.outcome.standing.best
         best = len(search.prior.support(fit.free))
-        largest = min(
-            best + 2, len(search.offered), best + max(self.outcome.standing.objective.freedom(fit) - 1, 0)
-        )
+        largest = min(best + 2, len(search.offered), best + max(self.outcome.standing.objective.freedom(fit) - 1, 0))
         return (size for size in range(largest + 1) if size <= _FULL_LADDER or abs(size - best) <= 2)
 
     def rungs(self) -> Standing:
@@ -41,13 +39,9 @@ class Ladder:
         fits = list(standing.fits)
         for size in (size for size in self.sizes() if size not in have):
             if size > len(search.prior.support(best.free)):
-                fits += [
-                    objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)
-                ]
+                fits += [objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)]
             else:
-                fits += [
-                    tighten(objective, best.u, p, free) for p, free in far.proposals(set(), 1, size=size)
-                ]
+                fits += [tighten(objective, best.u, p, free) for p, free in far.proposals(set(), 1, size=size)]
         return search.ranked(objective, (fit for fit in fits if fit.cost < math.inf))
 
 

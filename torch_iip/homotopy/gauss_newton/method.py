@@ -50,9 +50,7 @@ class GaussNewton:
                 "deviation, or leave it out."
             )
         if self.interpolation not in INTERPOLATIONS:
-            raise InputError(
-                f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}."
-            )
+            raise InputError(f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}.")
 
     def start(self, task: Task) -> "GaussNewtonSolver":
         return GaussNewtonSolver(self, task)
@@ -75,8 +73,7 @@ class GaussNewtonSolver:
             if len(runs) > 1:
                 raise InputError("u0 fixes the start of one run, but the data hold several. Leave it out.")
             fixed = (
-                Condition(s, runs[0].t[0], number(v))
-                for s, v in zip(system.states, task.u0.tolist(), strict=True)
+                Condition(s, runs[0].t[0], number(v)) for s, v in zip(system.states, task.u0.tolist(), strict=True)
             )
             system = replace(system, conditions=(*system.conditions, *fixed))
         self.samples = Samples(system, task.observations, method.interpolation)
@@ -118,9 +115,7 @@ class GaussNewtonSolver:
 
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
         prior, objective = self.outcome.search.prior, self.rungs.objective
-        deviances, prices = np.array(
-            [(objective.deviance(fit), prior.price(fit.free)) for fit in self.rungs.fits]
-        ).T
+        deviances, prices = np.array([(objective.deviance(fit), prior.price(fit.free)) for fit in self.rungs.fits]).T
         return deviances, prices
 
     def _remember(self, compute: Callable[[], Standing]) -> Standing:
@@ -138,33 +133,21 @@ class GaussNewtonSolver:
         names, scale = [name for name, _ in samples.system.outputs], state_scales(samples)
         if choice is None or isinstance(choice, str):
             kinds = plausible_kinds(samples) if choice is None else [choice == "relative"]
-            if choice == "relative" and (
-                zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]
-            ):
+            if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]):
                 raise InputError(
                     f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
                     "mark those values as missing."
                 )
-            noises = [
-                Noise(first_sigma(samples, relative), np.ones_like(scale), scale, relative)
-                for relative in kinds
-            ]
+            noises = [Noise(first_sigma(samples, relative), np.ones_like(scale), scale, relative) for relative in kinds]
             if choice == "common":
-                noises = [
-                    replace(noises[0], sigma=np.full(len(names), noises[0].sigma.mean()), estimate="common")
-                ]
+                noises = [replace(noises[0], sigma=np.full(len(names), noises[0].sigma.mean()), estimate="common")]
         elif np.size(choice) in (1, len(names)):
             sigma = np.ones(len(names)) * np.asarray(choice, float).ravel()
             noises = [Noise(sigma, np.ones_like(scale), scale, estimate="none")]
         else:
-            raise InputError(
-                f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}."
-            )
+            raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
         robust = self.method.robust
-        return [
-            replace(noise, robust=has_spikes(samples, noise) if robust is None else robust)
-            for noise in noises
-        ]
+        return [replace(noise, robust=has_spikes(samples, noise) if robust is None else robust) for noise in noises]
 
 
 def _positive(values: object) -> bool:

@@ -109,9 +109,7 @@ class Objective:
             trust, charge = doubt**2, 2 * OUTLIER**2 * float((1 - doubt).sum())
         squares = float(trust @ squared + np.square(steps.defect * self.link_weight).sum())
         squares = squares if squares < 1e200 else math.inf
-        return Fit(
-            u, p, free, steps, residuals, trust, squares, squares + charge if squares < math.inf else squares
-        )
+        return Fit(u, p, free, steps, residuals, trust, squares, squares + charge if squares < math.inf else squares)
 
     def linearise(self, fit: Fit, free: np.ndarray) -> Linearisation | None:
         """None where the derivatives are not finite."""
@@ -209,10 +207,7 @@ class Objective:
         unresolved = samples.counts * (floor(samples, self.noise.relative) / self.noise.sigma) ** 2
         columns = (residuals[samples.gauge == output] for output in range(len(samples.counts)))
         return np.array(
-            [
-                r[1:] @ r[:-1] / (r @ r) if r @ r > least else 0.0
-                for r, least in zip(columns, unresolved, strict=True)
-            ]
+            [r[1:] @ r[:-1] / (r @ r) if r @ r > least else 0.0 for r, least in zip(columns, unresolved, strict=True)]
         )
 
     def is_patterned(self, fit: Fit, deviations: float) -> bool:
@@ -257,9 +252,7 @@ class Objective:
         wrt = system.directions(free[free >= system.coefficient_count])
         values, slopes = system.gauges.linearise(self.grid.points(fit.u, fit.p), self._gauge_weights, wrt)
         root = np.sqrt(fit.trust)
-        return np.column_stack(
-            [slopes[at] * (root * self._compare(values[at])[1])[:, None], root * fit.residuals]
-        )
+        return np.column_stack([slopes[at] * (root * self._compare(values[at])[1])[:, None], root * fit.residuals])
 
     def _moving(self, values: np.ndarray, quadratic: Quadratic) -> np.ndarray:
         """Which parameters are not pressed against a bound."""

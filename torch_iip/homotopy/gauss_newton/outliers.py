@@ -29,7 +29,5 @@ def _despike(values: np.ndarray, sigma: float, relative: bool) -> np.ndarray:
     windows = np.pad(np.sort(sliding_window_view(values, 5)), ((2, 2), (0, 0)), mode="edge")
     median = windows[:, 2]
     # The spread of the neighbours shields a true peak, however narrow, as long as they begin to climb it.
-    allowed = 1.5 * OUTLIER * sigma * (np.abs(median) if relative else 1.0) + 4 * (
-        windows[:, 3] - windows[:, 1]
-    )
+    allowed = 1.5 * OUTLIER * sigma * (np.abs(median) if relative else 1.0) + 4 * (windows[:, 3] - windows[:, 1])
     return np.where(np.abs(values - median) > allowed, median, values)

@@ -35,9 +35,7 @@ class Prior:
         everywhere = {name for formula in fixed for name in formula.names}
         index = {name: system.coefficient_count + i for i, name in enumerate(system.constant_names)}
         self.shared = np.array([i for name, i in index.items() if name in everywhere], np.int64)
-        self._own = [
-            [index[n] for n in term.names if n in index and n not in everywhere] for term in system.terms
-        ]
+        self._own = [[index[n] for n in term.names if n in index and n not in everywhere] for term in system.terms]
         self.candidates = np.flatnonzero(np.tile(system.searched, len(system.terms)))
 
         kinds = [
@@ -47,9 +45,7 @@ class Prior:
         ]
         groups = {kind: g for g, kind in enumerate(dict.fromkeys(kinds))}
         self._group = np.array([groups[kind] for kind in kinds], np.int64)
-        self._each = np.array(
-            [math.log(samples) * (1 + own) + 2 * d + 2 * (not acts) for d, acts, own, _ in kinds]
-        )
+        self._each = np.array([math.log(samples) * (1 + own) + 2 * d + 2 * (not acts) for d, acts, own, _ in kinds])
         sizes = np.bincount(self._group[self.candidates], minlength=len(groups))[:, None]
         held = np.minimum(np.arange(len(self.candidates) + 2), sizes)
         self._by_count = 2 * (gammaln(sizes + 1) - gammaln(held + 1) - gammaln(sizes - held + 1))
@@ -62,9 +58,7 @@ class Prior:
 
     def free(self, support: np.ndarray) -> np.ndarray:
         """The parameters to fit for a set of coefficients: those, and the constants that they need."""
-        own = [
-            index for coefficient in support for index in self._own[coefficient // len(self.system.states)]
-        ]
+        own = [index for coefficient in support for index in self._own[coefficient // len(self.system.states)]]
         return np.unique(np.concatenate([support, self.shared, own])).astype(np.int64)
 
     def price(self, free: np.ndarray) -> float:

@@ -13,9 +13,7 @@ _MAX_NODES = 8_000
 
 def first_grid(samples: Samples) -> Grid:
     """The samples' own times, with nodes added where the data change a lot between two of them."""
-    return Grid(
-        samples, np.clip(np.ceil(2 * samples.gaps / samples.time_scale - 1e-6), 1, 16).astype(np.int64)
-    )
+    return Grid(samples, np.clip(np.ceil(2 * samples.gaps / samples.time_scale - 1e-6), 1, 16).astype(np.int64))
 
 
 def shortfall(objective: Objective, fit: Fit) -> np.ndarray:

@@ -48,9 +48,7 @@ class Samples:
             first_knot, first_row = first_knot + len(times), first_row + len(run.t)
             for name, column in zip(system.inputs, inputs, strict=True):
                 if np.isnan(run.values[:, column]).all():
-                    raise InputError(
-                        f"The input '{name}' has no value in run {len(knots)}. Give it at least one."
-                    )
+                    raise InputError(f"The input '{name}' has no value in run {len(knots)}. Give it at least one.")
         self.knots, self.row_knots = np.concatenate(knots), np.concatenate(row_knots)
         self.run = np.repeat(np.arange(len(knots)), list(map(len, knots)))
         knot, gauge, value, row = map(np.concatenate, zip(*entries, strict=True))
@@ -58,14 +56,10 @@ class Samples:
         self.knot, self.gauge, self.value, self.row = knot[order], gauge[order], value[order], row[order]
         self.measured = self.row >= 0
         self.counts = np.bincount(self.gauge[self.measured], minlength=len(outputs))
-        self.series = [
-            [distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs
-        ]
+        self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
         self.forcings = [Forcing(run.t, run.values[:, inputs], interpolation) for run in observations.runs]
         formulas = [formula for _, formula in system.outputs]
-        self.source = np.array(
-            [formulas.index(s) if s in formulas else -1 for s in map(symbol, system.states)]
-        )
+        self.source = np.array([formulas.index(s) if s in formulas else -1 for s in map(symbol, system.states)])
 
     @cached_property
     def count(self) -> int:

@@ -48,7 +48,8 @@ class Search:
 
     def moved(self, standing: Standing, objective: Objective, keep: int = BEAM) -> Standing:
         """The best `keep` models, refitted under another objective."""
-        old, fits = standing.objective.grid, []
+        old = standing.objective.grid
+        fits: list[Fit] = []
         for fit in standing.fits[:keep]:
             u = fit.u if objective.grid is old else old.carry_over(fit.steps, objective.grid)
             ceiling = self._ceiling(objective, fits[0], fit.free, 10 * RIVAL_MARGIN) if fits else math.inf
@@ -107,9 +108,7 @@ class Search:
     def _with(self, standing: Standing, proposals: Iterable[Proposal]) -> Standing:
         objective, best = standing.objective, standing.best
         fits = [
-            objective.minimise(
-                best.u, p, free, ceiling=self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
-            )
+            objective.minimise(best.u, p, free, ceiling=self._ceiling(objective, best, free, 2 * RIVAL_MARGIN))
             for p, free in proposals
         ]
         return self.ranked(objective, [*standing.fits, *fits])

@@ -34,13 +34,9 @@ class Standing:
     @classmethod
     def from_arrays(cls, entry: Entry, samples: Samples) -> "Standing":
         def group(prefix: object) -> dict:
-            pairs = (
-                (key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}.")
-            )
+            pairs = ((key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}."))
             return {name: array if array.ndim else array.item() for name, array in pairs}
 
         objective = Objective(Grid(samples, entry["pieces"]), Noise(**group("noise")))
         saved = map(group, range(entry["count"]))
-        return cls(
-            objective, tuple(replace(objective.evaluate(s["u"], s["p"], s["free"]), **s) for s in saved)
-        )
+        return cls(objective, tuple(replace(objective.evaluate(s["u"], s["p"], s["free"]), **s) for s in saved))

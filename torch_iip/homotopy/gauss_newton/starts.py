@@ -74,9 +74,7 @@ def magnitudes(samples: Samples) -> dict[str, float]:
 def state_scales(samples: Samples) -> np.ndarray:
     """(U,) the spread of each measured state, and the likely size of each hidden one."""
     sizes = magnitudes(samples)
-    return np.where(
-        samples.source >= 0, samples.spread[samples.source], [sizes[s] for s in samples.system.states]
-    )
+    return np.where(samples.source >= 0, samples.spread[samples.source], [sizes[s] for s in samples.system.states])
 
 
 def starts(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -95,9 +93,7 @@ def starts(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tup
         constants = centre.copy()
         constants[open_] *= draw
         mirrored = np.where((lower <= constants) & (constants <= upper), constants, -constants)
-        constants = np.where(
-            mirrored == np.clip(mirrored, lower, upper), mirrored, np.clip(constants, lower, upper)
-        )
+        constants = np.where(mirrored == np.clip(mirrored, lower, upper), mirrored, np.clip(constants, lower, upper))
         levels = sizes | dict(zip(system.constant_names, constants, strict=True))
         levels |= {c.state: evaluate(c.value, levels, np) for c in system.conditions}
         columns = [
@@ -114,6 +110,4 @@ def _is_linear(samples: Samples) -> bool:
     system = samples.system
     formulas = [*system.known, *(formula for _, formula in system.outputs)]
     slopes = (derivative(formula, name) for formula in formulas for name in system.constant_names)
-    return bool((samples.source >= 0).all()) and not any(
-        set(s.names) & set(system.constant_names) for s in slopes
-    )
+    return bool((samples.source >= 0).all()) and not any(set(s.names) & set(system.constant_names) for s in slopes)

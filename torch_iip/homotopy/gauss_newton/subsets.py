@@ -20,50 +20,51 @@ class Prices(NamedTuple):
 
 
 @kernel
-def solve(
-    gram: np.ndarray, p: np.ndarray, chosen: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The minimum over the terms `chosen` (P,) with the rest at zero, for a quadratic about `p` of unit diagonal.
 
     Returns the cost, the minimiser, the gradient there, and the inverse curvature of the chosen terms.
     It works in steps from `p`: expanding about zero would cancel every digit on precise data.
     """
     members = np.flatnonzero(chosen)
-    count, size = len(p), len(members)
-    inverse = np.empty((size, size))
-    for a in range(size):
-        for b in range(size):
-            inverse[a, b] = gram[members[a], members[b]]
-        inverse[a, a] += 1e-13
-    for a in range(size):  # Gauss-Jordan, which needs no pivoting on a positive definite matrix
-        pivot = 1 / max(inverse[a, a], 1e-13)
-        inverse[a, a] = 1.0
-        for c in range(size):
-            inverse[a, c] *= pivot
-        for b in range(size):
-            if b != a:
-                multiple, inverse[b, a] = inverse[b, a], 0.0
-                for c in range(size):
-                    inverse[b, c] -= multiple * inverse[a, c]
+    count, rows = len(p), gram[members]
+    inverse = _inverse(rows[:, members])
     step, gradient = np.zeros(count), gram[count, :count].copy()
     for j in range(count):
         if not chosen[j] and p[j] != 0:
             step[j] = -p[j]
-            for c in range(count):
-                gradient[c] += step[j] * gram[j, c]
+            _add_multiple(gradient, step[j], gram[j])
     for _ in range(2):  # the second pass refines the first
-        slopes = gradient[members]
-        for a in range(size):
-            change = 0.0
-            for b in range(size):
-                change -= inverse[a, b] * slopes[b]
-            step[members[a]] += change
-            for c in range(count):
-                gradient[c] += change * gram[members[a], c]
+        changes = -(inverse @ gradient[members])
+        for a in range(len(members)):
+            step[members[a]] += changes[a]
+            _add_multiple(gradient, changes[a], rows[a])
     cost = gram[count, count]
     for j in range(count):
         cost += step[j] * (gram[count, j] + gradient[j])
     return max(cost, 0.0), p + step, gradient, inverse
+
+
+@kernel
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan, which needs no pivoting on a positive semi-definite matrix, and unlike LAPACK never refuses."""
+    inverse = np.ascontiguousarray(matrix)
+    for a in range(len(inverse)):
+        pivot = 1 / max(inverse[a, a] + 1e-13, 1e-13)
+        inverse[a, a] = 1.0
+        row = inverse[a] * pivot
+        for b in range(len(inverse)):
+            multiple, inverse[b, a] = inverse[b, a], 0.0
+            _add_multiple(inverse[b], -multiple, row)
+        for c in range(len(row)):
+            inverse[a, c] = row[c]
+    return inverse
+
+
+@kernel
+def _add_multiple(total: np.ndarray, multiple: float, row: np.ndarray) -> None:
+    for c in range(len(total)):
+        total[c] += multiple * row[c]
 
 
 @kernel
@@ -77,7 +78,7 @@ def explore(
     """
     count = len(p)
     codes = rng.integers(1, 2**62, count)
-    seen = {np.int64(-1)}
+    seen = {-1}
     sets, scores = [starts[0]], [np.inf]
     best = 0
     for walk in range(len(starts) + kicks):
@@ -88,9 +89,9 @@ def explore(
                 chosen[members[rng.integers(0, len(members))]] = False
             for _ in range(rng.integers(0, 5)):
                 chosen[rng.integers(0, count)] = True
-        code = np.int64(0)
-        for j in np.flatnonzero(chosen):
-            code ^= codes[j]
+        code = 0
+        for j in range(count):
+            code ^= codes[j] * chosen[j]
         lowest, stale = np.inf, 0
         while stale < 3 and code not in seen:
             seen.add(code)
@@ -124,24 +125,22 @@ def _best_move(
     count, size = len(p), len(members)
     held = np.zeros(len(prices.by_count), np.int64)
     score = cost + prices.by_size[size]
-    for j in members:
-        held[prices.group[j]] += 1
-        score += prices.each[j]
+    for member in members:
+        held[prices.group[member]] += 1
+        score += prices.each[member]
     for g in range(len(held)):
         score += prices.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
-    regression, novel = np.zeros((size, count)), np.diag(gram)[:count].copy()
+    rows = gram[members]
+    regression, novel = inverse @ rows, np.diag(gram)
     for a in range(size):
-        for b in range(size):
-            for j in range(count):
-                regression[a, j] += inverse[a, b] * gram[members[b], j]
         for j in range(count):
-            novel[j] -= regression[a, j] * gram[members[a], j]
+            novel[j] -= regression[a, j] * rows[a, j]
     best, move = np.inf, (-1, -1)
     for a in range(-1, size):
         dropped, base, left, shift, freed = -1, 0.0, code, 0.0, 0.0
         if a >= 0:
-            dropped = members[a]
+            dropped = int(members[a])
             g, left, freed = prices.group[dropped], code ^ codes[dropped], 1 / inverse[a, a]
             shift = values[dropped] * freed
             held[g] -= 1

@@ -1,0 +1,104 @@
+import io
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from systems import PREDATOR_PREY, noisy, predator_prey, solve, support
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_iip as iip
+from torch_iip.cli import main
+
+SCRIPT = Path(__file__).resolve().parents[1] / "scripts" / "train.py"
+T = np.linspace(0, 15, 80)
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, y = noisy(solve(predator_prey, [4, 1], T), 0.03).T
+    pd.DataFrame({"t": T, "x": x, "y": y}).to_csv("prey.csv", index=False)
+    return "prey.csv"
+
+
+def test_training_prints_one_json_object_and_fills_a_new_folder(table, capsys):
+    assert main(["train", table, "--basis", "poly:2", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    keys = "format states equations terms parameters std_errors noise r2 rivals ladder warnings"
+    assert set(keys.split()) <= set(printed)
+    assert support(printed["terms"]) == support(PREDATOR_PREY)
+    (folder,) = Path("runs").iterdir()
+    assert {"fit.png", "path.png", "report.html", "result.json"} <= {file.name for file in folder.iterdir()}
+    assert iip.load(folder).to_dict() == printed
+    assert "coefficients of x'/x*y" in EventAccumulator(str(folder)).Reload().Tags()["scalars"]
+
+
+def test_without_data_the_papers_first_experiment_is_solved(tmp_path, capsys):
+    assert main(["train", "--out", str(tmp_path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["terms"]["x"] == pytest.approx({"cos(x)": 1, "cos(2*x)": -1}, abs=0.15)
+    assert iip.load(tmp_path).path.m.shape == (100, 6, 1)
+
+
+def test_equations_come_from_a_file_and_a_forecast_from_the_folder(table, capsys):
+    Path("model.txt").write_text("x\u2019 = a*x - b*x*y  # prey\r\ny' = c*x*y - d*y\r\n", encoding="utf-16")
+    assert main(["train", table, "--equations", "model.txt", "--out", "run"]) == 0
+    assert capsys.readouterr().out.splitlines()[:2] == iip.load("run").equations
+    assert main(["simulate", "run", "--u0", "3", "2", "--until", "5", "--samples", "11", "--band", "0.9"]) == 0
+    forecast = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(forecast[["x", "y"]], solve(predator_prey, [3, 2], np.linspace(0, 5, 11)), rtol=0.03)
+    assert ((forecast.x_low < forecast.x) & (forecast.x < forecast.x_high))[1:].all()
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "words"),
+    [
+        ("t,x\n0,1\nNaN,2\n2,3\n3,4\n", [], "time"),
+        ("t,x\n0,1\n2,2\n1,3\n3,4\n", [], "order"),
+        ("\x00\x01\x02", [], "bad.csv"),
+        (None, [], "bad.csv"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--basis", "spline:3"], "unknown basis"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--names", "a,b"], "one name for each"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--noise", "loud"], "absolute"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--equations", "absent.txt"], "readable file"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--method", "landweber"], "--basis"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--out", "bad.csv"], "another folder"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_no_folder(tmp_path, monkeypatch, capsys, content, options, words):
+    monkeypatch.chdir(tmp_path)
+    if content is not None:
+        Path("bad.csv").write_text(content)
+    assert main(["train", "bad.csv", "--json", *options]) == 2
+    captured = capsys.readouterr()
+    assert captured.out == ""
+    assert words in captured.err
+    assert not Path("runs").exists()
+
+
+def test_a_numerical_failure_exits_with_1(table, capsys):
+    assert main(["train", table, "--basis", "poly:3", "--method", "landweber"]) == 1
+    assert "alpha" in capsys.readouterr().err
+
+
+def test_another_runs_folder_is_left_alone(table, capsys):
+    assert main(["train", table, "--basis", "poly:1", "--out", "run"]) == 0
+    before = {file: file.read_bytes() for file in Path("run").rglob("*") if file.is_file()}
+    assert main(["train", table, "--basis", "poly:2", "--out", "run"]) == 2
+    assert "left as it is" in capsys.readouterr().err
+    assert {file: file.read_bytes() for file in Path("run").rglob("*") if file.is_file()} == before
+
+
+def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(table, capsys):
+    process = subprocess.Popen([sys.executable, SCRIPT, table, "--out", "run"], stderr=subprocess.DEVNULL)
+    while process.poll() is None and not Path("run/checkpoint/00004.npz").exists():
+        time.sleep(0.005)
+    process.kill()
+    process.wait()
+    assert Path("run/checkpoint/00004.npz").exists()
+    assert main(["train", table, "--out", "run", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == iip.discover(table).to_dict()
