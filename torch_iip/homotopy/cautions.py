@@ -129,17 +129,23 @@ def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
     # Along one curve, enough terms of high degree are always dependent, and the prices already settle those.
     rows = [j for j in np.unique(outcome.search.offered // states) if degrees[j] <= max(used, default=-9) + 1]
     rows = [j for j in rows if not set(system.terms[j].names) & set(system.constant_names)]
+    # Of a library that the user did not choose, only the polynomials and the families in use are of interest.
+    last_used = max(outcome.search.prior.support(fit.free) // states, default=0)
+    stop = next((stop for _, stop in system.libraries[1:] if stop > last_used), len(system.terms))
+    rows = [j for j in rows if j < stop]
     rows.sort(key=lambda j: degrees[j])
     picked = np.eye(len(system.terms) + states)[:, rows]
     values = system.rates(objective.grid.points(fit.u, fit.p), picked)
-    sizes = np.linalg.norm(values, axis=0)
+    sizes = np.where(np.ptp(values, axis=0) > 0, values.std(0), np.abs(values[0])) * math.sqrt(len(values))
     usable = np.isfinite(sizes) & (sizes > 0)
     terms: list[Expr] = [system.terms[j] for j in itertools.compress(rows, usable)]
     triangle = np.linalg.qr(values[:, usable] / sizes[usable]).R
     share = (objective.state_noise().mean(0) / objective.noise.scale).max() / math.sqrt(objective.samples.count)
     for last in np.flatnonzero(np.abs(triangle.diagonal()) < max(min(3 * share, 3e-3), 1e-6))[:1]:
         weights = np.abs(np.append(np.linalg.solve(triangle[:last, :last], triangle[:last, last]), 1.0))
-        names = _listed(str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * weights.max())
+        # An offset can make the constant's weight dwarf the rest.
+        largest = max((weight for term, weight in zip(terms, weights, strict=False) if term.names), default=1.0)
+        names = _listed(str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * largest)
         yield (
             f"The terms {names} cannot be told apart: along these data, one is a combination of the others. "
             "The simplest choice was made; a run from another start would settle it."

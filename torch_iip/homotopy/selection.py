@@ -12,6 +12,7 @@ from .cautions import cautions, residuals_are_patterned
 from .findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from .gauss_newton.exact import Exact
 from .gauss_newton.method import GaussNewton, GaussNewtonSolver
+from .gauss_newton.noise import RESOLUTION
 from .gauss_newton.objective import Fit
 from .gauss_newton.search import RIVAL_MARGIN
 from .loop import Task
@@ -20,6 +21,8 @@ from .path import Path
 _MAX_RIVALS = 8
 # Where no model fits exactly, a smaller one leads if it gives up less than this share of each column's variance.
 _NEGLIGIBLE = 0.01
+# On nearly exact data a term below that share can still be plain to see: without it the misfit grows by this factor.
+_MUCH_WORSE = 100.0
 
 
 def select(path: Path, method: GaussNewton) -> Findings:
@@ -73,9 +76,8 @@ class _Selection:
             index: replace(self._candidate(index, rung.fit), r2=self._by_column(rung.r2(rung.simulated)))
             for index, rung in rungs.items()
         }
-        close = [
-            i for i in np.argsort(self.scores, kind="stable").tolist() if i != leader and self.scores[i] < RIVAL_MARGIN
-        ]
+        order = np.argsort(self.scores, kind="stable").tolist()
+        close = [index for index in order if index != leader and self.scores[index] < RIVAL_MARGIN]
         rivals = [self._candidate(index, self.fits[index]) for index in close[:_MAX_RIVALS]]
         correlated = residuals_are_patterned(exact, self.outcome)
         variance, outliers = exact.variance(correlated), self._outliers(exact)
@@ -105,7 +107,8 @@ class _Selection:
         best = max(r2.values(), key=np.mean, default=np.zeros(1))
         if best.mean() < 0.5:  # no rung follows the data, so R^2 cannot rank them
             return 0
-        return next(index for index, shares in r2.items() if (shares >= best - _NEGLIGIBLE).all())
+        enough = np.maximum(best - _NEGLIGIBLE, 1 - _MUCH_WORSE * np.maximum(1 - best, RESOLUTION**2))
+        return next(index for index, shares in r2.items() if (shares >= enough).all())
 
     def _candidate(self, index: int, fit: Fit) -> Candidate:
         equations, terms = equation_lines(self.system, fit.p), term_table(self.system, fit.p)

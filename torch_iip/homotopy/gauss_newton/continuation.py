@@ -91,7 +91,8 @@ class Continuation:
         if best.score == math.inf:
             raise NumericalError(
                 "The equations could not be evaluated near the data from any start. Check them for a division by "
-                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5."
+                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. "
+                "Rates thousands of times faster than the sampling also cause this: put in their steady state."
             )
         search, wider = best.search, partial(best.search.improved, best.standing, 8, RIVAL_MARGIN)
         standing = yield from self._step(search, wider)

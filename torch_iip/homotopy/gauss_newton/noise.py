@@ -20,7 +20,7 @@ class Noise:
 
     Attributes:
         sigma: (V,) the standard deviation of each output, or of its logarithm if `relative`.
-        slack: (U,) how far a mean step may miss each equation, in units of that state's noise.
+        slack: (U,) how far a typical step may miss each equation, in units of that state's noise.
         scale: (U,) the typical size of each state's variation.
         estimate: "each" sigma; one "common" sigma; all "proportional" to what they are; or "none", as they were given.
         robust: whether the loss levels off for outliers.

@@ -16,6 +16,7 @@ _NONE = np.zeros(0, np.int64)
 _PIECE = 1_000_000
 # Below this ratio of model to datum, the logarithm of relative noise goes on as a straight line.
 _KNEE = 0.1
+_NEGLIGIBLE_GAIN = 0.02
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Objective:
         self.grid, self.noise, self.samples, self.system = grid, noise, grid.samples, grid.system
         samples, system = self.samples, self.system
         unit = self.state_noise()
-        lengths = np.where(grid.h > 0, grid.h / samples.step, np.inf)
+        lengths = np.where(grid.h > 0, grid.h / samples.pace[grid.knot], np.inf)
         self.link_weight = 1 / (noise.slack * unit[grid.knot] * np.sqrt(lengths)[:, None])
         fixed = [system.states.index(condition.state) for condition in system.conditions]
         tolerance = np.minimum(noise.slack, 1e-3)[fixed] * unit.min(0)[fixed]
@@ -139,7 +140,7 @@ class Objective:
         p: np.ndarray,
         free: np.ndarray,
         max_iter: int = 25,
-        tolerance: float = 0.02,
+        tolerance: float = _NEGLIGIBLE_GAIN,
         ceiling: float = math.inf,
     ) -> Fit:
         """Damped Gauss-Newton steps until less than `tolerance` is left to gain, in units of the variance.
@@ -153,10 +154,12 @@ class Objective:
                 return replace(fit, squares=math.inf, cost=math.inf)
             moving = self._moving(fit.p[free], linear.quadratic)
             quadratic = linear.quadratic if moving.all() else linear.quadratic.restricted(moving)
-            converged = fit.squares - quadratic.minimum <= tolerance * self.variance(quadratic.minimum)
+            gain = (fit.squares - quadratic.minimum) / self.variance(quadratic.minimum)
+            # Rounding may keep a fit from a fine tolerance. A gain this small moves no estimate that matters.
+            converged = gain <= max(tolerance, _NEGLIGIBLE_GAIN)
             fit = replace(fit, converged=converged, iterations=iteration, log_variance=linear.log_variance)
             hopeless = hopeless + 1 if quadratic.minimum > ceiling else 0
-            if converged or hopeless > 1 or iteration == max_iter:
+            if gain <= tolerance or hopeless > 1 or iteration == max_iter:
                 break
             while length > 1e-3:
                 step = np.zeros(len(free))

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ...data.observations import Observations
 from ...errors import InputError
@@ -74,6 +75,13 @@ class Samples:
     def step(self) -> float:
         """The mean time between knots."""
         return float(self.gaps.sum() / max(np.count_nonzero(self.gaps), 1))
+
+    @cached_property
+    def pace(self) -> np.ndarray:
+        """(K,) the usual time between knots near each one. People sample faster where more happens."""
+        real = self.gaps > 0
+        logarithms = np.log(np.where(real, self.gaps, 1.0))
+        return np.exp(uniform_filter1d(logarithms, 7) / np.maximum(uniform_filter1d(real.astype(float), 7), 1e-3))
 
     @cached_property
     def span(self) -> float:

@@ -64,7 +64,10 @@ class Search:
             change = np.log(objective.noise.sigma / standing.objective.noise.sigma)
             if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2:
                 break
-            standing = self.moved(standing, Objective(grid, objective.noise), keep)
+            moved = self.moved(standing, Objective(grid, objective.noise), keep)
+            if moved.best.cost == math.inf:  # a very stiff model may not survive interpolation to another grid
+                break
+            standing = moved
         return standing
 
     def settled(self, standing: Standing) -> Standing:
