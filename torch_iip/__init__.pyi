@@ -1,5 +1,6 @@
 from .data.sources import observe as observe
 from .discovery import discover as discover
+from .discovery import load as load
 from .discovery import select as select
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
@@ -16,6 +17,6 @@ from .implicit.odeint import odeint as odeint
 from .implicit.solve import implicit_solve as implicit_solve
 from .models.basis import Basis as Basis
 from .models.dynamics import BasisDynamics as BasisDynamics
+from .pde import discover_pde as discover_pde
 from .result import Result as Result
-from .result import load as load
 from .trainer import HomotopyTrainer as HomotopyTrainer

@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torch-iip", description="Differential equations from noisy data.")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    about = "Find the equations behind a time series. Without DATA, run the paper's first experiment."
+    about = "Find the equations behind a time series or a field. Without DATA, run the paper's first experiment."
     train = commands.add_parser("train", help=about, description=about)
     train.add_argument("data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs")
     train.add_argument("--basis", metavar="SPEC", help="candidate terms, such as poly:3; by default, a growing library")
@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
     reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
+    reading.add_argument("--periodic", action=argparse.BooleanOptionalAction, help="whether a field wraps round")
     reading.add_argument("--sheet", help="the sheet of a workbook")
 
     about = "Forecast from a saved result, as CSV on standard output."

@@ -6,66 +6,95 @@ import os
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from . import paper, run_folder
+from .data.fields import field_arguments, observe_field
+from .data.observations import Observations
 from .data.sources import observe
 from .data.text import decode
-from .discovery import select, system_for
+from .discovery import load, select, system_for
 from .errors import InputError
 from .homotopy.descent import AdjointDescent
 from .homotopy.gauss_newton.method import GaussNewton
 from .homotopy.journal import discard_entries
+from .homotopy.loop import Method
+from .homotopy.weak.method import WeakForm
 from .models.dynamics import Dynamics
 from .models.forcing import Forcing
 from .models.parser import MAX_LENGTH
 from .models.simulation import BlowUpError
-from .result import load
+from .models.system import System
+from .pde import field_system
 from .trainer import HomotopyTrainer
 
 _READER_OPTIONS = ("names", "time", "columns", "run", "encoding", "decimal", "dayfirst", "sheet")
 _MAX_ROWS = 1_000_000
 
 
-def train(options: Namespace) -> None:
-    reading = {name: getattr(options, name) for name in _READER_OPTIONS}
-    by_paper = options.method == "landweber" or not (options.method or options.data)
-    basis, u0, truth = options.basis, None, None
-    if options.data:
-        observations = observe(options.data, **reading)
-        if by_paper and basis is None:
-            raise InputError("The paper's method needs a fixed library. Give one, as in --basis poly:2.")
-    else:
-        trial = paper.experiment()
-        observations, u0 = observe(trial.d, trial.t, **reading), trial.u0
-        if basis is None and options.equations is None:
-            truth = trial.m
-        basis = basis or paper.BASIS
-    system = system_for(observations, basis, _equation_text(options.equations))
-    gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation)
+class _Job(NamedTuple):
+    observations: Observations
+    system: System
+    method: Method
+    u0: torch.Tensor | None = None
+    truth: torch.Tensor | None = None
 
+
+def train(options: Namespace) -> None:
+    gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation)
+    field = field_arguments(Path(options.data[0]), options.columns) if len(options.data) == 1 else None
+    job = _field_job(options, field) if field else _series_job(options, gauss_newton)
     folder = options.out or run_folder.new_folder(Path("runs"))
     run_folder.check_unclaimed(folder)
     print(f"Run folder: {folder}", file=sys.stderr)
     finished = run_folder.is_finished(folder)
     trainer = HomotopyTrainer(
-        Dynamics(system, torch.float64),
-        AdjointDescent() if by_paper else gauss_newton,
+        Dynamics(job.system, torch.float64),
+        job.method,
         log_dir=None if finished else folder,
-        truth=truth,
+        truth=job.truth,
         checkpoint=folder / run_folder.CHECKPOINT,
     )
-    result = select(trainer.fit(observations, u0=u0), gauss_newton)
+    result = select(trainer.fit(job.observations, u0=job.u0), gauss_newton)
     if not finished:
         run_folder.finish(folder, result)
     discard_entries(folder / run_folder.CHECKPOINT)
     print(json.dumps(result.to_dict()) if options.json else result)
 
 
+def _series_job(options: Namespace, gauss_newton: GaussNewton) -> _Job:
+    reading, equations = {name: getattr(options, name) for name in _READER_OPTIONS}, _equation_text(options.equations)
+    by_paper = options.method == "landweber" or not (options.method or options.data)
+    method = AdjointDescent() if by_paper else gauss_newton
+    if options.periodic is not None:
+        raise InputError("--periodic applies to a field: a mat or npz file with vectors t and x and an array (T, X).")
+    if not options.data:
+        trial = paper.experiment()
+        observations = observe(trial.d, trial.t, **reading)
+        system = system_for(observations, options.basis or paper.BASIS, equations)
+        return _Job(observations, system, method, trial.u0, None if options.basis or equations else trial.m)
+    observations = observe(options.data, **reading)
+    if by_paper and options.basis is None:
+        raise InputError("The paper's method needs a fixed library. Give one, as in --basis poly:2.")
+    return _Job(observations, system_for(observations, options.basis, equations), method)
+
+
+def _field_job(options: Namespace, field: tuple[dict[str, Any], Any, list[Any]]) -> _Job:
+    if options.method == "landweber" or options.noise not in (None, "absolute") or options.robust:
+        raise InputError(
+            "A field is fitted with its own estimate of absolute noise. Leave out --method, --noise, --robust."
+        )
+    observations = observe_field(*field, options.names, options.periodic)
+    return _Job(observations, field_system(observations, options.basis, _equation_text(options.equations)), WeakForm())
+
+
 def simulate(options: Namespace) -> None:
     result = load(options.folder)
+    if result.path.system.space:
+        raise InputError("A field does not fit a table. Forecast it in Python, with iip.load(folder).simulate(u0, t).")
     fitted = result.curves[0]
     start = fitted.t[0] if options.start is None else options.start
     until = fitted.t[-1] if options.until is None else options.until

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from . import storage
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
+from .field_result import FieldResult
 from .homotopy import selection
+from .homotopy.findings import Findings
 from .homotopy.gauss_newton.method import GaussNewton
 from .homotopy.path import Path
 from .models.basis import Basis
@@ -66,7 +69,19 @@ def select(path: Path, method: GaussNewton | None = None) -> Result:
     `method` says how to treat the noise of a path by the paper's method. A Gauss-Newton path keeps its own settings.
     """
     findings = selection.select(path, method or GaussNewton())
-    return Result(path, replace(findings, warnings=[*findings.warnings, *path.observations.notes]))
+    return _result(path, replace(findings, warnings=[*findings.warnings, *path.observations.notes]))
+
+
+def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Result:
+    """The result that `Result.save` or the command line wrote into `folder`.
+
+    No file holds code, so a model with terms from a Python callable needs its `basis` again in order to run.
+    """
+    return _result(*storage.load(folder, None if basis is None else Basis(basis)))
+
+
+def _result(path: Path, findings: Findings) -> Result:
+    return (FieldResult if path.system.space else Result)(path, findings)
 
 
 def system_for(observations: Observations, basis: BasisLike | None, equations: str | None) -> System:

@@ -16,7 +16,6 @@ from .errors import InputError, NumericalError
 from .homotopy.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from .homotopy.path import Path
 from .models import export
-from .models.basis import Basis
 from .models.dynamics import Dynamics
 from .models.expansion import expand
 from .models.forcing import Forcing
@@ -112,11 +111,11 @@ class Result:
         Raises:
             BlowUpError: with the time of the blow-up and the part computed before it.
         """
-        start, times, findings = self._start(u0), _times(t), self._findings
+        start, times = self._start(u0), _times(t)
         forcing = self._forcing(inputs, times)
-        u = simulate(self._system, findings.p, start, times, findings.scale, forcing)
+        u = self._solve(self._findings.p, start, times, forcing, 1e-10)
         if quantiles is not None:
-            levels = _finite("quantiles", quantiles)
+            levels = finite("quantiles", quantiles)
             if not ((levels > 0) & (levels < 1)).all() or draws < 2:
                 raise InputError(
                     "A band needs quantiles between 0 and 1, such as (0.025, 0.975), and two or more draws."
@@ -156,7 +155,7 @@ class Result:
     def _start(self, u0: Any) -> np.ndarray:
         if isinstance(u0, Mapping):
             u0 = [u0[name] for name in self.states] if set(u0) == set(self.states) else []
-        start = _finite("u0", u0)
+        start = finite("u0", u0)
         if start.size != len(self.states):
             raise InputError(f"u0 has the shape {start.shape}. Give one value for each of {', '.join(self.states)}.")
         return start.ravel()
@@ -174,7 +173,7 @@ class Result:
                 f"The model's inputs are: {', '.join(names) or 'none'}. Pass inputs={{name: values}} for those."
             )
         t = np.zeros(1) if t is None else t
-        columns = [_finite(f"The input {name}", inputs[name]).ravel() for name in names]
+        columns = [finite(f"The input {name}", inputs[name]).ravel() for name in names]
         if any(len(column) not in (1, len(t)) for column in columns):
             raise InputError(f"Each input needs one value, or one for each of the {len(t)} times.")
         return Forcing(t, np.column_stack([np.broadcast_to(c, t.shape) for c in columns] or [t]), interpolation)
@@ -191,19 +190,14 @@ class Result:
         p[:, findings.free] += errors * ((normal * np.sqrt(np.maximum(values, 0))) @ vectors.T)
         return np.clip(p, *system.bounds)
 
+    def _solve(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
+        return simulate(self._system, p, u0, t, self._findings.scale, forcing, tolerance)
+
     def _draw(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
         try:
-            return simulate(self._system, p, u0, t, self._findings.scale, forcing, 1e-8)
+            return self._solve(p, u0, t, forcing, 1e-8)
         except BlowUpError as error:
-            return np.vstack([error.u, np.full((len(t) - len(error.u), len(u0)), np.nan)])
-
-
-def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Result:
-    """The result that `Result.save` or the command line wrote into `folder`.
-
-    No file holds code, so a model with terms from a Python callable needs its `basis` again in order to run.
-    """
-    return Result(*storage.load(folder, None if basis is None else Basis(basis)))
+            return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
 
 
 def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -215,7 +209,7 @@ def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.reshape(edges, levels.shape + draws.shape[1:])
 
 
-def _finite(name: str, values: Any) -> np.ndarray:
+def finite(name: str, values: Any) -> np.ndarray:
     try:
         array = np.asarray(values.numpy(force=True) if isinstance(values, torch.Tensor) else values, float)
     except (TypeError, ValueError) as error:
@@ -226,7 +220,7 @@ def _finite(name: str, values: Any) -> np.ndarray:
 
 
 def _times(t: Any) -> np.ndarray:
-    times = np.atleast_1d(_finite("t", t).squeeze())
+    times = np.atleast_1d(finite("t", t).squeeze())
     if times.ndim != 1 or not len(times) or not ((np.diff(times) >= 0).all() or (np.diff(times) <= 0).all()):
         raise InputError(f"t must have the shape (T,) and be in order, but has the shape {times.shape}. Sort it.")
     return times

@@ -8,6 +8,7 @@ from pathlib import Path
 from . import storage
 from .atomic import written
 from .errors import InputError
+from .report.field_figure import field_figure
 from .report.fit_figure import fit_figure
 from .report.html import report_page
 from .report.path_figures import coefficient_figure, png
@@ -42,9 +43,11 @@ def check_unclaimed(folder: Path) -> None:
 
 def finish(folder: Path, result: Result) -> None:
     """Write the outputs. The result comes last, since its presence is what marks a run as finished."""
+    path, curves = result.path, result.curves
+    figure = field_figure(path, curves[0]) if path.system.space else fit_figure(path, curves, result.outliers)
     files = {
         "result.json": json.dumps(result.to_dict(), indent=2).encode(),
-        "fit.png": png(fit_figure(result.path, result.curves, result.outliers)),
+        "fit.png": png(figure),
     }
     if result.path.system.terms:
         files["path.png"] = png(coefficient_figure(result.path))

@@ -24,6 +24,7 @@ from .homotopy.findings import Candidate, Curves, Findings, NoiseEstimate, Outli
 from .homotopy.path import Path, Point, Stage
 from .models.basis import Basis
 from .models.expression import OPERATORS, Expr, External
+from .models.space import Axis, Space
 from .models.system import Condition, Constant, System
 from .names import FUNCTIONS
 
@@ -32,16 +33,17 @@ FILE_NAME = "result.npz"
 _RECORDS = {
     kind.__name__: kind
     for kind in (Candidate, Condition, Constant, Curves, Findings, NoiseEstimate, Observations, Outlier)
-} | {kind.__name__: kind for kind in (Path, Point, Run, Stage, System)}
+} | {kind.__name__: kind for kind in (Axis, Space, Path, Point, Run, Stage, System)}
 _OPS = ("number", "name", "neg", *OPERATORS, *FUNCTIONS)
+_Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
 
 def save(folder: str | os.PathLike[str], path: Path, findings: Findings) -> None:
-    arrays: dict[str, np.ndarray] = {}
+    arrays: _Arrays = {}
     content = _encode([dataclasses.replace(path, solver=None), findings], arrays)
     manifest = json.dumps({"format": FORMAT, "content": content}).encode()
     with written(pathlib.Path(folder) / FILE_NAME, overwrite=False) as stream:
-        np.savez_compressed(stream, allow_pickle=False, manifest=np.frombuffer(manifest, np.uint8), **arrays)
+        np.savez_compressed(stream, allow_pickle=False, manifest=np.frombuffer(manifest, np.uint8), **_named(arrays))
 
 
 def load(folder: str | os.PathLike[str], basis: Basis | None) -> tuple[Path, Findings]:
@@ -70,17 +72,22 @@ def load(folder: str | os.PathLike[str], basis: Basis | None) -> tuple[Path, Fin
 
 def fingerprint(*values: Any) -> str:
     """A digest of anything that could be saved."""
-    arrays: dict[str, np.ndarray] = {}
+    arrays: _Arrays = {}
     digest = hashlib.sha256(json.dumps(_encode(list(values), arrays)).encode())
-    for array in arrays.values():
+    for array in _named(arrays).values():
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _named(arrays: _Arrays) -> dict[str, np.ndarray]:
+    return {key: a if isinstance(a, np.ndarray) else a.numpy(force=True) for key, a in arrays.values()}
+
+
+def _encode(value: Any, arrays: _Arrays) -> Any:
     """JSON values in which every object is {kind: content}, so that no user's key is taken for a kind."""
     if isinstance(value, np.ndarray | torch.Tensor):
-        arrays[key := f"a{len(arrays)}"] = value if isinstance(value, np.ndarray) else value.numpy(force=True)
+        # The points of a path share their arrays, which are kept once.
+        key = arrays.setdefault(id(value), (f"a{len(arrays)}", value))[0]
         return {"array" if isinstance(value, np.ndarray) else "tensor": key}
     if isinstance(value, Expr) and value.op == "external":
         return {"external": [value.value.label, value.names]}

@@ -98,7 +98,10 @@ class HomotopyTrainer:
 
     def _observations(self, d: Any, t: Any) -> Observations:
         """The data, with their columns under the names that the model knows."""
-        observations, system = observe(d, t), self.model.system
+        system = self.model.system
+        if system.space:
+            return d
+        observations = observe(d, t)
         wanted = (*(name for name, _ in system.outputs), *system.inputs)
         named = observations.names != default_names(len(observations.names))
         if set(wanted) == set(observations.names) or (

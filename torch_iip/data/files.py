@@ -5,13 +5,14 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from . import limits
 from .layout import find_table
 from .table import Table
 from .text import read_text
-from .variables import read_mat, read_numpy
+from .variables import mat_variables, numpy_variables, variables_table
 from .workbook import read_workbook
 
 _UNSUPPORTED = {
@@ -35,14 +36,26 @@ def read_file(path: Path, *, time: str | int | None, encoding: str | None, sheet
         return find_table(read_text(raw, source, encoding))
 
     with _damage_reported(source):
-        if raw.startswith(b"MATLAB"):
-            return read_mat(raw, source, time)
-        members = _members(raw, source) if raw.startswith(b"PK") else []
-        if all(name.endswith(".npy") for name in members):
-            return read_numpy(raw, source, time)
-        if any(name.startswith("xl/") for name in members):
+        if (variables := _variables(raw, source)) is not None:
+            return variables_table(variables, source, time)
+        if any(name.startswith("xl/") for name in _members(raw, source)):
             return read_workbook(raw, source, sheet)
     raise InputError(f"{source} is an archive, but neither xlsx nor npz. Unpack it, or save it as CSV.")
+
+
+def read_variables(path: Path) -> dict[str, Any] | None:
+    """The named arrays of a mat or npz file, and None for a file of another kind."""
+    if not path.expanduser().is_file():  # a pipe can be read only once, and is left for `read_file`
+        return None
+    with _damage_reported(str(path)):
+        return _variables(_read_bytes(path), str(path))
+
+
+def _variables(raw: bytes, source: str) -> dict[str, Any] | None:
+    if raw.startswith(b"MATLAB 5.0 MAT"):
+        return mat_variables(raw, source)
+    is_npz = raw.startswith(b"PK\x03\x04") and all(name.endswith(".npy") for name in _members(raw, source))
+    return numpy_variables(raw) if is_npz or raw.startswith(b"\x93NUMPY") else None
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..models.space import Axis
+
 
 @dataclass(frozen=True)
 class Run:
@@ -28,6 +30,7 @@ class Observations:
         labels: each column's header as the user wrote it, for display.
         time_label: the same for the time axis.
         notes: what the reader decided or left out, for the user to check.
+        axes: for fields, the grid in space. A run's values are then (T, ..., fields).
     """
 
     runs: tuple[Run, ...]
@@ -35,3 +38,4 @@ class Observations:
     labels: tuple[str, ...]
     time_label: str = "t"
     notes: tuple[str, ...] = ()
+    axes: tuple[Axis, ...] = ()

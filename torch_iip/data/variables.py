@@ -13,15 +13,15 @@ from .roles import names_time
 from .table import Table, as_cell, listing
 
 
-def read_numpy(raw: bytes, source: str, time: str | int | None) -> Table:
+def numpy_variables(raw: bytes) -> dict[str, Any]:
     loaded = np.load(io.BytesIO(raw), allow_pickle=False)
     if isinstance(loaded, np.ndarray):
-        return _table({"data": loaded}, source, time)
+        return {"data": loaded}
     with loaded:
-        return _table(dict(loaded), source, time)
+        return dict(loaded)
 
 
-def read_mat(raw: bytes, source: str, time: str | int | None) -> Table:
+def mat_variables(raw: bytes, source: str) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat  # Slow to import, and most data are not from MATLAB.
 
     cells = sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(raw)))
@@ -31,10 +31,10 @@ def read_mat(raw: bytes, source: str, time: str | int | None) -> Table:
         if not name.startswith("__"):
             fields = value if isinstance(value, dict) else {name: value}
             variables |= {f"{name}.{key}" if key in variables else key: fields[key] for key in fields}
-    return _table(variables, source, time)
+    return variables
 
 
-def _table(variables: dict[str, Any], source: str, time: str | int | None) -> Table:
+def variables_table(variables: dict[str, Any], source: str, time: str | int | None) -> Table:
     arrays: dict[str, np.ndarray] = {}
     for name, value in variables.items():
         if isinstance(value, np.ndarray):

@@ -26,9 +26,8 @@ def cautions(
 ) -> tuple[list[str], list[str]]:
     """The doubts, any of which rules out confidence in the model, and the milder notes."""
     doubts = [
-        *_scant_data(exact, chosen),
+        *_scant_data(exact),
         *_misfit(exact, outcome),
-        *_contested(chosen, best),
         *_undetermined(exact, covariance),
         *_numerical_trouble(exact),
     ]
@@ -41,7 +40,7 @@ def residuals_are_patterned(exact: Exact, outcome: Outcome) -> bool:
     return outcome.disturbed or exact.objective.is_patterned(exact.fit, 4.5)
 
 
-def _scant_data(exact: Exact, chosen: Candidate) -> Iterator[str]:
+def _scant_data(exact: Exact) -> Iterator[str]:
     samples = exact.objective.samples
     searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.fit)
     fitted = len(exact.fit.residuals) - freedom
@@ -55,8 +54,6 @@ def _scant_data(exact: Exact, chosen: Candidate) -> Iterator[str]:
             "Neighbouring samples are almost unrelated, so the data are mostly noise or too few for how fast the "
             "system moves. Sample more often."
         )
-    if not any(chosen.terms.values()):
-        yield "No term is supported by the data: they look like noise about constant values."
 
 
 def _misfit(exact: Exact, outcome: Outcome) -> Iterator[str]:
@@ -73,16 +70,6 @@ def _misfit(exact: Exact, outcome: Outcome) -> Iterator[str]:
             f"The residuals are {math.sqrt(fit.squares / freedom):.3g} times the noise that was given. "
             "Check that figure, or leave it out to have it estimated."
         )
-
-
-def _contested(chosen: Candidate, best: Candidate) -> Iterator[str]:
-    if chosen is not best:
-        yield (
-            f"The evidence prefers a model of {best.size} terms. This one, of {chosen.size}, is shown because it is "
-            "the smallest that comes within 1% of the data's variance of the best. The ladder has both."
-        )
-    elif chosen.weight < 0.5:
-        yield f"The data do not single out this model: its weight is {chosen.weight:.0%}. Look at the rivals."
 
 
 def _undetermined(exact: Exact, covariance: np.ndarray) -> Iterator[str]:

@@ -1,10 +1,12 @@
 """The outer loop of the homotopy, shared by every inner method."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
 import torch
 
 from ..data.observations import Observations
@@ -72,6 +74,16 @@ class DivergenceError(NumericalError):
     def __init__(self, message: str, alpha: float | None = None, path: Path | None = None) -> None:
         super().__init__(message)
         self.alpha, self.path = alpha, path
+
+
+def alphas_between(misfits: np.ndarray, prices: np.ndarray) -> list[float]:
+    """Five to a decade, from where the cheapest of some models (M,) wins down to where terms come almost free."""
+    cheapest = prices.argmin()
+    dearer = prices > prices[cheapest]
+    if not dearer.any():
+        return [1.0]
+    largest = ((misfits[cheapest] - misfits[dearer]) / (prices[dearer] - prices[cheapest])).max()
+    return (10.0 ** (np.arange(math.floor(5 * math.log10(max(largest, 1.0))) + 1, -11, -1) / 5)).tolist()
 
 
 def trace(solver: Solver, path: Path, alphas: Sequence[float] | None, callbacks: Sequence[Callback]) -> None:

@@ -99,7 +99,7 @@ class Path:
 
     @property
     def u(self) -> Tensor:
-        """(L, T, U)"""
+        """(L, T, U); for fields, (L, T, ..., U)"""
         return self._stack("u", sum(len(run.t) for run in self.observations.runs))
 
     @property

@@ -55,9 +55,10 @@ class Basis:
     def __repr__(self) -> str:
         return f"Basis({str(self)!r})"
 
-    def terms(self, variables: Sequence[str]) -> tuple[Expr, ...]:
-        """The terms, as formulas in `variables`."""
-        terms = tuple(dict.fromkeys(term for part in self._parts for term in part.terms(variables)))
+    def terms(self, variables: Sequence[str], others: Sequence[str] = ()) -> tuple[Expr, ...]:
+        """The terms, as formulas in `variables`. Listed terms may also name `others`."""
+        groups = (part.terms([*variables, *others] if isinstance(part, _Listed) else variables) for part in self._parts)
+        terms = tuple(dict.fromkeys(itertools.chain.from_iterable(groups)))
         _check_size(len(terms), self)
         return terms
 

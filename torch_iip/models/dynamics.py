@@ -48,8 +48,13 @@ class Dynamics(nn.Module):
             self.constants.copy_(torch.from_numpy(constants))
 
     def forward(self, t: Tensor | float, u: Tensor) -> Tensor:
-        """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`."""
+        """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`.
+
+        For fields, the grid comes just before the last axis, which a single field may leave out.
+        """
         system = self.system
+        if system.space and len(system.states) == 1 and u.shape[-len(system.space.axes) :] == system.space.shape:
+            return self(t, u[..., None])[..., 0]
         if u.shape[-1:] != (len(system.states),):
             raise InputError(
                 f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
@@ -59,7 +64,9 @@ class Dynamics(nn.Module):
         values = {"t": t, **dict(zip(system.states, u.unbind(-1), strict=True))}
         if self.constants is not None:
             values |= zip(system.constant_names, self.constants.to(u.dtype).unbind(), strict=True)
-        if system.inputs:
+        if system.space:
+            values |= _spatial_values(system, u)
+        elif system.inputs:
             if self.inputs is None:
                 raise InputError(f"The model is driven by {', '.join(system.inputs)}. Set model.inputs first.")
             values |= zip(system.inputs, self.inputs(t).to(u).unbind(-1), strict=True)
@@ -96,6 +103,23 @@ class BasisDynamics(Dynamics):
     ) -> None:
         names = state_names(states)
         super().__init__(System.unknown(names, Basis(basis).terms(names)), dtype, device)
+
+
+def _spatial_values(system: System, u: Tensor) -> dict[str, Tensor]:
+    """The derivatives and coordinates of fields `u` (..., U), by matrices so that autograd can follow."""
+    assert system.space is not None
+    space, values = system.space, {}
+    for name in {name for formula in (*system.terms, *system.known) for name in formula.names} & set(system.inputs):
+        if name not in space.derivatives:
+            values[name] = u.new_tensor(space.variable(name, ()))
+            continue
+        field, orders = space.derivatives[name]
+        value = u[..., field]
+        for position, (axis, order) in enumerate(zip(space.axes, orders, strict=True), -len(orders)):
+            matrix = u.new_tensor(axis.derivative(np.eye(axis.size), order, -1))
+            value = (value.movedim(position, -1) @ matrix).movedim(-1, position)
+        values[name] = value
+    return values
 
 
 def state_names(states: int | Sequence[str]) -> tuple[str, ...]:

@@ -48,13 +48,13 @@ def term_table(system: System, p: np.ndarray) -> dict[str, dict[str, float]]:
 
 def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
     """The equations as text that the equation language reads back."""
-    lines = []
+    lines, mark = [], "_t" if system.space else "'"
     for state, terms in expand(system, p, digits).items():
         text = ""
         for term, coefficient in terms.items():
             product = _product(number(float(f"{abs(coefficient.value):.{digits}g}")), term)
             text += f" {'-' if coefficient.value < 0 else '+'} {product}"
-        lines.append(f"{state}' = {text.removeprefix(' + ').replace(' - ', '-', text.startswith(' - ')) or 0}")
+        lines.append(f"{state}{mark} = {text.removeprefix(' + ').replace(' - ', '-', text.startswith(' - ')) or 0}")
     return lines
 
 

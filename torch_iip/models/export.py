@@ -32,8 +32,9 @@ def to_sympy(system: System, p: np.ndarray, digits: int = 17) -> dict[sympy.Symb
 
 def to_latex(system: System, p: np.ndarray, digits: int) -> str:
     names = {sympy.Symbol(name): _latex_name(name) for name in system.variables}
+    d = r"\partial " if system.space else "d"
     lines = [
-        rf"\frac{{d{names[state]}}}{{dt}} &= {sympy.latex(rate, symbol_names=names)}"
+        rf"\frac{{{d}{names[state]}}}{{{d}t}} &= {sympy.latex(rate, symbol_names=names)}"
         for state, rate in to_sympy(system, p, digits).items()
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .expression import ZERO, Expr, symbol
+from .space import Space
 from .tape import Program
 
 
@@ -40,6 +41,7 @@ class System:
         searched: for each state, whether its equation may take terms.
         outputs: each measured column, with the formula that it measures.
         libraries: for terms that are offered a family at a time, each family's name and where in `terms` it ends.
+        space: for a partial differential equation, the grid. The inputs are then derivatives and coordinates.
     """
 
     states: tuple[str, ...]
@@ -51,6 +53,7 @@ class System:
     constants: tuple[Constant, ...] = ()
     conditions: tuple[Condition, ...] = ()
     libraries: tuple[tuple[str, int], ...] = ()
+    space: Space | None = None
 
     @classmethod
     def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":

@@ -74,6 +74,8 @@ def path_slider(path: Path) -> Slider:
     """The slider for a path with at least one alpha, thinned to a bounded size."""
     all_runs, quantities = path.observations.runs, _quantities(path)
     points = [path.points[index] for index in _spread(len(path), MAX_FRAMES)]
+    if path.system.space:  # the denoised field is the same at every alpha, so only the equations are shown
+        return Slider([], [_frame(path, point) for point in points], [])
     shown = quantities[:MAX_PANELS]
     allowance = MAX_VERTICES // (len(points) * len(shown))
     runs = all_runs[: min(allowance // FEWEST_VERTICES, MAX_RUNS)]

@@ -65,7 +65,7 @@ class TensorBoardLogger(Callback):
             if path.stages:
                 writer.add_text("search", _verbatim(_stage_lines(path)))
             if path.points:
-                figures = {"solutions": solution_figure(path)}
+                figures = {} if path.system.space else {"solutions": solution_figure(path)}
                 if path.system.terms:
                     figures["coefficients"] = coefficient_figure(path, self.truth)
                 for name, figure in figures.items():

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .objective import Fit
 from .prior import Prior
 from .quadratic import Quadratic
 from .subsets import Prices, explore, solve
@@ -17,10 +16,12 @@ _BARRED = 1e12
 
 
 class Landscape:
-    """The sets of terms about `fit`, scored by its quadratic. Without a usable quadratic it proposes nothing."""
+    """The sets of terms near `free`, scored by a quadratic about `p`. Without a usable one it proposes nothing."""
 
-    def __init__(self, prior: Prior, fit: Fit, quadratic: Quadratic | None, variance: float) -> None:
-        self.prior, self.fit, self.offered = prior, fit, np.zeros(0, np.int64)
+    def __init__(
+        self, prior: Prior, p: np.ndarray, free: np.ndarray, quadratic: Quadratic | None, variance: float
+    ) -> None:
+        self.prior, self.centre, self.offered = prior, p, np.zeros(0, np.int64)
         if quadratic is None:
             return
         # A term that cannot be evaluated along this trajectory is passed over.
@@ -31,7 +32,7 @@ class Landscape:
             self._unit = quadratic.unit[coefficients] * math.sqrt(variance)
             scale = np.append(self._unit, 1.0) / math.sqrt(variance)
             self._gram = quadratic.profiled(coefficients).gram * scale * scale[:, None]
-            self._p, self._present = fit.p[self.offered] / self._unit, np.isin(self.offered, fit.free)
+            self._p, self._present = p[self.offered] / self._unit, np.isin(self.offered, free)
 
     def proposals(
         self, tried: set[bytes], count: int, margin: float = math.inf, size: int | None = None
@@ -82,7 +83,7 @@ class Landscape:
         return explore(self._gram, self._p, prices, np.array(starts), kicks, np.random.default_rng(0))
 
     def _proposal(self, chosen: np.ndarray) -> Proposal:
-        p = self.fit.p.copy()
+        p = self.centre.copy()
         p[: self.prior.system.coefficient_count] = 0
         p[self.offered] = solve(self._gram, self._p, chosen)[1] * self._unit
         return p, self.prior.free(self.offered[chosen])

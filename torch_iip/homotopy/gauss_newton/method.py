@@ -1,6 +1,5 @@
 """The Gauss-Newton method as the trainer sees it."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ from ...errors import InputError
 from ...models.expression import number
 from ...models.forcing import INTERPOLATIONS
 from ...models.system import Condition
-from ..loop import Task
+from ..loop import Task, alphas_between
 from ..path import Point, Stage
 from .continuation import Continuation, Outcome
 from .ladder import Ladder
@@ -86,14 +85,7 @@ class GaussNewtonSolver:
         self.rungs = self._remember(Ladder(self.outcome).rungs)
 
     def default_alphas(self) -> Sequence[float]:
-        """Five to a decade, from where the smallest model wins down to where terms come almost free."""
-        deviances, prices = self._scores()
-        cheapest = prices.argmin()
-        dearer = prices > prices[cheapest]
-        if not dearer.any():
-            return [1.0]
-        largest = ((deviances[cheapest] - deviances[dearer]) / (prices[dearer] - prices[cheapest])).max()
-        return (10.0 ** (np.arange(math.floor(5 * math.log10(max(largest, 1.0))) + 1, -11, -1) / 5)).tolist()
+        return alphas_between(*self._scores())
 
     def advance(self, alpha: float) -> Point:
         deviances, prices = self._scores()
@@ -105,7 +97,7 @@ class GaussNewtonSolver:
             "loss/data": float(fit.trust @ fit.residuals**2),
             "loss/constraint": float(np.square(defects).sum()),
             "loss/penalty": float(prices[index]),
-            "loss/regularised": float(deviances[index] + alpha * prices[index]),
+            "loss/total": float(deviances[index] + alpha * prices[index]),
             "solver/iterations": fit.iterations,
             "solver/residual": float(np.abs(fit.steps.defect).max()),
         }

@@ -39,9 +39,9 @@ class Prior:
         self.candidates = np.flatnonzero(np.tile(system.searched, len(system.terms)))
 
         kinds = [
-            (degree(term, system.constant_names), state in term.names, len(own), _family(term))
+            (degree(term, system.constant_names), _acts_on(term, h, system), len(own), _family(term))
             for term, own in zip(system.terms, self._own, strict=True)
-            for state in system.states
+            for h in range(states)
         ]
         groups = {kind: g for g, kind in enumerate(dict.fromkeys(kinds))}
         self._group = np.array([groups[kind] for kind in kinds], np.int64)
@@ -88,6 +88,11 @@ def degree(term: Expr, constants: Collection[str]) -> float:
     if term.op in ("mul", "truediv"):
         return sum(inner)
     return max(inner, default=0.0) + (term.op in (*FUNCTIONS, "pow", "external"))
+
+
+def _acts_on(term: Expr, state: int, system: System) -> bool:
+    derivatives = system.space.derivatives if system.space else {}
+    return system.states[state] in term.names or any(derivatives[n][0] == state for n in term.names if n in derivatives)
 
 
 def _family(term: Expr) -> frozenset[str]:

@@ -63,6 +63,12 @@ class Quadratic:
         values, vectors = self.spectrum
         return self.unit[:, None] * vectors / np.sqrt(values)
 
+    def shifted(self, step: np.ndarray) -> "Quadratic":
+        """The same quadratic about the point that `step` (P,) leads to."""
+        change = np.eye(len(self.gram))
+        change[:-1, -1] = step
+        return Quadratic(self.free, change.T @ self.gram @ change)
+
     def restricted(self, keep: np.ndarray) -> "Quadratic":
         """The quadratic in the parameters that the mask `keep` (P,) picks, with the others held."""
         index = np.flatnonzero(np.append(keep, True))

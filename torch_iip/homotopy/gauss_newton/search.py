@@ -106,7 +106,7 @@ class Search:
         """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
         usable = fit.cost < math.inf and len(self.offered)
         quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
-        return Landscape(self.prior, fit, quadratic, objective.variance(fit.squares))
+        return Landscape(self.prior, fit.p, fit.free, quadratic, objective.variance(fit.squares))
 
     def _with(self, standing: Standing, proposals: Iterable[Proposal]) -> Standing:
         objective, best = standing.objective, standing.best

@@ -1,0 +1,45 @@
+"""Telling from the data whether the two ends of an axis meet."""
+
+import numpy as np
+
+_BLOCKS = 12
+
+
+def wraps_round(values: np.ndarray, axis: int) -> bool:
+    """Whether `values` (T, ..., fields) are as smooth across the seam of `axis` as they are beside it."""
+    lines = _lines(values, axis, _BLOCKS)
+    for stride in (1, 2, 4, 8):
+        if lines.shape[-1] < 12 * stride:
+            break
+        # Means over `stride` points, with the seam in the middle.
+        near = np.concatenate([lines[:, -6 * stride :], lines[:, : 6 * stride]], 1).reshape(len(lines), 12, stride)
+        cells = _mean(near, 2)
+        for order in (1, 2):
+            roughness = _mean(np.diff(cells, order) ** 2, 0)
+            across = np.arange(6 - order, 6)
+            # A jump or a kink in rounding noise, where the field is at rest, is none.
+            beside = np.fmax.reduce(np.delete(roughness, across)) + 1e-6 * np.nanvar(lines)
+            if np.fmax.reduce(roughness[across]) > 3 * beside:
+                return False
+    return True
+
+
+def repeats_first_point(values: np.ndarray, axis: int) -> bool:
+    """Whether the last point along `axis` is much more like the first than neighbours are like each other."""
+    lines = _lines(values, axis, len(values))
+    before, across, after = _mean(np.diff(lines[:, [-2, -1, 0, 1]]) ** 2, 0)
+    return bool(across < 0.4 * min(before, after))
+
+
+def _lines(values: np.ndarray, axis: int, blocks: int) -> np.ndarray:
+    """(lines, points along `axis`), each field at unit spread, averaged over `blocks` stretches of time."""
+    spread = np.nanstd(values, tuple(range(values.ndim - 1)))
+    scaled = values / np.where(spread > 0, spread, 1.0)
+    means = np.array([_mean(block, 0) for block in np.array_split(scaled, blocks)])
+    return np.moveaxis(means, axis, -1).reshape(-1, values.shape[axis])
+
+
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """`np.nanmean` without its warning where there is nothing to average."""
+    counts = (~np.isnan(values)).sum(axis)
+    return np.nansum(values, axis) / np.where(counts > 0, counts, np.nan)
