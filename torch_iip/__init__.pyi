@@ -4,10 +4,12 @@ from .discovery import load as load
 from .discovery import select as select
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
+from .homotopy import penalties as penalties
 from .homotopy.descent import AdjointDescent as AdjointDescent
 from .homotopy.gauss_newton.method import GaussNewton as GaussNewton
 from .homotopy.loop import Callback as Callback
 from .homotopy.path import Path as Path
+from .homotopy.quasi_newton import QuasiNewton as QuasiNewton
 from .implicit.adjoint import Direct as Direct
 from .implicit.adjoint import Landweber as Landweber
 from .implicit.adjoint import WarmStart as WarmStart

@@ -58,7 +58,7 @@ def train(options: Namespace) -> None:
         truth=job.truth,
         checkpoint=folder / run_folder.CHECKPOINT,
     )
-    result = select(trainer.fit(job.observations, u0=job.u0), gauss_newton)
+    result = select(trainer.fit(job.observations, u0=job.u0), noise=options.noise, robust=options.robust)
     if not finished:
         run_folder.finish(folder, result)
     discard_entries(folder / run_folder.CHECKPOINT)

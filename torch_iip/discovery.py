@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from torch import Tensor
@@ -14,8 +14,10 @@ from .data.sources import observe
 from .errors import InputError
 from .field_result import FieldResult
 from .homotopy import selection
+from .homotopy.choice import Choice, choose
 from .homotopy.findings import Findings
 from .homotopy.gauss_newton.method import GaussNewton
+from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
 from .models.dynamics import Dynamics
@@ -26,6 +28,7 @@ from .result import Result
 from .trainer import HomotopyTrainer, placement
 
 BasisLike = Basis | str | Callable[[Tensor], Tensor]
+NoiseLike = str | float | Sequence[float] | None
 
 
 def discover(
@@ -35,7 +38,7 @@ def discover(
     basis: BasisLike | None = None,
     names: Sequence[str] | None = None,
     equations: str | None = None,
-    noise: str | float | Sequence[float] | None = None,
+    noise: NoiseLike = None,
     robust: bool | None = None,
     interpolation: str = "smooth",
     log_dir: str | os.PathLike[str] | None = None,
@@ -63,12 +66,23 @@ def discover(
     return select(trainer.fit(observations))
 
 
-def select(path: Path, method: GaussNewton | None = None) -> Result:
-    """Choose a model from a path by either method, and refit it without the penalty.
+@overload
+def select(path: Path, *, noise: NoiseLike = None, robust: bool | None = None) -> Result: ...
+@overload
+def select(path: ImplicitPath, *, noise: float | None = None) -> Choice: ...
+def select(path: Path | ImplicitPath, *, noise: NoiseLike = None, robust: bool | None = None) -> Result | Choice:
+    """Choose from a path without knowing the truth.
 
-    `method` says how to treat the noise of a path by the paper's method. A Gauss-Newton path keeps its own settings.
+    For a differential equation, the supports on the path are refitted without the penalty and weighed by their
+    evidence. `noise` and `robust` are as for `GaussNewton`, whose own paths keep the settings that they were traced
+    with. For a module of your own, one alpha is chosen: from `noise`, its standard deviation, or else by tracing the
+    path once more with some of the data held out.
     """
-    findings = selection.select(path, method or GaussNewton())
+    if not isinstance(path, Path | ImplicitPath) or not path.points:
+        raise InputError("There is no path to select from. Pass what `fit` returned, once it has reached an alpha.")
+    if isinstance(path, ImplicitPath):
+        return choose(path, noise)
+    findings = selection.select(path, GaussNewton(noise, robust))
     return _result(path, replace(findings, warnings=[*findings.warnings, *path.observations.notes]))
 
 

@@ -11,13 +11,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .data.arrays import as_numbers
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import Journal
-from .homotopy.loop import Callback, Method, Task, trace
+from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, trace
 from .homotopy.path import Path
+from .homotopy.quasi_newton import QuasiNewton
 from .models.dynamics import Dynamics
 from .names import default_names
 from .report.progress import ProgressBar
@@ -29,8 +31,11 @@ class HomotopyTrainer:
     """Traces a model's regularisation path. With no options this is the paper's Algorithm 1.
 
     Args:
-        model: a `BasisDynamics`. The path starts from its `m` and leaves its last coefficients there.
-        method: the inner method with its settings: `AdjointDescent()`, the paper's, or `GaussNewton()`.
+        model: a `BasisDynamics`; or any module with a parameter `m`, a first `guess` at u and a method
+            `residual(u, m)`, and optionally `observe(u)` and a `jacobian` as for `implicit_solve`. The path starts
+            from its `m` and leaves its last value there.
+        method: the inner method with its settings: `AdjointDescent()`, the paper's; `GaussNewton()`; or
+            `QuasiNewton()`, the default for a module of your own.
         alphas: (L,) decreasing strengths of the penalty. Left out, the method chooses them; the paper's
             are 100, evenly spaced in the logarithm from 1 to 1e-6.
         log_dir: a folder for TensorBoard events.
@@ -45,7 +50,7 @@ class HomotopyTrainer:
 
     def __init__(
         self,
-        model: Dynamics,
+        model: Any,
         method: Method | None = None,
         *,
         alphas: ArrayLike | None = None,
@@ -55,35 +60,41 @@ class HomotopyTrainer:
         progress: bool = True,
         callbacks: Sequence[Callback] = (),
     ) -> None:
-        if not isinstance(model, Dynamics):
-            raise InputError(f"The model must be a BasisDynamics, not {type(model).__name__}.")
+        if not (isinstance(model, Dynamics) or _is_implicit_model(model)):
+            raise InputError(
+                "The model must be a BasisDynamics, or a module with the tensors `m` and `guess` and a method "
+                f"`residual(u, m)`, but this {type(model).__name__} is neither."
+            )
         self.model = model
-        self.method = AdjointDescent() if method is None else method
+        self.method = (AdjointDescent() if isinstance(model, Dynamics) else QuasiNewton()) if method is None else method
         if not hasattr(self.method, "start") or isinstance(self.method, type):
-            raise InputError(f"The method must be AdjointDescent() or GaussNewton(), not {method!r}.")
+            raise InputError(f"The method must be AdjointDescent(), GaussNewton() or QuasiNewton(), not {method!r}.")
         self.alphas = None if alphas is None else _decreasing(alphas)
         self.truth = None if truth is None else _shaped("truth", truth, model.m.shape)
         self.log_dir, self.progress, self.callbacks = log_dir, progress, tuple(callbacks)
         self.checkpoint = checkpoint
-        self.path: Path | None = None
+        self.path: Any = None
 
-    def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Path:
-        """The path for samples `d` (T, U) at times `t` (T,), or for anything else that `observe` reads.
+    def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Any:
+        """The `Path` for samples `d` (T, U) at times `t` (T,), or for anything else that `observe` reads.
 
-        `u0` (U,) is the state at the first sample, and is estimated if left out.
-        The path has the dtype and the device of `d`.
+        `u0` (U,) is the state at the first sample, and is estimated if left out. A module of your own takes only `d`,
+        shaped like what it observes, with NaN for a gap. The path has the dtype and the device of `d`.
         """
         m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
-        start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
-        system, observations = self.model.system, self._observations(d, t)
         settings = {"method": type(self.method).__name__} | {k: _text(v) for k, v in vars(self.method).items()}
-        journal = Journal()
-        if self.checkpoint is not None:
-            identity = fingerprint(version("torch-iip"), system, observations, settings, m, start, self.alphas)
-            journal = Journal(self.checkpoint, identity)
-        task = Task(system, observations, m, start, journal)
-        solver = self.method.start(task)
-        self.path = Path(task.system, task.observations, settings, start, solver=solver)
+        if isinstance(self.model, Dynamics):
+            start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
+            system, observations = self.model.system, self._observations(d, t)
+            journal = self._journal(system, observations, start, m, settings)
+            solver = self.method.start(Task(system, observations, m, start, journal))
+            self.path = Path(system, observations, start, solver, settings=settings)
+        else:
+            data = m.new_tensor(as_numbers(d, "d"))
+            if t is not None or u0 is not None or data.isinf().any() or data.isnan().all():
+                raise InputError("A module of your own takes only the data: finite numbers, with NaN for a gap.")
+            task = ImplicitTask(self.model, data, m, self._journal(dict(self.model.state_dict()), data, settings))
+            solver, self.path = self.method.start(task), ImplicitPath(task, self.method, settings=settings)
         callbacks: list[Callback] = [*self.callbacks]
         if self.progress:
             callbacks.append(ProgressBar())
@@ -92,9 +103,16 @@ class HomotopyTrainer:
         try:
             trace(solver, self.path, self.alphas, callbacks)
         finally:
-            if self.path.points:
+            if self.path.points and isinstance(self.model, Dynamics):
                 self.model.assign(self.path.points[-1].p)
+            elif self.path.points:
+                self.model.m.detach().copy_(self.path.points[-1].m)
         return self.path
+
+    def _journal(self, *identity: Any) -> Journal:
+        if self.checkpoint is None:
+            return Journal()
+        return Journal(self.checkpoint, fingerprint(version("torch-iip"), self.alphas, *identity))
 
     def _observations(self, d: Any, t: Any) -> Observations:
         """The data, with their columns under the names that the model knows."""
@@ -114,6 +132,11 @@ class HomotopyTrainer:
                 f"{observations.runs[0].values.shape}. Give one column for each state."
             )
         return dataclasses.replace(observations, names=wanted)
+
+
+def _is_implicit_model(model: Any) -> bool:
+    tensors = all(isinstance(getattr(model, name, None), Tensor) for name in ("m", "guess"))
+    return isinstance(model, torch.nn.Module) and tensors and callable(getattr(model, "residual", None))
 
 
 def placement(data: Any, default: Tensor | None = None) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def two_solitons() -> Field:
     first, second = (np.exp(k * (x - start) - k**3 * t[:, None]) for k, start in ((fast, -14), (slow, -5)))
     parts = ((fast, first), (slow, second), (fast + slow, ((fast - slow) / (fast + slow)) ** 2 * first * second))
     f, f_x, f_xx = ((order == 0) + sum(k**order * part for k, part in parts) for order in range(3))
-    return Field(2 * (f_xx / f - (f_x / f) ** 2), t, (x,), {"u": {"u*u_x": -6, "u_xxx": -1}})
+    return Field(np.asarray(2 * (f_xx / f - (f_x / f) ** 2)), t, (x,), {"u": {"u*u_x": -6, "u_xxx": -1}})
 
 
 def advection_diffusion() -> Field:

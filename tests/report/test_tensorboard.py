@@ -40,7 +40,7 @@ class Scripted:
         system = iip.BasisDynamics("poly:5", ["_a", "b", "c"]).system
         system = replace(system, outputs=system.outputs[:1], constants=(Constant("k"),))
         runs = Run(T, np.where(T[:, None] == 1, np.nan, DECAY)), Run(T[:5], DECAY[:5])
-        self.path = iip.Path(system, Observations(runs, ("_a",), (LABEL,), "$\\bad$"), {})
+        self.path = iip.Path(system, Observations(runs, ("_a",), (LABEL,), "$\\bad$"))
 
     def prepare(self):
         yield from (Stage("x**2*y**2", "absolute", slack, 4, 10 * slack) for slack in (1.0, 0.5))

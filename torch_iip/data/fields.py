@@ -76,7 +76,7 @@ def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, A
     found = [vectors.get(name, vectors.get(2 * name)) for name in AXIS_NAMES]
     for coordinates in (found, found[:1]):
         if t is not None and all(vector is not None for vector in coordinates):
-            sizes = sorted(map(np.size, [t, *coordinates]))
+            sizes = sorted(len(vector) for vector in (t, *coordinates) if vector is not None)
             fields = {name: array for name, array in arrays.items() if sorted(array.shape) == sizes}
             wanted = [name.strip() for name in columns.split(",")] if columns else list(fields)
             if fields and not set(wanted) <= set(fields):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from ..models.expression import Expr
-from .findings import Candidate, Outlier
+from .findings import Outlier
 from .gauss_newton.continuation import Outcome
 from .gauss_newton.exact import Exact
 from .gauss_newton.ladder import tighten
@@ -17,12 +17,7 @@ from .gauss_newton.refinement import shortfall
 
 
 def cautions(
-    exact: Exact,
-    outcome: Outcome,
-    covariance: np.ndarray,
-    chosen: Candidate,
-    best: Candidate,
-    outliers: list[Outlier],
+    exact: Exact, outcome: Outcome, covariance: np.ndarray, outliers: list[Outlier]
 ) -> tuple[list[str], list[str]]:
     """The doubts, any of which rules out confidence in the model, and the milder notes."""
     doubts = [

@@ -15,11 +15,10 @@ from ..implicit.adjoint import AdjointSolver, Landweber, WarmStart
 from ..implicit.errors import ConvergenceError
 from ..implicit.function import solve_problem
 from ..implicit.newton import Newton
-from ..models.compiled import CompiledTrapezoid, as_array, as_tensor, trapezoid_problem
-from ..models.expression import symbol
-from ..models.system import System
+from ..models.compiled import CompiledTrapezoid, as_array, as_tensor
 from .descent_kernel import Rules, descend
-from .loop import Task
+from .forward import checked_scalar, forward_for, solved_point
+from .loop import ImplicitTask, Task
 from .path import Point, Stage
 from .penalties import SmoothedL1, squared_error
 from .sample_grid import SampleGrid
@@ -72,8 +71,7 @@ class AdjointDescent:
             if not met:
                 raise InputError(f"AdjointDescent's {name} must be {wanted}, not {getattr(self, name)!r}.")
 
-    def start(self, task: Task) -> "Descent":
-        _check_supported(task.system)
+    def start(self, task: Task | ImplicitTask) -> "Descent":
         return Descent(self, task)
 
 
@@ -81,17 +79,17 @@ class Descent:
     """`AdjointDescent` at work. It carries m, u and the adjoint from step to step and alpha to alpha."""
 
     @torch.inference_mode(False)
-    def __init__(self, settings: AdjointDescent, task: Task) -> None:
-        self.settings, self.grid, self.journal = settings, SampleGrid(task), task.journal
-        self.problem, self.tape = trapezoid_problem(task.system, task.m.device), task.system.rates.tape
-        self.m, self.root = task.m.detach().clone(), self.grid.at_rest()
-        self.searched = None if all(task.system.searched) else self.m.new_tensor(task.system.searched)
+    def __init__(self, settings: AdjointDescent, task: Task | ImplicitTask) -> None:
+        self.settings, self.forward, self.journal = settings, forward_for(task), task.journal
+        self.m, self.root = task.m.detach().clone(), self.forward.at_rest()
+        searched = () if isinstance(task, ImplicitTask) else task.system.searched
+        self.searched = None if all(searched) else self.m.new_tensor(searched)
         self.warm, self.adjoint = WarmStart(), settings.adjoint
         if isinstance(self.adjoint, Landweber):
             self.adjoint = replace(self.adjoint, warm_start=self.warm)
         with torch.enable_grad():
-            self.unfitted_loss = _scalar("loss", self._loss(self.root.clone().requires_grad_()))
-            _scalar("penalty", settings.penalty(self.m.clone().requires_grad_()))
+            self.unfitted_loss = checked_scalar("loss", self._loss(self.root.clone().requires_grad_()))
+            checked_scalar("penalty", settings.penalty(self.m.clone().requires_grad_()))
         self.steps_taken = self.overshoots = 0
 
     def prepare(self) -> Iterator[Stage]:
@@ -151,11 +149,13 @@ class Descent:
         # The first alpha goes through the Function, which sets the warm start and the scale of the loss.
         settings = self.settings
         stock = settings.loss is squared_error and type(settings.penalty) is SmoothedL1 and self.searched is None
-        return stock and isinstance(self.problem, CompiledTrapezoid) and self.warm.adjoint is not None
+        return stock and isinstance(self.forward.problem, CompiledTrapezoid) and self.warm.adjoint is not None
 
     def _descend_compiled(self, alpha: float) -> bool | None:
         """`_descend` in one kernel. None, with nothing changed, if that met trouble."""
-        settings, grid, dtype = self.settings, self.grid, self.m.dtype
+        settings, grid, dtype = self.settings, self.forward, self.m.dtype
+        assert isinstance(grid, SampleGrid)
+        assert isinstance(grid.problem, CompiledTrapezoid)
         assert isinstance(self.adjoint, Landweber)
         assert isinstance(settings.penalty, SmoothedL1)
         assert self.warm.adjoint is not None
@@ -168,7 +168,7 @@ class Descent:
         m, root, adjoint, *rest = map(
             as_array, (self.m, self.root, self.warm.adjoint.clone(), grid.u0, grid.t, grid.padded)
         )
-        steps, overshot, m, root = descend(self.tape, rules, float(alpha), m, root, adjoint, *rest)
+        steps, overshot, m, root = descend(grid.problem.tape, rules, float(alpha), m, root, adjoint, *rest)
         if not steps:
             return None
         self.m, self.root, self.warm.adjoint = (as_tensor(array, self.m) for array in (m, root, adjoint))
@@ -176,14 +176,14 @@ class Descent:
         return overshot
 
     def _solve(self, m: Tensor) -> Tensor:
-        grid, newton = self.grid, self.settings.newton
+        forward, newton = self.forward, self.settings.newton
         try:
-            root = solve_problem(self.problem, self.root, grid.u0, grid.t, m, newton=newton, adjoint=self.adjoint)
+            root = solve_problem(forward.problem, self.root, *forward.params(m), newton=newton, adjoint=self.adjoint)
         except ConvergenceError as error:
             if self.steps_taken == 0:
                 raise NumericalError(
-                    "The starting model has no solution over the sample times. Start from another m, "
-                    "check that every term is finite at u0, or use method=GaussNewton()."
+                    "The starting model has no solution. Start from another m, and check that the model is finite "
+                    "at u0 or at its guess. For dynamics, method=GaussNewton() needs no starting solution."
                 ) from error
             if not m.isfinite().all():
                 raise NumericalError(
@@ -195,7 +195,7 @@ class Descent:
         return root
 
     def _loss(self, root: Tensor) -> Tensor:
-        return self.settings.loss(self.grid.where_observed(self.grid.at_samples(root)), self.grid.d)
+        return self.settings.loss(self.forward.predicted(root), self.forward.d)
 
     def _check(self, loss: float) -> None:
         if self.steps_taken == 0:
@@ -206,8 +206,8 @@ class Descent:
     def _diverged(self, symptom: str) -> NumericalError:
         return NumericalError(
             f"{symptom}, so the step {self.settings.step:g} is probably too long for these data. Shorten it, "
-            f"as in AdjointDescent(step={self.settings.step / 10:g}), or use method=GaussNewton(), which "
-            "needs none."
+            f"as in AdjointDescent(step={self.settings.step / 10:g}), or use method=GaussNewton() or "
+            "QuasiNewton(), which need none."
         )
 
     def _point(self, alpha: float, iterations: int) -> Point:
@@ -215,49 +215,8 @@ class Descent:
         root = self._solve(self.m).requires_grad_()
         loss = self._loss(root)
         self._check(loss.item())
-        (slope,) = torch.autograd.grad(loss, root)
-        with torch.no_grad():
-            params = self.grid.u0, self.grid.t, self.m
-            jacobian = self.problem.jacobian(self.root, *params)
-            adjoint = self.adjoint.solve(jacobian, slope, transposed=True)
-            misfit = float((jacobian.rmatvec(adjoint) - slope).norm())
-            penalty = float(self.settings.penalty(self.m))
-            diagnostics = {
-                "loss/data": loss.item(),
-                "loss/penalty": penalty,
-                "loss/total": loss.item() + alpha * penalty,
-                "solver/iterations": iterations,
-                "solver/newton_residual": float(self.problem.residual(self.root, *params).abs().max()),
-                "solver/adjoint_residual": misfit / (float(slope.norm()) or 1.0),
-            }
+        point = solved_point(self.forward, self.adjoint, alpha, self.m, root, loss, self.settings.penalty(self.m))
+        counts = {"solver/iterations": iterations}
         if self.warm.iterations is not None:
-            diagnostics["solver/adjoint_iterations"] = int(self.warm.iterations.max())
-        u, multipliers = (self.grid.at_samples(x).clone() for x in (self.root, adjoint))
-        return Point(alpha, self.m.clone(), self.m.new_empty(0), u, multipliers, diagnostics)
-
-
-def _check_supported(system: System) -> None:
-    measured = [formula for _, formula in system.outputs]
-    states = set(map(symbol, system.states))
-    obstacles = {
-        "named constants": system.constants,
-        "inputs": system.inputs,
-        "fixed values of a state": system.conditions,
-        "hidden states": states - set(measured),
-        "columns other than one for each state": len(measured) > len(states & set(measured)),
-        "no terms to search": not system.terms,
-    }
-    if found := [name for name, present in obstacles.items() if present]:
-        raise InputError(
-            f"The paper's method fits only a basis's coefficients to measured states, but this model has "
-            f"{' and '.join(found)}. Use method=GaussNewton() (on the command line, --method gauss-newton)."
-        )
-
-
-def _scalar(name: str, value: object) -> float:
-    if not isinstance(value, Tensor) or value.numel() != 1 or not value.isfinite().all():
-        found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) and value.numel() != 1 else value
-        raise InputError(f"The {name} must return one finite number as a tensor, such as a sum, but gave {found}.")
-    if name == "loss" and not value.requires_grad:
-        raise InputError("The loss has no gradient in u. Compute it from u with torch operations.")
-    return value.item()
+            counts["solver/adjoint_iterations"] = int(self.warm.iterations.max())
+        return replace(point, diagnostics={**point.diagnostics, **counts})

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from ..errors import NumericalError
 from ..models.system import System
 from .journal import Journal
-from .path import Path, Point, Stage
+from .path import Point, Stage, Trace
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,16 @@ class Task:
     journal: Journal = field(default_factory=Journal)
 
 
+@dataclass(frozen=True)
+class ImplicitTask:
+    """The same for a user's own module, with the data `d` (NaN for a gap) and the starting `m`."""
+
+    model: Any
+    d: torch.Tensor
+    m: torch.Tensor
+    journal: Journal = field(default_factory=Journal)
+
+
 class Solver(Protocol):
     """An inner method at work on one task. It keeps whatever it needs for warm restarts."""
 
@@ -49,29 +59,38 @@ class Solver(Protocol):
 class Method(Protocol):
     """The settings of an inner method, as a frozen dataclass."""
 
-    def start(self, task: Task) -> Solver: ...
+    def start(self, task: Any) -> Solver:
+        """`task` is a `Task`, or an `ImplicitTask` for a method that takes one."""
+
+
+@dataclass(repr=False)
+class ImplicitPath(Trace):
+    """The regularisation path of any implicit model, with the task and the method, which selection may run again."""
+
+    task: ImplicitTask
+    method: Method
 
 
 class Callback:
     """Watches a path grow. Override any of the methods."""
 
-    def on_stage(self, path: Path) -> None:
+    def on_stage(self, path: Trace) -> None:
         """`path.stages` has gained one."""
 
-    def on_alphas(self, path: Path, alphas: Sequence[float]) -> None:
+    def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
         """These alphas are about to be visited."""
 
-    def on_point(self, path: Path) -> None:
+    def on_point(self, path: Trace) -> None:
         """`path.points` has gained one."""
 
-    def on_end(self, path: Path) -> None:
+    def on_end(self, path: Trace) -> None:
         """The path is over, whether or not it is complete."""
 
 
 class DivergenceError(NumericalError):
     """The inner method failed at `alpha`. `path` holds the points before it."""
 
-    def __init__(self, message: str, alpha: float | None = None, path: Path | None = None) -> None:
+    def __init__(self, message: str, alpha: float | None = None, path: Trace | None = None) -> None:
         super().__init__(message)
         self.alpha, self.path = alpha, path
 
@@ -86,7 +105,7 @@ def alphas_between(misfits: np.ndarray, prices: np.ndarray) -> list[float]:
     return (10.0 ** (np.arange(math.floor(5 * math.log10(max(largest, 1.0))) + 1, -11, -1) / 5)).tolist()
 
 
-def trace(solver: Solver, path: Path, alphas: Sequence[float] | None, callbacks: Sequence[Callback]) -> None:
+def trace(solver: Solver, path: Trace, alphas: Sequence[float] | None, callbacks: Sequence[Callback]) -> None:
     """Fill `path` in place, so that whatever stops the loop leaves the part already computed."""
     with ExitStack() as endings:
         for callback in callbacks:

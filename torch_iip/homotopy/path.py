@@ -55,36 +55,25 @@ class Stage:
     score: float
 
 
-@dataclass
-class Path:
-    """The regularisation path, from the largest alpha to the smallest. Its tensors are detached.
+@dataclass(kw_only=True, repr=False)
+class Trace:
+    """What every regularisation path has, from the largest alpha to the smallest. Its tensors are detached.
 
     Attributes:
         settings: the method's settings, as text.
         complete: False if an error or Ctrl-C ended the path early.
-        u0: (U,) the state at the first sample, if it was given.
-        solver: the inner method as it was left, from which selection goes on. It is not saved.
     """
 
-    system: System
-    observations: Observations
-    settings: dict[str, str]
-    u0: Tensor | None = None
+    settings: dict[str, str] = field(default_factory=dict)
     stages: list[Stage] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
     complete: bool = False
-    solver: object = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __repr__(self) -> str:
-        state = "complete" if self.complete else "ended early"
-        return f"Path({len(self)} alphas, {len(self.system.terms)} terms, states={self.system.states}, {state})"
-
-    @property
-    def term_names(self) -> tuple[str, ...]:
-        return tuple(map(str, self.system.terms))
+        return f"{type(self).__name__}({len(self)} alphas, {'complete' if self.complete else 'ended early'})"
 
     @property
     def alphas(self) -> Tensor:
@@ -94,19 +83,37 @@ class Path:
 
     @property
     def m(self) -> Tensor:
-        """(L, terms, U)"""
-        return self._stack("m", len(self.system.terms))
+        """(L, *m.shape); for dynamics, (L, terms, U)."""
+        return self._stack("m")
 
     @property
     def u(self) -> Tensor:
-        """(L, T, U); for fields, (L, T, ..., U)"""
-        return self._stack("u", sum(len(run.t) for run in self.observations.runs))
+        """(L, *u.shape); for dynamics, (L, T, U), and for fields (L, T, ..., U)."""
+        return self._stack("u")
 
     @property
     def adjoint(self) -> Tensor:
-        """(L, T, U)"""
-        return self._stack("adjoint", sum(len(run.t) for run in self.observations.runs))
+        """Shaped like `u`."""
+        return self._stack("adjoint")
 
-    def _stack(self, name: str, rows: int) -> Tensor:
-        tensors = [getattr(point, name) for point in self.points]
-        return torch.stack(tensors) if tensors else torch.empty(0, rows, len(self.system.states))
+    def _stack(self, name: str) -> Tensor:
+        return torch.stack([getattr(point, name) for point in self.points]) if self.points else torch.empty(0)
+
+
+@dataclass(repr=False)
+class Path(Trace):
+    """The regularisation path of a differential equation: `alphas`, `m`, `u`, `adjoint`, and what was fitted.
+
+    Attributes:
+        u0: (U,) the state at the first sample, if it was given.
+        solver: the inner method as it was left, from which selection goes on. It is not saved.
+    """
+
+    system: System
+    observations: Observations
+    u0: Tensor | None = None
+    solver: object = None
+
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.system.terms))

@@ -1,4 +1,4 @@
-"""The two parts of the paper's objective h(u) + alpha * g(m). Any torch callable can replace either."""
+"""The two parts of the objective h(u) + alpha * g(m). Any smooth torch callable can replace either."""
 
 import math
 from dataclasses import dataclass
@@ -8,21 +8,64 @@ from torch import Tensor
 
 from ..errors import InputError
 
+# The rounding of a corner holds an entry within this many eps of zero unless the data all but pull it free.
+_CORNER = 10
+
 
 def squared_error(u: Tensor, d: Tensor) -> Tensor:
-    """|u - d|**2 for states and samples (T, U). It is a sum, which the paper's step length presumes."""
+    """|u - d|**2 for predictions and data of one shape. It is a sum, which the paper's step length presumes."""
     return torch.nn.functional.mse_loss(u, d, reduction="sum")
 
 
 @dataclass(frozen=True)
-class SmoothedL1:
-    """sum(sqrt(m**2 + eps**2)) over coefficients (terms, U): the L1 norm with its corner rounded."""
+class Tikhonov:
+    """sum(m**2), for an m that is small and smooth in the data."""
 
+    def __call__(self, m: Tensor) -> Tensor:
+        return m.square().sum()
+
+
+@dataclass(frozen=True)
+class _Rounded:
     eps: float = 1e-4
 
     def __post_init__(self) -> None:
         if not 0 < self.eps < math.inf:
-            raise InputError(f"SmoothedL1 has no slope at zero unless eps > 0, but got {self.eps}. Try 1e-4.")
+            raise InputError(
+                f"{type(self).__name__} has no slope at zero unless eps > 0, but got {self.eps}. Try 1e-4."
+            )
+
+
+@dataclass(frozen=True)
+class SmoothedL1(_Rounded):
+    """sum(sqrt(m**2 + eps**2)), the L1 norm with its corner rounded, for an m with few non-zero entries."""
 
     def __call__(self, m: Tensor) -> Tensor:
         return torch.hypot(m, m.new_full((), self.eps)).sum()
+
+    def sharpened(self, m: Tensor) -> Tensor:
+        return m * (m.abs() > _CORNER * self.eps)
+
+
+@dataclass(frozen=True)
+class GroupSparsity(_Rounded):
+    """The sum of the rounded norms of m along `dim`, for an m with few non-zero rows."""
+
+    dim: int = -1
+
+    def __call__(self, m: Tensor) -> Tensor:
+        return (m.square().sum(self.dim) + self.eps**2).sqrt().sum()
+
+    def sharpened(self, m: Tensor) -> Tensor:
+        return m * (m.norm(dim=self.dim, keepdim=True) > _CORNER * self.eps)
+
+
+@dataclass(frozen=True)
+class TotalVariation(_Rounded):
+    """The sum of the rounded lengths of m's forward differences over all its axes, for an m of flat pieces."""
+
+    eps: float = 1e-2
+
+    def __call__(self, m: Tensor) -> Tensor:
+        slopes = (m.diff(dim=dim, append=m.narrow(dim, -1, 1)) for dim in range(m.ndim))
+        return sum((slope.square() for slope in slopes), m.new_full((), self.eps**2)).sqrt().sum()

@@ -5,7 +5,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..implicit.problem import Problem
+from ..models.compiled import trapezoid_problem
 from ..models.expression import symbol
+from ..models.system import System
 from .loop import Task
 
 # A smoothing spline needs this many times, and samples beyond the last say next to nothing about the start.
@@ -26,6 +29,8 @@ class SampleGrid:
     """
 
     def __init__(self, task: Task) -> None:
+        _check_supported(task.system)
+        self.problem: Problem = trapezoid_problem(task.system, task.m.device)
         runs, like = task.observations.runs, task.m
         measured = {formula: name for name, formula in task.system.outputs}
         columns = [task.observations.names.index(measured[symbol(state)]) for state in task.system.states]
@@ -54,14 +59,36 @@ class SampleGrid:
         """The unknown (runs, N, 1, U) of states that never leave u0."""
         return self.u0[:, None, None].repeat(1, self.t.shape[1] - 1, 1, 1)
 
-    def at_samples(self, unknown: Tensor) -> Tensor:
+    def params(self, m: Tensor) -> tuple[Tensor, ...]:
+        return self.u0, self.t, m
+
+    def states(self, root: Tensor) -> Tensor:
         """From (runs, N, 1, U) to (T, U)."""
-        flat = unknown.flatten(0, 2)
+        flat = root.flatten(0, 2)
         return flat if self._rows is None else flat[self._rows]
 
-    def where_observed(self, u: Tensor) -> Tensor:
-        """`u` (T, U), made equal to `d` at the gaps so that no loss sees a misfit there."""
+    def predicted(self, root: Tensor) -> Tensor:
+        """(T, U), made equal to `d` at the gaps so that no loss sees a misfit there."""
+        u = self.states(root)
         return u if self._observed is None else torch.where(self._observed, u, self.d)
+
+
+def _check_supported(system: System) -> None:
+    measured = [formula for _, formula in system.outputs]
+    states = set(map(symbol, system.states))
+    obstacles = {
+        "named constants": system.constants,
+        "inputs": system.inputs,
+        "fixed values of a state": system.conditions,
+        "hidden states": states - set(measured),
+        "columns other than one for each state": len(measured) > len(states & set(measured)),
+        "no terms to search": not system.terms,
+    }
+    if found := [name for name, present in obstacles.items() if present]:
+        raise InputError(
+            f"A gradient method fits only a basis's coefficients to measured states, but this model has "
+            f"{' and '.join(found)}. Use method=GaussNewton() (on the command line, --method gauss-newton)."
+        )
 
 
 def estimate_start(t: np.ndarray, x: np.ndarray) -> float:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..errors import InputError
 from .cautions import cautions, residuals_are_patterned
 from .findings import Curves, Findings, NoiseEstimate, Outlier
 from .gauss_newton.exact import Exact
@@ -21,8 +20,6 @@ def select(path: Path, method: GaussNewton) -> Findings:
 
     `method` says how to treat the noise if the path was not traced by the Gauss-Newton method itself.
     """
-    if not path.points:
-        raise InputError("The path has no points to select from. Let the fit reach its first alpha.")
     solver = path.solver
     if not isinstance(solver, GaussNewtonSolver | WeakFormSolver):
         task = Task(path.system, path.observations, path.points[0].m, path.u0)

@@ -40,16 +40,16 @@ class CompiledTrapezoid(Trapezoid):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._tape = system.rates.tape
+        self.tape = system.rates.tape
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
         arrays = map(as_array, (guess, *params))
-        u, converged = trapezoid_newton(self._tape, newton.max_iter, newton.tolerance(guess.dtype), *arrays)
+        u, converged = trapezoid_newton(self.tape, newton.max_iter, newton.tolerance(guess.dtype), *arrays)
         # A hard start is rare, so it is left to the general solver, which damps and explains its failures.
         return as_tensor(u, guess) if converged else super().solve(newton, guess, *params)
 
     def jacobian(self, u: Tensor, *params: Tensor) -> BlockBidiagonal:
-        diagonal, lower = trapezoid_jacobian(self._tape, *map(as_array, (u, *params)))
+        diagonal, lower = trapezoid_jacobian(self.tape, *map(as_array, (u, *params)))
         return BlockBidiagonal(as_tensor(diagonal, u), as_tensor(lower, u))
 
     def pullback(
@@ -60,7 +60,7 @@ class CompiledTrapezoid(Trapezoid):
         return (
             None,
             None,
-            as_tensor(trapezoid_pullback(self._tape, *map(as_array, (adjoint, u, *params))), params[2]),
+            as_tensor(trapezoid_pullback(self.tape, *map(as_array, (adjoint, u, *params))), params[2]),
         )
 
 

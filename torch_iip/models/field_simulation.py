@@ -1,5 +1,6 @@
 """Running a partial differential equation forward. Fields are (U, ...) here, with the grid on the last axes."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -45,12 +46,13 @@ def simulate_field(
     assert system.space is not None
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # a failure is raised below, with its time
-        if all(axis.periodic for axis in system.space.axes):
-            advance = _Exponential(system, p, tolerance, max_steps).advance
-        else:
-            advance = _by_lines(system.space, rates_of(system, p), t, boundary, tolerance, max_steps)
+        advance = (
+            _Exponential(system, p, tolerance, max_steps).advance
+            if all(axis.periodic for axis in system.space.axes)
+            else _by_lines(system.space, rates_of(system, p), t, boundary, tolerance, max_steps)
+        )
         frames = [u0]
-        for start, stop in zip(t[:-1], t[1:], strict=True):
+        for start, stop in itertools.pairwise(t):
             frame = advance(frames[-1], start, stop) if stop > start else frames[-1]
             if frame is None:
                 raise BlowUpError(start, t[: len(frames)], np.array(frames))

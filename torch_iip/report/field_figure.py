@@ -19,8 +19,7 @@ def field_figure(path: Path, curves: Curves) -> Figure:
     observations = path.observations
     data, axes = observations.runs[0].values, observations.axes
     figure, panels = panel_grid(len(observations.names), 3)
-    # The last frame of a window of the simulation is the one furthest from the data that started it.
-    frame = len(data) // 2 - 1
+    frame = len(data) // 2
     across, up = (axes[0].points, curves.t) if len(axes) == 1 else (axes[0].points, axes[1].points)
     for field, (label, row) in enumerate(zip(observations.labels, panels, strict=True)):
         given, fitted = (u[..., field] if len(axes) == 1 else u[frame, ..., field].T for u in (data, curves.simulated))

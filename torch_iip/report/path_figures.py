@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from ..homotopy.path import Path
+from ..homotopy.path import Path, Trace
 from ..models.expression import symbol
 
 if TYPE_CHECKING:
@@ -36,6 +36,20 @@ def solution_figure(path: Path) -> Figure:
     figure, panels = _state_panels(path)
     for state, axes in enumerate(panels):
         draw_solutions(axes, path, state)
+    return figure
+
+
+def parameter_figure(path: Trace) -> Figure:
+    """The m of any implicit model at six alphas: a picture of a matrix, and a curve of anything else."""
+    shown = np.unique(np.linspace(0, len(path) - 1, 6).round().astype(int))
+    figure, panels = panel_grid(math.ceil(len(shown) / 3), 3)
+    for axes, index in zip(panels.flat, shown, strict=False):
+        m = _array(path.points[index].m).squeeze()
+        if m.ndim == 2:
+            figure.colorbar(axes.imshow(m, aspect="auto"), ax=axes)
+        else:
+            axes.plot(m.ravel(), marker=".", markersize=3)
+        axes.set_title(f"alpha {path.points[index].alpha:.3g}")
     return figure
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 from ..homotopy.loop import Callback
-from ..homotopy.path import Path
+from ..homotopy.path import Trace
 
 
 class ProgressBar(Callback):
@@ -15,22 +15,22 @@ class ProgressBar(Callback):
     def __init__(self) -> None:
         self._bar: tqdm | None = None
 
-    def on_stage(self, path: Path) -> None:
+    def on_stage(self, path: Trace) -> None:
         if self._bar is None:
             self._begin("search", " stages", total=None)
         stage = path.stages[-1]
         self._advance(f"{stage.library}, {stage.noise} noise, slack {stage.slack:.2g}, {stage.size} terms")
 
-    def on_alphas(self, path: Path, alphas: Sequence[float]) -> None:
+    def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
         self._begin("path", " alphas", total=len(alphas))
 
-    def on_point(self, path: Path) -> None:
+    def on_point(self, path: Trace) -> None:
         point = path.points[-1]
         status = f"alpha {point.alpha:.2g}, {int(point.m.count_nonzero())} terms"
         loss = point.diagnostics.get("loss/data")
         self._advance(status if loss is None else f"{status}, loss {loss:.4g}")
 
-    def on_end(self, path: Path) -> None:
+    def on_end(self, path: Trace) -> None:
         self._close()
 
     def _begin(self, name: str, unit: str, total: int | None) -> None:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..homotopy.loop import Callback
-from ..homotopy.path import Path
-from .path_figures import coefficient_figure, png, solution_figure
+from ..homotopy.path import Path, Trace
+from .path_figures import coefficient_figure, parameter_figure, png, solution_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,27 +37,30 @@ class TensorBoardLogger(Callback):
         self._writer: SummaryWriter | None = None
         self._charted: set[tuple[int, int]] = set()
 
-    def on_stage(self, path: Path) -> None:
+    def on_stage(self, path: Trace) -> None:
         writer, stage = self._open(path), path.stages[-1]
         for name, value in {"slack": stage.slack, "terms": stage.size, "score": stage.score}.items():
             writer.add_scalar(f"search/{name}", value, len(path.stages) - 1)
 
-    def on_alphas(self, path: Path, alphas: Sequence[float]) -> None:
+    def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
         self._open(path)
 
-    def on_point(self, path: Path) -> None:
+    def on_point(self, path: Trace) -> None:
         writer, point = self._open(path), path.points[-1]
         m = point.m.cpu().double()
         scalars = {"path/alpha": point.alpha, "path/terms": int(m.count_nonzero()), **point.diagnostics}
-        for name, value in zip(path.system.constant_names, point.constants.tolist(), strict=True):
-            scalars[f"constants/{name}"] = value
+        if isinstance(path, Path):
+            self._write_coefficients(writer, path, m.numpy())
+            for name, value in zip(path.system.constant_names, point.constants.tolist(), strict=True):
+                scalars[f"constants/{name}"] = value
+        else:
+            writer.add_histogram("m", m, len(path) - 1)
         if self.truth is not None:
             scalars["error/m"] = float((m - self.truth).norm()) / (float(self.truth.norm()) or 1.0)
         for tag, value in scalars.items():
             writer.add_scalar(tag, value, len(path) - 1)
-        self._write_coefficients(writer, path, m.numpy())
 
-    def on_end(self, path: Path) -> None:
+    def on_end(self, path: Trace) -> None:
         with self._open(path) as writer:
             self._writer, self._charted = None, set()
             outcome = "complete" if path.complete else "ended early"
@@ -65,10 +68,7 @@ class TensorBoardLogger(Callback):
             if path.stages:
                 writer.add_text("search", _verbatim(_stage_lines(path)))
             if path.points:
-                figures = {} if path.system.space else {"solutions": solution_figure(path)}
-                if path.system.terms:
-                    figures["coefficients"] = coefficient_figure(path, self.truth)
-                for name, figure in figures.items():
+                for name, figure in _figures(path, self.truth).items():
                     writer.add_image(f"figures/{name}", _pixels(figure), len(path) - 1, dataformats="HWC")
 
     def _write_coefficients(self, writer: SummaryWriter, path: Path, m: np.ndarray) -> None:
@@ -82,7 +82,7 @@ class TensorBoardLogger(Callback):
                 writer.add_scalar(tag, 0.0, earlier)
             writer.add_scalar(tag, m[term, state], step)
 
-    def _open(self, path: Path) -> SummaryWriter:
+    def _open(self, path: Trace) -> SummaryWriter:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
@@ -96,19 +96,29 @@ class TensorBoardLogger(Callback):
         return self._writer
 
 
-def _setting_lines(path: Path) -> list[str]:
+def _figures(path: Trace, truth: Tensor | None) -> dict[str, Figure]:
+    if not isinstance(path, Path):
+        return {"parameters": parameter_figure(path)}
+    figures = {} if path.system.space else {"solutions": solution_figure(path)}
+    return figures | ({"coefficients": coefficient_figure(path, truth)} if path.system.terms else {})
+
+
+def _setting_lines(path: Trace) -> list[str]:
+    facts = path.settings | (_facts(path) if isinstance(path, Path) else {})
+    return [f"{name}: {value}" for name, value in facts.items()]
+
+
+def _facts(path: Path) -> dict[str, str]:
     runs = path.observations.runs
-    facts = {
-        **path.settings,
+    return {
         "states": ", ".join(path.system.states),
         "terms": ", ".join(path.term_names),
         "columns": ", ".join(path.observations.labels),
         "samples": f"{sum(len(run.t) for run in runs)} in {len(runs)} run(s)",
     }
-    return [f"{name}: {value}" for name, value in facts.items()]
 
 
-def _stage_lines(path: Path) -> list[str]:
+def _stage_lines(path: Trace) -> list[str]:
     return [
         f"{index}: {stage.library}, {stage.noise} noise, slack {stage.slack:.3g}, {stage.size} terms, "
         f"score {stage.score:.6g}"

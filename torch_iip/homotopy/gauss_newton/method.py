@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...models.expression import number
 from ...models.forcing import INTERPOLATIONS
 from ...models.system import Condition
-from ..loop import Task, alphas_between
+from ..loop import ImplicitTask, Task, alphas_between
 from ..path import Point, Stage
 from .continuation import Continuation, Outcome
 from .ladder import Ladder
@@ -51,7 +51,9 @@ class GaussNewton:
         if self.interpolation not in INTERPOLATIONS:
             raise InputError(f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}.")
 
-    def start(self, task: Task) -> "GaussNewtonSolver":
+    def start(self, task: Task | ImplicitTask) -> "GaussNewtonSolver":
+        if not isinstance(task, Task):
+            raise InputError("GaussNewton fits differential equations. For a model of your own, use QuasiNewton().")
         return GaussNewtonSolver(self, task)
 
 

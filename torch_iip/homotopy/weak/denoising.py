@@ -38,7 +38,7 @@ def denoise(data: np.ndarray, periodic: Sequence[bool]) -> Denoised:
     values, window = np.where(seen, data - mean, 0.0) / spread, taper(data.shape, periodic)
     # Padding counts as missing, so that the two ends of a bounded axis need not meet.
     shape = [n if wraps else fft.next_fast_len(n + n // 4, True) for n, wraps in zip(data.shape, periodic, strict=True)]
-    field = np.zeros_like(values)
+    field = np.zeros_like(values) if seen.all() else _local_means(values, seen, periodic)
     for _ in range(_PASSES):
         # Gaps add to the noise floor in proportion to what is still unexplained, so each pass sees further.
         power, floor = _spectrum(field + seen * (values - field) / seen.mean(), window, shape)
@@ -62,6 +62,16 @@ def taper(shape: Sequence[int], periodic: Sequence[bool]) -> np.ndarray:
         distance = np.minimum(np.arange(size), np.arange(size)[::-1]) / min(max(share * size, 8), size / 2)
         ramps.append(np.ones(size) if wraps else betainc(smoothness, smoothness, np.minimum(distance, 1)))
     return np.asarray(math.prod(np.meshgrid(*ramps, indexing="ij", sparse=True)))
+
+
+def _local_means(values: np.ndarray, seen: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
+    """A first fill of the gaps. With zeros there, a row of fixed sensors would copy the signal all over the spectrum."""
+    width, modes = seen.mean() ** (-1 / seen.ndim), ["wrap" if wraps else "constant" for wraps in periodic]
+
+    def blurred(array: np.ndarray) -> np.ndarray:
+        return sum(gaussian_filter(array, width * 3**level, mode=modes) / 100**level for level in range(3))
+
+    return blurred(values) / (blurred(seen.astype(float)) + 1e-12)
 
 
 def _spectrum(values: np.ndarray, window: np.ndarray, shape: list[int]) -> tuple[np.ndarray, float]:

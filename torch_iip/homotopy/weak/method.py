@@ -14,7 +14,7 @@ from ..gauss_newton.search import RIVAL_MARGIN
 from ..loop import Task, alphas_between
 from ..path import Point, Stage
 from .denoising import denoise
-from .moments import Moments
+from .moments import Linearised, Moments
 
 # The exact covariance costs several transforms for each candidate, so it is taken for about this many.
 _SHORTLIST = 40
@@ -68,25 +68,36 @@ class WeakFormSolver:
         self.fields = [denoise(field, periodic) for field in self.data]
         self._u = self.task.m.new_tensor(np.stack([field.field for field in self.fields], -1))
         self.moments = Moments(self.system, self.t, self.data, self.fields)
-        best = Model(np.zeros(self.system.parameter_count), self.prior.shared, 0.0, 0.0)
-        offered = self.prior.candidates
+        # The residual's variance depends on the equation, and each equation looks best under its own. So several
+        # orders are presumed in turn, and the models that they lead to are compared, each under its own weights.
+        offered, zero = self.prior.candidates, np.zeros(self.system.parameter_count)
+        starts: dict[bytes, Model] = {}
+        for order in (1, 2, 4):
+            self._weigh(zero, offered, self.moments.presumed(order), exact=False)
+            starts |= {model.free.tobytes(): model for model in self._proposed(self.prior.shared, 2)}
+        best = min((self._judged(model, offered, False) for model in starts.values()), key=lambda model: model.score)
         for exact in (False, True):
             if exact and len(offered) > 2 * _SHORTLIST:
-                offered = self._landscape(best).shortlist(_SHORTLIST)
+                offered = self._landscape(best.free).shortlist(_SHORTLIST)
+            best = self._judged(best, offered, exact)
             for _ in range(_ROUNDS):
-                self.linear, self._centre = self.moments.linearised(best.p), best.p
-                self.quadratic = self.moments.quadratic(best.p, self.prior.free(offered), self.linear, exact)
-                before, proposed = best, self._landscape(best).proposals(set(), 1)
-                best = self._fitted(next(proposed, (None, self.prior.shared))[1])
                 yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
-                if np.array_equal(before.free, best.free) and np.allclose(before.p, best.p, 0.1, 0):
+                weighing, (rival, *_) = (self.linear, self._centre, self.quadratic), self._proposed(best.free, 1)
+                if (
+                    np.array_equal(rival.free, best.free)
+                    or (rival := self._judged(rival, offered, exact)).score > best.score
+                ):
+                    self.linear, self._centre, self.quadratic = weighing
                     break
-        landscape, size = self._landscape(best), len(self.prior.support(best.free))
+                best = rival
+        landscape, size = self._landscape(best.free), len(self.prior.support(best.free))
         proposals = [*landscape.proposals(set(), 10, RIVAL_MARGIN)]
         for rung in range(min(size + 2, len(offered)) + 1):
             proposals += landscape.proposals(set(), 1, size=rung)
         distinct = {free.tobytes(): free for free in (best.free, *(free for _, free in proposals))}
         self.models = sorted(map(self._fitted, distinct.values()), key=lambda model: model.score)
+        # A model that leads only under the winner's weights has already lost under its own.
+        self.models = [model for model in self.models if model.score >= self._fitted(best.free).score]
 
     @property
     def test_count(self) -> int:
@@ -110,8 +121,21 @@ class WeakFormSolver:
         arrays = (*self.system.split(p), np.moveaxis(self.moments.multipliers(p, self.linear), 0, -1))
         return [self.task.m.new_tensor(array) for array in arrays]
 
-    def _landscape(self, model: Model) -> Landscape:
-        return Landscape(self.prior, self._centre, model.free, self.quadratic, 1.0)
+    def _weigh(self, p: np.ndarray, offered: np.ndarray, linear: Linearised, exact: bool) -> None:
+        self.linear, self._centre = linear, p
+        self.quadratic = self.moments.quadratic(p, self.prior.free(offered), linear, exact)
+
+    def _judged(self, model: Model, offered: np.ndarray, exact: bool) -> Model:
+        """The model refitted under its own weights, which stay in force."""
+        self._weigh(model.p, offered, self.moments.linearised(model.p), exact)
+        return self._fitted(model.free)
+
+    def _proposed(self, free: np.ndarray, count: int) -> list[Model]:
+        proposals = [free for _, free in self._landscape(free).proposals(set(), count)]
+        return [self._fitted(free) for free in proposals or [self.prior.shared]]
+
+    def _landscape(self, free: np.ndarray) -> Landscape:
+        return Landscape(self.prior, self._centre, free, self.quadratic, 1.0)
 
     def _fitted(self, free: np.ndarray) -> Model:
         kept = np.isin(self.quadratic.free, free)

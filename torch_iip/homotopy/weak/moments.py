@@ -51,15 +51,19 @@ class Moments:
         self.time = Axis("t", t[0], (t[-1] - t[0]) / (len(t) - 1), len(t), True)
         self.window = taper(self.shape, [False, *(axis.periodic for axis in self.space.axes)])
         self.modes = self._strongest_modes()
+        self._frequency = self._at_modes(self.time.wavenumbers().reshape(-1, *[1] * len(self.space.axes)))
+        self._leak = np.square(self.time.derivative(self.window, 1, 0)).sum() / np.square(self.window).sum()
         self.formulas = _formulas(system)
         distinct = list(dict.fromkeys(formula for column in self.formulas for formula in column.values()))
         self._row = {formula: row for row, formula in enumerate(distinct)}
         self.tests, self.terms = np.empty((2, 2, len(distinct), len(self.modes)), np.complex128)
         self.rates = np.empty((2, len(fields), len(self.modes)), np.complex128)
         self.variances = np.zeros(len(fields))
+        self._misses = []
         for half in range(2):
             misses = [np.where(f.held_out[half], d - f.halves[half], 0.0) for f, d in zip(fields, data, strict=True)]
             self.variances += [np.square(e).sum() / f.held_out.sum() for e, f in zip(misses, fields, strict=True)]
+            self._misses.append([miss[field.held_out[half]] for miss, field in zip(misses, fields, strict=True)])
             corrections = [miss / field.held_out[half].mean() for miss, field in zip(misses, fields, strict=True)]
             self._transform(half, distinct, corrections)
         self.variances = np.maximum(self.variances, [(1e-4 * (field.field.std() or 1.0)) ** 2 for field in fields])
@@ -67,25 +71,36 @@ class Moments:
             culprit = distinct[np.isfinite(self.terms).all((0, 2)).argmin()]
             raise InputError(f"The term {culprit} cannot be evaluated on all of the field. Leave it out.")
 
+    def presumed(self, order: int) -> Linearised:
+        """Weights for an equation of which only the `order` is known, scaled to how fast the field moves."""
+        squared = sum(
+            np.abs(self._at_modes(self.space.symbol(tuple(row)))) ** 2
+            for row in np.eye(len(self.space.axes), dtype=int)
+        )
+        weights = []
+        for h, field in enumerate(self.fields):
+            energy = np.abs(self._spectrum(field.field - field.field.mean())) ** 2 + 1e-300
+            spatial = (energy @ self._frequency**2) / max(energy @ squared**order, 1e-300) * squared**order
+            weights.append(1 / (self._density(h) * (self._frequency**2 + spatial + self._leak)))
+        return Linearised([{} for _ in self.fields], np.array(weights))
+
     def linearised(self, p: np.ndarray) -> Linearised:
         """The weights treat each slope as its mean plus white scatter. They affect precision, never bias."""
         fields, slopes, weights = [field.field for field in self.fields], [], []
-        frequency = self._at_modes(1j * self.time.wavenumbers().reshape(-1, *[1] * len(self.space.axes)))
-        leak = np.square(self.time.derivative(self.window, 1, 0)).sum() / np.square(self.window).sum()
         for h, column in enumerate(self.formulas):
             rate = sum((number(p[i] if i >= 0 else 1) * term for i, term in column.items() if i < 0 or p[i]), ZERO)
             slopes.append({name: derivative(rate, name) for name in rate.names if name in self.space.derivatives})
             # What matters is the slope where the field is changing.
             activity = (self.window * np.gradient(fields[h], axis=0)) ** 2 + 1e-300
             means, variance = np.zeros((len(fields), len(self.modes)), complex), np.zeros(len(self.modes))
-            means[h] = frequency
+            means[h] = 1j * self._frequency
             for name, slope in slopes[h].items():
                 (g, orders), values = self.space.derivatives[name], self._values(slope, fields)
                 factor, mean = self._at_modes(self.space.symbol(orders)), np.average(values, weights=activity)
                 means[g] -= mean * factor
                 variance += self._density(g) * np.average((values - mean) ** 2, weights=activity) * np.abs(factor) ** 2
             variance += sum(self._density(g) * np.abs(mean) ** 2 for g, mean in enumerate(means))
-            weights.append(1 / (variance + self._density(h) * leak))
+            weights.append(1 / (variance + self._density(h) * self._leak))
         return Linearised(slopes, np.array(weights))
 
     def quadratic(self, p: np.ndarray, free: np.ndarray, linear: Linearised, exact: bool) -> Quadratic:
@@ -138,8 +153,12 @@ class Moments:
                 for name, slope in slopes[h].items():
                     g, orders = self.space.derivatives[name]
                     responses[g][k] -= self.space.derivative(slope * test, orders, transposed=True)[masks[g]]
-            for response, variance, mask in zip(responses, self.variances, masks, strict=True):
-                covariance += variance / (2 * mask.mean()) ** 2 * (response @ response.T)
+            # Each sample's own miss stands for its noise, since the denoised field errs more in some places.
+            for response, miss, variance, mask in zip(
+                responses, self._misses[half], self.variances, masks, strict=True
+            ):
+                response *= np.sqrt(0.9 * miss**2 + 0.1 * variance) / (2 * mask.mean())
+                covariance += response @ response.T
         return covariance
 
     def _transform(self, half: int, formulas: list[Expr], corrections: list[np.ndarray]) -> None:

@@ -1,7 +1,5 @@
 """Choosing a partial differential equation from the models that `WeakFormSolver` scored."""
 
-import itertools
-
 import numpy as np
 from scipy.stats import chi2
 
@@ -11,8 +9,13 @@ from ..findings import Curves, Findings, NoiseEstimate
 from ..ranking import Ranking, doubts_about_choice
 from .method import WeakFormSolver
 
-# A chaotic field forgets its start, so the check by simulation sets out afresh from the denoised field this often.
+# A chaotic field forgets its start, so a simulation that fails as a whole is tried again in this many stretches.
 _WINDOWS = 8
+_RESTARTED = (
+    f"R^2 is that of {_WINDOWS} shorter simulations, each from the denoised field. A single one drifts away, as it "
+    "does for a chaotic field, so forecasts hold only for a while."
+)
+_REPRODUCED = 0.01
 
 
 def field_findings(solver: WeakFormSolver) -> Findings:
@@ -22,16 +25,26 @@ def field_findings(solver: WeakFormSolver) -> Findings:
     variance = np.array([np.nanvar(field) for field in data])
     seen = ~np.isnan(data)
 
-    simulations = {index: _simulated(solver, models[index].p, denoised) for index in ranking.rungs()}
-    misfits = {
-        index: np.array([np.mean((u[:, h] - data[h])[seen[h]] ** 2) for h in range(len(data))])
-        for index, u in simulations.items()
+    def misfit(u: np.ndarray) -> np.ndarray:
+        return np.array([np.mean((u[:, h] - data[h])[seen[h]] ** 2) for h in range(len(data))])
+
+    def unexplained(u: np.ndarray, windows: int) -> np.ndarray:
+        """The misfit beyond the noise, as a share of that of a field that stands still."""
+        still = np.concatenate([np.broadcast_to(part[0], part.shape) for part in np.array_split(denoised, windows)])
+        return np.maximum(misfit(u) - 1.1 * sigma**2, 0) / np.maximum(misfit(still) - sigma**2, 1e-8 * variance)
+
+    tries = ((windows, _simulated(solver, models[0].p, denoised, windows)) for windows in (1, _WINDOWS))
+    windows, reproduced = next(((w, u) for w, u in tries if (unexplained(u, w) < _REPRODUCED).all()), (1, None))
+    simulations = {
+        index: _simulated(solver, models[index].p, denoised, windows) if index or reproduced is None else reproduced
+        for index in ranking.rungs()
     }
-    r2 = {index: 1 - misfit / variance for index, misfit in misfits.items()}
+    r2 = {index: 1 - misfit(u) / variance for index, u in simulations.items()}
     # A wrong library may meet every test function with many terms, and then shows only in the simulation.
-    spare = max(solver.test_count - len(models[0].free), 1)
-    patterned = chi2.sf(models[0].misfit, spare) < 1e-6 or (misfits[0] > 1.1 * sigma**2 + 0.005 * variance).any()
-    leader = ranking.smallest_adequate({i: np.nan_to_num(shares) for i, shares in r2.items()}) if patterned else 0
+    spare, leader = max(solver.test_count - len(models[0].free), 1), 0
+    if patterned := reproduced is None or chi2.sf(models[0].misfit, spare) < 1e-6:
+        skill = {index: np.nan_to_num(1 - unexplained(u, windows)) for index, u in simulations.items()}
+        leader = ranking.smallest_adequate(skill)
     ladder = {index: ranking.candidate(index, r2=shares) for index, shares in r2.items()}
 
     doubts = [*doubts_about_choice(ladder[leader], ladder[0])]
@@ -57,19 +70,17 @@ def field_findings(solver: WeakFormSolver) -> Findings:
         ladder=list(ladder.values()),
         noise=NoiseEstimate("absolute", dict(zip(system.states, sigma.tolist(), strict=True)), {}),
         outliers=[],
-        warnings=doubts,
+        warnings=doubts + [_RESTARTED] * (windows > 1),
         confident=not doubts,
     )
 
 
-def _simulated(solver: WeakFormSolver, p: np.ndarray, denoised: np.ndarray) -> np.ndarray:
+def _simulated(solver: WeakFormSolver, p: np.ndarray, denoised: np.ndarray, windows: int) -> np.ndarray:
     """(T, U, ...), NaN from a blow-up on."""
     u, t = np.full_like(denoised, np.nan), solver.t
-    for start, stop in itertools.pairwise(np.linspace(0, len(t), _WINDOWS + 1).astype(int)):
+    for rows in np.array_split(np.arange(len(t)), windows):
         try:
-            u[start:stop] = simulate_field(
-                solver.system, p, denoised[start], t[start:stop], denoised[start:stop], 1e-3, 128
-            )
+            u[rows] = simulate_field(solver.system, p, denoised[rows[0]], t[rows], denoised[rows], 1e-4, 256)
         except BlowUpError:
             break
     return u

@@ -1,0 +1,130 @@
+"""An inner method for any implicit model: L-BFGS on exact adjoint gradients, with no step length to choose."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, minimize
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from ..errors import InputError, NumericalError
+from ..implicit.adjoint import Direct
+from ..implicit.errors import ConvergenceError
+from ..implicit.function import solve_problem
+from ..implicit.newton import Newton
+from .forward import checked_scalar, forward_for, solved_point
+from .loop import ImplicitTask, Task
+from .path import Point, Stage
+from .penalties import SmoothedL1, squared_error
+
+
+@dataclass(frozen=True)
+class QuasiNewton:
+    """Minimises loss(observe(u), d) + alpha * penalty(m) subject to the constraint, by L-BFGS.
+
+    Attributes:
+        penalty: g(m), a scalar: one of `iip.penalties`, or any smooth torch function.
+        loss: h(predicted, d), a scalar.
+        bounds: the lowest and the highest value of every entry of m.
+        max_iter: the most steps at one alpha. The point's "solver/converged" says whether they sufficed.
+        tol: an alpha ends when a step gains less than this share of the objective.
+        newton: solves the constraint.
+    """
+
+    penalty: Callable[[Tensor], Tensor] = field(default=SmoothedL1())
+    loss: Callable[[Tensor, Tensor], Tensor] = squared_error
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    max_iter: int = 500
+    tol: float = 1e-8
+    newton: Newton = field(default=Newton())
+
+    def __post_init__(self) -> None:
+        if not (callable(self.penalty) and callable(self.loss)):
+            raise InputError("QuasiNewton's penalty and loss must be functions, such as iip.penalties.Tikhonov().")
+        if not (self.max_iter >= 1 and self.tol >= 0 and self.bounds[0] < self.bounds[1]):
+            raise InputError(f"QuasiNewton needs max_iter >= 1, tol >= 0 and bounds that rise, but got {self}.")
+
+    def start(self, task: Task | ImplicitTask) -> "QuasiNewtonSolver":
+        return QuasiNewtonSolver(self, task)
+
+
+class QuasiNewtonSolver:
+    """`QuasiNewton` at work. It carries m and u from alpha to alpha."""
+
+    @torch.enable_grad()
+    def __init__(self, settings: QuasiNewton, task: Task | ImplicitTask) -> None:
+        self.settings, self.forward, self.journal = settings, forward_for(task), task.journal
+        self.m, self.root = task.m.detach().clamp(*settings.bounds), self.forward.at_rest()
+        self.movable = (
+            torch.ones_like(self.m) if isinstance(task, ImplicitTask) else self.m.new_tensor(task.system.searched)
+        )
+        m = self.m.clone().requires_grad_()
+        checked_scalar("penalty", settings.penalty(m))
+        try:
+            loss = self._loss(self._solve(m))
+        except ConvergenceError as error:
+            raise NumericalError(f"The starting m has no solution. Start from another m or guess. {error}") from error
+        checked_scalar("loss", loss)
+        self.steepest = float(torch.autograd.grad(loss, m)[0].abs().max())
+
+    def prepare(self) -> Iterator[Stage]:
+        return iter(())
+
+    def default_alphas(self) -> Sequence[float]:
+        """Three to a decade, from ten times the alpha at which an L1 penalty lets the first entry move."""
+        return ((self.steepest or 1.0) * np.logspace(1, -5, 19)).tolist()
+
+    @torch.enable_grad()
+    def advance(self, alpha: float) -> Point:
+        if (entry := self.journal.replay()) is None:
+            entry = self._minimise(alpha)
+            self.journal.record(entry)
+        self.m, self.root = self.m.new_tensor(entry["m"]), self.m.new_tensor(entry["root"])
+        # A rounded corner leaves entries near zero that a sharp one would put at zero.
+        m = getattr(self.settings.penalty, "sharpened", lambda m: m)(self.m).clamp(*self.settings.bounds)
+        root = self._solve(m).requires_grad_()
+        point = solved_point(self.forward, Direct(), alpha, m, root, self._loss(root), self.settings.penalty(m))
+        counts = {f"solver/{name}": int(entry[name]) for name in ("iterations", "converged")}
+        return replace(point, diagnostics={**point.diagnostics, **counts})
+
+    def _minimise(self, alpha: float) -> dict[str, np.ndarray]:
+        settings = self.settings
+        scale, best = None, (math.inf, self.m, self.root)
+
+        def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal scale, best
+            m = self.m.new_tensor(values).view_as(self.m).requires_grad_()
+            try:
+                total = self._loss(self._solve(m)) + alpha * settings.penalty(m)
+                gradient = torch.autograd.grad(total, m)[0] * self.movable
+                if not (total.isfinite() and gradient.isfinite().all()):
+                    raise NumericalError("The objective or its gradient is not finite. Check the loss and the penalty.")
+            except NumericalError:
+                if scale is None:
+                    raise
+                self.root = best[2]
+                return 10.0, np.zeros_like(values)  # far above the start, so that the line search backs away
+            scale = scale or abs(total.item()) or 1.0
+            best = min(best, (total.item(), m.detach(), self.root), key=lambda trial: trial[0])
+            return total.item() / scale, gradient.double().numpy(force=True).ravel() / scale
+
+        options = {"maxiter": settings.max_iter, "ftol": settings.tol, "gtol": 0.0, "maxcor": 20}
+        start = self.m.double().numpy(force=True).ravel()
+        # SciPy's BLAS threads would spin between its steps, and starve torch's.
+        with threadpool_limits(1, "blas"):
+            outcome = minimize(
+                objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(*settings.bounds), options=options
+            )
+        arrays = {"m": best[1].numpy(force=True), "root": best[2].numpy(force=True)}
+        return arrays | {"iterations": np.array(outcome.nit), "converged": np.array(outcome.status != 1)}
+
+    def _solve(self, m: Tensor) -> Tensor:
+        root = solve_problem(self.forward.problem, self.root, *self.forward.params(m), newton=self.settings.newton)
+        self.root = root.detach()
+        return root
+
+    def _loss(self, root: Tensor) -> Tensor:
+        return self.settings.loss(self.forward.predicted(root), self.forward.d)
