@@ -1,5 +1,6 @@
 """PySINDy at its best: it is counted right if any of its settings finds the true terms."""
 
+import re
 import warnings
 from collections.abc import Iterator
 
@@ -25,6 +26,34 @@ def finds_terms(problem: Problem, runs: list[np.ndarray], truth: Terms) -> bool:
                     if np.array_equal(optimiser.fit(features, rates).coef_ != 0, wanted):
                         return True
     return False
+
+
+def field_models(u: np.ndarray, t: np.ndarray, x: np.ndarray, truth: Terms) -> Iterator[Terms]:
+    """A model for each of 3 widths of test function by 2 optimisers by 15 thresholds, for a field (T, X)."""
+    grid = np.stack(np.meshgrid(x, t, indexing="ij"), -1)
+    smallest = min(map(abs, truth["u"].values()))
+    for share in (0.03, 0.07, 0.15):
+        np.random.seed(0)  # noqa: NPY002 (PySINDy places its test functions with the global generator)
+        library = ps.WeakPDELibrary(
+            ps.PolynomialLibrary(3, include_bias=False),
+            derivative_order=4,
+            spatiotemporal_grid=grid,
+            K=400,
+            H_xt=[share * np.ptp(x), max(share, 0.1) * np.ptp(t)],
+            include_bias=True,
+            p=6,
+        )
+        samples = ps.AxesArray(u.T[..., None], {"ax_spatial": 0, "ax_time": 1, "ax_coord": 2})
+        features, rates = np.asarray(library.fit_transform(samples)), library.convert_u_dot_integral(samples)
+        # Its name for u**2*u_xx is u^2u_11.
+        names = [re.sub(r"(?<=.)u_", "*u_", name).replace("^", "**") for name in library.get_feature_names(["u"])]
+        names = [re.sub(r"_1+", lambda match: match[0].replace("1", "x"), name) for name in names]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for kind in ("plain", "normalised"):
+                for optimiser in _optimisers(kind, smallest, float(np.linalg.norm(rates))):
+                    coefficients = optimiser.fit(features, np.asarray(rates)).coef_[0]
+                    yield {"u": {name: c for name, c in zip(names, coefficients, strict=True) if c}}
 
 
 def weak_form(t: np.ndarray, degree: int, share: float) -> ps.WeakPDELibrary:

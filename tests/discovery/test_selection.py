@@ -167,6 +167,13 @@ def test_selection_works_on_a_path_by_the_papers_method():
     assert result.curves[0].states[0] == pytest.approx(0.2, abs=1e-6)
 
 
+def test_a_random_walk_does_not_displace_an_equation_that_leaves_white_residuals():
+    data = experiment("m1", 0.2, seed=1021)
+    trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), iip.GaussNewton(), progress=False)
+    result = iip.select(trainer.fit(data.d, data.t, u0=data.u0))
+    assert_terms(result, {"x": {"cos(x)": 1, "cos(2*x)": -1}}, rtol=0.2)
+
+
 def test_results_follow_the_dtype_of_the_data():
     result = iip.discover(torch.tensor(noisy(PREY, 0.05), dtype=torch.float32), torch.tensor(T), basis="poly:2")
     assert result.model.m.dtype == result.path.u.dtype == torch.float32

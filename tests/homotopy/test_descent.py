@@ -183,3 +183,17 @@ def test_the_smoothed_penalty_is_the_papers_formula():
     assert SmoothedL1(4.0)(torch.tensor([[-3.0], [0.0]])) == 5 + 4
     with pytest.raises(iip.InputError, match="eps"):
         SmoothedL1(0)
+
+
+def test_the_compiled_loop_takes_the_steps_of_the_loop_through_the_function():
+    data = experiment("m2", 0.1)
+
+    def path(**settings):
+        method = iip.AdjointDescent(max_iter=60, **settings)
+        trainer = iip.HomotopyTrainer(iip.BasisDynamics(BASIS), method, alphas=[1, 0.3, 0.1, 0.03], progress=False)
+        return trainer.fit(data.d, data.t, u0=data.u0)
+
+    compiled, through_torch = path(), path(loss=lambda u, d: (u - d).square().sum())
+    assert compiled.m[-1].count_nonzero() > 1
+    torch.testing.assert_close(compiled.m, through_torch.m)
+    torch.testing.assert_close(compiled.adjoint, through_torch.adjoint)

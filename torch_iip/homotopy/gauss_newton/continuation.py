@@ -160,7 +160,14 @@ class Continuation:
                 return tight
             peak = self.remember(lambda: search.moved(loose, loose.objective.with_slack(1.0)))
         relaxed = self._outcome(search, (yield from self._relax(search, peak)), True, loose)
-        return tight if arrived and tight.score <= relaxed.score else relaxed
+        # Slack may stand in for a model's details, but not for a whole equation that leaves white residuals.
+        emptied = self._equations(standing) - self._equations(relaxed.standing)
+        sound = bool(emptied) and not standing.objective.is_patterned(standing.best, 3.0)
+        return tight if arrived and (sound or tight.score <= relaxed.score) else relaxed
+
+    def _equations(self, standing: Standing) -> set[int]:
+        """Those in which the best model has terms."""
+        return set((self.prior.support(standing.best.free) % len(self.samples.system.states)).tolist())
 
     def _relax(self, search: Search, standing: Standing) -> Generator[Stage, None, Standing]:
         """Estimate the slack of each state and search under it, in turn."""

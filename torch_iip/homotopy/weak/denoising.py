@@ -65,7 +65,7 @@ def taper(shape: Sequence[int], periodic: Sequence[bool]) -> np.ndarray:
 
 
 def _local_means(values: np.ndarray, seen: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
-    """A first fill of the gaps. With zeros there, a row of fixed sensors would copy the signal all over the spectrum."""
+    """A first fill of the gaps. With zeros there, fixed sensors would copy the signal all over the spectrum."""
     width, modes = seen.mean() ** (-1 / seen.ndim), ["wrap" if wraps else "constant" for wraps in periodic]
 
     def blurred(array: np.ndarray) -> np.ndarray:
