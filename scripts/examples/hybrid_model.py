@@ -31,10 +31,16 @@ def main() -> None:
     # Short windows, each with a start of its own, keep an untrained network from losing the data.
     windows, model = data.reshape(-1, WINDOW, 2).transpose(0, 1), Hybrid().double()
     starts = nn.Parameter(windows[0].clone())
-    optimiser = torch.optim.Adam([{"params": model.parameters()}, {"params": [starts], "lr": 0.003}], lr=0.03)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 600)
+    optimiser = torch.optim.Adam(
+        [{"params": model.parameters()}, {"params": [starts], "lr": 0.003}], lr=0.05, betas=(0.9, 0.99)
+    )
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 2000)
     for _ in range(steps):
-        loss = (iip.odeint(model, starts, torch.tensor(t[:WINDOW]), rtol=1e-4, atol=1e-6) - windows).square().mean()
+        loss = (
+            (iip.odeint(model, starts, torch.tensor(t[:WINDOW]), method="hermite-simpson", adaptive=False) - windows)
+            .square()
+            .mean()
+        )
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
