@@ -7,6 +7,7 @@ cd "$(dirname "$0")/.."
 [ -d .venv ] || python3 -m venv .venv
 source .venv/bin/activate
 
+exec 3>&1 >&2 # standard output belongs to the command
 if ! pip show --quiet torch 2>/dev/null; then
   if [ -n "${TORCH:-}" ]; then
     pip install "$TORCH"
@@ -21,7 +22,7 @@ if ! pip show --quiet torch 2>/dev/null; then
 fi
 
 if ! cmp -s pyproject.toml .venv/installed.toml; then
-  pip install --quiet --editable ".[test]" >&2
+  pip install --quiet --editable ".[test]"
   cp pyproject.toml .venv/installed.toml
 fi
-exec "${@:-true}"
+exec "${@:-true}" >&3

@@ -80,6 +80,17 @@ def test_bad_input_exits_with_2_and_leaves_no_folder(tmp_path, monkeypatch, caps
     assert not Path("runs").exists()
 
 
+def test_headers_that_look_like_code_stay_text_in_every_output(table, capsys):
+    Path(table).write_text(Path(table).read_text().replace("t,x,y", "t,<script>alert(1)</script>,=1+1"))
+    assert main(["train", table, "--basis", "poly:1", "--out", "run", "--json"]) == 0
+    assert all(name.isidentifier() for name in json.loads(capsys.readouterr().out)["states"])
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;alert(1)" in page
+    assert "<script>alert" not in page
+    assert main(["simulate", "run"]) == 0
+    assert all(cell.isidentifier() for cell in capsys.readouterr().out.splitlines()[0].split(","))
+
+
 def test_a_numerical_failure_exits_with_1(table, capsys):
     assert main(["train", table, "--basis", "poly:3", "--method", "landweber"]) == 1
     assert "alpha" in capsys.readouterr().err

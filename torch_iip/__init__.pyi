@@ -19,6 +19,7 @@ from .implicit.odeint import odeint as odeint
 from .implicit.solve import implicit_solve as implicit_solve
 from .models.basis import Basis as Basis
 from .models.dynamics import BasisDynamics as BasisDynamics
+from .parallel import discover_each as discover_each
 from .pde import discover_pde as discover_pde
 from .result import Result as Result
 from .trainer import HomotopyTrainer as HomotopyTrainer

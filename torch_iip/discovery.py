@@ -16,7 +16,7 @@ from .field_result import FieldResult
 from .homotopy import selection
 from .homotopy.choice import Choice, choose
 from .homotopy.findings import Findings
-from .homotopy.gauss_newton.method import GaussNewton
+from .homotopy.gauss_newton.method import GaussNewton, check_size
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
@@ -107,7 +107,10 @@ def system_for(observations: Observations, basis: BasisLike | None, equations: s
     terms = None if basis is None else Basis(basis).terms(system.states + system.inputs)
     if not any(system.searched):
         return system
-    if terms is not None:
-        return replace(system, terms=terms)
-    values = np.concatenate([run.values for run in observations.runs])
-    return with_library(system, dict(zip(names, values.T, strict=True)))
+    if terms is None:
+        values = np.concatenate([run.values for run in observations.runs])
+        system = with_library(system, dict(zip(names, values.T, strict=True)))
+    else:
+        system = replace(system, terms=terms)
+    check_size(system)
+    return system

@@ -11,6 +11,7 @@ from .data.fields import field_arguments, observe_field
 from .data.observations import Observations
 from .discovery import BasisLike, select
 from .errors import InputError
+from .homotopy.gauss_newton.method import check_size
 from .homotopy.weak.method import WeakForm
 from .models.basis import Basis, monomials
 from .models.dynamics import Dynamics
@@ -22,7 +23,6 @@ from .result import Result
 from .trainer import HomotopyTrainer, placement
 
 _MAX_POWER = 3
-_MAX_CANDIDATES = 5_000
 
 
 def discover_pde(
@@ -78,11 +78,9 @@ def field_system(observations: Observations, basis: BasisLike | None, equations:
         terms = tuple(power * factor for factor in (ONE, *map(symbol, derivatives)) for power in powers)
     if any(term.op == "external" for term in terms):
         raise InputError("A basis for a field cannot hold a callable. List its terms as text, such as 'u*u_x, sin(u)'.")
-    if len(terms) * sum(system.searched) > _MAX_CANDIDATES:
-        raise InputError(
-            f"There are more than {_MAX_CANDIDATES:,} candidates, terms times fields. Give a smaller basis."
-        )
-    return replace(system, terms=terms if any(system.searched) else (), inputs=inputs, space=space)
+    system = replace(system, terms=terms if any(system.searched) else (), inputs=inputs, space=space)
+    check_size(system)
+    return system
 
 
 def _parsed(equations: str, fields: tuple[str, ...], inputs: tuple[str, ...]) -> System:

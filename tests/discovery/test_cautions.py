@@ -61,6 +61,11 @@ def test_a_constant_column_is_named_and_spoils_nothing(value):
     assert not iip.discover(np.full(20, value), T[:20]).confident
 
 
+def test_too_wide_a_search_is_refused_before_any_work():
+    with pytest.raises(iip.InputError, match="limit is 6,000"):
+        iip.discover(np.random.default_rng(0).standard_normal((300, 200)), T)
+
+
 def test_three_samples_get_an_answer_with_no_confidence():
     result = iip.discover([1.0, 0.6, 0.3], [0, 1, 2])
     assert warned(result, "too few")

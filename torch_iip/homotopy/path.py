@@ -114,6 +114,9 @@ class Path(Trace):
     u0: Tensor | None = None
     solver: object = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"solver": None}
+
     @property
     def term_names(self) -> tuple[str, ...]:
         return tuple(map(str, self.system.terms))

@@ -22,6 +22,7 @@ from .survey import Survey
 AnyState = TypeVar("AnyState", bound=State)
 
 DEFAULT_METHOD = "radau9"
+DEFAULT_MAX_STEPS = 100_000
 DEFAULT_TOLERANCES = {torch.float64: (1e-7, 1e-9), torch.float32: (1e-5, 1e-7)}
 FINEST_RTOL = 50  # In roundings of the dtype.
 ALTERNATIVES = {
@@ -42,7 +43,7 @@ def odeint(
     method: str | None = None,
     adjoint: AdjointSolver = DIRECT,
     adaptive: bool = True,
-    max_steps: int = 100_000,
+    max_steps: int = DEFAULT_MAX_STEPS,
     status: list[str] | None = None,
     **unsupported: Any,
 ) -> AnyState:
@@ -68,6 +69,14 @@ def odeint(
     check_adjoint(adjoint)
     layout = Layout(u0)
     control = _control(layout.dtype, method, rtol, atol, adaptive, max_steps)
+    ordinary = method is None and adaptive and max_steps >= DEFAULT_MAX_STEPS and status is None and adjoint == DIRECT
+    # A model that knows its own formulas may have a quicker way to the same answer.
+    if (
+        ordinary
+        and hasattr(f, "compiled_flow")
+        and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None
+    ):
+        return u
     start = layout.pack(u0)
     times, precision = _times(t, layout, start.device)
     if times.shape[1] == 1:

@@ -1,15 +1,18 @@
 """Right-hand sides as torch modules."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..implicit.odeint import odeint
 from ..names import default_names, identifiers
 from .basis import Basis
 from .expression import ZERO, Expr, evaluate
+from .flow import flow
 from .system import System
 
 
@@ -78,6 +81,22 @@ class Dynamics(nn.Module):
 
         rate = stack(system.terms) @ self.m.to(u.dtype) if system.terms else torch.zeros_like(u)
         return rate + stack(system.known) if any(known != ZERO for known in system.known) else rate
+
+    def compiled_flow(self, u0: object, t: object, rtol: float, atol: float) -> Tensor | None:
+        """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
+        if type(self).forward is not Dynamics.forward or self._forward_hooks or self._forward_pre_hooks:
+            return None
+        system = self.system
+
+        def general(u0: Tensor, m: Tensor) -> Tensor:
+            model = Dynamics(system)
+
+            def rate(t: Tensor, u: Tensor) -> Tensor:
+                return torch.func.functional_call(model, {"m": m}, (t, u))
+
+            return odeint(rate, u0, cast(Tensor, t), rtol=rtol, atol=atol)
+
+        return flow(system, u0, t, self.m, rtol, atol, general)
 
     def extra_repr(self) -> str:
         return f"states={list(self.state_names)}, terms={list(self.term_names)}"

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ...models.expression import number
 from ...models.forcing import INTERPOLATIONS
-from ...models.system import Condition
+from ...models.system import Condition, System
 from ..loop import ImplicitTask, Task, alphas_between
 from ..path import Point, Stage
 from .continuation import Continuation, Outcome
@@ -20,6 +20,7 @@ from .standing import Standing
 from .starts import state_scales
 
 NOISE_KINDS = ("absolute", "relative", "common")
+MAX_CANDIDATES = 6_000
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class GaussNewtonSolver:
     def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
         self.method, self.task, self.seeds = method, task, seeds
         system, runs = task.system, task.observations.runs
+        check_size(system)
         if task.u0 is not None:
             if len(runs) > 1:
                 raise InputError("u0 fixes the start of one run, but the data hold several. Leave it out.")
@@ -142,6 +144,15 @@ class GaussNewtonSolver:
             raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
         robust = self.method.robust
         return [replace(noise, robust=has_spikes(samples, noise) if robust is None else robust) for noise in noises]
+
+
+def check_size(system: System) -> None:
+    """Refuse a search whose quadratic would not fit in a few gigabytes."""
+    if (count := len(system.terms) * sum(system.searched)) > MAX_CANDIDATES:
+        raise InputError(
+            f"The search has {count:,} candidates, terms times equations, and the limit is {MAX_CANDIDATES:,}. "
+            "Use a smaller basis or fewer columns, or give some of the equations."
+        )
 
 
 def _positive(values: object) -> bool:

@@ -1,0 +1,195 @@
+"""Time beside the peers, at equal accuracy, in one run, and after a first call that does any compiling."""
+
+import argparse
+import itertools
+import math
+import resource
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pysindy as ps
+import sindy
+import torch
+import torchdiffeq
+from problems import Problem, lorenz, same_terms, van_der_pol
+from torch import Tensor, nn
+
+import torch_iip as iip
+from torch_iip import paper
+
+Row = tuple[str, float, float]  # the work, our seconds, the peer's seconds
+ACCURACY = 1e-4
+TOLERANCES = [{"rtol": rtol, "atol": rtol / 100} for rtol in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)]
+THEIRS = [{"method": name} for name in ("midpoint", "heun3", "rk4")]
+THEIRS += [{"method": name, **tolerance} for name in ("bosh3", "dopri5", "dopri8") for tolerance in TOLERANCES]
+OURS = [*TOLERANCES, *({"method": name, "adaptive": False} for name in ("trapezoid", "hermite-simpson"))]
+
+
+def seconds(work: Callable[[], Any], budget: float = 0.3) -> float:
+    """The median over as many calls as fit the budget, after one to warm up."""
+    work()
+    times: list[float] = []
+    while sum(times) < budget:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def fastest(odeint: Callable[..., Tensor], settings: list[Any], f: nn.Module, u0: Tensor, t: Tensor) -> float:
+    """The time to solve and take a gradient, at the quickest setting whose error is under ACCURACY."""
+    with torch.no_grad():
+        exact = torchdiffeq.odeint(f, u0, t, rtol=1e-11, atol=1e-11)
+        good = [s for s in settings if (odeint(f, u0, t, **s) - exact).abs().max() < ACCURACY]
+    loosest = [next(group) for _, group in itertools.groupby(good, lambda setting: setting.get("method"))]
+    return min(seconds(lambda s=s: odeint(f, u0, t, **s).square().sum().backward()) for s in loosest)  # type: ignore[misc]
+
+
+class Cosines(nn.Module):
+    """The paper's model as a user of torchdiffeq would write it, which is quicker there than BasisDynamics."""
+
+    def __init__(self, m: Tensor) -> None:
+        super().__init__()
+        self.m, self.frequencies = nn.Parameter(m.clone()), torch.arange(1.0, 7.0).double()
+
+    def forward(self, _: Tensor, u: Tensor) -> Tensor:
+        return (u * self.frequencies).cos() @ self.m
+
+
+def papers_problem() -> Iterator[Row]:
+    data, model = paper.experiment(), iip.BasisDynamics(paper.BASIS, dtype=torch.float64)
+    model.assign(data.m.numpy().ravel())
+    ours = fastest(iip.odeint, OURS, model, data.u0, data.t)
+    step = fastest(torchdiffeq.odeint, THEIRS, Cosines(data.m), data.u0, data.t)
+    yield "solve and gradient, the paper's problem; torchdiffeq", ours, step
+    yield "the same; diffrax under jit", ours, with_diffrax(data)
+
+    def trace() -> iip.Path:
+        return iip.HomotopyTrainer(iip.BasisDynamics(paper.BASIS), progress=False).fit(data.d, data.t, u0=data.u0)
+
+    steps = sum(point.diagnostics["solver/iterations"] for point in trace().points)
+    yield "one path by the paper's method; as many of those steps by torchdiffeq", seconds(trace), steps * step
+
+
+def with_diffrax(data: paper.Experiment) -> float:
+    import diffrax
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    t, m, times = data.t.numpy(), jax.numpy.array(data.m.numpy()), []
+    term = diffrax.ODETerm(lambda _, u, m: jax.numpy.cos(u * np.arange(1, 7)) @ m)
+
+    def loss(m: Any, rtol: float) -> Any:
+        control, saved = diffrax.PIDController(rtol, rtol / 100), diffrax.SaveAt(ts=t)
+        options = {"saveat": saved, "stepsize_controller": control, "max_steps": 64}
+        u = diffrax.diffeqsolve(term, diffrax.Tsit5(), t[0], t[-1], None, data.u0.numpy(), m, **options).ys  # type: ignore[arg-type]
+        return jax.numpy.square(u).sum(), u
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    for rtol in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
+        if np.abs(gradient(m, rtol)[1] - data.u.numpy()).max() < ACCURACY:
+            times.append(seconds(partial(lambda rtol: jax.block_until_ready(gradient(m, rtol)), rtol)))
+    return min(times)
+
+
+class Network(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(2, 64), nn.Tanh(), nn.Linear(64, 2))
+
+    def forward(self, _: Tensor, u: Tensor) -> Tensor:
+        return self.layers(u)
+
+
+def network() -> Iterator[Row]:
+    torch.manual_seed(0)
+    f, t = Network().double(), torch.linspace(0, 5, 100).double()
+    for batch in (1, 64):
+        problem = f, torch.randn(batch, 2).double(), t
+        times = fastest(iip.odeint, OURS, *problem), fastest(torchdiffeq.odeint, THEIRS, *problem)
+        yield f"solve and gradient, a 2-64-2 network, batch {batch}; torchdiffeq", *times
+
+
+def stiff() -> Iterator[Row]:
+    mu, u0 = torch.tensor(1000.0).double().requires_grad_(), torch.tensor([2.0, 0.0]).double()
+    t, deadline = torch.tensor([0.0, 1614.0]).double(), math.inf
+
+    def f(_: Tensor, u: Tensor) -> Tensor:
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        return torch.stack([u[1], mu * (1 - u[0] ** 2) * u[1] - u[0]])
+
+    ours, start = seconds(lambda: iip.odeint(f, u0, t, rtol=1e-5, atol=1e-7)[-1, 0].backward()), time.perf_counter()
+    deadline = start + 35 * ours
+    try:
+        torchdiffeq.odeint(f, u0, t, rtol=1e-5, atol=1e-7)[-1, 0].backward()
+        yield "Van der Pol, mu = 1000; torchdiffeq", ours, time.perf_counter() - start
+    except TimeoutError:
+        yield "Van der Pol, mu = 1000; torchdiffeq, stopped unfinished", ours, time.perf_counter() - start
+
+
+def discovery() -> Iterator[Row]:
+    problem = lorenz(10)
+    (data,) = problem.noisy(0.1 * problem.spread, np.random.default_rng(0))
+
+    def sweep() -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            library = sindy.weak_form(problem.t, 2, 0.05)
+            for threshold in np.geomspace(0.01, 2, sindy.THRESHOLDS):
+                ps.SINDy(ps.STLSQ(threshold), library).fit(data, t=problem.t)
+
+    ours = seconds(lambda: iip.discover(data, problem.t, basis="poly:2"), 2)
+    yield "discover, Lorenz, 1,000 samples; PySINDy's weak form at 15 thresholds", ours, seconds(sweep, 2)
+
+
+def scaling() -> Iterator[Row]:
+    costs = []
+    for samples in (200, 2_000, 20_000, 200_000):
+        problem = van_der_pol(np.linspace(0, 20, samples))
+        (data,) = problem.noisy(0.1 * problem.spread, np.random.default_rng(0))
+        tracemalloc.start()
+        start = time.perf_counter()
+        iip.discover(data, problem.t, basis="poly:3")
+        costs.append((samples, time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e6))
+        tracemalloc.stop()
+    for (few, short, small), (many, long, large) in itertools.pairwise(costs[1:]):
+        yield f"discover, {few:,} samples ({small:.0f} MB); itself on {many:,} ({large:.0f} MB)", short, long
+
+
+def wide() -> Iterator[Row]:
+    x, rng = [f"x{i}" for i in range(20)], np.random.default_rng(0)
+    rates = {x[i]: f"({x[(i + 1) % 20]} - {x[i - 2]})*{x[i - 1]} - {x[i]} + 8" for i in range(20)}
+    settled = Problem.of(rates, [rng.normal(8, 1, 20).tolist()], np.array([0.0, 5.0])).runs[0][-1]
+    problem = Problem.of(rates, [settled], 0.01 * np.arange(2000))
+    start = time.perf_counter()
+    found = iip.discover(problem.noisy(0.05 * problem.spread, rng)[0], problem.t, basis="poly:2").terms
+    elapsed, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    # SymPy orders a product's factors as text, and the library by index.
+    tables = (
+        {s: {"*".join(sorted(term.split("*"))): c for term, c in row.items()} for s, row in terms.items()}
+        for terms in (found, problem.terms() or {})
+    )
+    yield f"Lorenz-96, 4,620 candidates: exact terms {same_terms(*tables)}, peak {peak:.1f} GB", elapsed, math.nan
+
+
+CASES = {case.__name__: case for case in (papers_problem, network, stiff, discovery, scaling, wide)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=[*CASES, "all"])
+    cases = parser.parse_args().cases
+    rows = [row for name in (CASES if "all" in cases else cases) for row in CASES[name]()]
+    table = pd.DataFrame(rows, columns=["work; peer", "seconds", "peer's seconds"])
+    print(table.assign(ratio=table["peer's seconds"] / table["seconds"]).to_markdown(index=False, floatfmt=".3g"))
+
+
+if __name__ == "__main__":
+    main()
