@@ -26,7 +26,7 @@ from torch_iip import paper
 Row = tuple[str, float, float]  # the work, our seconds, the peer's seconds
 ACCURACY = 1e-4
 TOLERANCES = [{"rtol": rtol, "atol": rtol / 100} for rtol in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)]
-THEIRS = [{"method": name} for name in ("midpoint", "heun3", "rk4")]
+THEIRS: list[dict[str, Any]] = [{"method": name} for name in ("midpoint", "heun3", "rk4")]
 THEIRS += [{"method": name, **tolerance} for name in ("bosh3", "dopri5", "dopri8") for tolerance in TOLERANCES]
 OURS = [*TOLERANCES, *({"method": name, "adaptive": False} for name in ("trapezoid", "hermite-simpson"))]
 
@@ -86,9 +86,9 @@ def with_diffrax(data: paper.Experiment) -> float:
     term = diffrax.ODETerm(lambda _, u, m: jax.numpy.cos(u * np.arange(1, 7)) @ m)
 
     def loss(m: Any, rtol: float) -> Any:
-        control, saved = diffrax.PIDController(rtol, rtol / 100), diffrax.SaveAt(ts=t)
+        control, saved = diffrax.PIDController(rtol, rtol / 100), diffrax.SaveAt(ts=jax.numpy.array(t))
         options = {"saveat": saved, "stepsize_controller": control, "max_steps": 64}
-        u = diffrax.diffeqsolve(term, diffrax.Tsit5(), t[0], t[-1], None, data.u0.numpy(), m, **options).ys  # type: ignore[arg-type]
+        u = diffrax.diffeqsolve(term, diffrax.Tsit5(), t[0], t[-1], None, data.u0.numpy(), m, **options).ys
         return jax.numpy.square(u).sum(), u
 
     gradient = jax.jit(jax.grad(loss, has_aux=True))

@@ -31,9 +31,8 @@ def main() -> None:
     # Short windows, each with a start of its own, keep an untrained network from losing the data.
     windows, model = data.reshape(-1, WINDOW, 2).transpose(0, 1), Hybrid().double()
     starts = nn.Parameter(windows[0].clone())
-    optimiser = torch.optim.Adam(
-        [{"params": model.parameters()}, {"params": [starts], "lr": 0.003}], lr=0.05, betas=(0.9, 0.99)
-    )
+    groups: list[dict] = [{"params": model.parameters()}, {"params": [starts], "lr": 0.003}]
+    optimiser = torch.optim.Adam(groups, lr=0.05, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 2000)
     for _ in range(steps):
         loss = (

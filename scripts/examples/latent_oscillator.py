@@ -27,7 +27,10 @@ def main() -> None:
     # One picture shows no velocity, so the encoder sees two.
     encoder, decoder = network(2 * SIZE**2, 2), network(2, 2 * SIZE**2)
     dynamics, t = iip.BasisDynamics("x, y", states=2), STEP * torch.arange(HORIZON)
-    groups = [{"params": [*encoder.parameters(), *decoder.parameters()]}, {"params": [dynamics.m], "lr": 0.03}]
+    groups: list[dict] = [
+        {"params": [*encoder.parameters(), *decoder.parameters()]},
+        {"params": [dynamics.m], "lr": 0.03},
+    ]
     optimiser = torch.optim.Adam(groups, lr=3e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 800)
     for _ in range(steps):

@@ -84,6 +84,11 @@ def test_basis_dynamics_couples_its_states_and_runs_in_torchdiffeq():
     torch.testing.assert_close(u, torch.stack([t.sin(), t.cos()], 1), atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("text", ["\ufeffx' = -k*x\r\n", "# decay\rx' = -k*x", "x\u2019\u00a0=\t\u2212k\u00d7x"])
+def test_equations_read_the_same_however_they_were_typed_or_saved(text):
+    assert parse_equations(text, ["x"]) == parse_equations("x' = -k*x", ["x"])
+
+
 def test_each_kind_of_statement_means_what_the_manual_says():
     text = "N = 763; S' = -b*S*I/N + u  # infection\nI' = b*S*I/N + ...; cases = rho*I; S(-1) = N - 1; b ~ 2; b >= 0"
     system = parse_equations(text, ["cases", "u"])

@@ -16,12 +16,13 @@ _STATEMENT = re.compile(
     r"(?P<name>[^\W\d]\w*)\s*(?:(?P<primes>'+)|\((?P<time>[^=]*)\))?\s*(?P<relation>>=|<=|=|~|<|>)(?P<rest>.*)"
 )
 # What word processors make of the characters that equations need. One for one, so that positions hold.
-_TYPOGRAPHY = str.maketrans("\u2019\u2032\u2212\u00d7\u00b7\u00a0\t\r", "''-**   ")
+_TYPOGRAPHY = str.maketrans("\u2019\u2032\u2212\u00d7\u00b7\u00a0\t", "''-**  ")
 
 
 def parse_equations(text: str, columns: Sequence[str]) -> System:
     """The system that `text` describes for data with these columns. It has no terms yet."""
-    statements = list(_statements(whole(text.translate(_TYPOGRAPHY).replace("\u2026", "..."))))
+    plain = "\n".join(text.removeprefix("\ufeff").splitlines()).translate(_TYPOGRAPHY).replace("\u2026", "...")
+    statements = list(_statements(whole(plain)))
     if not any(statement.is_rate for statement in statements):
         raise InputError("The text has no differential equation. Write at least one, as in x' = -k*x.")
     return _Builder(tuple(columns)).build(statements)

@@ -69,7 +69,7 @@ def _local_means(values: np.ndarray, seen: np.ndarray, periodic: Sequence[bool])
     width, modes = seen.mean() ** (-1 / seen.ndim), ["wrap" if wraps else "constant" for wraps in periodic]
 
     def blurred(array: np.ndarray) -> np.ndarray:
-        return sum(gaussian_filter(array, width * 3**level, mode=modes) / 100**level for level in range(3))
+        return np.sum([gaussian_filter(array, width * 3**level, mode=modes) / 100**level for level in range(3)], 0)
 
     return blurred(values) / (blurred(seen.astype(float)) + 1e-12)
 

@@ -52,6 +52,8 @@ class WeakFormSolver:
     """
 
     moments: Moments
+    linear: Linearised
+    _centre: np.ndarray
     quadratic: Quadratic
     models: list[Model]
 
