@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from systems import PREDATOR_PREY, noisy, predator_prey, solve, support
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -89,6 +90,24 @@ def test_headers_that_look_like_code_stay_text_in_every_output(table, capsys):
     assert "<script>alert" not in page
     assert main(["simulate", "run"]) == 0
     assert all(cell.isidentifier() for cell in capsys.readouterr().out.splitlines()[0].split(","))
+
+
+def test_a_driven_model_with_a_hidden_state_is_reported_and_forecast_under_new_inputs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def response(force):
+        return solve(lambda t, u: [u[1], force(t) - 2 * u[0] - 0.5 * u[1]], [0, 0], T)
+
+    pd.DataFrame({"t": T, "x": noisy(response(np.sin)[:, 0], 0.01), "f": np.sin(T)}).to_csv("driven.csv", index=False)
+    pd.DataFrame({"t": T, "f": np.cos(T / 2)}).to_csv("new.csv", index=False)
+    assert main(["train", "driven.csv", "--equations", "x' = v; v' = f - k*x - c*v", "--out", "run"]) == 0
+    assert "v (not measured)" in Path("run/report.html").read_text(encoding="utf-8")
+    capsys.readouterr()
+    assert main(["simulate", "run", "--u0", "0", "0", "--samples", "80", "--inputs", "new.csv"]) == 0
+    forecast = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(forecast[["x", "v"]], response(lambda t: np.cos(t / 2)), atol=0.02)
+    by_layer = iip.odeint(iip.load("run").model, torch.zeros(2).double(), torch.tensor(T), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(by_layer.detach(), response(np.sin), atol=0.02)
 
 
 def test_a_numerical_failure_exits_with_1(table, capsys):

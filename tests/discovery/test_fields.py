@@ -8,6 +8,8 @@ from systems import assert_terms, warned
 
 import torch_iip as iip
 from torch_iip.cli import main
+from torch_iip.report.field_figure import field_figure
+from torch_iip.report.path_figures import png
 
 T, X = np.linspace(0, 3, 60), np.linspace(0, 2 * np.pi, 96, endpoint=False)
 BURGERS = {"u": {"u*u_x": -1, "u_xx": 0.15}}
@@ -87,6 +89,8 @@ def test_two_coupled_fields_in_two_dimensions():
     truth = {"u": {"v": -1, "u_xx": 0.1, "u_yy": 0.2}, "v": {"u": 1, "v_xx": 0.1, "v_yy": 0.2}}
     assert_terms(found, truth, rtol=0.03)
     assert found.field.shape == (30, 24, 24, 2)
+    np.testing.assert_allclose(found.simulate({"u": z[0].real, "v": z[0].imag}, t)[..., 1], z.imag, atol=0.1)
+    assert png(field_figure(found.path, found.curves[0])).startswith(b"\x89PNG")
 
 
 def test_a_wrong_library_and_pure_noise_get_no_confidence():
