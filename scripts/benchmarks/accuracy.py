@@ -66,7 +66,7 @@ def chaos(bench: Bench) -> pd.DataFrame:
         problem, label = lorenz(span), f"T = {span}, {percent}% noise"
         sigma = percent / 100 * problem.runs[0].std()
         cases += [(label, problem, sigma, [seed, percent], bench.options.peer) for seed in bench.seeds(64)]
-    return bench.run(contest, cases).groupby("case", sort=False).mean()
+    return bench.run(contest, cases).groupby("case", sort=False).mean().dropna(axis=1)
 
 
 def forecast(problem: Problem, seed: list[int]) -> Row:

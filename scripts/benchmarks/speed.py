@@ -28,7 +28,9 @@ ACCURACY = 1e-4
 TOLERANCES = [{"rtol": rtol, "atol": rtol / 100} for rtol in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)]
 THEIRS: list[dict[str, Any]] = [{"method": name} for name in ("midpoint", "heun3", "rk4")]
 THEIRS += [{"method": name, **tolerance} for name in ("bosh3", "dopri5", "dopri8") for tolerance in TOLERANCES]
-OURS = [*TOLERANCES, *({"method": name, "adaptive": False} for name in ("trapezoid", "hermite-simpson"))]
+# On a fixed grid the tolerance tells Newton's method when to stop.
+FIXED: list[dict[str, Any]] = [{"method": name, "adaptive": False} for name in ("trapezoid", "hermite-simpson")]
+OURS = [*TOLERANCES, *(scheme | tolerance for scheme in FIXED for tolerance in TOLERANCES)]
 
 
 def seconds(work: Callable[[], Any], budget: float = 0.3) -> float:
@@ -154,10 +156,12 @@ def scaling() -> Iterator[Row]:
     for samples in (200, 2_000, 20_000, 200_000):
         problem = van_der_pol(np.linspace(0, 20, samples))
         (data,) = problem.noisy(0.1 * problem.spread, np.random.default_rng(0))
-        tracemalloc.start()
         start = time.perf_counter()
         iip.discover(data, problem.t, basis="poly:3")
-        costs.append((samples, time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e6))
+        elapsed = time.perf_counter() - start
+        tracemalloc.start()  # it slows the fit, so memory has a run of its own
+        iip.discover(data, problem.t, basis="poly:3")
+        costs.append((samples, elapsed, tracemalloc.get_traced_memory()[1] / 1e6))
         tracemalloc.stop()
     for (few, short, small), (many, long, large) in itertools.pairwise(costs[1:]):
         yield f"discover, {few:,} samples ({small:.0f} MB); itself on {many:,} ({large:.0f} MB)", short, long

@@ -1,5 +1,6 @@
 """The inner method for fields, as the trainer sees it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -31,30 +32,50 @@ class WeakForm:
 
 @dataclass(frozen=True)
 class Model:
-    """Parameters of which `free` are fitted, with their chi-square and their price."""
+    """Parameters of which `free` are fitted, with their chi-square under `weighing`, and their price."""
 
     p: np.ndarray
     free: np.ndarray
     misfit: float
     price: float
+    weighing: "Weighing"
 
     @property
     def score(self) -> float:
         return self.misfit + self.price
 
 
+@dataclass(frozen=True)
+class Weighing:
+    """Every model among some terms, scored under one set of weights by a quadratic about `centre`."""
+
+    prior: Prior
+    linear: Linearised
+    centre: np.ndarray
+    quadratic: Quadratic
+
+    def fitted(self, free: np.ndarray) -> Model:
+        kept = np.isin(self.quadratic.free, free)
+        quadratic = self.quadratic.shifted(np.where(kept, 0.0, -self.centre[self.quadratic.free])).restricted(kept)
+        p = np.zeros_like(self.centre)
+        p[free] = self.centre[free] + quadratic.step()
+        return Model(p, free, quadratic.minimum, self.prior.price(free), self)
+
+    def landscape(self, free: np.ndarray) -> Landscape:
+        return Landscape(self.prior, self.centre, free, self.quadratic, 1.0)
+
+    def proposed(self, free: np.ndarray, count: int, margin: float = math.inf, size: int | None = None) -> list[Model]:
+        return [self.fitted(free) for _, free in self.landscape(free).proposals(set(), count, margin, size)]
+
+
 class WeakFormSolver:
     """Alternates between choosing the terms and linearising the equation that they make.
 
     Attributes:
-        models: after `prepare`, the rivals and the best model of each size, best first.
-        quadratic: the last quadratic, by which they were all scored.
+        models: after `prepare`, the rivals and the best model of each size, best first, under the winner's weights.
     """
 
     moments: Moments
-    linear: Linearised
-    _centre: np.ndarray
-    quadratic: Quadratic
     models: list[Model]
 
     def __init__(self, task: Task) -> None:
@@ -73,37 +94,31 @@ class WeakFormSolver:
         # The residual's variance depends on the equation, and each equation looks best under its own. So several
         # orders are presumed in turn, and the models that they lead to are compared, each under its own weights.
         offered, zero = self.prior.candidates, np.zeros(self.system.parameter_count)
-        starts: dict[bytes, Model] = {}
-        for order in (1, 2, 4):
-            self._weigh(zero, offered, self.moments.presumed(order), exact=False)
-            starts |= {model.free.tobytes(): model for model in self._proposed(self.prior.shared, 2)}
-        best = min((self._judged(model, offered, False) for model in starts.values()), key=lambda model: model.score)
+        presumed = (self._weighing(zero, offered, self.moments.presumed(order), False) for order in (1, 2, 4))
+        shared = self.prior.shared
+        starts = {m.free.tobytes(): m for w in presumed for m in w.proposed(shared, 2) or [w.fitted(shared)]}
+        best = min((self._judged(model, offered, False) for model in starts.values()), key=_score)
         for exact in (False, True):
             if exact and len(offered) > 2 * _SHORTLIST:
-                offered = self._landscape(best.free).shortlist(_SHORTLIST)
+                offered = best.weighing.landscape(best.free).shortlist(_SHORTLIST)
             best = self._judged(best, offered, exact)
             for _ in range(_ROUNDS):
                 yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
-                weighing, (rival, *_) = (self.linear, self._centre, self.quadratic), self._proposed(best.free, 1)
-                if (
-                    np.array_equal(rival.free, best.free)
-                    or (rival := self._judged(rival, offered, exact)).score > best.score
-                ):
-                    self.linear, self._centre, self.quadratic = weighing
+                others = [m for m in best.weighing.proposed(best.free, 1) if not np.array_equal(m.free, best.free)]
+                before, best = best, min([best, *(self._judged(m, offered, exact) for m in others)], key=_score)
+                if best is before:
                     break
-                best = rival
-        landscape, size = self._landscape(best.free), len(self.prior.support(best.free))
-        proposals = [*landscape.proposals(set(), 10, RIVAL_MARGIN)]
-        for rung in range(min(size + 2, len(offered)) + 1):
-            proposals += landscape.proposals(set(), 1, size=rung)
-        distinct = {free.tobytes(): free for free in (best.free, *(free for _, free in proposals))}
-        self.models = sorted(map(self._fitted, distinct.values()), key=lambda model: model.score)
-        # A model that leads only under the winner's weights has already lost under its own.
-        self.models = [model for model in self.models if model.score >= self._fitted(best.free).score]
+        models = best.weighing.proposed(best.free, 10, RIVAL_MARGIN)
+        for size in range(min(len(self.prior.support(best.free)) + 2, len(offered)) + 1):
+            models += best.weighing.proposed(best.free, 1, size=size)
+        # A lead that a model has only under the winner's weights is an artefact of those weights.
+        trailing = {m.free.tobytes(): m for m in models if m.score > best.score} | {best.free.tobytes(): best}
+        self.models = sorted(trailing.values(), key=_score)
 
     @property
     def test_count(self) -> int:
-        return sum(i in column for column in self.moments.formulas for i in self.quadratic.free.tolist())
+        tested = self.models[0].weighing.quadratic.free.tolist()
+        return sum(i in column for column in self.moments.formulas for i in tested)
 
     def default_alphas(self) -> Sequence[float]:
         return alphas_between(*np.array([(model.misfit, model.price) for model in self.models]).T)
@@ -119,29 +134,17 @@ class WeakFormSolver:
         return Point(alpha, m, constants, self._u, adjoint, losses)
 
     def _tensors(self, index: int) -> list[torch.Tensor]:
-        p = self.models[index].p
-        arrays = (*self.system.split(p), np.moveaxis(self.moments.multipliers(p, self.linear), 0, -1))
-        return [self.task.m.new_tensor(array) for array in arrays]
+        model = self.models[index]
+        adjoint = np.moveaxis(self.moments.multipliers(model.p, model.weighing.linear), 0, -1)
+        return [self.task.m.new_tensor(array) for array in (*self.system.split(model.p), adjoint)]
 
-    def _weigh(self, p: np.ndarray, offered: np.ndarray, linear: Linearised, exact: bool) -> None:
-        self.linear, self._centre = linear, p
-        self.quadratic = self.moments.quadratic(p, self.prior.free(offered), linear, exact)
+    def _weighing(self, p: np.ndarray, offered: np.ndarray, linear: Linearised, exact: bool) -> Weighing:
+        return Weighing(self.prior, linear, p, self.moments.quadratic(p, self.prior.free(offered), linear, exact))
 
     def _judged(self, model: Model, offered: np.ndarray, exact: bool) -> Model:
-        """The model refitted under its own weights, which stay in force."""
-        self._weigh(model.p, offered, self.moments.linearised(model.p), exact)
-        return self._fitted(model.free)
+        """The model refitted under its own weights."""
+        return self._weighing(model.p, offered, self.moments.linearised(model.p), exact).fitted(model.free)
 
-    def _proposed(self, free: np.ndarray, count: int) -> list[Model]:
-        proposals = [free for _, free in self._landscape(free).proposals(set(), count)]
-        return [self._fitted(free) for free in proposals or [self.prior.shared]]
 
-    def _landscape(self, free: np.ndarray) -> Landscape:
-        return Landscape(self.prior, self._centre, free, self.quadratic, 1.0)
-
-    def _fitted(self, free: np.ndarray) -> Model:
-        kept = np.isin(self.quadratic.free, free)
-        quadratic = self.quadratic.shifted(np.where(kept, 0.0, -self._centre[self.quadratic.free])).restricted(kept)
-        p = np.zeros_like(self._centre)
-        p[free] = self._centre[free] + quadratic.step()
-        return Model(p, free, quadratic.minimum, self.prior.price(free))
+def _score(model: Model) -> float:
+    return model.score

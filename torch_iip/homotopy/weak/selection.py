@@ -56,7 +56,8 @@ def field_findings(solver: WeakFormSolver) -> Findings:
     if np.isnan(simulations[leader]).any():
         doubts.append("Simulated from the denoised field, the model blows up. Do not forecast with it.")
     model = models[leader]
-    root = solver.quadratic.restricted(np.isin(solver.quadratic.free, model.free)).root()
+    quadratic = model.weighing.quadratic
+    root = quadratic.restricted(np.isin(quadratic.free, model.free)).root()
     states, simulated = (np.moveaxis(u, 1, -1) for u in (denoised, simulations[leader]))
     no_errors = np.zeros(0)
     return Findings(
