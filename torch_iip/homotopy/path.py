@@ -120,3 +120,7 @@ class Path(Trace):
     @property
     def term_names(self) -> tuple[str, ...]:
         return tuple(map(str, self.system.terms))
+
+    def _stack(self, name: str) -> Tensor:
+        rows = len(self.system.terms) if name == "m" else sum(len(run.t) for run in self.observations.runs)
+        return super()._stack(name) if self.points else torch.empty(0, rows, len(self.system.states))
