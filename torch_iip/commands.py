@@ -24,7 +24,6 @@ from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
 from .homotopy.weak.method import WeakForm
 from .models.dynamics import Dynamics
-from .models.forcing import Forcing
 from .models.parser import MAX_LENGTH
 from .models.simulation import BlowUpError
 from .models.system import System
@@ -108,8 +107,8 @@ def simulate(options: Namespace) -> None:
     inputs = None
     if options.inputs is not None:
         table = observe(options.inputs, columns=result.path.system.inputs)
-        interpolation = result.path.settings.get("interpolation", "smooth")
-        inputs = dict(zip(table.names, Forcing(table.runs[0].t, table.runs[0].values, interpolation)(t).T, strict=True))
+        forcing = result.path.forcing(table.runs[0].t, table.runs[0].values)
+        inputs = dict(zip(table.names, forcing(t).T, strict=True))
     header = ["t", *result.states]
     try:
         columns = [t, result.simulate(u0, t, inputs=inputs)]

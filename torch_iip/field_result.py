@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .data.arrays import finite
 from .errors import InputError
 from .models.field_simulation import field_rate, rates_of, simulate_field
 from .models.simulation import BlowUpError
 from .models.space import Space
-from .result import Inputs, Result, finite
+from .result import Inputs, Result
 
 
 class FieldResult(Result):

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from . import storage
+from .data.arrays import finite
 from .errors import InputError, NumericalError
 from .homotopy.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from .homotopy.path import Path
@@ -162,12 +163,10 @@ class Result:
 
     def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Forcing | None:
         names, observations = self._system.inputs, self.path.observations
-        interpolation = self.path.settings.get("interpolation", "smooth")
         if inputs is None and not names:
             return None
         if inputs is None and len(observations.runs) == 1:
-            run = observations.runs[0]
-            return Forcing(run.t, run.values[:, [observations.names.index(name) for name in names]], interpolation)
+            return self.path.forcing_of(observations.runs[0])
         if inputs is None or set(inputs) != set(names):
             raise InputError(
                 f"The model's inputs are: {', '.join(names) or 'none'}. Pass inputs={{name: values}} for those."
@@ -176,7 +175,7 @@ class Result:
         columns = [finite(f"The input {name}", inputs[name]).ravel() for name in names]
         if any(len(column) not in (1, len(t)) for column in columns):
             raise InputError(f"Each input needs one value, or one for each of the {len(t)} times.")
-        return Forcing(t, np.column_stack([np.broadcast_to(c, t.shape) for c in columns] or [t]), interpolation)
+        return self.path.forcing(t, np.column_stack([np.broadcast_to(c, t.shape) for c in columns] or [t]))
 
     def _parameters(self, draws: int, seed: int) -> np.ndarray:
         findings, system = self._findings, self._system
@@ -207,16 +206,6 @@ def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
         for level in levels.flat
     ]
     return np.reshape(edges, levels.shape + draws.shape[1:])
-
-
-def finite(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values.numpy(force=True) if isinstance(values, torch.Tensor) else values, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers: {error}") from error
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return array
 
 
 def _times(t: Any) -> np.ndarray:

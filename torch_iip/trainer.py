@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .data.arrays import as_numbers
+from .data.arrays import as_numbers, finite
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
@@ -149,25 +149,15 @@ def placement(data: Any, default: Tensor | None = None) -> dict[str, Any]:
     return {"dtype": first.dtype, "device": first.device}
 
 
-def _numbers(name: str, values: Any) -> Tensor:
-    try:
-        tensor = values.detach().cpu().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from error
-    if not tensor.isfinite().all():
-        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return tensor
-
-
 def _shaped(name: str, values: ArrayLike, shape: torch.Size) -> Tensor:
-    tensor = _numbers(name, values)
+    tensor = torch.from_numpy(finite(name, values))
     if tensor.squeeze().shape != tuple(size for size in shape if size != 1):
         raise InputError(f"{name} has the shape {tuple(tensor.shape)}, but this model needs {tuple(shape)}.")
     return tensor.reshape(shape)
 
 
 def _decreasing(alphas: ArrayLike) -> list[float]:
-    values = _numbers("alphas", alphas)
+    values = torch.from_numpy(finite("alphas", alphas))
     if values.ndim != 1 or len(values) == 0 or values[-1] < 0 or (values.diff() >= 0).any():
         raise InputError("alphas must be a list of non-negative numbers that decrease, such as [1, 0.1, 0.01].")
     return values.tolist()

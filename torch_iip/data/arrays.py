@@ -44,6 +44,14 @@ def as_numbers(array: Any, source: str) -> np.ndarray:
     raise InputError(f"{source} holds dates or durations. Convert them to numbers, or pass a DataFrame.")
 
 
+def finite(name: str, values: Any) -> np.ndarray:
+    """`as_numbers` for an argument that may have no gaps."""
+    array = as_numbers(values, name)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return array
+
+
 def _without_tensors(array: Any) -> Any:
     if hasattr(array, "detach"):
         tensor = array.detach().cpu()

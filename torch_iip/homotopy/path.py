@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.observations import Observations
+from ..data.observations import Observations, Run
+from ..models.forcing import Forcing
 from ..models.system import System
 
 
@@ -120,6 +121,14 @@ class Path(Trace):
     @property
     def term_names(self) -> tuple[str, ...]:
         return tuple(map(str, self.system.terms))
+
+    def forcing(self, t: np.ndarray, values: np.ndarray) -> Forcing:
+        """Inputs `values` (T, inputs) at the times `t`, interpolated as they were in the fit."""
+        return Forcing(t, values, self.settings.get("interpolation", "smooth"))
+
+    def forcing_of(self, run: Run) -> Forcing:
+        """The inputs of one of the fitted runs."""
+        return self.forcing(run.t, run.values[:, [self.observations.names.index(name) for name in self.system.inputs]])
 
     def _stack(self, name: str) -> Tensor:
         rows = len(self.system.terms) if name == "m" else sum(len(run.t) for run in self.observations.runs)

@@ -143,13 +143,10 @@ def _spatial_values(system: System, u: Tensor) -> dict[str, Tensor]:
 
 def state_names(states: int | Sequence[str]) -> tuple[str, ...]:
     """Checked names for states that are given by name or by count."""
-    names = (
-        default_names(max(states, 0))
-        if isinstance(states, int)
-        else (states,)
-        if isinstance(states, str)
-        else tuple(states)
-    )
+    if isinstance(states, int):
+        names = default_names(max(states, 0))
+    else:
+        names = (states,) if isinstance(states, str) else tuple(states)
     if not names or identifiers([str(name) for name in names]) != names:
         raise InputError(
             f"states={states!r} cannot be used. Give a positive count, or distinct Python names other than "

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.observations import Run
 from ..homotopy.path import Path, Point
 from ..models.expansion import equation_lines
 from ..models.expression import Expr, evaluate, symbol
-from ..models.forcing import Forcing
 from .path_figures import MAX_PANELS
 
 WIDTH, HEIGHT = 800, 400  # whole numbers on this grid are finer than the screen's pixels, and short
@@ -80,7 +78,7 @@ def path_slider(path: Path) -> Slider:
     allowance = MAX_VERTICES // (len(points) * len(shown))
     runs = all_runs[: min(allowance // FEWEST_VERTICES, MAX_RUNS)]
     vertices = min(allowance // len(runs), MOST_VERTICES)
-    inputs = [_inputs(path, run) for run in runs]
+    inputs = [path.forcing_of(run)(run.t) for run in runs]
     x = Axis.around(np.concatenate([run.t for run in runs]), 0.02, 0, WIDTH)
 
     def solution(formula: Expr, point: Point) -> list[np.ndarray]:
@@ -121,11 +119,6 @@ def _quantities(path: Path) -> list[tuple[str, Expr, int | None]]:
         *((observations.labels[column], formula, column) for column, formula in columns),
         *((f"{name} (not measured)", symbol(name), None) for name in system.states if symbol(name) not in measured),
     ]
-
-
-def _inputs(path: Path, run: Run) -> np.ndarray:
-    columns = [path.observations.names.index(name) for name in path.system.inputs]
-    return Forcing(run.t, run.values[:, columns], path.settings.get("interpolation", "smooth"))(run.t)
 
 
 def _frame(path: Path, point: Point) -> dict[str, Any]:

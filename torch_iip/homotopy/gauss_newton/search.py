@@ -56,7 +56,7 @@ class Search:
             fits.append(objective.minimise(u, fit.p, fit.free, ceiling=ceiling))
         return self.ranked(objective, fits)
 
-    def calibrated(self, standing: Standing, keep: int = BEAM) -> Standing:
+    def calibrated(self, standing: Standing) -> Standing:
         """The standing with the noise and the grid that suit its best model; itself if they already do."""
         for _ in range(4):
             objective = standing.objective.rescaled(standing.best)
@@ -64,7 +64,7 @@ class Search:
             change = np.log(objective.noise.sigma / standing.objective.noise.sigma)
             if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2:
                 break
-            moved = self.moved(standing, Objective(grid, objective.noise), keep)
+            moved = self.moved(standing, Objective(grid, objective.noise))
             if moved.best.cost == math.inf:  # a very stiff model may not survive interpolation to another grid
                 break
             standing = moved
