@@ -23,34 +23,41 @@ from torch import Tensor, nn
 import torch_iip as iip
 from torch_iip import paper
 
+Work = Callable[[], Any]
 Row = tuple[str, float, float]  # the work, our seconds, the peer's seconds
-ACCURACY = 1e-4
+ACCURACY, REPEATS = 1e-4, 20
 TOLERANCES = [{"rtol": rtol, "atol": rtol / 100} for rtol in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)]
 THEIRS: list[dict[str, Any]] = [{"method": name} for name in ("midpoint", "heun3", "rk4")]
 THEIRS += [{"method": name, **tolerance} for name in ("bosh3", "dopri5", "dopri8") for tolerance in TOLERANCES]
-# On a fixed grid the tolerance tells Newton's method when to stop.
-FIXED: list[dict[str, Any]] = [{"method": name, "adaptive": False} for name in ("trapezoid", "hermite-simpson")]
-OURS = [*TOLERANCES, *(scheme | tolerance for scheme in FIXED for tolerance in TOLERANCES)]
 
 
-def seconds(work: Callable[[], Any], budget: float = 0.3) -> float:
-    """The median over as many calls as fit the budget, after one to warm up."""
-    work()
-    times: list[float] = []
-    while sum(times) < budget:
+def seconds(*works: Work, budget: float = 3.0) -> list[float]:
+    """The median time of each, after a call to warm up. They take turns, so that a busy moment slows all alike."""
+
+    def timed(work: Work) -> float:
         start = time.perf_counter()
         work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+        return time.perf_counter() - start
+
+    rounds = [[timed(work) for work in works]]
+    while np.sum(rounds[1:]) < budget:
+        rounds.append([timed(work) for work in works])
+    return np.median(rounds[1:], 0).tolist()
 
 
-def fastest(odeint: Callable[..., Tensor], settings: list[Any], f: nn.Module, u0: Tensor, t: Tensor) -> float:
-    """The time to solve and take a gradient, at the quickest setting whose error is under ACCURACY."""
+def repeated(work: Work) -> Work:
+    """So that a short job is timed with warm caches, as in a training loop."""
+    return lambda: [work() for _ in range(REPEATS)]
+
+
+def fastest(odeint: Callable[..., Tensor], settings: list[Any], f: nn.Module, u0: Tensor, t: Tensor) -> Work:
+    """A solve and its gradient, at the quickest setting whose error is under ACCURACY."""
     with torch.no_grad():
         exact = torchdiffeq.odeint(f, u0, t, rtol=1e-11, atol=1e-11)
         good = [s for s in settings if (odeint(f, u0, t, **s) - exact).abs().max() < ACCURACY]
     loosest = [next(group) for _, group in itertools.groupby(good, lambda setting: setting.get("method"))]
-    return min(seconds(lambda s=s: odeint(f, u0, t, **s).square().sum().backward()) for s in loosest)  # type: ignore[misc]
+    works = [partial(lambda s: odeint(f, u0, t, **s).square().sum().backward(), s) for s in loosest]
+    return works[np.argmin(seconds(*works))]
 
 
 class Cosines(nn.Module):
@@ -67,24 +74,26 @@ class Cosines(nn.Module):
 def papers_problem() -> Iterator[Row]:
     data, model = paper.experiment(), iip.BasisDynamics(paper.BASIS, dtype=torch.float64)
     model.assign(data.m.numpy().ravel())
-    ours = fastest(iip.odeint, OURS, model, data.u0, data.t)
-    step = fastest(torchdiffeq.odeint, THEIRS, Cosines(data.m), data.u0, data.t)
-    yield "solve and gradient, the paper's problem; torchdiffeq", ours, step
-    yield "the same; diffrax under jit", ours, with_diffrax(data)
+    ours = fastest(iip.odeint, TOLERANCES, model, data.u0, data.t)
+    theirs = fastest(torchdiffeq.odeint, THEIRS, Cosines(data.m), data.u0, data.t)
+    times = seconds(repeated(ours), theirs, repeated(with_diffrax(data)))
+    yield "solve and gradient, the paper's problem; torchdiffeq", times[0] / REPEATS, times[1]
+    yield "the same; diffrax under jit", times[0] / REPEATS, times[2] / REPEATS
 
     def trace() -> iip.Path:
         return iip.HomotopyTrainer(iip.BasisDynamics(paper.BASIS), progress=False).fit(data.d, data.t, u0=data.u0)
 
     steps = sum(point.diagnostics["solver/iterations"] for point in trace().points)
-    yield "one path by the paper's method; as many of those steps by torchdiffeq", seconds(trace), steps * step
+    path, sample = seconds(trace, repeated(theirs))
+    yield "one path by the paper's method; as many of those steps by torchdiffeq", path, steps * sample / REPEATS
 
 
-def with_diffrax(data: paper.Experiment) -> float:
+def with_diffrax(data: paper.Experiment) -> Work:
     import diffrax
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    t, m, times = data.t.numpy(), jax.numpy.array(data.m.numpy()), []
+    t, m = data.t.numpy(), jax.numpy.array(data.m.numpy())
     term = diffrax.ODETerm(lambda _, u, m: jax.numpy.cos(u * np.arange(1, 7)) @ m)
 
     def loss(m: Any, rtol: float) -> Any:
@@ -94,10 +103,9 @@ def with_diffrax(data: paper.Experiment) -> float:
         return jax.numpy.square(u).sum(), u
 
     gradient = jax.jit(jax.grad(loss, has_aux=True))
-    for rtol in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
-        if np.abs(gradient(m, rtol)[1] - data.u.numpy()).max() < ACCURACY:
-            times.append(seconds(partial(lambda rtol: jax.block_until_ready(gradient(m, rtol)), rtol)))
-    return min(times)
+    rtols = [setting["rtol"] for setting in TOLERANCES]
+    loosest = next(rtol for rtol in rtols if np.abs(gradient(m, rtol)[1] - data.u.numpy()).max() < ACCURACY)
+    return lambda: jax.block_until_ready(gradient(m, loosest))
 
 
 class Network(nn.Module):
@@ -114,8 +122,8 @@ def network() -> Iterator[Row]:
     f, t = Network().double(), torch.linspace(0, 5, 100).double()
     for batch in (1, 64):
         problem = f, torch.randn(batch, 2).double(), t
-        times = fastest(iip.odeint, OURS, *problem), fastest(torchdiffeq.odeint, THEIRS, *problem)
-        yield f"solve and gradient, a 2-64-2 network, batch {batch}; torchdiffeq", *times
+        ours, theirs = seconds(fastest(iip.odeint, TOLERANCES, *problem), fastest(torchdiffeq.odeint, THEIRS, *problem))
+        yield f"solve and gradient, a 2-64-2 network, batch {batch}; torchdiffeq", ours, theirs
 
 
 def stiff() -> Iterator[Row]:
@@ -127,7 +135,8 @@ def stiff() -> Iterator[Row]:
             raise TimeoutError
         return torch.stack([u[1], mu * (1 - u[0] ** 2) * u[1] - u[0]])
 
-    ours, start = seconds(lambda: iip.odeint(f, u0, t, rtol=1e-5, atol=1e-7)[-1, 0].backward()), time.perf_counter()
+    (ours,) = seconds(lambda: iip.odeint(f, u0, t, rtol=1e-5, atol=1e-7)[-1, 0].backward())
+    start = time.perf_counter()
     deadline = start + 35 * ours
     try:
         torchdiffeq.odeint(f, u0, t, rtol=1e-5, atol=1e-7)[-1, 0].backward()
@@ -147,8 +156,8 @@ def discovery() -> Iterator[Row]:
             for threshold in np.geomspace(0.01, 2, sindy.THRESHOLDS):
                 ps.SINDy(ps.STLSQ(threshold), library).fit(data, t=problem.t)
 
-    ours = seconds(lambda: iip.discover(data, problem.t, basis="poly:2"), 2)
-    yield "discover, Lorenz, 1,000 samples; PySINDy's weak form at 15 thresholds", ours, seconds(sweep, 2)
+    ours, theirs = seconds(lambda: iip.discover(data, problem.t, basis="poly:2"), sweep, budget=10)
+    yield "discover, Lorenz, 1,000 samples; PySINDy's weak form at 15 thresholds", ours, theirs
 
 
 def scaling() -> Iterator[Row]:

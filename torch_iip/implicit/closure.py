@@ -17,10 +17,17 @@ Result = TypeVar("Result")
 
 
 class Closure:
-    """`function(*args)` as `closure(args, values)`, with `values` in place of the tensors in `captured`."""
+    """`finish(function(*args))` as `closure(args, values)`, with `values` in place of the tensors in `captured`.
 
-    def __init__(self, function: Callable[..., Tensor], *args: Tensor) -> None:
-        self.function = function
+    Attributes:
+        unread: The positions of the arguments that no call has touched so far.
+        largest: The entries of the largest tensor that a call has made, which hints at its cost.
+    """
+
+    def __init__(self, function: Callable[..., Any], finish: Callable[[Any], Tensor], *args: Tensor) -> None:
+        self.function, self.finish = function, finish
+        self.unread = set(range(len(args)))
+        self.largest = 0
         self.captured: list[Tensor] = []
         self._slots: dict[int, int] = {}  # The id of a tensor, to its index in `captured`.
         self._aliases: list[Tensor] = []  # Held so that their ids are not reused.
@@ -50,12 +57,16 @@ class Closure:
         args = [x.view_as(x) for x in args]  # An argument may also be captured, and only that use is replaced.
         values = [x.clone() if x.is_inference() else x for x in values]  # Autograd cannot save those.
         with _Substitution(args, self._slots, values) as seen:
-            return self.function(*args), seen
+            output = self.function(*args)
+        output = seen.replace(output)
+        self.unread -= {position for position, x in enumerate(args) if id(x) in seen.read}
+        return self.finish(output), seen
 
     def _capture(self, args: Sequence[Tensor]) -> None:
         args = [_plain(x) for x in args]
         first, before = self._run(args, self.captured)
         _, after = self._run(args, self.captured)
+        self.largest = max(self.largest, *(tensor.numel() for tensor in after.own.values()))
         # A tensor that differs between two calls was made inside, out of sight, as by `torch.from_numpy`.
         lasting = {id(tensor) for tensor in before.strangers}
         for tensor in after.strangers:
@@ -107,6 +118,7 @@ class _Substitution(TorchFunctionMode):
         super().__init__()
         self.slots, self.values = slots, values
         self.own = {id(tensor): tensor for tensor in args}
+        self.read: set[int] = set()  # Of those, the ones that went into a call.
         self.foreign: dict[int, Tensor] = {}  # In order of first use.
 
     @property
@@ -115,17 +127,20 @@ class _Substitution(TorchFunctionMode):
         return [tensor for key, tensor in self.foreign.items() if key not in self.slots]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args = [self._replace(x) for x in args]
-        result = func(*args, **{key: self._replace(x) for key, x in (kwargs or {}).items()})
+        args = [self.replace(x) for x in args]
+        result = func(*args, **{key: self.replace(x) for key, x in (kwargs or {}).items()})
         for x in result if isinstance(result, tuple | list) else (result,):
             if isinstance(x, Tensor):
                 self.own[id(x)] = x
         return result
 
-    def _replace(self, x: Any) -> Any:
+    def replace(self, x: Any) -> Any:
         if type(x) in (list, tuple):
-            return type(x)(map(self._replace, x))
-        if not isinstance(x, Tensor) or id(x) in self.own:
+            return type(x)(map(self.replace, x))
+        if not isinstance(x, Tensor):
+            return x
+        if id(x) in self.own:
+            self.read.add(id(x))
             return x
         self.foreign[id(x)] = x
         return self.values[self.slots[id(x)]] if id(x) in self.slots else x

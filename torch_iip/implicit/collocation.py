@@ -1,12 +1,13 @@
 """An ODE on a given grid, as one implicit problem for the whole trajectory."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..linalg.bidiagonal import BlockBidiagonal
-from .derivatives import pointwise_jacobian
+from .linearisation import Linearisation
 from .problem import Problem
 from .schemes import Scheme
 
@@ -34,8 +35,8 @@ class Collocation(Problem):
         """f (batch, N, nodes, U) and df/du (batch, N, nodes, U, U) at the nodes of every step."""
         u0, t, *rest = params
         times, states = self.points(u, u0, t)
-        values, jacobians = pointwise_jacobian(lambda x: self.slopes(times, x, *rest), states)
-        return self.at_nodes(values), self.at_nodes(jacobians)
+        local = Linearisation(partial(self.slopes, times), states, rest)
+        return self.at_nodes(local.value), self.at_nodes(local.jacobians(u.shape[-1]))
 
     def points(self, u: Tensor, u0: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """The times and states at which f is needed, each point once."""

@@ -8,14 +8,17 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-
-# Up to this many rows, a backward pass for each is quicker than one vectorised pass.
-LONGEST_ROW_LOOP = 4
+from torch.autograd import forward_ad
 
 
 def inside_transform() -> bool:
     """Whether a `torch.func` transform is running."""
     return torch._C._are_functorch_transforms_active()
+
+
+def reverse_mode_only() -> bool:
+    """Whether ordinary backward passes are all that can differentiate what is computed now."""
+    return not inside_transform() and forward_ad._current_level < 0
 
 
 def vjp(function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Tensor) -> tuple[Tensor, ...]:
@@ -42,27 +45,3 @@ def jvp(function: Callable[..., Tensor], inputs: Sequence[Tensor], tangents: Seq
 
     one = torch.ones((), dtype=like.dtype, device=like.device)
     return vjp(pairing, [torch.zeros_like(like)], one)[0]
-
-
-def pointwise_jacobian(function: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
-    """The value (..., n) and Jacobians (..., n, n) of a function that treats each row u (..., n) apart."""
-    n = u.shape[-1]
-    with torch.inference_mode(False), torch.enable_grad():
-        u = u.detach().clone().requires_grad_()
-        value = function(u)
-
-        def row(direction: Tensor) -> Tensor:
-            cotangent = direction.expand_as(value)
-            return torch.autograd.grad(value, u, cotangent, retain_graph=True, materialize_grads=True)[0]
-
-        if not value.requires_grad:
-            return value, u.new_zeros(*u.shape, n)
-        directions = torch.eye(n, dtype=u.dtype, device=u.device)
-        if n > LONGEST_ROW_LOOP:
-            try:
-                # Chunks bound the memory of the intermediate gradients.
-                rows = torch.vmap(row, chunk_size=max(1, 2**20 // u.numel()))(directions)
-                return value.detach(), rows.movedim(0, -2)
-            except RuntimeError:
-                pass  # Some backward passes cannot be vectorised. The loop raises any other error again.
-        return value.detach(), torch.stack([row(direction) for direction in directions], dim=-2)

@@ -1,15 +1,17 @@
 """A user's f(t, u), with any state and any captured tensors, evaluated at many points at once."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .arguments import check_real
+from .arguments import check_real, check_times
 from .closure import Closure
+from .linearisation import Linearisation
 
 State = Tensor | tuple[Tensor, ...]
 
@@ -63,56 +65,56 @@ class Field:
         self.time_dtype = layout.dtype
         self.time_shape = (-1, *[1] * (len(layout.shapes[0]) - 1)) if len(t0) > 1 else ()
         self.vectorised = True
-        self.closure = Closure(self._at_point, t0, u0)
+        self.closure = Closure(self._call, self._packed, *self._arguments(t0, u0))
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether f has used t, in the calls that went through the closure."""
+        return 0 not in self.closure.unread
 
     def __call__(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
         batch, points, _ = states.shape
-        times = times.clone() if times.is_inference() else times  # Autograd could not save it.
-        slopes = self._at_points(times.T, states.transpose(0, 1).reshape(points, -1), captured)
+        slopes = self.at_points(times.T, states.transpose(0, 1).reshape(points, -1), *captured)
         return slopes.reshape(points, batch, -1).transpose(0, 1)
+
+    def adopt_times(self, t: Tensor, precision: torch.dtype) -> None:
+        """Check the times (batch or 1, T) that were given in `precision`, and choose the dtype in which f gets them."""
+        check_times(t, precision)
+        if torch.finfo(self.layout.dtype).eps * t.abs().max() > 1e-3 * (t[:, -1] - t[:, 0]).abs().min():
+            self.time_dtype = t.dtype  # The dtype of u would blur these times.
 
     def separates(self, times: Tensor, states: Tensor, captured: Sequence[Tensor], structurally: bool) -> bool:
         """Whether no sample of `states` (batch, P, U) acts on another, at these points."""
         if len(states) == 1:
             return True
-        with torch.inference_mode(False), torch.enable_grad():
-            states = states.clone().requires_grad_()
-            slopes = self(times, states, *(tensor.detach() for tensor in captured))
-            if not slopes.requires_grad:
-                return True
+        local = Linearisation(partial(self.at_points, times.T), states.transpose(0, 1).flatten(1), captured)
+        return local.separates(len(states), structurally)
 
-            def pull(cotangent: Tensor) -> Tensor:
-                return torch.autograd.grad(slopes, states, cotangent, retain_graph=True, materialize_grads=True)[0]
-
-            # Without coupling, weighting the samples before the backward pass is the same as doing so after.
-            generator = torch.Generator(states.device).manual_seed(0)
-            cotangent = torch.empty_like(states).uniform_(1, 2, generator=generator)
-            weights = torch.empty_like(states[:, :1, :1]).uniform_(1, 2, generator=generator)
-            plain = pull(cotangent)
-            rounding = 1000 * torch.finfo(states.dtype).eps * plain.abs().nan_to_num(0).amax((1, 2), keepdim=True)
-            if ((pull(weights * cotangent) - weights * plain).abs() > rounding).any():
-                return False
-            # NaN also crosses a coupling whose coefficient happens to be zero here.
-            for group in _halves(len(states), states.device) if structurally else ():
-                spread = pull(cotangent.masked_fill(group[:, None, None], torch.nan))
-                if (spread.isnan() & plain.isfinite())[~group].any():
-                    return False
-        return True
-
-    def _at_points(self, times: Tensor, states: Tensor, captured: Sequence[Tensor]) -> Tensor:
-        def at_point(t: Tensor, u: Tensor) -> Tensor:
-            return self.closure([t, u], captured)
-
+    def at_points(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
+        """du/dt at times (P, ...) and packed states (P, size)."""
+        times = times.clone() if times.is_inference() else times  # Autograd could not save it.
         if self.vectorised:
             try:
-                return torch.vmap(at_point)(times, states)
+                return torch.vmap(lambda t, u: self.at_point(t, u, *captured))(times, states)
             except Exception:
                 # f branches on values, calls .item() or the like. The loop raises any real error again.
                 self.vectorised = False
-        return torch.stack([at_point(t, u) for t, u in zip(times, states, strict=True)])
+        return torch.stack([self.at_point(t, u, *captured) for t, u in zip(times, states, strict=True)])
 
-    def _at_point(self, t: Tensor, u: Tensor) -> Tensor:
-        slope = self.f(t.to(self.time_dtype).reshape(self.time_shape), self.layout.unpack(u))
+    def at_point(self, t: Tensor, u: Tensor, *captured: Tensor) -> Tensor:
+        return self.closure(self._arguments(t, u), captured)
+
+    def as_it_stands(self, t: Tensor, u: Tensor) -> Tensor:
+        """`at_point` with the tensors that f itself reaches for, which is quicker."""
+        return self._packed(self._call(*self._arguments(t, u)))
+
+    def _arguments(self, t: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+        return t.to(self.time_dtype).reshape(self.time_shape), *self.layout.parts(self.layout.unpack(u))
+
+    def _call(self, t: Tensor, *parts: Tensor) -> Any:
+        return self.f(t, parts if self.layout.is_tuple else parts[0])
+
+    def _packed(self, slope: Any) -> Tensor:
         parts, shapes = self.layout.parts(slope), self.layout.shapes
         found = [tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in parts]
         if found != shapes:
@@ -127,11 +129,3 @@ class Field:
                     f"returned {found}. Assemble components with torch.stack."
                 ) from None
         return self.layout.pack(parts if self.layout.is_tuple else parts[0])
-
-
-def _halves(count: int, device: torch.device) -> Iterator[Tensor]:
-    """Masks such that, for any two indices, one mask holds the first and not the second."""
-    indices = torch.arange(count, device=device)
-    for bit in range((count - 1).bit_length()):
-        mask = (indices >> bit) % 2 == 1
-        yield from (mask, ~mask)

@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 
 from ..linalg.operator import Operator, Transposed
 from .adjoint import AdjointSolver, Direct
-from .derivatives import inside_transform, jvp, vjp
+from .derivatives import jvp, reverse_mode_only, vjp
 from .newton import Newton
 from .problem import Problem
 
@@ -91,7 +91,7 @@ class ImplicitFunction(torch.autograd.Function):
         if gradient is None or not any(needed):
             return (None,) * (2 + len(needed))
         u, *params = ctx.saved_tensors
-        if torch.is_grad_enabled() or inside_transform() or forward_ad._current_level >= 0:
+        if torch.is_grad_enabled() or not reverse_mode_only():
             # This pass may be differentiated in turn, so it cannot use a subclass's compiled pullback.
             adjoint = task.solve_linearised(task.adjoint, gradient, u, params, transposed=True)
             return None, None, *Problem.pullback(task.problem, adjoint, u, params, needed)

@@ -9,15 +9,14 @@ from torch import Tensor
 from ..errors import InputError
 from .adjoint import AdjointSolver
 from .arguments import check_adjoint, check_times, outside_compiler
-from .collocation import trajectory
-from .errors import IntegrationError, name_samples
+from .derivatives import reverse_mode_only
+from .explicit import explicit_steps
+from .explicit_adjoint import Stepped
 from .field import Field, Layout, State
 from .function import DIRECT, solve_problem
-from .march import Control, Failure, masked
-from .mesh import times_at
+from .integration import Integration
+from .march import Control
 from .schemes import SCHEMES
-from .solved import Solved
-from .survey import Survey
 
 AnyState = TypeVar("AnyState", bound=State)
 
@@ -58,7 +57,8 @@ def odeint(
             times of shape (batch, 1, ...) that broadcast against u.
         rtol, atol: The error allowed in a step is atol + rtol * |u|. The defaults are 1e-7 and 1e-9 in
             float64, 1e-5 and 1e-7 in float32. rtol is raised to 50 roundings if it is less.
-        method: "radau9" (the default) or "radau5", both L-stable; "hermite-simpson" or "trapezoid".
+        method: "radau9" or "radau5", both L-stable; "hermite-simpson" or "trapezoid". By default explicit
+            steps are tried first, and "radau9" takes over if the problem is stiff or long.
         adjoint: How the backward pass solves for the adjoint.
         adaptive: If false, take one step from each time to the next, with no control of the error.
         max_steps: How many steps may be added to those between the output times.
@@ -69,13 +69,11 @@ def odeint(
     check_adjoint(adjoint)
     layout = Layout(u0)
     control = _control(layout.dtype, method, rtol, atol, adaptive, max_steps)
-    ordinary = method is None and adaptive and max_steps >= DEFAULT_MAX_STEPS and status is None and adjoint == DIRECT
-    # A model that knows its own formulas may have a quicker way to the same answer.
-    if (
-        ordinary
-        and hasattr(f, "compiled_flow")
-        and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None
-    ):
+    # Each of these options names something that only the implicit way has.
+    free = method is None and adaptive and max_steps >= DEFAULT_MAX_STEPS and status is None and adjoint == DIRECT
+    free = free and reverse_mode_only() and not (isinstance(t, Tensor) and t.requires_grad)
+    # A model that knows its own formulas may have a quicker way still.
+    if free and hasattr(f, "compiled_flow") and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None:
         return u
     start = layout.pack(u0)
     times, precision = _times(t, layout, start.device)
@@ -84,31 +82,16 @@ def odeint(
         return cast(AnyState, layout.unpack(start[None].clone()))
 
     field = Field(f, layout, times[:, 0], start)
-    survey = Survey(field, control, precision, layout.batch_sizes() if len(times) == 1 else [len(times)])
-    stages, positions = field.closure.apply(lambda captured: survey.trace(start, times, captured))
-    start = start.reshape(len(stages), -1)
-    rows = _output_rows(positions, times.shape[1])
-
-    def sampled(stages: Tensor) -> Tensor:
-        return trajectory(stages, start)[:, rows].transpose(0, 1)
-
-    if status is not None and survey.mapped:
-        raise InputError("status cannot be filled under torch.vmap. Put the samples on the first axis of u0.")
-    if status is not None:
-        status[:] = [_describe(survey.failures[i]) if i in survey.failures else "ok" for i in range(len(start))]
-    elif survey.failures:
-        raise _error(survey, layout, sampled(stages).detach())
-
-    def solve(slopes: Callable[..., Tensor], *rest: Tensor) -> Tensor:
-        params = start, times_at(times, positions), *rest, *field.closure.captured
-        return sampled(solve_problem(Solved(slopes, control), stages, *params, adjoint=adjoint))
-
-    if survey.failures:
-        alive = torch.tensor([i not in survey.failures for i in range(len(start))], device=start.device)
-        u = solve(masked(field), alive).masked_fill(~alive[:, None], torch.nan)
-    else:
-        u = solve(field)
-    return cast(AnyState, layout.unpack(u.flatten(1).contiguous()))
+    implicitly = Integration(field, times, precision, control, adjoint, status)
+    if free and len(times) == 1:
+        field.adopt_times(times, precision)
+        instants = times[0].numpy(force=True)
+        if steps := explicit_steps(field, start.detach(), instants, control):
+            outputs = steps.locate(instants)
+            problem = Stepped(field, steps, outputs, control, implicitly)
+            u = solve_problem(problem, steps.at(outputs), start, *field.closure.captured)
+            return cast(AnyState, layout.unpack(u))
+    return cast(AnyState, layout.unpack(implicitly(start)))
 
 
 def _check_options(f: Any, unsupported: dict[str, Any]) -> None:
@@ -151,29 +134,3 @@ def _times(t: Any, layout: Layout, device: torch.device) -> tuple[Tensor, torch.
             "shape (T,), or (T, batch) with u0 of shape (batch, ...)."
         )
     return t.to(device, torch.float64).reshape(len(t), -1).T, t.dtype if t.is_floating_point() else torch.float64
-
-
-def _output_rows(positions: Tensor, outputs: int) -> Tensor:
-    """The first index at which `positions` reaches each whole number: a search that `vmap` can batch."""
-    whole = positions.floor().long()
-    counts = whole.new_zeros(outputs).scatter_add(0, whole, torch.ones_like(whole))
-    return counts.cumsum(0) - counts
-
-
-def _describe(failure: Failure) -> str:
-    return f"at t = {failure.time:.6g}, {failure.cause}."
-
-
-def _error(survey: Survey, layout: Layout, u: Tensor) -> IntegrationError:
-    """`u` is (T, batch, U)."""
-    samples = tuple(sorted(survey.failures))
-    first = min(survey.failures.values(), key=lambda failure: failure.outputs)
-    failed = torch.tensor([i in samples for i in range(u.shape[1])])
-    message = f"odeint failed{name_samples(failed)}: {_describe(first)}"
-    if survey.mapped:
-        return IntegrationError(message, first.time)
-    for sample, failure in survey.failures.items():
-        u[failure.outputs :, sample] = torch.nan
-    if not failed.all():
-        message += " Pass status=[] to keep the other samples."
-    return IntegrationError(message, first.time, samples, layout.unpack(u.flatten(1)))

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..linalg.dense import Dense
 from ..linalg.operator import Operator
-from .derivatives import pointwise_jacobian, vjp
+from .derivatives import vjp
+from .linearisation import Linearisation
 from .newton import Newton
 
 
@@ -28,7 +29,7 @@ class Problem:
         def flat_residual(flat: Tensor) -> Tensor:
             return self.residual(flat.view(u.shape), *params).reshape(flat.shape)
 
-        return Dense(pointwise_jacobian(flat_residual, u.reshape(len(u), -1))[1])
+        return Dense(Linearisation(flat_residual, u.reshape(len(u), -1)).jacobians(u[0].numel()))
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
         """The root near `guess`, as a new tensor."""

@@ -50,21 +50,20 @@ def implicit_solve(
         raise InputError("batched=True needs a guess of shape (batch, ...), but this one is a scalar.")
     shape = guess.shape
 
-    def checked(u: Tensor) -> Tensor:
-        value = residual(u.reshape(shape), *params)
-        if not isinstance(value, Tensor) or value.numel() != u.numel():
+    def checked(value: Any) -> Tensor:
+        if not isinstance(value, Tensor) or value.numel() != shape.numel():
             found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
             raise InputError(
                 f"The residual returned {found} for a guess of shape {tuple(shape)}. Return a tensor with "
                 "one equation for each unknown."
             )
-        return value.reshape(u.shape).to(u.dtype)
+        return value.reshape(start.shape).to(start.dtype)
 
     start = guess.detach() if batched else guess.detach()[None]
     structure = structure_from(jacobian, start[0].numel())
     if batched and structure is not None:
         raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
-    closure = Closure(checked, start)
+    closure = Closure(lambda u: residual(u.reshape(shape), *params), checked, start)
     problem = Root(closure, structure, newton.tolerance(guess.dtype))
     root = closure.apply(lambda captured: solve_problem(problem, start, *captured, newton=newton, adjoint=adjoint))
     return root.reshape(shape)

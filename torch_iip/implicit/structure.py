@@ -57,13 +57,13 @@ class Pattern:
     def __call__(self, residual: Residual, u: Tensor) -> Sparse:
         products = matrix_free(residual, u)
         seeds = (u.new_tensor(self.colours == colour) for colour in range(self.colours.max() + 1))
-        sums = torch.stack([products.rmatvec(seed) for seed in seeds]).numpy(force=True)
+        sums = torch.stack([products.matvec(seed, transposed=True) for seed in seeds]).numpy(force=True)
         entries = sums[self.colours[self.rows], self.columns]
         matrix = scipy.sparse.csc_array((entries, (self.rows, self.columns)), shape=(u.numel(),) * 2)
         # An entry outside the pattern would corrupt the gradient and show in nothing else.
         probe = u.new_tensor(np.random.default_rng(0).uniform(1, 2, u.numel()))
-        operator, size = Sparse(matrix, u), Sparse(abs(matrix), u).rmatvec(probe)
-        missed = (products.rmatvec(probe) - operator.rmatvec(probe)).abs()
+        operator, size = Sparse(matrix, u), Sparse(abs(matrix), u).matvec(probe, transposed=True)
+        missed = (products.matvec(probe, transposed=True) - operator.matvec(probe, transposed=True)).abs()
         outside = missed > torch.finfo(u.dtype).eps ** 0.5 * (size + size.mean())
         if outside.any():
             raise InputError(

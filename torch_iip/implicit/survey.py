@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .arguments import check_times
 from .collocation import trajectory
 from .field import Field
 from .function import solve_problem
@@ -44,9 +43,7 @@ class Survey(Problem):
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
         t, *captured = params
-        check_times(t, self.precision)
-        if torch.finfo(guess.dtype).eps * t.abs().max() > 1e-3 * (t[:, -1] - t[:, 0]).abs().min():
-            self.field.time_dtype = t.dtype  # The dtype of u would blur these times.
+        self.field.adopt_times(t, self.precision)
         while self.batch_sizes:
             u0 = guess.reshape(self.batch_sizes[0], -1)
             if self.field.separates(t[:, :1], u0[:, None], captured, structurally=True):

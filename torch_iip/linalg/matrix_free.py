@@ -43,5 +43,5 @@ class MatrixFree(Operator):
         """A power-iteration estimate with a margin. Landweber tolerates one that is 29% too low."""
         x = torch.empty_like(self.like).normal_(generator=torch.Generator(self.like.device).manual_seed(0))
         for _ in range(POWER_ITERATIONS):
-            x = self.rmatvec(self.matvec(x / x.norm()))
+            x = self.matvec(self.matvec(x / x.norm()), transposed=True)
         return 1.1 * x.norm().sqrt().reshape(1)

@@ -35,10 +35,6 @@ class Operator(ABC):
     def norm_bound(self) -> Tensor:
         """An upper bound of each spectral norm, of shape (batch,)."""
 
-    def rmatvec(self, x: Tensor) -> Tensor:
-        """A' x."""
-        return self.matvec(x, transposed=True)
-
     def least_squares(self, rhs: Tensor) -> Tensor:
         """Like `solve`, but an operator that can be rank-deficient then applies its pseudo-inverse."""
         return self.solve(rhs)

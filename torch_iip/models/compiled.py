@@ -31,8 +31,7 @@ class Trapezoid(Collocation):
     """
 
     def __init__(self, system: System) -> None:
-        dynamics = Dynamics(system)
-        super().__init__(lambda t, u, m: torch.func.functional_call(dynamics, {"m": m}, (t, u)), TRAPEZOID)
+        super().__init__(Dynamics(system).rate, TRAPEZOID)
 
 
 class CompiledTrapezoid(Trapezoid):

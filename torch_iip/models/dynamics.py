@@ -1,6 +1,7 @@
 """Right-hand sides as torch modules."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..implicit.odeint import odeint
+from ..implicit.odeint import DEFAULT_METHOD, odeint
 from ..names import default_names, identifiers
 from .basis import Basis
 from .expression import ZERO, Expr, evaluate
@@ -55,9 +56,13 @@ class Dynamics(nn.Module):
 
         For fields, the grid comes just before the last axis, which a single field may leave out.
         """
+        return self.rate(t, u, self.m)
+
+    def rate(self, t: Tensor | float, u: Tensor, m: Tensor) -> Tensor:
+        """`forward`, with the coefficients `m` (terms, U) in place of the model's own."""
         system = self.system
         if system.space and len(system.states) == 1 and u.shape[-len(system.space.axes) :] == system.space.shape:
-            return self(t, u[..., None])[..., 0]
+            return self.rate(t, u[..., None], m)[..., 0]
         if u.shape[-1:] != (len(system.states),):
             raise InputError(
                 f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
@@ -79,24 +84,18 @@ class Dynamics(nn.Module):
             full = (c if isinstance(c, Tensor) else u.new_full((), c) for c in columns)
             return torch.stack([column.expand(u.shape[:-1]) for column in full], -1)
 
-        rate = stack(system.terms) @ self.m.to(u.dtype) if system.terms else torch.zeros_like(u)
+        rate = stack(system.terms) @ m.to(u.dtype) if system.terms else torch.zeros_like(u)
         return rate + stack(system.known) if any(known != ZERO for known in system.known) else rate
 
     def compiled_flow(self, u0: object, t: object, rtol: float, atol: float) -> Tensor | None:
         """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
         if type(self).forward is not Dynamics.forward or self._forward_hooks or self._forward_pre_hooks:
             return None
-        system = self.system
 
         def general(u0: Tensor, m: Tensor) -> Tensor:
-            model = Dynamics(system)
+            return odeint(partial(self.rate, m=m), u0, cast(Tensor, t), rtol=rtol, atol=atol, method=DEFAULT_METHOD)
 
-            def rate(t: Tensor, u: Tensor) -> Tensor:
-                return torch.func.functional_call(model, {"m": m}, (t, u))
-
-            return odeint(rate, u0, cast(Tensor, t), rtol=rtol, atol=atol)
-
-        return flow(system, u0, t, self.m, rtol, atol, general)
+        return flow(self.system, u0, t, self.m, rtol, atol, general)
 
     def extra_repr(self) -> str:
         return f"states={list(self.state_names)}, terms={list(self.term_names)}"

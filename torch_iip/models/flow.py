@@ -9,26 +9,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.integrate import RK45
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ..implicit.derivatives import inside_transform
+from ..implicit.dormand_prince import DENSE, ERROR, NODES, STAGES, share
 from ..implicit.function import solve_problem
-from ..implicit.newton import Newton
-from ..implicit.problem import Problem
+from ..implicit.shortcut import Shortcut
 from ..linalg.jit import kernel
-from ..linalg.operator import Identity, Operator
 from .system import System
 from .tape import Tape, run_tape
 
 # The sensitivities cost in proportion to their number. Past this many an adjoint solve is cheaper.
 _MOST_SENSITIVITIES = 1_000
 _MOST_STEPS = 20_000
-# Errors add up over the steps, so each gets a share of the tolerance.
-_SHARE = 0.1
-_STAGES = np.block([[RK45.A, np.zeros((6, 1))], [RK45.B]])
-_NODES, _ERROR, _DENSE = np.append(RK45.C, 1.0), np.array(RK45.E), np.array(RK45.P)
+_share = kernel(share)
 
 
 def flow(
@@ -39,9 +32,9 @@ def flow(
     plain = not (system.constants or system.inputs or system.rates.externals)
     if not (plain and isinstance(u0, Tensor) and isinstance(t, Tensor) and u0.is_cpu and m.is_cpu):
         return None
-    if u0.shape[-1:] != (states,) or t.ndim != 1 or t.requires_grad or not t.is_floating_point():
+    if u0.shape[-1:] != (states,) or t.ndim != 1 or not t.is_floating_point():
         return None
-    if inside_transform() or forward_ad._current_level >= 0 or states * (states + m.numel()) > _MOST_SENSITIVITIES:
+    if states * (states + m.numel()) > _MOST_SENSITIVITIES:
         return None
     start = u0.reshape(-1, states)
     first, times, p = (np.array(x.numpy(force=True), np.float64, order="C") for x in (start, t, m))
@@ -53,35 +46,23 @@ def flow(
     values, finished = _flow(system.rates.tape, system.weights(p.ravel()), wrt, first, times, rtol, atol)
     if not finished:
         return None
-    u = solve_problem(Flow(values, general), start.detach(), start, m)
-    return u[0] if u0.ndim == 1 else u.transpose(0, 1).reshape(len(t), *u0.shape)
+    u = torch.from_numpy(values[..., 0]).to(u0.dtype).transpose(0, 1)
+    return solve_problem(Flow(values, general), u, start, m).view(len(t), *u0.shape)
 
 
-class Flow(Problem):
-    """u - solution(u0, m) = 0, with u (batch, T, U) and u0 (batch, U).
+class Flow(Shortcut):
+    """The solution (T, batch, U), with the sensitivities that came with it. The parameters are u0 (batch, U) and m."""
 
-    Args:
-        general: the same solution in differentiable torch, as (T, batch, U).
-    """
-
-    def __init__(self, values: ndarray, general: Callable[[Tensor, Tensor], Tensor]) -> None:
-        self.values, self.general = values, general
-
-    def residual(self, u: Tensor, *params: Tensor) -> Tensor:
-        return u - self.general(*params).transpose(0, 1)
-
-    def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
-        return torch.from_numpy(self.values[..., 0].copy()).to(params[0].dtype)
-
-    def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
-        return Identity()
+    def __init__(self, values: ndarray, general: Callable[..., Tensor]) -> None:
+        super().__init__(general)
+        self.values = values
 
     def pullback(
         self, adjoint: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
     ) -> Sequence[Tensor | None]:
         (u0, m), states = params, u.shape[-1]
         slopes = torch.from_numpy(self.values).flatten(1, 2)
-        gradient = (adjoint.flatten(1)[:, None].double() @ slopes)[:, 0]
+        gradient = (adjoint.transpose(0, 1).flatten(1)[:, None].double() @ slopes)[:, 0]
         return gradient[:, 1 : 1 + states].to(u0.dtype), gradient[:, 1 + states :].sum(0).view_as(m).to(m.dtype)
 
 
@@ -111,10 +92,10 @@ def _flow(
                 for c in range(size):
                     total = 0.0
                     for earlier in range(stage):
-                        total += _STAGES[stage, earlier] * rates[earlier, c]
+                        total += STAGES[stage, earlier] * rates[earlier, c]
                     trial[c] = y[c] + h * total
-                _rate(tape, weights, wrt, t[0] + elapsed + _NODES[stage] * h, trial, point, rates[stage])
-            error = _error(y, trial, rates, h, width, _SHARE * rtol, _SHARE * atol)
+                _rate(tape, weights, wrt, t[0] + elapsed + NODES[stage] * h, trial, point, rates[stage])
+            error = _error(y, trial, rates, h, width, rtol, atol) / _share(h, span)
             if not error < np.inf:
                 return values.reshape(batch, len(t), states, width), False
             if error <= 1:
@@ -159,7 +140,7 @@ def _error(y: ndarray, trial: ndarray, rates: ndarray, h: float, width: int, rto
         for c in range(first, first + width):
             estimate = 0.0
             for stage in range(7):
-                estimate += _ERROR[stage] * rates[stage, c]
+                estimate += ERROR[stage] * rates[stage, c]
             size = max(abs(y[c]), abs(trial[c])) if c == first else 10 * largest
             ratio = abs(h * estimate) / (atol + rtol * size)
             if not ratio < np.inf:
@@ -169,12 +150,12 @@ def _error(y: ndarray, trial: ndarray, rates: ndarray, h: float, width: int, rto
 
 
 @kernel
-def _interpolate(y: ndarray, rates: ndarray, h: float, share: float, out: ndarray) -> None:
+def _interpolate(y: ndarray, rates: ndarray, h: float, part: float, out: ndarray) -> None:
     for c in range(len(y)):
         out[c] = y[c]
     for stage in range(7):
         weight = 0.0
         for power in range(3, -1, -1):
-            weight = (weight + _DENSE[stage, power]) * share
+            weight = (weight + DENSE[stage, power]) * part
         for c in range(len(y)):
             out[c] += h * weight * rates[stage, c]
