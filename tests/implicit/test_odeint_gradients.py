@@ -51,11 +51,11 @@ def test_first_and_second_derivatives_pass_gradcheck(adjoint):
     assert gradgradcheck(solve, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
-def test_a_batched_network_gets_the_gradients_that_torchdiffeq_gives():
+def test_a_batched_network_gets_the_gradients_that_torchdiffeq_gives(odeint):
     f, u0, t = Network(), torch.randn(5, 2, dtype=torch.float64, requires_grad=True), tensor(0, 1, 3)
     ours, theirs = (
         torch.autograd.grad(solve(f, u0, t, rtol=1e-9, atol=1e-11).square().sum(), [u0, *f.parameters()])
-        for solve in (iip.odeint, torchdiffeq.odeint)
+        for solve in (odeint, torchdiffeq.odeint)
     )
     assert_close(ours, theirs, rtol=1e-6, atol=1e-6)
 
@@ -92,21 +92,22 @@ def test_function_transforms_match_the_closed_form(name):
     assert_close(TRANSFORMS[name](growth)(p), TRANSFORMS[name](exact_growth)(p), rtol=1e-6, atol=1e-8)
 
 
-def test_captured_tensors_that_depend_on_each_other_are_counted_once():
+def test_captured_tensors_that_depend_on_each_other_are_counted_once(odeint):
     a = tensor(0.5).requires_grad_()
     b = 2 * a
-    iip.odeint(lambda t, u: (a + b) * u, a, tensor(0, 1))[-1].backward()
+    odeint(lambda t, u: (a + b) * u, a, tensor(0, 1))[-1].backward()
     assert a.grad.item() == pytest.approx(2.5 * math.exp(1.5))
 
 
-def test_a_tensor_used_only_in_a_later_branch_gets_its_gradient():
+def test_a_tensor_used_only_in_a_later_branch_gets_its_gradient(odeint):
     a, b = tensor(1).requires_grad_(), tensor(2).requires_grad_()
-    iip.odeint(lambda t, u: a * u if t <= 1 else b * u, tensor(1), tensor(0, 1, 1.5))[-1].backward()
+    odeint(lambda t, u: a * u if t <= 1 else b * u, tensor(1), tensor(0, 1, 1.5))[-1].backward()
     assert [a.grad.item(), b.grad.item()] == pytest.approx([math.exp(2), 0.5 * math.exp(2)], rel=1e-5)
 
 
-def test_gradients_survive_functional_call():
-    layer = ODELayer(Network(), tensor(0, 1))
+@pytest.mark.parametrize("method", [None, "radau9"])
+def test_gradients_survive_functional_call(method):
+    layer = ODELayer(Network(), tensor(0, 1), method=method)
     other = copy.deepcopy(layer)
     other.load_state_dict({name: 2 * value for name, value in layer.state_dict().items()})
     values = dict(other.named_parameters()) | dict(other.named_buffers())
@@ -131,13 +132,13 @@ def test_a_gradient_that_cannot_be_followed_is_an_error():
     assert k.grad.item() == pytest.approx(2 * math.e)
 
 
-def test_a_function_that_changes_before_the_backward_pass_is_an_error_unless_a_tensor_changed():
+def test_a_function_that_changes_before_the_backward_pass_is_an_error_unless_a_tensor_changed(odeint):
     k, setting = tensor(1).requires_grad_(), {}
 
     def two_solves(first, second):
         ends = []
         for setting["gain"] in (first, second):
-            ends.append(iip.odeint(lambda t, u: setting["gain"] * k * u, tensor(1), tensor(0, 1))[-1])
+            ends.append(odeint(lambda t, u: setting["gain"] * k * u, tensor(1), tensor(0, 1))[-1])
         return sum(ends)
 
     with pytest.raises(iip.InputError, match="changed since the forward pass"):
@@ -146,7 +147,7 @@ def test_a_function_that_changes_before_the_backward_pass_is_an_error_unless_a_t
     assert gradient.item() == pytest.approx(math.e + 2 * math.e**2)
 
 
-def test_a_function_may_call_autograd_itself():
+def test_a_function_may_call_autograd_itself(odeint):
     k = tensor(4).requires_grad_()
 
     def hamiltonian(t, u):
@@ -155,7 +156,7 @@ def test_a_function_may_call_autograd_itself():
             (slope,) = torch.autograd.grad((k * u[0] ** 2 + u[1] ** 2).sum() / 2, u, create_graph=True)
         return torch.stack([slope[1], -slope[0]])
 
-    iip.odeint(hamiltonian, tensor(1, 0), tensor(0, 1))[-1, 0].backward()
+    odeint(hamiltonian, tensor(1, 0), tensor(0, 1))[-1, 0].backward()
     assert k.grad.item() == pytest.approx(-math.sin(2) / 4)
 
 
@@ -218,8 +219,9 @@ def test_the_layer_runs_inside_a_compiled_model():
     assert_close(compiled, eager)
 
 
-def test_the_layer_follows_a_change_of_dtype_and_runs_in_inference_mode():
-    layer = ODELayer(Network(), tensor(0, 1))
+@pytest.mark.parametrize("method", [None, "radau9"])
+def test_the_layer_follows_a_change_of_dtype_and_runs_in_inference_mode(method):
+    layer = ODELayer(Network(), tensor(0, 1), method=method)
     expected = layer(tensor(1, 2)).detach().float()
     with torch.inference_mode():
         assert_close(layer.float()(torch.tensor([1.0, 2.0])), expected)

@@ -84,23 +84,23 @@ def test_every_scheme_controls_its_error(method):
 
 
 @pytest.mark.parametrize("shape", [(), (3,), (4, 3), (2, 2, 3)])
-def test_any_state_shape_gives_what_torchdiffeq_gives(shape):
+def test_any_state_shape_gives_what_torchdiffeq_gives(odeint, shape):
     torch.manual_seed(0)
     u0, t = torch.randn(shape, dtype=torch.float64), tensor(2, 1.5, 0)
 
     def f(t, u):
         return torch.sin(t + (u.roll(1, -1) if shape else u))
 
-    torch.testing.assert_close(iip.odeint(f, u0, t), torchdiffeq.odeint(f, u0, t, rtol=1e-10, atol=1e-12))
+    torch.testing.assert_close(odeint(f, u0, t), torchdiffeq.odeint(f, u0, t, rtol=1e-10, atol=1e-12))
 
 
-def test_a_tuple_state_gives_a_tuple():
+def test_a_tuple_state_gives_a_tuple(odeint):
     u0, t = (tensor(1, 2, 3, 4).reshape(2, 2), tensor(0.5, 1)), tensor(0, 1, 2)
 
     def f(t, u):
         return -u[0] * u[1][:, None], u[0].sum(1).cos()
 
-    torch.testing.assert_close(iip.odeint(f, u0, t), torchdiffeq.odeint(f, u0, t, rtol=1e-10, atol=1e-12))
+    torch.testing.assert_close(odeint(f, u0, t), torchdiffeq.odeint(f, u0, t, rtol=1e-10, atol=1e-12))
 
 
 def test_each_sample_may_have_its_own_times():
@@ -111,20 +111,18 @@ def test_each_sample_may_have_its_own_times():
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), t) for x in (u, exact)), rtol=1e-6, atol=1e-6)
 
 
-def test_a_large_batch_is_not_solved_as_one_system():
+def test_a_large_batch_is_not_solved_as_one_system(odeint):
     u0 = torch.linspace(1, 2, 8000, dtype=torch.float64).reshape(4000, 2)
-    torch.testing.assert_close(
-        iip.odeint(lambda t, u: -u.flip(1), u0, tensor(0, 0.1))[1].sum(1), u0.sum(1) * np.exp(-0.1)
-    )
+    torch.testing.assert_close(odeint(lambda t, u: -u.flip(1), u0, tensor(0, 0.1))[1].sum(1), u0.sum(1) * np.exp(-0.1))
 
 
-def test_a_function_that_branches_on_time_is_followed_across_its_jump():
-    u = iip.odeint(lambda t, u: -u if t < 0.7 else 2 * u, tensor(1), tensor(0, 1))
+def test_a_function_that_branches_on_time_is_followed_across_its_jump(odeint):
+    u = odeint(lambda t, u: -u if t < 0.7 else 2 * u, tensor(1), tensor(0, 1))
     assert u[-1].item() == pytest.approx(np.exp(-0.7 + 0.6), rel=1e-6)
 
 
-def test_a_function_may_take_its_forcing_from_numpy():
-    u = iip.odeint(lambda t, u: torch.from_numpy(np.cos([t.item()])), tensor(0), tensor(0, 1))
+def test_a_function_may_take_its_forcing_from_numpy(odeint):
+    u = odeint(lambda t, u: torch.from_numpy(np.cos([t.item()])), tensor(0), tensor(0, 1))
     assert u[-1].item() == pytest.approx(np.sin(1))
 
 
@@ -178,12 +176,12 @@ def test_the_number_of_steps_can_be_limited():
         iip.odeint(lambda t, u: (100 * t).cos() + 0 * u, tensor(0), tensor(0, 100), max_steps=20)
 
 
-def test_epoch_times_work_in_float64_and_are_refused_in_float32():
+def test_epoch_times_work_in_float64_and_are_refused_in_float32(odeint):
     t = 1.7e9 + tensor(0, 1, 2)
-    u = iip.odeint(lambda t, u: -u * (t - 1.7e9), torch.ones(1), t)
+    u = odeint(lambda t, u: -u * (t - 1.7e9), torch.ones(1), t)
     assert u[-1].item() == pytest.approx(np.exp(-2), rel=1e-4)
     with pytest.raises(iip.InputError, match="resolution"):
-        iip.odeint(lambda t, u: -u, torch.ones(1), t.float())
+        odeint(lambda t, u: -u, torch.ones(1), t.float())
 
 
 @pytest.mark.parametrize(

@@ -108,10 +108,7 @@ def _control(dtype: torch.dtype, method: str | None, rtol: Any, atol: Any, adapt
         raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(SCHEMES)}.")
     tolerances = []
     for name, given, default in zip(("rtol", "atol"), (rtol, atol), DEFAULT_TOLERANCES[dtype], strict=True):
-        value = torch.as_tensor(default if given is None else given, dtype=torch.float64)
-        if value.numel() != 1 or not 0 <= value.item() < torch.inf:
-            raise InputError(f"{name} must be one finite number, zero or more, not {given!r}.")
-        tolerances.append(value.item())
+        tolerances.append(default if given is None else _tolerance(name, given))
     if max_steps < 0:
         raise InputError(f"max_steps must be zero or more, not {max_steps}.")
     limits = torch.finfo(dtype)
@@ -122,6 +119,13 @@ def _control(dtype: torch.dtype, method: str | None, rtol: Any, atol: Any, adapt
         adaptive,
         max_steps,
     )
+
+
+def _tolerance(name: str, given: Any) -> float:
+    value = given if isinstance(given, float) else torch.as_tensor(given, dtype=torch.float64).squeeze().tolist()
+    if isinstance(value, list) or not 0 <= value < torch.inf:
+        raise InputError(f"{name} must be one finite number, zero or more, not {given!r}.")
+    return value
 
 
 def _times(t: Any, layout: Layout, device: torch.device) -> tuple[Tensor, torch.dtype]:

@@ -72,6 +72,7 @@ class Survey(Problem):
     def _check_size(self, u0: Tensor) -> None:
         if u0.shape[1] * len(self.control.scheme.stages) > LARGEST_BLOCK:
             raise InputError(
-                f"f couples {u0.shape[1]} states, too many for an implicit method. If "
-                "the first axis is a batch, remove what mixes its samples; otherwise use torchdiffeq."
+                f"f couples {u0.shape[1]} states, too many for the implicit method that this call needs: the "
+                "problem is stiff or fails, or an option or a derivative asks for it. If the first axis is a batch, "
+                "remove what mixes its samples; otherwise use torchdiffeq."
             )

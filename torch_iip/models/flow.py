@@ -16,7 +16,7 @@ from ..implicit.function import solve_problem
 from ..implicit.shortcut import Shortcut
 from ..linalg.jit import kernel
 from .system import System
-from .tape import Tape, run_tape
+from .tape import Tape, run_at_point
 
 # The sensitivities cost in proportion to their number. Past this many an adjoint solve is cheaper.
 _MOST_SENSITIVITIES = 1_000
@@ -36,22 +36,19 @@ def flow(
         return None
     if states * (states + m.numel()) > _MOST_SENSITIVITIES:
         return None
-    start = u0.reshape(-1, states)
-    first, times, p = (np.array(x.numpy(force=True), np.float64, order="C") for x in (start, t, m))
-    steps = np.diff(times)
-    if not len(steps) or not (steps * np.sign(steps[0]) > 4 * torch.finfo(t.dtype).eps * np.abs(times[1:])).all():
-        return None
+    first, times, p = (np.array(x.numpy(force=True), np.float64, order="C") for x in (u0, t, m))
     wanted = torch.is_grad_enabled() and (u0.requires_grad or m.requires_grad)
-    wrt = system.directions(np.arange(m.numel()))[: None if wanted else 0]
-    values, finished = _flow(system.rates.tape, system.weights(p.ravel()), wrt, first, times, rtol, atol)
-    if not finished:
+    values = np.empty((1 + wanted * (states + p.size), len(times), first.size))
+    # Numba is slow to recognise a named tuple, so the tape goes in piece by piece.
+    arguments = *system.rates.tape, system.weights(p.ravel()), first.reshape(-1, states), times
+    if not _flow(*arguments, torch.finfo(t.dtype).eps, rtol, atol, values):
         return None
-    u = torch.from_numpy(values[..., 0]).to(u0.dtype).transpose(0, 1)
-    return solve_problem(Flow(values, general), u, start, m).view(len(t), *u0.shape)
+    u = torch.from_numpy(values[0].reshape(len(times), *u0.shape)).to(u0.dtype)
+    return solve_problem(Flow(values, general), u, u0, m)
 
 
 class Flow(Shortcut):
-    """The solution (T, batch, U), with the sensitivities that came with it. The parameters are u0 (batch, U) and m."""
+    """The solution (T, ..., U), with the sensitivities that came with it. The parameters are u0 and m."""
 
     def __init__(self, values: ndarray, general: Callable[..., Tensor]) -> None:
         super().__init__(general)
@@ -60,47 +57,51 @@ class Flow(Shortcut):
     def pullback(
         self, adjoint: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
     ) -> Sequence[Tensor | None]:
-        (u0, m), states = params, u.shape[-1]
-        slopes = torch.from_numpy(self.values).flatten(1, 2)
-        gradient = (adjoint.transpose(0, 1).flatten(1)[:, None].double() @ slopes)[:, 0]
-        return gradient[:, 1 : 1 + states].to(u0.dtype), gradient[:, 1 + states :].sum(0).view_as(m).to(m.dtype)
+        (u0, m), states, adjoint = params, u.shape[-1], adjoint.double()
+        to_start = to_m = None
+        if needed[0]:
+            slopes = torch.from_numpy(self.values[1 : 1 + states].reshape(states, *u.shape))
+            to_start = (slopes * adjoint).sum((1, -1)).movedim(0, -1).to(u0.dtype)
+        if needed[1]:
+            slopes = torch.from_numpy(self.values[1 + states :].reshape(*m.shape, u.numel()))
+            to_m = (slopes @ adjoint.reshape(-1)).to(m.dtype)
+        return to_start, to_m
 
 
 @kernel
 def _flow(
-    tape: Tape, weights: ndarray, wrt: ndarray, u0: ndarray, t: ndarray, rtol: float, atol: float
-) -> tuple[ndarray, bool]:
-    """(batch, T, U, 1 + C): each state, then its derivatives with respect to the start and to the coefficients."""
-    batch, states = u0.shape
-    width = 1 + len(wrt)
-    size = states * width
-    values = np.zeros((batch, len(t), size))
-    rates, trial, point = np.empty((7, size)), np.empty(size), np.empty((1 + states, 1))
+    code: ndarray, numbers: ndarray, rows: ndarray, partials: ndarray,
+    weights: ndarray, u0: ndarray, t: ndarray, resolution: float, rtol: float, atol: float, values: ndarray,
+) -> bool:  # fmt: skip
+    """Fill `values` (1 + C, T, batch * U): u, then its derivatives in the start and in m. False if that fails."""
+    tape, (batch, states), width = Tape(code, numbers, rows, partials), u0.shape, len(values)
+    if len(t) < 2:
+        return False
+    span, size = t[-1] - t[0], states * width
+    for k in range(1, len(t)):
+        if not (t[k] - t[k - 1]) * np.sign(span) > 4 * resolution * abs(t[k]):
+            return False
+    rates, trial, table = np.empty((7, size)), np.empty(size), np.empty(1 + states + len(code))
     for sample in range(batch):
         y = np.zeros(size)
         for i in range(states):
             y[i * width] = u0[sample, i]
             if width > 1:
                 y[i * width + 1 + i] = 1.0
-        values[sample, 0] = y
-        _rate(tape, weights, wrt, t[0], y, point, rates[0])
-        span, elapsed, h, done = t[-1] - t[0], 0.0, (t[-1] - t[0]) / 100, 1
+        _rate(tape, weights, t[0], y, table, rates[0])
+        elapsed, h, done = 0.0, span / 100, 0
         for _ in range(_MOST_STEPS):
             last = abs(h) >= abs(span - elapsed)
             h = span - elapsed if last else h
             for stage in range(1, 7):
-                for c in range(size):
-                    total = 0.0
-                    for earlier in range(stage):
-                        total += STAGES[stage, earlier] * rates[earlier, c]
-                    trial[c] = y[c] + h * total
-                _rate(tape, weights, wrt, t[0] + elapsed + NODES[stage] * h, trial, point, rates[stage])
+                _advance(y, h, STAGES[stage, :stage], rates, trial)
+                _rate(tape, weights, t[0] + elapsed + NODES[stage] * h, trial, table, rates[stage])
             error = _error(y, trial, rates, h, width, rtol, atol) / _share(h, span)
             if not error < np.inf:
-                return values.reshape(batch, len(t), states, width), False
+                return False
             if error <= 1:
                 while done < len(t) and (last or abs(t[done] - t[0]) <= abs(elapsed + h)):
-                    _interpolate(y, rates, h, (t[done] - t[0] - elapsed) / h, values[sample, done])
+                    _interpolate(y, rates, h, (t[done] - t[0] - elapsed) / h, values[:, done, sample * states :])
                     done += 1
                 if last:
                     break
@@ -109,24 +110,39 @@ def _flow(
                 elapsed += h
             h *= min(5.0, max(0.2, 0.9 * max(error, 1e-10) ** -0.2))
         if done < len(t):
-            return values.reshape(batch, len(t), states, width), False
-    return values.reshape(batch, len(t), states, width), True
+            return False
+    return True
 
 
 @kernel
-def _rate(tape: Tape, weights: ndarray, wrt: ndarray, t: float, y: ndarray, point: ndarray, out: ndarray) -> None:
-    states, width = len(point) - 1, 1 + len(wrt)
-    point[0, 0] = t
+def _advance(y: ndarray, h: float, weights: ndarray, rates: ndarray, out: ndarray) -> None:
+    for c in range(len(y)):
+        total = 0.0
+        for stage in range(len(weights)):
+            total += weights[stage] * rates[stage, c]
+        out[c] = y[c] + h * total
+
+
+@kernel
+def _rate(tape: Tape, weights: ndarray, t: float, y: ndarray, table: ndarray, out: ndarray) -> None:
+    """The rate of y, in which each state is followed by its sensitivities."""
+    formulas, states = weights.shape
+    width = len(y) // states
+    table[0] = t
     for i in range(states):
-        point[1 + i, 0] = y[i * width]
-    f, slopes = run_tape(tape, point, weights, wrt)
+        table[1 + i] = y[i * width]
+    run_at_point(tape, table)
+    out[:] = 0.0
     for i in range(states):
-        out[i * width] = f[0, i]
-        for c in range(1, width):
-            total = slopes[0, i, c - 1] if c > states else 0.0
-            for j in range(states):
-                total += slopes[0, i, j] * y[j * width + c]
-            out[i * width + c] = total
+        for j in range(formulas):
+            if weights[j, i] != 0:  # An unused term must not spread its NaN.
+                out[i * width] += weights[j, i] * table[tape.values[j]]
+            if width > 1 and j < formulas - states:
+                out[i * width + 1 + states + j * states + i] = table[tape.values[j]]
+        for k in range(len(tape.partials)):
+            weight, state = weights[tape.partials[k, 0], i], tape.partials[k, 1] - 1
+            for c in range(1, width if weight != 0 else 0):
+                out[i * width + c] += weight * table[tape.partials[k, 2]] * y[state * width + c]
 
 
 @kernel
@@ -151,11 +167,14 @@ def _error(y: ndarray, trial: ndarray, rates: ndarray, h: float, width: int, rto
 
 @kernel
 def _interpolate(y: ndarray, rates: ndarray, h: float, part: float, out: ndarray) -> None:
-    for c in range(len(y)):
-        out[c] = y[c]
-    for stage in range(7):
-        weight = 0.0
-        for power in range(3, -1, -1):
-            weight = (weight + DENSE[stage, power]) * part
-        for c in range(len(y)):
-            out[c] += h * weight * rates[stage, c]
+    """Write y at `part` of the step to the first columns of `out` (1 + C, ...)."""
+    width = len(out)
+    for i in range(len(y) // width):
+        for c in range(width):
+            out[c, i] = y[i * width + c]
+        for stage in range(7):
+            weight = 0.0
+            for power in range(3, -1, -1):
+                weight = (weight + DENSE[stage, power]) * part
+            for c in range(width):
+                out[c, i] += h * weight * rates[stage, i * width + c]

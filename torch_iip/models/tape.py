@@ -152,6 +152,15 @@ def run_tape(tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarra
 
 
 @kernel
+def run_at_point(tape: Tape, table: np.ndarray) -> None:
+    """Fill the rest of a `table` that starts with the variables of one point. A solver that steps needs this often."""
+    variables = len(table) - len(tape.code)
+    for i in range(len(tape.code)):
+        op, a, b = tape.code[i, 0], tape.code[i, 1], tape.code[i, 2]
+        table[variables + i] = tape.numbers[i] if op == NUMBER else _scalar(op, table[a], table[b])
+
+
+@kernel
 def _accumulate(total: np.ndarray, weight: float, row: np.ndarray, size: int) -> None:
     if weight != 0:
         for n in range(size):
@@ -172,6 +181,8 @@ def _execute(op: int, number: float, a: np.ndarray, b: np.ndarray, out: np.ndarr
 
 @kernel
 def _scalar(op: int, a: float, b: float) -> float:
+    if op == MUL:
+        return a * b
     if op == ADD:
         return a + b
     if op == SUB:
