@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--robust", action=argparse.BooleanOptionalAction, help="discount outliers; by default, if seen")
     train.add_argument("--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of inputs")
     train.add_argument("--out", type=Path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run")
+    train.add_argument("--jobs", type=int, metavar="N", help="processes for the starts tried for constants; -1 for all")
     train.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     reading = train.add_argument_group("reading DATA")
     reading.add_argument("--time", metavar="COLUMN", help="the time column")

@@ -56,6 +56,7 @@ def train(options: Namespace) -> None:
         log_dir=None if finished else folder,
         truth=job.truth,
         checkpoint=folder / run_folder.CHECKPOINT,
+        n_jobs=options.jobs,
     )
     result = select(trainer.fit(job.observations, u0=job.u0), noise=options.noise, robust=options.robust)
     if not finished:

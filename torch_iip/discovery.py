@@ -44,6 +44,7 @@ def discover(
     log_dir: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    n_jobs: int | None = None,
 ) -> Result:
     """Find the differential equation behind noisy samples.
 
@@ -58,11 +59,12 @@ def discover(
         log_dir: a folder for TensorBoard events.
         checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
         progress: whether to show progress on standard error.
+        n_jobs: as in joblib, for the starts that are tried for constants. The result does not depend on it.
     """
     observations = observe(data, t, names=names)
     model = Dynamics(system_for(observations, basis, equations), **placement(data))
     method = GaussNewton(noise, robust, interpolation)
-    trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress)
+    trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
     return select(trainer.fit(observations))
 
 

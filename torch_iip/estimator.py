@@ -45,9 +45,7 @@ class DynamicsEstimator(BaseEstimator):
         """The mean R^2 on other samples, of the model simulated from the first state that suits them best."""
         check_is_fitted(self)
         system, model = self.result_.path.system, self.result_.model
-        if system.outputs != system.unknown(system.states).outputs or any(
-            term.op == "external" for term in system.terms
-        ):
+        if not system.measures_states or system.rates.externals:
             raise InputError("Only a model of measured states and written terms can be scored. Use result_.r2 instead.")
         constants = [] if model.constants is None else model.constants.tolist()
         equations = equation_lines(system, np.array([*model.m.flatten().tolist(), *constants]), digits=17)

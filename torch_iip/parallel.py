@@ -8,6 +8,7 @@ from joblib import Parallel, delayed
 from .discovery import discover
 from .errors import InputError
 from .result import Result
+from .trainer import checked_jobs
 
 
 def discover_each(
@@ -25,11 +26,11 @@ def discover_each(
     """
     if shared := {"log_dir", "checkpoint"} & set(options):
         raise InputError(f"The fits cannot share a {shared.pop()}. Leave it out, and save each result afterwards.")
-    return Parallel(n_jobs)(delayed(_attempt)(data, t, options) for data in datasets)
+    return Parallel(checked_jobs(n_jobs))(delayed(_attempt)(data, t, options) for data in datasets)
 
 
 def _attempt(data: Any, t: Any, options: dict[str, Any]) -> Result | Exception:
     try:
-        return discover(data, t, **options)
+        return discover(data, t, n_jobs=1, **options)
     except Exception as error:
         return error

@@ -183,10 +183,12 @@ class Result:
         if not np.isfinite(errors).all():
             raise NumericalError("The error bars are not finite, so there is no band. See the result's warnings.")
         errors = np.where(errors > 0, errors, 1.0)
-        values, vectors = np.linalg.eigh(findings.covariance / errors / errors[:, None])
-        normal = np.random.default_rng(seed).standard_normal((draws, len(errors)))
+        correlation, rng = findings.covariance / errors / errors[:, None], np.random.default_rng(seed)
         p = np.tile(findings.p, (draws, 1))
-        p[:, findings.free] += errors * ((normal * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+        if len(errors):
+            p[:, findings.free] += errors * rng.multivariate_normal(
+                0 * errors, correlation, draws, "ignore", method="eigh"
+            )
         return np.clip(p, *system.bounds)
 
     def _solve(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:

@@ -94,8 +94,8 @@ def _encode(value: Any, arrays: _Arrays) -> Any:
     if isinstance(value, Expr):
         return {"formula": [value.op, value.value, *(_encode(arg, arrays) for arg in value.args)]}
     if dataclasses.is_dataclass(value):
-        fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
-        return {type(value).__name__: fields}
+        names = (field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True))
+        return {type(value).__name__: {name: _encode(getattr(value, name), arrays) for name in names}}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):

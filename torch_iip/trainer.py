@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from importlib.metadata import version
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, t
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
 from .models.dynamics import Dynamics
-from .names import default_names
 from .report.progress import ProgressBar
 from .report.tensorboard import TensorBoardLogger
 from .storage import fingerprint
@@ -43,6 +43,7 @@ class HomotopyTrainer:
         truth: (terms, U) true coefficients, used only to log the error.
         progress: whether to show progress on standard error.
         callbacks: further watchers of the path.
+        n_jobs: as in joblib, for the starts that `GaussNewton` tries for constants. The path does not depend on it.
 
     Attributes:
         path: the latest path. After an error or Ctrl-C it holds the part that was finished.
@@ -59,6 +60,7 @@ class HomotopyTrainer:
         truth: ArrayLike | None = None,
         progress: bool = True,
         callbacks: Sequence[Callback] = (),
+        n_jobs: int | None = None,
     ) -> None:
         if not (isinstance(model, Dynamics) or _is_implicit_model(model)):
             raise InputError(
@@ -72,7 +74,7 @@ class HomotopyTrainer:
         self.alphas = None if alphas is None else _decreasing(alphas)
         self.truth = None if truth is None else _shaped("truth", truth, model.m.shape)
         self.log_dir, self.progress, self.callbacks = log_dir, progress, tuple(callbacks)
-        self.checkpoint = checkpoint
+        self.checkpoint, self.n_jobs = checkpoint, checked_jobs(n_jobs)
         self.path: Any = None
 
     def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Any:
@@ -87,7 +89,7 @@ class HomotopyTrainer:
             start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
             system, observations = self.model.system, self._observations(d, t)
             journal = self._journal(system, observations, start, m, settings)
-            solver = self.method.start(Task(system, observations, m, start, journal))
+            solver = self.method.start(Task(system, observations, m, start, journal, self.n_jobs))
             self.path = Path(system, observations, start, solver, settings=settings)
         else:
             data = m.new_tensor(as_numbers(d, "d"))
@@ -120,11 +122,8 @@ class HomotopyTrainer:
         if system.space:
             return d
         observations = observe(d, t)
-        wanted = (*(name for name, _ in system.outputs), *system.inputs)
-        named = observations.names != default_names(len(observations.names))
-        if set(wanted) == set(observations.names) or (
-            set(wanted) < set(observations.names) and (named or d is observations)
-        ):
+        wanted = (*system.output_names, *system.inputs)
+        if (observations.named or d is observations) and set(wanted) <= set(observations.names):
             return observations
         if len(wanted) != len(observations.names):
             raise InputError(
@@ -147,6 +146,12 @@ def placement(data: Any, default: Tensor | None = None) -> dict[str, Any]:
     if not (isinstance(first, Tensor) and first.is_floating_point()):
         first = torch.empty(0, dtype=torch.float64) if default is None else default
     return {"dtype": first.dtype, "device": first.device}
+
+
+def checked_jobs(n_jobs: int | None) -> int | None:
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs != 0):
+        raise InputError(f"n_jobs={n_jobs!r} cannot be used. Give a number of workers, or -1 for all.")
+    return n_jobs
 
 
 def _shaped(name: str, values: ArrayLike, shape: torch.Size) -> Tensor:

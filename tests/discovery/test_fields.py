@@ -38,6 +38,7 @@ def test_burgers_is_found_within_its_error_bars_and_denoised(result):
     assert_terms(result, BURGERS, rtol=0.03)
     assert all(abs(result.terms["u"][k] - v) < 3 * result.std_errors["u"][k] for k, v in BURGERS["u"].items())
     assert result.equations[0].startswith("u_t = ")
+    assert "u_t  u_xx" in str(result)
     assert result.confident
     assert result.noise.sigma["u"] == pytest.approx(0.05 * FIELD.std(), rel=0.05)
     assert (result.field - FIELD).std() < 0.02 * FIELD.std()

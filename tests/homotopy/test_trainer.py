@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -34,6 +35,18 @@ def test_divergence_names_its_alpha_and_keeps_the_path(basis):
         diverging.fit(1 / DECAY, T, u0=[1])
     assert caught.value.path is diverging.path
     assert (len(diverging.path), diverging.path.complete) == (2, False)
+
+
+@pytest.mark.parametrize(
+    ("states", "headers", "columns"),
+    [(["y", "x"], None, [0, 1]), (["y", "x"], ["x", "y"], [1, 0]), (["x", "y"], ["x", "y", "z"], [0, 1])],
+    ids=["an array", "a frame", "a frame with a spare column"],
+)
+def test_columns_go_by_name_if_they_have_names_and_otherwise_in_order(states, headers, columns):
+    values = DECAY * [1, 2, 3][: len(headers or states)]
+    data = values if headers is None else pd.DataFrame(values, columns=headers)
+    path = iip.HomotopyTrainer(iip.BasisDynamics("1", states), alphas=[1.0], progress=False).fit(data, T)
+    np.testing.assert_allclose(path.u[0, 0], values[0, columns], rtol=1e-3)
 
 
 def test_a_term_that_is_undefined_at_the_start_is_reported():

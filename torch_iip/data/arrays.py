@@ -25,7 +25,7 @@ def from_arrays(data: Any, t: Any) -> Observations:
         shapes = ", ".join(str(run.values.shape) for run in runs)
         raise InputError(f"The runs have shapes {shapes}. Give each the same columns, NaN where unmeasured.")
     names = default_names(runs[0].values.shape[1])
-    return Observations(runs, names, names, notes=tuple(notes))
+    return Observations(runs, names, names, notes=tuple(notes), named=False)
 
 
 def as_numbers(array: Any, source: str) -> np.ndarray:

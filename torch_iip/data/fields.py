@@ -14,7 +14,7 @@ from .arrays import as_numbers
 from .files import read_variables
 from .observations import Observations, Run
 from .periodicity import repeats_first_point, wraps_round
-from .roles import names_time
+from .roles import listed_keys, names_time
 
 AXIS_NAMES = ("x", "y")
 MAX_VALUES = 5_000_000
@@ -62,7 +62,7 @@ def observe_field(
         axes.append(
             Axis(name, float(points[0]), float(np.ptp(points) / (len(points) - 1)), values.shape[axis], bool(wraps))
         )
-    labels = labels if names is None else names.split(",") if isinstance(names, str) else list(names)
+    labels = labels if names is None else listed_keys(names)
     if len(labels) != values.shape[-1]:
         raise InputError(f"There are {len(labels)} names for {values.shape[-1]} fields. Give one name for each.")
     return Observations((Run(grid["t"], values),), _names(labels), tuple(labels), notes=tuple(notes), axes=tuple(axes))
@@ -78,7 +78,7 @@ def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, A
         if t is not None and all(vector is not None for vector in coordinates):
             sizes = sorted(len(vector) for vector in (t, *coordinates) if vector is not None)
             fields = {name: array for name, array in arrays.items() if sorted(array.shape) == sizes}
-            wanted = [name.strip() for name in columns.split(",")] if columns else list(fields)
+            wanted = listed_keys(columns) if columns else list(fields)
             if fields and not set(wanted) <= set(fields):
                 raise InputError(f"The fields in {path} are {', '.join(fields)}. Choose among those with `columns`.")
             if fields:

@@ -15,6 +15,7 @@ from .text import read_text
 from .variables import mat_variables, numpy_variables, variables_table
 from .workbook import read_workbook
 
+_ZIP, _NPY, _MAT = b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5.0 MAT"
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
@@ -32,7 +33,7 @@ def read_file(path: Path, *, time: str | int | None, encoding: str | None, sheet
     for start, advice in _UNSUPPORTED.items():
         if raw.startswith(start):
             raise InputError(f"{source} is {advice}.")
-    if not raw.startswith((b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5.0 MAT")):
+    if not raw.startswith((_ZIP, _NPY, _MAT)):
         return find_table(read_text(raw, source, encoding))
 
     with _damage_reported(source):
@@ -45,25 +46,26 @@ def read_file(path: Path, *, time: str | int | None, encoding: str | None, sheet
 
 def read_variables(path: Path) -> dict[str, Any] | None:
     """The named arrays of a mat or npz file, and None for a file of another kind."""
-    if not path.expanduser().is_file():  # a pipe can be read only once, and is left for `read_file`
+    # A pipe can be read only once, and is left for `read_file`.
+    if not (path.expanduser().is_file() and _read_bytes(path, len(_MAT)).startswith((_ZIP, _MAT))):
         return None
     with _damage_reported(str(path)):
         return _variables(_read_bytes(path), str(path))
 
 
 def _variables(raw: bytes, source: str) -> dict[str, Any] | None:
-    if raw.startswith(b"MATLAB 5.0 MAT"):
+    if raw.startswith(_MAT):
         return mat_variables(raw, source)
-    is_npz = raw.startswith(b"PK\x03\x04") and all(name.endswith(".npy") for name in _members(raw, source))
-    return numpy_variables(raw) if is_npz or raw.startswith(b"\x93NUMPY") else None
+    is_npz = raw.startswith(_ZIP) and all(name.endswith(".npy") for name in _members(raw, source))
+    return numpy_variables(raw) if is_npz or raw.startswith(_NPY) else None
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path, most: int | None = None) -> bytes:
     try:
         with path.expanduser().open("rb") as file:
             limits.check_size(str(path), path.expanduser().stat().st_size, limits.MAX_FILE_BYTES, "bytes")
             # A pipe reports no size.
-            raw = file.read(limits.MAX_FILE_BYTES + 1)
+            raw = file.read(most or limits.MAX_FILE_BYTES + 1)
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError) as error:

@@ -1,6 +1,7 @@
 """Measurements in the one form that the rest of the package reads."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Observations:
         time_label: the same for the time axis.
         notes: what the reader decided or left out, for the user to check.
         axes: for fields, the grid in space. A run's values are then (T, ..., fields).
+        named: False if the data came without headers, so that only the order of the columns has a meaning.
     """
 
     runs: tuple[Run, ...]
@@ -39,3 +41,17 @@ class Observations:
     time_label: str = "t"
     notes: tuple[str, ...] = ()
     axes: tuple[Axis, ...] = ()
+    named: bool = field(default=True, metadata={"saved": False})
+
+    def columns(self, names: Iterable[str]) -> list[int]:
+        """The position of each of these columns."""
+        return [self.names.index(name) for name in names]
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """(runs + 1,) where each run begins when the runs follow one another, and where the last ends."""
+        return np.cumsum([0, *(len(run.t) for run in self.runs)])
+
+    def by_run(self, rows: np.ndarray) -> list[np.ndarray]:
+        """An array (T, ...) over all runs, cut into one for each."""
+        return np.split(rows, self.first_rows[1:-1])

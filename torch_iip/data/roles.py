@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -41,6 +41,13 @@ class Roles:
 
 def names_time(header: str) -> bool:
     return any(pattern.fullmatch(stem(header)) for pattern in _TIME_NAMES)
+
+
+def listed_keys(keys: Key | Iterable[Key], headers: Sequence[str] = ()) -> list[str]:
+    """A list of the keys. Commas separate them, except in a header that has one."""
+    if isinstance(keys, str) and keys not in headers:
+        return [key.strip() for key in keys.split(",")]
+    return list(map(str, keys)) if isinstance(keys, Iterable) and not isinstance(keys, str) else [str(keys)]
 
 
 def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, run: Key | None) -> Roles:

@@ -139,4 +139,4 @@ def combine(readings: Sequence[Reading]) -> Observations:
         origin = "the first sample" if first.time_kind is Kind.DATE else "0:00"
         time_label = f"{unit} since {origin}"
         notes.append(f"Time is in {time_label}, so rates are per {unit.removesuffix('s')}.")
-    return Observations(tuple(runs), first.names, first.labels, time_label, tuple(notes))
+    return Observations(tuple(runs), first.names, first.labels, time_label, tuple(notes), named=first.table.named)

@@ -1,7 +1,7 @@
 """The one way in: whatever the user brings becomes `Observations`."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from .arrays import as_numbers, from_arrays
 from .checks import check_observed
 from .files import read_file
 from .observations import Observations
-from .roles import Key, assign_roles, names_time
+from .roles import Key, assign_roles, listed_keys, names_time
 from .runs import combine, read_runs
 from .table import Table, from_frame, listing
 
@@ -69,7 +69,7 @@ def observe(
             else:
                 table = from_frame(pd.DataFrame(item), "the DataFrame" if len(items) == 1 else f"data[{i}]")
             clock = time if t is None else _add_times(table, _times_of(t, i, len(items)), time)
-            roles = assign_roles(table, clock, _keys(columns, table.headers), run)
+            roles = assign_roles(table, clock, None if columns is None else listed_keys(columns, table.headers), run)
             readings.append(read_runs(table, roles, decimal, dayfirst))
         found = combine(readings)
     elif any(option is not None for option in (time, columns, run, encoding, decimal, dayfirst, sheet)):
@@ -87,18 +87,9 @@ def observe(
         found = from_arrays(data, t)
 
     if names is not None:
-        found = _renamed(found, [str(name) for name in _keys(names, []) or []])
+        found = _renamed(found, listed_keys(names))
     check_observed(found.runs, found.labels)
     return found
-
-
-def _keys(keys: Key | Iterable[Key] | None, headers: list[str]) -> list[Key] | None:
-    """A list of the keys. Commas separate them, except in a header that has one."""
-    if keys is None:
-        return None
-    if isinstance(keys, str) and keys not in headers:
-        return [key.strip() for key in keys.split(",")]
-    return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
 
 
 def _times_of(t: Any, run: int, runs: int) -> Any:
@@ -137,4 +128,4 @@ def _renamed(found: Observations, labels: list[str]) -> Observations:
         for label, name in zip(labels, names, strict=True)
         if label != name
     ]
-    return replace(found, names=names, labels=tuple(labels), notes=(*found.notes, *notes))
+    return replace(found, names=names, labels=tuple(labels), notes=(*found.notes, *notes), named=True)

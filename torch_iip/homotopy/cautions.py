@@ -97,7 +97,7 @@ def _numerical_trouble(exact: Exact) -> Iterator[str]:
 
 def _constant_columns(exact: Exact) -> Iterator[str]:
     samples = exact.objective.samples
-    names = [name for v, (name, _) in enumerate(samples.system.outputs) if np.ptp(samples.column(v)) == 0]
+    names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.column(v)) == 0]
     if names:
         yield f"Constant throughout: {_listed(names)}. The data say nothing of how such a column acts on the rest."
 

@@ -9,7 +9,6 @@ from ..errors import InputError
 from ..implicit.adjoint import AdjointSolver
 from ..implicit.problem import Problem
 from ..implicit.structure import structure_from
-from ..linalg.operator import Operator
 from .loop import ImplicitTask, Task
 from .path import Point
 from .sample_grid import SampleGrid
@@ -62,11 +61,6 @@ class ModelForward(Problem):
 
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
         return self.model.residual(u[0], *params).reshape(u.shape)
-
-    def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
-        if self.structure is None:
-            return super().jacobian(u, *params)
-        return self.structure(lambda x: self.residual(x, *params), u)
 
     def at_rest(self) -> Tensor:
         return self.guess[None].clone()

@@ -24,6 +24,7 @@ class Task:
         m: (terms, U) starting coefficients. The points of the path take its dtype and device.
         u0: (U,) the state at the first sample, or None to estimate it.
         journal: where the method records each step, and finds those of an earlier run.
+        n_jobs: for joblib, where the method makes independent fits.
     """
 
     system: System
@@ -31,6 +32,7 @@ class Task:
     m: torch.Tensor
     u0: torch.Tensor | None = None
     journal: Journal = field(default_factory=Journal)
+    n_jobs: int | None = None
 
 
 @dataclass(frozen=True)

@@ -128,8 +128,8 @@ class Path(Trace):
 
     def forcing_of(self, run: Run) -> Forcing:
         """The inputs of one of the fitted runs."""
-        return self.forcing(run.t, run.values[:, [self.observations.names.index(name) for name in self.system.inputs]])
+        return self.forcing(run.t, run.values[:, self.observations.columns(self.system.inputs)])
 
     def _stack(self, name: str) -> Tensor:
-        rows = len(self.system.terms) if name == "m" else sum(len(run.t) for run in self.observations.runs)
+        rows = len(self.system.terms) if name == "m" else int(self.observations.first_rows[-1])
         return super()._stack(name) if self.points else torch.empty(0, rows, len(self.system.states))

@@ -35,8 +35,8 @@ class Ranking:
     def candidate(self, index: int, p: np.ndarray | None = None, r2: np.ndarray | None = None) -> Candidate:
         """A model as plain values, with its refitted parameters `p` and its `r2` (V,) if there are any."""
         system, p = self.system, self.parameters[index] if p is None else p
-        pairs = () if r2 is None else zip(system.outputs, r2.tolist(), strict=True)
-        shares = {name: share if math.isfinite(share) else None for (name, _), share in pairs}
+        pairs = () if r2 is None else zip(system.output_names, r2.tolist(), strict=True)
+        shares = {name: share if math.isfinite(share) else None for name, share in pairs}
         score, weight = float(self.scores[index]), float(self.weights[index])
         return Candidate(equation_lines(system, p), term_table(system, p), self.sizes[index], score, weight, shares)
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 import torch
+from scipy.interpolate import make_smoothing_spline
 from torch import Tensor
 
 from ..errors import InputError
 from ..implicit.problem import Problem
 from ..models.compiled import trapezoid_problem
-from ..models.expression import symbol
+from ..models.forcing import distinct_samples
 from ..models.system import System
 from .loop import Task
 
@@ -32,8 +33,7 @@ class SampleGrid:
         _check_supported(task.system)
         self.problem: Problem = trapezoid_problem(task.system, task.m.device)
         runs, like = task.observations.runs, task.m
-        measured = {formula: name for name, formula in task.system.outputs}
-        columns = [task.observations.names.index(measured[symbol(state)]) for state in task.system.states]
+        columns = task.observations.columns(task.system.output_names[output] for output in task.system.sources)
         samples = [run.values[:, columns] for run in runs]
         longest = max(len(run.t) for run in runs)
         padded = [np.pad(run.t, (1, longest - len(run.t)), mode="edge") for run in runs]
@@ -74,14 +74,12 @@ class SampleGrid:
 
 
 def _check_supported(system: System) -> None:
-    measured = [formula for _, formula in system.outputs]
-    states = set(map(symbol, system.states))
     obstacles = {
         "named constants": system.constants,
         "inputs": system.inputs,
         "fixed values of a state": system.conditions,
-        "hidden states": states - set(measured),
-        "columns other than one for each state": len(measured) > len(states & set(measured)),
+        "hidden states": -1 in system.sources,
+        "columns other than one for each state": len(system.outputs) > len(set(system.sources) - {-1}),
         "no terms to search": not system.terms,
     }
     if found := [name for name, present in obstacles.items() if present]:
@@ -93,15 +91,12 @@ def _check_supported(system: System) -> None:
 
 def estimate_start(t: np.ndarray, x: np.ndarray) -> float:
     """The value at t[0] of a cross-validated smoothing spline through the early samples `x` (T,)."""
-    from scipy.interpolate import make_smoothing_spline
-
     seen = ~np.isnan(x)
     if not seen.any():
         raise InputError(
             "A run has no sample of one state, so its start cannot be estimated. Use method=GaussNewton()."
         )
-    times, replicate, counts = np.unique(t[seen], return_inverse=True, return_counts=True)
-    means = np.bincount(replicate, x[seen]) / counts
+    (times, means), counts = distinct_samples(t, x), np.unique_counts(t[seen]).counts
     times, means, counts = times[:MOST_FOR_SPLINE], means[:MOST_FOR_SPLINE], counts[:MOST_FOR_SPLINE]
     spread = np.ptp(means)
     if len(times) < FEWEST_FOR_SPLINE or spread == 0:

@@ -37,7 +37,7 @@ class _Selection:
     def __init__(self, solver: GaussNewtonSolver) -> None:
         self.outcome, self.objective, self.fits = solver.outcome, solver.rungs.objective, solver.rungs.fits
         self.samples, self.system = solver.samples, solver.samples.system
-        self.columns = [name for name, _ in self.system.outputs]
+        self.columns = self.system.output_names
         best = self.outcome.search.score(self.objective, self.fits[0])
         models = [(fit.p, fit.free, self.outcome.search.score(self.objective, fit) - best) for fit in self.fits]
         # A model that loses with the slack or the noise of the winner may be a close rival with its own.
@@ -82,7 +82,7 @@ class _Selection:
     def _outliers(self, exact: Exact) -> list[Outlier]:
         samples, grid = self.samples, exact.objective.grid
         fitted = exact.objective.predictions(exact.fit.u, exact.fit.p)[grid.nodes, samples.gauge]
-        first_rows = np.cumsum([0, *(len(run.t) for run in samples.observations.runs)])
+        first_rows = samples.observations.first_rows
         outliers = []
         for i in np.flatnonzero(exact.fit.trust < 0.5):
             run, time = int(samples.run[samples.knot[i]]), float(samples.knots[samples.knot[i]])

@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..linalg.dense import Dense
 from ..linalg.operator import Operator
 from .derivatives import vjp
-from .linearisation import Linearisation
 from .newton import Newton
+from .structure import Structure, dense
 
 
 class Problem:
@@ -19,17 +18,15 @@ class Problem:
     `residual` is ever differentiated: the other methods get plain tensors, with grad mode off.
     """
 
+    structure: Structure = staticmethod(dense)
+
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
         """F, in differentiable torch operations. Every tensor that needs a gradient is among `params`."""
         raise NotImplementedError
 
     def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
         """dF/du."""
-
-        def flat_residual(flat: Tensor) -> Tensor:
-            return self.residual(flat.view(u.shape), *params).reshape(flat.shape)
-
-        return Dense(Linearisation(flat_residual, u.reshape(len(u), -1)).jacobians(u[0].numel()))
+        return self.structure(lambda x: self.residual(x, *params), u)
 
     def solve(self, newton: Newton, guess: Tensor, *params: Tensor) -> Tensor:
         """The root near `guess`, as a new tensor."""

@@ -16,7 +16,7 @@ from .errors import ChangedFunctionError, SingularJacobianError, name_samples
 from .function import DIRECT, NEWTON, solve_problem
 from .newton import Newton
 from .problem import Problem
-from .structure import Structure, structure_from
+from .structure import Structure, dense, structure_from
 
 
 @outside_compiler
@@ -61,7 +61,7 @@ def implicit_solve(
 
     start = guess.detach() if batched else guess.detach()[None]
     structure = structure_from(jacobian, start[0].numel())
-    if batched and structure is not None:
+    if batched and structure is not dense:
         raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
     closure = Closure(lambda u: residual(u.reshape(shape), *params), checked, start)
     problem = Root(closure, structure, newton.tolerance(guess.dtype))
@@ -72,16 +72,11 @@ def implicit_solve(
 class Root(Problem):
     """A user's residual, whose parameters are the tensors that it captures."""
 
-    def __init__(self, closure: Closure, structure: Structure | None, tolerance: float) -> None:
+    def __init__(self, closure: Closure, structure: Structure, tolerance: float) -> None:
         self.closure, self.structure, self.tolerance = closure, structure, tolerance
 
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
         return self.closure([u], params)
-
-    def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
-        if self.structure is None:
-            return super().jacobian(u, *params)
-        return self.structure(lambda x: self.residual(x, *params), u)
 
     def check_root(self, jacobian: Operator, u: Tensor, *params: Tensor) -> None:
         step, eps = jacobian.least_squares(self.residual(u, *params)), torch.finfo(u.dtype).eps

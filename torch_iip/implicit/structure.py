@@ -1,4 +1,4 @@
-"""Jacobians of a user's residual that are too large to hold densely."""
+"""The ways to find and hold the Jacobian of a residual."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..linalg.dense import Dense
 from ..linalg.matrix_free import MatrixFree
 from ..linalg.operator import Operator
 from ..linalg.sparse import Sparse, colour_rows
+from .linearisation import Linearisation
 
 Residual = Callable[[Tensor], Tensor]
 Structure = Callable[[Residual, Tensor], Operator]
@@ -19,15 +21,15 @@ Structure = Callable[[Residual, Tensor], Operator]
 LARGEST_DENSE = 20_000  # Unknowns. The matrix alone then takes 3 GB.
 
 
-def structure_from(jacobian: Any, unknowns: int) -> Structure | None:
-    """Read `implicit_solve`'s `jacobian` argument. None stands for dense."""
+def structure_from(jacobian: Any, unknowns: int) -> Structure:
+    """Read `implicit_solve`'s `jacobian` argument."""
     if isinstance(jacobian, str) and jacobian == "dense":
         if unknowns > LARGEST_DENSE:
             raise InputError(
                 f"A dense Jacobian of {unknowns} unknowns is too large. Pass as `jacobian` a bandwidth, a "
                 'sparsity pattern or "matrix-free"; or batched=True for independent systems.'
             )
-        return None
+        return dense
     if isinstance(jacobian, str) and jacobian == "matrix-free":
         return matrix_free
     if isinstance(jacobian, int) and jacobian >= 0:
@@ -44,6 +46,12 @@ def structure_from(jacobian: Any, unknowns: int) -> Structure | None:
             rows, columns = jacobian.detach().to_sparse_coo().coalesce().indices().numpy(force=True)
         jacobian = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape)
     return Pattern(jacobian)
+
+
+def dense(residual: Residual, u: Tensor) -> Dense:
+    """One matrix for each sample of u (batch, ...)."""
+    local = Linearisation(lambda flat: residual(flat.view(u.shape)).reshape(flat.shape), u.reshape(len(u), -1))
+    return Dense(local.jacobians(u[0].numel()))
 
 
 class Pattern:

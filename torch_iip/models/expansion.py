@@ -48,13 +48,14 @@ def term_table(system: System, p: np.ndarray) -> dict[str, dict[str, float]]:
 
 def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
     """The equations as text that the equation language reads back."""
-    lines, mark = [], "_t" if system.space else "'"
+    lines = []
     for state, terms in expand(system, p, digits).items():
         text = ""
         for term, coefficient in terms.items():
             product = _product(number(float(f"{abs(coefficient.value):.{digits}g}")), term)
             text += f" {'-' if coefficient.value < 0 else '+'} {product}"
-        lines.append(f"{state}{mark} = {text.removeprefix(' + ').replace(' - ', '-', text.startswith(' - ')) or 0}")
+        right = f"-{text[3:]}" if text.startswith(" - ") else text[3:]
+        lines.append(f"{system.rate_name(state)} = {right or 0}")
     return lines
 
 

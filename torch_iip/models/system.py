@@ -74,6 +74,25 @@ class System:
         return tuple(constant.name for constant in self.constants)
 
     @cached_property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.outputs)
+
+    @cached_property
+    def sources(self) -> tuple[int, ...]:
+        """For each state, the output that measures it directly, or -1 if it is hidden."""
+        formulas = [formula for _, formula in self.outputs]
+        return tuple(formulas.index(state) if state in formulas else -1 for state in map(symbol, self.states))
+
+    @property
+    def measures_states(self) -> bool:
+        """Whether the outputs are just the states, in order and under their own names."""
+        return self.outputs == self.unknown(self.states).outputs
+
+    def rate_name(self, state: str) -> str:
+        """The left side of a state's equation."""
+        return f"{state}_t" if self.space else f"{state}'"
+
+    @cached_property
     def bounds(self) -> np.ndarray:
         """(2, parameters) the lower and the upper bound of each parameter."""
         pairs = [(-math.inf, math.inf)] * self.coefficient_count + [(c.lower, c.upper) for c in self.constants]

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..homotopy.findings import Curves, Outlier
 from ..homotopy.path import Path
-from ..models.expression import symbol
 from .path_figures import MAX_PANELS, label_axes, panel_grid
 
 if TYPE_CHECKING:
@@ -22,11 +21,10 @@ _BAND = 1.96
 def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]) -> Figure:
     """A row for each column: the data, the fit with its 95% band, and the residuals. Then the hidden states."""
     system, observations = path.system, path.observations
-    measured = [formula for _, formula in system.outputs]
-    hidden = [h for h, state in enumerate(system.states) if symbol(state) not in measured][:MAX_PANELS]
-    shown = system.outputs[:MAX_PANELS]
+    hidden = [state for state, output in enumerate(system.sources) if output < 0][:MAX_PANELS]
+    shown = system.output_names[:MAX_PANELS]
     figure, panels = panel_grid(len(shown) + len(hidden), 2)
-    for output, ((name, _), (fit, misfit)) in enumerate(zip(shown, panels, strict=False)):
+    for output, (name, (fit, misfit)) in enumerate(zip(shown, panels, strict=False)):
         column = observations.names.index(name)
         for index, (run, curve) in enumerate(zip(observations.runs, curves, strict=True)):
             values, colour = run.values[:, column], f"C{index % 10}"

@@ -12,7 +12,6 @@ import numpy as np
 from torch import Tensor
 
 from ..homotopy.path import Path, Trace
-from ..models.expression import symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +40,7 @@ def solution_figure(path: Path) -> Figure:
 
 def parameter_figure(path: Trace) -> Figure:
     """The m of any implicit model at six alphas: a picture of a matrix, and a curve of anything else."""
-    shown = np.unique(np.linspace(0, len(path) - 1, 6).round().astype(int))
+    shown = spread_out(len(path), 6)
     figure, panels = panel_grid(math.ceil(len(shown) / 3), 3)
     for axes, index in zip(panels.flat, shown, strict=False):
         m = _array(path.points[index].m).squeeze()
@@ -96,7 +95,7 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
         for text, term in zip(legend.get_texts(), named, strict=True):
             text.set(text=_shortened(names[term]), parse_math=False)
     _alpha_axis(axes, alphas)
-    axes.set_ylabel(f"coefficients of {_shortened(path.system.states[state])}'", parse_math=False)
+    axes.set_ylabel(f"coefficients of {path.system.rate_name(_shortened(path.system.states[state]))}", parse_math=False)
 
 
 def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
@@ -104,11 +103,11 @@ def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
 
-    observations, column = path.observations, _column_of(path, state)
+    observations, output = path.observations, path.system.sources[state]
+    column = None if output < 0 else observations.names.index(path.system.output_names[output])
     colours = colormaps["coolwarm"](np.linspace(1, 0, len(path))[::-1])
-    ends = np.cumsum([len(run.t) for run in observations.runs])
-    for run, curves in zip(observations.runs, np.split(_array(path.u[:, :, state]), ends[:-1], 1), strict=True):
-        segments = [np.column_stack([run.t, curve]) for curve in curves]
+    for run, curves in zip(observations.runs, observations.by_run(_array(path.u[:, :, state]).T), strict=True):
+        segments = [np.column_stack([run.t, curve]) for curve in curves.T]
         axes.add_collection(LineCollection(segments, colors=colours, linewidths=1))
         if column is not None:
             axes.plot(run.t, run.values[:, column], ".", color="0.2", markersize=3, zorder=1)
@@ -149,11 +148,9 @@ def _alpha_axis(axes: Axes, alphas: np.ndarray) -> None:
     axes.set_xlabel("alpha")
 
 
-def _column_of(path: Path, state: int) -> int | None:
-    """The column of the data that measures this state itself."""
-    measured = symbol(path.system.states[state])
-    names = path.observations.names
-    return next((names.index(name) for name, formula in path.system.outputs if formula == measured), None)
+def spread_out(length: int, most: int) -> np.ndarray:
+    """At most so many indices, evenly from the first to the last."""
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
 
 
 def _alphas(path: Path) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from ..homotopy.path import Path, Point
 from ..models.expansion import equation_lines
 from ..models.expression import Expr, evaluate, symbol
-from .path_figures import MAX_PANELS
+from .path_figures import MAX_PANELS, spread_out
 
 WIDTH, HEIGHT = 800, 400  # whole numbers on this grid are finer than the screen's pixels, and short
 MAX_FRAMES = 200
@@ -71,7 +71,7 @@ class Slider:
 def path_slider(path: Path) -> Slider:
     """The slider for a path with at least one alpha, thinned to a bounded size."""
     all_runs, quantities = path.observations.runs, _quantities(path)
-    points = [path.points[index] for index in _spread(len(path), MAX_FRAMES)]
+    points = [path.points[index] for index in spread_out(len(path), MAX_FRAMES)]
     if path.system.space:  # the denoised field is the same at every alpha, so only the equations are shown
         return Slider([], [_frame(path, point) for point in points], [])
     shown = quantities[:MAX_PANELS]
@@ -82,7 +82,7 @@ def path_slider(path: Path) -> Slider:
     x = Axis.around(np.concatenate([run.t for run in runs]), 0.02, 0, WIDTH)
 
     def solution(formula: Expr, point: Point) -> list[np.ndarray]:
-        states = np.split(point.u.numpy(force=True), np.cumsum([len(run.t) for run in runs]))
+        states = path.observations.by_run(point.u.numpy(force=True))
         curves = []
         for run, u, forcing in zip(runs, states, inputs, strict=False):
             variables = zip(path.system.variables, path.system.points(run.t, u, forcing, point.p), strict=True)
@@ -113,11 +113,11 @@ def path_slider(path: Path) -> Slider:
 def _quantities(path: Path) -> list[tuple[str, Expr, int | None]]:
     """The label, formula and column of each output, and then of each hidden state, which has no column."""
     system, observations = path.system, path.observations
-    columns = [(observations.names.index(name), formula) for name, formula in system.outputs]
-    measured = [formula for _, formula in columns]
+    measured = zip(observations.columns(system.output_names), system.outputs, strict=True)
+    hidden = (name for name, output in zip(system.states, system.sources, strict=True) if output < 0)
     return [
-        *((observations.labels[column], formula, column) for column, formula in columns),
-        *((f"{name} (not measured)", symbol(name), None) for name in system.states if symbol(name) not in measured),
+        *((observations.labels[column], formula, column) for column, (_, formula) in measured),
+        *((f"{name} (not measured)", symbol(name), None) for name in hidden),
     ]
 
 
@@ -130,13 +130,9 @@ def _frame(path: Path, point: Point) -> dict[str, Any]:
     return {"caption": " · ".join(facts), "equations": equation_lines(path.system, point.p, 4), "curves": []}
 
 
-def _spread(length: int, most: int) -> np.ndarray:
-    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
-
-
 def _dots(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str:
     present = np.flatnonzero(np.isfinite(values))
-    kept = present[_spread(len(present), most)]
+    kept = present[spread_out(len(present), most)]
     return "".join(f"M{a} {b}h0" for a, b in zip(x.positions(t[kept]), y.positions(values[kept]), strict=True))
 
 

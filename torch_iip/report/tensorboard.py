@@ -77,7 +77,7 @@ class TensorBoardLogger(Callback):
         entering = {(term, state) for term, state in np.argwhere(wanted).tolist()} - self._charted
         self._charted |= entering
         for term, state in sorted(self._charted):
-            tag = f"coefficients of {system.states[state]}'/{system.terms[term]}"
+            tag = f"coefficients of {system.rate_name(system.states[state])}/{system.terms[term]}"
             for earlier in range(step if (term, state) in entering else 0):
                 writer.add_scalar(tag, 0.0, earlier)
             writer.add_scalar(tag, m[term, state], step)

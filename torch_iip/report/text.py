@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 _RIVALS_SHOWN = 4
@@ -26,10 +26,10 @@ def estimates(result: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     errors = result["std_errors"]
     for name, value in result["parameters"].items():
         yield "", name, with_error(value, errors[name])
-    for state, terms in result["terms"].items():
-        for term, value in terms.items():
+    for state, rate in _rates(result):
+        for term, value in result["terms"][state].items():
             if errors[state][term] != 0:
-                yield f"{state}'", term, with_error(value, errors[state][term])
+                yield rate, term, with_error(value, errors[state][term])
 
 
 def with_error(value: float, error: float | None) -> str:
@@ -40,12 +40,12 @@ def with_error(value: float, error: float | None) -> str:
     return f"{value:#.{min(max(digits, 2), 8)}g} +/- {error:#.2g} ".replace(". ", " ").strip()
 
 
-def difference(terms: Mapping[str, Mapping[str, float]], other: Mapping[str, Mapping[str, float]]) -> str:
-    """What `other` adds to `terms` and drops from it."""
-    changes = []
-    for state in terms:
-        changes += [f"with {term} in {state}'" for term in other[state] if term not in terms[state]]
-        changes += [f"without {term} in {state}'" for term in terms[state] if term not in other[state]]
+def difference(result: Mapping[str, Any], rival: Mapping[str, Any]) -> str:
+    """The terms that a rival adds to those of the result, and those that it drops."""
+    changes, terms, other = [], result["terms"], rival["terms"]
+    for state, rate in _rates(result):
+        changes += [f"with {term} in {rate}" for term in other[state] if term not in terms[state]]
+        changes += [f"without {term} in {rate}" for term in terms[state] if term not in other[state]]
     return ", ".join(changes) or "the same terms with other values"
 
 
@@ -60,13 +60,18 @@ def noise_levels(noise: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {sigma:.3g}" for name, sigma in noise["sigma"].items()) + f" ({noise['kind']})"
 
 
+def _rates(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each state, with the left side of its equation."""
+    return zip(result["terms"], (line.partition(" =")[0] for line in result["equations"]), strict=True)
+
+
 def _quality(result: Mapping[str, Any]) -> list[str]:
     return [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
 
 
 def _rivals(result: Mapping[str, Any]) -> list[str]:
     rivals = result["rivals"][:_RIVALS_SHOWN]
-    rows = [(f"{rival['weight']:.1%}", difference(result["terms"], rival["terms"])) for rival in rivals]
+    rows = [(f"{rival['weight']:.1%}", difference(result, rival)) for rival in rivals]
     return [f"Rivals (this model has the weight {result['weight']:.1%}):", *_table(rows)] if rows else []
 
 
@@ -78,6 +83,6 @@ def _ladder(result: Mapping[str, Any]) -> list[str]:
     return ["Ladder (simulated R^2 of the best model of each size):", *_table(rows)] if len(rows) > 1 else []
 
 
-def _table(rows: list[tuple[str, ...]] | list[tuple[str, str]] | list[tuple[str, str, str]]) -> list[str]:
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]

@@ -5,8 +5,10 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from ...errors import InputError, NumericalError
 from ..path import Stage
@@ -64,6 +66,7 @@ class Continuation:
     Args:
         seeds: parameter vectors to start from in place of a fit of all the terms.
         remember: runs one step. Steps are pure and come in a fixed order, so it may replay them from disk.
+        n_jobs: for joblib, which fits the starts.
     """
 
     def __init__(
@@ -71,8 +74,9 @@ class Continuation:
         samples: Samples,
         seeds: Sequence[np.ndarray],
         remember: Callable[[Callable[[], Standing]], Standing],
+        n_jobs: int | None,
     ) -> None:
-        self.samples, self.seeds, self.remember = samples, seeds, remember
+        self.samples, self.seeds, self.remember, self.n_jobs = samples, seeds, remember, n_jobs
         self.prior = Prior(samples.system, samples.count, len(samples.forcings))
         self._library = ""
         self._scored: list[tuple[float, Fit]] = []
@@ -154,7 +158,7 @@ class Continuation:
         tight = self._outcome(search, standing, False, loose)
         # With few samples a pattern in the residuals is hard to see, and the question is cheap to ask in full.
         suspect = samples.count < _FEW_SAMPLES or standing.objective.is_patterned(standing.best, 3.0)
-        score, peak = min(trail, key=_first)
+        score, peak = min(trail, key=itemgetter(0))
         if arrived and score > tight.score - 1:
             if not suspect:
                 return tight
@@ -206,13 +210,21 @@ class Continuation:
             attempts = [
                 (guesses[0][0], p, prior.free(support)) for p, support in zip(self.seeds, supports, strict=True)
             ]
-        standing = _loosely(search, objective, attempts)
+        standing = self._loosely(search, objective, attempts)
         if dense and len(search.offered):
             # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
             p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1])
-            empty = _loosely(search, objective, [(guesses[0][0], p, prior.shared)])
+            empty = self._loosely(search, objective, [(guesses[0][0], p, prior.shared)])
             standing = search.ranked(standing.objective, (*standing.fits, *empty.fits))
         return standing
+
+    def _loosely(self, search: Search, objective: Objective, attempts: Sequence[tuple[np.ndarray, ...]]) -> Standing:
+        """Fit each (trajectory, parameters, free set) loosely, and make a first search from the best."""
+        # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
+        workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
+        fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
+        standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
+        return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])))
 
     @staticmethod
     def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
@@ -233,18 +245,15 @@ class Continuation:
         return search.calibrated(search.moved(outcome.standing, other, 1))
 
 
-def _loosely(search: Search, objective: Objective, attempts: Sequence[tuple[np.ndarray, ...]]) -> Standing:
-    """Fit each (trajectory, parameters, free set) at the loose slacks, and make a first search from the best."""
-    fits = []
-    for u, p, free in attempts:
-        if (objective.samples.source < 0).any():
-            u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
-        for slack in _LOOSE_SLACKS:
-            fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
-            u, p = fit.u, fit.p
-        fits.append(fit)
-    standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
-    return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])))
+@np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
+def _loose_fit(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
+    """One start, fitted at each of the loose slacks in turn. If it fails, its cost is infinite."""
+    if (objective.samples.source < 0).any():
+        u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
+    for slack in _LOOSE_SLACKS:
+        fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
+        u, p = fit.u, fit.p
+    return fit
 
 
 def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
@@ -253,10 +262,6 @@ def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
         values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
         for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
             raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")
-
-
-def _first(pair: tuple[float, Standing]) -> float:
-    return pair[0]
 
 
 def _has_outliers(residuals: np.ndarray) -> bool:

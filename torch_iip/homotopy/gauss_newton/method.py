@@ -84,7 +84,7 @@ class GaussNewtonSolver:
             self._noises = self._first_noises()
 
     def prepare(self) -> Iterator[Stage]:
-        continuation = Continuation(self.samples, self.seeds, self._remember)
+        continuation = Continuation(self.samples, self.seeds, self._remember, self.task.n_jobs)
         self.outcome = yield from continuation.run(self._noises, self.method.robust is None)
         self.rungs = self._remember(Ladder(self.outcome).rungs)
 
@@ -126,7 +126,7 @@ class GaussNewtonSolver:
     def _first_noises(self) -> list[Noise]:
         """A first guess for each kind of noise that is to be considered."""
         samples, choice = self.samples, self.method.noise
-        names, scale = [name for name, _ in samples.system.outputs], state_scales(samples)
+        names, scale = samples.system.output_names, state_scales(samples)
         if choice is None or isinstance(choice, str):
             kinds = plausible_kinds(samples) if choice is None else [choice == "relative"]
             if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]):

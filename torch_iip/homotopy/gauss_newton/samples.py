@@ -7,7 +7,6 @@ from scipy.ndimage import uniform_filter1d
 
 from ...data.observations import Observations
 from ...errors import InputError
-from ...models.expression import symbol
 from ...models.forcing import Forcing, distinct_samples
 from ...models.system import System
 
@@ -32,8 +31,7 @@ class Samples:
 
     def __init__(self, system: System, observations: Observations, interpolation: str) -> None:
         self.system, self.observations = system, observations
-        outputs = [observations.names.index(name) for name, _ in system.outputs]
-        inputs = [observations.names.index(name) for name in system.inputs]
+        outputs, inputs = observations.columns(system.output_names), observations.columns(system.inputs)
         fixed_times = np.array([condition.time for condition in system.conditions])
         knots, row_knots, entries, first_knot, first_row = [], [], [], 0, 0
         for run in observations.runs:
@@ -59,8 +57,7 @@ class Samples:
         self.counts = np.bincount(self.gauge[self.measured], minlength=len(outputs))
         self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
         self.forcings = [Forcing(run.t, run.values[:, inputs], interpolation) for run in observations.runs]
-        formulas = [formula for _, formula in system.outputs]
-        self.source = np.array([formulas.index(s) if s in formulas else -1 for s in map(symbol, system.states)])
+        self.source = np.array(system.sources)
 
     @cached_property
     def count(self) -> int:

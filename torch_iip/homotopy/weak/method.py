@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from .moments import Linearised, Moments
 # The exact covariance costs several transforms for each candidate, so it is taken for about this many.
 _SHORTLIST = 40
 _ROUNDS = 4
+_score = attrgetter("score")
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,3 @@ class WeakFormSolver:
     def _judged(self, model: Model, offered: np.ndarray, exact: bool) -> Model:
         """The model refitted under its own weights."""
         return self._weighing(model.p, offered, self.moments.linearised(model.p), exact).fitted(model.free)
-
-
-def _score(model: Model) -> float:
-    return model.score
