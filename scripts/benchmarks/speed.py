@@ -3,7 +3,11 @@
 import argparse
 import itertools
 import math
+import os
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -31,14 +35,14 @@ THEIRS: list[dict[str, Any]] = [{"method": name} for name in ("midpoint", "heun3
 THEIRS += [{"method": name, **tolerance} for name in ("bosh3", "dopri5", "dopri8") for tolerance in TOLERANCES]
 
 
+def timed(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
 def seconds(*works: Work, budget: float = 3.0) -> list[float]:
     """The median time of each, after a call to warm up. They take turns, so that a busy moment slows all alike."""
-
-    def timed(work: Work) -> float:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
     rounds = [[timed(work) for work in works]]
     while np.sum(rounds[1:]) < budget:
         rounds.append([timed(work) for work in works])
@@ -122,8 +126,9 @@ def network() -> Iterator[Row]:
     f, t = Network().double(), torch.linspace(0, 5, 100).double()
     for batch in (1, 64):
         problem = f, torch.randn(batch, 2).double(), t
-        ours, theirs = seconds(fastest(iip.odeint, TOLERANCES, *problem), fastest(torchdiffeq.odeint, THEIRS, *problem))
-        yield f"solve and gradient, a 2-64-2 network, batch {batch}; torchdiffeq", ours, theirs
+        works = fastest(iip.odeint, TOLERANCES, *problem), fastest(torchdiffeq.odeint, THEIRS, *problem)
+        ours, theirs = seconds(*map(repeated, works), budget=10)
+        yield f"solve and gradient, a 2-64-2 network, batch {batch}; torchdiffeq", ours / REPEATS, theirs / REPEATS
 
 
 def stiff() -> Iterator[Row]:
@@ -165,9 +170,7 @@ def scaling() -> Iterator[Row]:
     for samples in (200, 2_000, 20_000, 200_000):
         problem = van_der_pol(np.linspace(0, 20, samples))
         (data,) = problem.noisy(0.1 * problem.spread, np.random.default_rng(0))
-        start = time.perf_counter()
-        iip.discover(data, problem.t, basis="poly:3")
-        elapsed = time.perf_counter() - start
+        elapsed = timed(partial(iip.discover, data, problem.t, basis="poly:3"))
         tracemalloc.start()  # it slows the fit, so memory has a run of its own
         iip.discover(data, problem.t, basis="poly:3")
         costs.append((samples, elapsed, tracemalloc.get_traced_memory()[1] / 1e6))
@@ -192,7 +195,29 @@ def wide() -> Iterator[Row]:
     yield f"Lorenz-96, 4,620 candidates: exact terms {same_terms(*tables)}, peak {peak:.1f} GB", elapsed, math.nan
 
 
-CASES = {case.__name__: case for case in (papers_problem, network, stiff, discovery, scaling, wide)}
+def start_up() -> Iterator[Row]:
+    """What the other cases leave out: a new process with its kernels on disk, beside one that has to compile them."""
+    prelude = "import torch_iip as iip; from torch_iip import paper; e = paper.experiment()"
+    jobs = {
+        "solve and gradient": "iip.odeint(iip.BasisDynamics('cos:6'), e.u0, e.t).sum().backward()",
+        "a path by the paper's method": "iip.HomotopyTrainer(iip.BasisDynamics('cos:6')).fit(e.d, e.t)",
+        "discover": "iip.discover(e.d, e.t, basis='cos:6')",
+    }
+
+    def python(*arguments: str, **variables: str) -> Work:
+        command = [sys.executable, *arguments]
+        return partial(subprocess.run, command, env=os.environ | variables, check=True, capture_output=True)
+
+    for name, code in jobs.items():
+        with tempfile.TemporaryDirectory() as cache:
+            process = python("-c", f"{prelude}; {code}", NUMBA_CACHE_DIR=cache)
+            first = timed(process)
+            yield f"a new process, {name}; the first after installing", timed(process), first
+    ours, theirs = seconds(python("-m", "torch_iip", "--help"), python("-c", "import torch"))
+    yield "torch-iip --help; importing torch", ours, theirs
+
+
+CASES = {case.__name__: case for case in (papers_problem, network, stiff, discovery, scaling, wide, start_up)}
 
 
 def main() -> None:

@@ -48,22 +48,45 @@ def descend(
     Returns the steps made, or zero on failure; whether they only overshot; m; and the root. Overwrites `adjoint`.
     """
     best, lowest, stalled, gained, value, steps = m, np.inf, 0, -1, 0.0, 0
+    slope, blocks = np.empty(root.shape), (len(root), root.shape[1], root.shape[3])
     while steps < rules.max_iter:
         root, converged = trapezoid_newton(tape, rules.newton_iter, rules.newton_tol, root, u0, t, m)
-        misfit = np.where(np.isnan(d), 0.0, root - d)
-        loss, sizes = np.sum(misfit * misfit), np.sqrt(m * m + rules.eps**2)
+        loss = _squared_error(root.ravel(), d.ravel(), slope.ravel())
         if not (converged and loss <= rules.runaway):
             return 0, False, m, root
         diagonal, lower = trapezoid_jacobian(tape, root, u0, t, m)
         for run in range(len(root)):
-            slope, multipliers = 2 * misfit[run].reshape(-1, len(m.T)), adjoint[run].reshape(-1, len(m.T))
-            landweber(diagonal[run], lower[run], slope, multipliers, rules.landweber_iter, rules.landweber_tol, True)
-        moved = m - rules.step * (trapezoid_pullback(tape, adjoint, root, u0, t, m) + alpha * m / sizes)
-        steps, value = steps + 1, loss + alpha * sizes.sum()
+            rhs, multipliers = slope.reshape(blocks)[run], adjoint.reshape(blocks)[run]
+            landweber(
+                diagonal[run], lower[run], rhs, multipliers, rules.landweber_iter, rules.landweber_tol, np.bool_(True)
+            )
+        moved = trapezoid_pullback(tape, adjoint, root, u0, t, m)
+        steps, value = steps + 1, loss + alpha * _step(rules, alpha, m.ravel(), moved.ravel())
         if value + rules.tol * abs(value) < lowest:
             best, lowest, stalled, gained = m, value, 0, gained + 1
         elif (stalled := stalled + 1) == rules.patience:
             m = best
             break
-        m = np.where(np.abs(moved) <= rules.threshold * alpha, 0.0, moved)
+        m = moved
     return steps, gained == 0 and value > 2 * abs(lowest), m, root
+
+
+@kernel
+def _squared_error(u: ndarray, d: ndarray, slope: ndarray) -> float:
+    """The loss, with its gradient written to `slope`."""
+    loss = 0.0
+    for i in range(len(u)):
+        misfit = 0.0 if np.isnan(d[i]) else u[i] - d[i]
+        loss, slope[i] = loss + misfit * misfit, 2 * misfit
+    return loss
+
+
+@kernel
+def _step(rules: Rules, alpha: float, m: ndarray, gradient: ndarray) -> float:
+    """Overwrite the loss's `gradient` with the next m, and return the penalty at this one."""
+    penalty = 0.0
+    for i in range(len(m)):
+        size = np.sqrt(m[i] * m[i] + rules.eps * rules.eps)
+        moved = m[i] - rules.step * (gradient[i] + alpha * m[i] / size)
+        penalty, gradient[i] = penalty + size, 0.0 if abs(moved) <= rules.threshold * alpha else moved
+    return penalty

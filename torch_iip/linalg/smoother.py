@@ -33,7 +33,7 @@ def eliminate(
     factor = np.empty_like(links)
     innovations = np.empty((len(data), width - 2 * states))
     triangle = np.zeros((2 * states, width))
-    triangle[states:] = carry
+    _copy(carry, triangle[states:])
     row = np.empty(width)
     log_variance, product, i = 0.0, 1.0, 0
     for k in range(count):
@@ -47,7 +47,7 @@ def eliminate(
         for h in range(states):
             for c in range(width):
                 row[c] = links[k, h, c]
-            _absorb(triangle, row, 0)
+            _absorb(triangle, row, np.int64(0))
         for h in range(states):
             for c in range(width):
                 factor[k, h, c] = triangle[h, c]
@@ -64,8 +64,15 @@ def eliminate(
             for c in range(width - 2 * states):
                 innovations[i, c] = row[2 * states + c]
             i += 1
-    carry[:] = triangle[states:]
+    _copy(triangle[states:], carry)
     return factor, innovations, log_variance - 2 * np.log(product)
+
+
+@kernel
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for h in range(len(source)):
+        for c in range(source.shape[1]):
+            target[h, c] = source[h, c]
 
 
 @kernel

@@ -89,7 +89,7 @@ def explore(
                 chosen[members[rng.integers(0, len(members))]] = False
             for _ in range(rng.integers(0, 5)):
                 chosen[rng.integers(0, count)] = True
-        code = 0
+        code = np.int64(0)
         for j in range(count):
             code ^= codes[j] * chosen[j]
         lowest, stale = np.inf, 0
@@ -105,7 +105,8 @@ def explore(
                     chosen[j], code = not chosen[j], code ^ codes[j]
     visited = np.empty((len(sets) - 1, count), np.bool_)
     for i in range(len(visited)):
-        visited[i] = sets[i + 1]
+        for j in range(count):
+            visited[i, j] = sets[i + 1][j]
     return visited, np.array(scores[1:])
 
 
