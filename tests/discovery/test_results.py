@@ -90,6 +90,7 @@ def test_every_export_is_the_same_model(result):
     rates = [float(rate.subs({x: 3, y: 2})) for rate in result.to_sympy().values()]
     assert rates == pytest.approx(result.to_scipy()(0, [3, 2]), rel=1e-12)
     assert result.to_latex().count(r"\frac{d") == 2
+    assert result._repr_latex_().startswith(r"$$\begin{aligned}")
 
 
 def test_the_printed_equations_can_be_fed_back(result):

@@ -35,6 +35,12 @@ def test_a_chaotic_system_is_found_under_heavy_noise():
     assert min(result.r2.values()) > 0.94
 
 
+def test_a_library_too_wide_for_one_quadratic_is_searched_by_shortlists(monkeypatch):
+    monkeypatch.setattr("torch_iip.homotopy.gauss_newton.continuation._WIDE", 24)
+    t = np.arange(0, 4, 0.01)
+    assert_terms(iip.discover(noisy(solve(lorenz, [-8, 8, 27], t), 0.05), t, basis="poly:3"), LORENZ, rtol=0.1)
+
+
 def test_coefficients_and_errors_are_those_of_least_squares_told_the_terms(fitted):
     sigma, data = np.array([*fitted.noise.sigma.values()]), noisy(PREY, 0.05)
 
