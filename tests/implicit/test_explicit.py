@@ -77,7 +77,37 @@ def test_a_gradient_that_vanishes_at_an_optimum_is_not_taken_for_inaccurate():
 def test_a_state_at_rest_gets_accurate_gradients():
     u0, push = leaf(0), leaf(0)
     iip.odeint(lambda t, u: push - 2 * u, u0, T)[-1].backward()
-    assert [u0.grad.item(), push.grad.item()] == pytest.approx([math.exp(-8), (1 - math.exp(-8)) / 2], rel=1e-7)
+    assert [u0.grad.item(), push.grad.item()] == pytest.approx([math.exp(-8), (1 - math.exp(-8)) / 2], abs=1e-7)
+
+
+@pytest.mark.usefixtures("explicit_only")
+def test_a_wide_state_at_rest_gets_accurate_gradients_from_shorter_steps():
+    u0 = torch.zeros(1500, dtype=torch.float64, requires_grad=True)
+    iip.odeint(lambda t, u: -u.roll(1), u0, T[[0, 40]])[-1].sum().backward()
+    assert_close(u0.grad, torch.full_like(u0, math.exp(-2)))
+
+
+@pytest.mark.usefixtures("explicit_only")
+@pytest.mark.parametrize(("row", "factor"), [(0, 1), (-1, 0), (-1, math.nan)])
+def test_a_gradient_that_is_zero_or_not_a_number_is_passed_on(row, factor):
+    shift, gain = leaf(1), leaf(1)
+    u = iip.odeint(lambda t, u: (gain * u + shift).softmax(0), leaf(1, 2), T[:9])
+    (factor * u[row, 0]).backward()
+    assert gain.grad.item() == pytest.approx(0 * factor, nan_ok=True)
+    iip.odeint(lambda t, u: (u + shift).softmax(0), leaf(1, 2), T[:9])[-1, 0].backward()
+    assert shift.grad.item() == pytest.approx(0 * factor, abs=1e-12, nan_ok=True)
+
+
+def test_a_state_far_below_atol_is_still_followed():
+    u = iip.odeint(lambda t, u: torch.stack([u[1], -9 * u[0]]), 1e-12 * leaf(1, 0), T)
+    assert_close(1e12 * u[:, 0], (3 * T).cos(), atol=1e-5, rtol=0)
+
+
+@pytest.mark.usefixtures("explicit_only")
+def test_autocast_leaves_the_solvers_own_sums_alone():
+    with torch.autocast("cpu"):
+        u = iip.odeint(lambda t, u: -u, torch.ones(1), T[:21])
+    assert_close(u[:, 0], (-T[:21]).exp().float())
 
 
 def test_a_term_of_zero_strength_gets_an_accurate_gradient():

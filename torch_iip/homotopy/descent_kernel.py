@@ -57,9 +57,7 @@ def descend(
         diagonal, lower = trapezoid_jacobian(tape, root, u0, t, m)
         for run in range(len(root)):
             rhs, multipliers = slope.reshape(blocks)[run], adjoint.reshape(blocks)[run]
-            landweber(
-                diagonal[run], lower[run], rhs, multipliers, rules.landweber_iter, rules.landweber_tol, np.bool_(True)
-            )
+            landweber(diagonal[run], lower[run], rhs, multipliers, rules.landweber_iter, rules.landweber_tol, True)
         moved = trapezoid_pullback(tape, adjoint, root, u0, t, m)
         steps, value = steps + 1, loss + alpha * _step(rules, alpha, m.ravel(), moved.ravel())
         if value + rules.tol * abs(value) < lowest:

@@ -1,10 +1,11 @@
 """The first attempt of `odeint`: explicit steps that pass over the output times, on plain tensors.
 
 The equations of an explicit scheme are triangular, so Newton's method comes down to one substitution. The attempt is
-given up, for the implicit march, wherever that is quicker or safer.
+given up, for the implicit march, wherever that is quicker or safer. Matrix products are made in place, which
+keeps them in full precision under `torch.autocast`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -61,25 +62,27 @@ class Steps:
 
     def at(self, places: Places) -> Tensor:
         """u (T, size)."""
-        rows = enumerate(self.slopes.new_tensor(places.values).split(places.counts))
-        return torch.cat([torch.addmm(self.states[6 * n], w, self.slopes[6 * n : 6 * n + 7]) for n, w in rows])
+        return torch.cat([self._add(self.states[6 * n], n, w) for n, w in self.by_step(places, places.values)])
 
     def rates_at(self, places: Places) -> Tensor:
         """The derivative of `at` in time."""
-        rows = enumerate(self.slopes.new_tensor(places.rates).split(places.counts))
-        return torch.cat([w @ self.slopes[6 * n : 6 * n + 7] for n, w in rows])
+        zero = torch.zeros_like(self.states[0])
+        return torch.cat([self._add(zero, n, w) for n, w in self.by_step(places, places.rates)])
+
+    def by_step(self, places: Places, weights: np.ndarray) -> list[tuple[int, Tensor]]:
+        return list(enumerate(self.slopes.new_tensor(weights).split(places.counts)))
+
+    def _add(self, start: Tensor, step: int, weights: Tensor) -> Tensor:
+        return start.repeat(len(weights), 1).addmm_(weights, self.slopes[6 * step : 6 * step + 7])
 
 
 @torch.no_grad()
 def explicit_steps(field: Field, u0: Tensor, t: np.ndarray, control: Control) -> Steps | None:
     """Steps from the packed state u0 through the times t, or None for a stiff, long or failing problem."""
-    # The march shares each call of f among many steps, so it wins on a long run, unless f or df/du is large.
-    width = max(shape[-1:].numel() for shape in field.layout.shapes)
-    budget = min(FEWEST_ATTEMPTS + field.closure.largest + len(u0) * width, MOST_ATTEMPTS)
     # If f reads t, the output times may be all that shows where it acts, or where a parameter would make it act.
     autonomous = not field.reads_time
     stops = t[[0, -1]] if autonomous else t
-    steps = _integrate(field.as_it_stands, u0, stops, control, budget) if len(stops) <= budget else None
+    steps = _integrate(field.as_it_stands, u0, stops, control, _budget(field))
     if steps is None or not field.closure.apply(partial(_holds_between, field, steps, t, control)):
         return None
     if not field.vectorised:  # f branches on values, so the closure has yet to see all that it uses.
@@ -87,35 +90,54 @@ def explicit_steps(field: Field, u0: Tensor, t: np.ndarray, control: Control) ->
     return None if autonomous and field.reads_time else steps
 
 
+def halved(field: Field, steps: Steps, captured: Sequence[Tensor], control: Control) -> Steps | None:
+    """The same solution by steps of half the length, or None if they would be too many."""
+    stops = np.interp(np.arange(2 * len(steps.mesh) - 1) / 2, np.arange(len(steps.mesh)), steps.mesh)
+    return _integrate(lambda t, u: field.at_point(t, u, *captured), steps.states[0], stops, control, _budget(field))
+
+
+def _budget(field: Field) -> int:
+    """The march shares each call of f among many steps, so it wins on a long run, unless f or df/du is large."""
+    jacobian = sum(shape.numel() * shape[-1:].numel() for shape in field.layout.shapes)
+    return min(FEWEST_ATTEMPTS + field.closure.largest + jacobian, MOST_ATTEMPTS)
+
+
 def _integrate(
     f: Callable[[Tensor, Tensor], Tensor], u0: Tensor, stops: np.ndarray, control: Control, budget: int
 ) -> Steps | None:
     """Adaptive steps that end at each of the `stops`, in at most `budget` attempts."""
+    if len(stops) > budget:
+        return None
     stages, estimator = u0.new_tensor(STAGES).unbind(), u0.new_tensor(ERROR)
     span, mesh, worst, following = stops[-1] - stops[0], [stops[0]], 0.0, 1
     states, slopes = [u0], [f(torch.tensor(stops[0], device=u0.device), u0)]
-    pace = (slopes[0].abs().max() / u0.abs().max()).nan_to_num(0, 0).item()
+    peak = u0.abs().max().item()
+    pace = slopes[0].abs().max().item() / peak if peak else 0.0
     wanted = span / max(pace * abs(span) * (share(span, span) * control.rtol) ** -0.2, 4)
     for attempt in range(budget):
         now = mesh[-1]
         end = stops[following] if abs(stops[following] - now) < 1.1 * abs(wanted) else now + wanted
         h, progress = end - now, (now - stops[0]) / span
-        if h == 0 or attempt > budget * (0.25 + progress):
+        if not abs(h) > 0 or attempt > len(stops) + budget * (0.25 + progress):
             return None
         points, k = [states[-1]], u0.new_zeros(7, len(u0))
         columns, rows = k.T, k.unbind()
         rows[0].copy_(slopes[-1])
         for i, time in enumerate(torch.tensor(now + h * NODES[1:], device=u0.device), 1):
-            points.append(torch.addmv(points[0], columns, stages[i], alpha=h))
+            points.append(points[0].clone().addmv_(columns, stages[i], alpha=h))
             rows[i].copy_(f(time, points[i]))
-        scale = control.atol + control.rtol * torch.maximum(points[0].abs(), points[6].abs())
-        estimate = abs(h) * (columns @ estimator / scale).abs().max().item() if scale.max().item() < np.inf else np.inf
+        sizes = torch.maximum(points[0].abs(), points[6].abs())
+        largest = sizes.max().item()
+        # A state that is small as a whole must not pass for zero, or the steps would grow until they are unstable.
+        atol = min(control.atol, 10 * control.rtol * max(peak, largest) + torch.finfo(u0.dtype).tiny)
+        miss = torch.zeros_like(u0).addmv_(columns, estimator, alpha=h) / (atol + control.rtol * sizes)
+        estimate = miss.abs().max().item() if largest < np.inf else np.inf
         error = estimate / share(h, span)
         if error <= 1:
             mesh.append(end)
             states += points[1:]
             slopes += rows[1:]
-            worst, following = max(worst, estimate), following + (end == stops[following])
+            worst, peak, following = max(worst, estimate), max(peak, largest), following + (end == stops[following])
             if following == len(stops):
                 return Steps(np.array(mesh), torch.stack(states), torch.stack(slopes), worst * control.rtol)
             # The last two points have one time, so their slopes differ by df/du times their distance.

@@ -85,11 +85,10 @@ def odeint(
     implicitly = Integration(field, times, precision, control, adjoint, status)
     if free and len(times) == 1:
         field.adopt_times(times, precision)
-        instants = times[0].numpy(force=True)
-        if steps := explicit_steps(field, start.detach(), instants, control):
-            outputs = steps.locate(instants)
+        outputs = times[0].numpy(force=True).copy()
+        if steps := explicit_steps(field, start.detach(), outputs, control):
             problem = Stepped(field, steps, outputs, control, implicitly)
-            u = solve_problem(problem, steps.at(outputs), start, *field.closure.captured)
+            u = solve_problem(problem, steps.at(steps.locate(outputs)), start, *field.closure.captured)
             return cast(AnyState, layout.unpack(u))
     return cast(AnyState, layout.unpack(implicitly(start)))
 

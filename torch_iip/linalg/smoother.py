@@ -47,7 +47,7 @@ def eliminate(
         for h in range(states):
             for c in range(width):
                 row[c] = links[k, h, c]
-            _absorb(triangle, row, np.int64(0))
+            _absorb(triangle, row, 0)
         for h in range(states):
             for c in range(width):
                 factor[k, h, c] = triangle[h, c]

@@ -84,7 +84,7 @@ def trapezoid_newton(
         previous, converged = np.inf, False
         for iteration in range(max_iter):
             step = _linearise(tape, u[run], u0[run], t[run % len(t)], m, diagonal, lower)
-            bidiagonal_kernels.solve(diagonal, lower, step, np.bool_(False))
+            bidiagonal_kernels.solve(diagonal, lower, step, False)
             change = _take_step(u[run], step)
             if not (change <= tol or change < previous):
                 break

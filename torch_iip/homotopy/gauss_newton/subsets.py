@@ -89,7 +89,7 @@ def explore(
                 chosen[members[rng.integers(0, len(members))]] = False
             for _ in range(rng.integers(0, 5)):
                 chosen[rng.integers(0, count)] = True
-        code = np.int64(0)
+        code = 0
         for j in range(count):
             code ^= codes[j] * chosen[j]
         lowest, stale = np.inf, 0
