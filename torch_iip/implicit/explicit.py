@@ -5,7 +5,7 @@ given up, for the implicit march, wherever that is quicker or safer. Matrix prod
 keeps them in full precision under `torch.autocast`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -23,6 +23,8 @@ STABILITY_LIMIT = 3.0  # Of h * |df/du|, a little inside the scheme's own.
 MOST_STIFF_STEPS = 100
 PROBE = 0.4  # Where f is checked between two outputs. In the middle of a step the defect is too small to tell.
 LARGEST_DEFECT = 30  # In tolerances. A smooth f stays under 1, but a kink such as a ReLU's comes near this.
+
+Rate = Callable[[Tensor, Tensor], Tensor]
 
 
 class Places(NamedTuple):
@@ -83,17 +85,18 @@ def explicit_steps(field: Field, u0: Tensor, t: np.ndarray, control: Control) ->
     autonomous = not field.reads_time
     stops = t[[0, -1]] if autonomous else t
     steps = _integrate(field.as_it_stands, u0, stops, control, _budget(field))
-    if steps is None or not field.closure.apply(partial(_holds_between, field, steps, t, control)):
-        return None
-    if not field.vectorised:  # f branches on values, so the closure has yet to see all that it uses.
+    while steps and not field.closure.apply(partial(_holds_between, field, steps, t, control)):
+        steps = halved(field, field.as_it_stands, steps, control)
+    if steps and not field.vectorised:
+        # f branches on values, so the closure has yet to see all that it uses.
         field.closure.apply(lambda captured: field.at_points(steps.times, steps.states, *captured))
     return None if autonomous and field.reads_time else steps
 
 
-def halved(field: Field, steps: Steps, captured: Sequence[Tensor], control: Control) -> Steps | None:
-    """The same solution by steps of half the length, or None if they would be too many."""
+def halved(field: Field, f: Rate, steps: Steps, control: Control) -> Steps | None:
+    """The same solution of `f` by steps of half the length, or None if they would be too many."""
     stops = np.interp(np.arange(2 * len(steps.mesh) - 1) / 2, np.arange(len(steps.mesh)), steps.mesh)
-    return _integrate(lambda t, u: field.at_point(t, u, *captured), steps.states[0], stops, control, _budget(field))
+    return _integrate(f, steps.states[0], stops, control, _budget(field))
 
 
 def _budget(field: Field) -> int:
@@ -102,9 +105,7 @@ def _budget(field: Field) -> int:
     return min(FEWEST_ATTEMPTS + field.closure.largest + jacobian, MOST_ATTEMPTS)
 
 
-def _integrate(
-    f: Callable[[Tensor, Tensor], Tensor], u0: Tensor, stops: np.ndarray, control: Control, budget: int
-) -> Steps | None:
+def _integrate(f: Rate, u0: Tensor, stops: np.ndarray, control: Control, budget: int) -> Steps | None:
     """Adaptive steps that end at each of the `stops`, in at most `budget` attempts."""
     if len(stops) > budget:
         return None

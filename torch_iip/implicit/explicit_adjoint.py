@@ -48,8 +48,10 @@ class Stepped(Shortcut):
             if error <= allowed or not adjoint.isfinite().all():
                 found = iter(gradients)
                 return [next(found) if need else None for need in (True, *needed[1:])]
+            if not error < np.inf:
+                break
             # The steps suit u but not its derivatives, as where it rests at an equilibrium.
-            steps = halved(self.field, steps, params[1:], self.control) if error < np.inf else None
+            steps = halved(self.field, lambda t, u: self.field.at_point(t, u, *params[1:]), steps, self.control)
         return super().pullback(adjoint, u, params, needed)
 
     def _gradients(
