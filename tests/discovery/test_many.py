@@ -33,7 +33,6 @@ def test_a_dask_cluster_gives_the_results_of_a_loop_and_a_failed_fit_loses_no_ot
 
 
 def test_the_starts_of_one_fit_run_on_the_cluster_to_the_result_of_a_loop(cluster):
-    # Starts with a negative `half` meet a pole, and must not take the others with them.
     data = noisy(solve(lambda t, c: -0.8 * c / (2 + c), [10], T), 0.01)
     options = {"names": ["c"], "equations": "c' = -top*c/(half + c)"}
     in_series = iip.discover(data, T, **options)

@@ -36,7 +36,7 @@ class Collocation(Problem):
         u0, t, *rest = params
         times, states = self.points(u, u0, t)
         local = Linearisation(partial(self.slopes, times), states, rest)
-        return self.at_nodes(local.value), self.at_nodes(local.jacobians(u.shape[-1]))
+        return self.at_nodes(local.value), self.at_nodes(local.jacobians(states.shape))
 
     def points(self, u: Tensor, u0: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """The times and states at which f is needed, each point once."""

@@ -82,7 +82,7 @@ class Stepped(Shortcut):
         for batch in self.field.layout.batch_sizes():
             width = steps.states.shape[1] // batch
             if width <= WIDEST_JACOBIAN and local.separates(batch):
-                jacobians = local.jacobians(width).unbind()
+                jacobians = local.jacobians((len(steps.states), batch, width)).unbind()
                 return lambda i, rows: (rows.view(2, batch, -1, 1) * jacobians[i]).sum(2).view(2, -1)
 
         def pull(i: int, rows: Tensor) -> Tensor:

@@ -33,18 +33,18 @@ class Linearisation:
         """cotangent' d function / dp, for each parameter p that is needed."""
         return self._backward(cotangent, self._chosen)
 
-    def jacobians(self, n: int) -> Tensor:
-        """(..., n, n), for a function that treats each n neighbouring entries of u apart from the rest."""
-        shape = self.value.shape if self.value.shape[-1] == n else (*self.value.shape[:-1], -1, n)
-        like, directions = self.value.reshape(shape), torch.eye(n, dtype=self._u.dtype, device=self._u.device)
+    def jacobians(self, shape: Sequence[int]) -> Tensor:
+        """(..., n, n), with u seen in the `shape` (..., n), for a function that treats each such row apart."""
+        n = shape[-1]
+        directions = torch.eye(n, dtype=self._u.dtype, device=self._u.device)
 
         def row(direction: Tensor) -> Tensor:
-            return self.pull(direction.expand_as(like))
+            return self.pull(direction.expand(shape))
 
         if n > LONGEST_ROW_LOOP:
             try:
                 # Chunks bound the memory of the intermediate gradients.
-                return torch.vmap(row, chunk_size=max(1, 2**20 // like.numel()))(directions).movedim(0, -2)
+                return torch.vmap(row, chunk_size=max(1, 2**20 // self._u.numel()))(directions).movedim(0, -2)
             except RuntimeError:
                 pass  # Some backward passes cannot be vectorised. The loop raises any other error again.
         return torch.stack([row(direction) for direction in directions], dim=-2)

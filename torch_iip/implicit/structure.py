@@ -50,8 +50,7 @@ def structure_from(jacobian: Any, unknowns: int) -> Structure:
 
 def dense(residual: Residual, u: Tensor) -> Dense:
     """One matrix for each sample of u (batch, ...)."""
-    local = Linearisation(lambda flat: residual(flat.view(u.shape)).reshape(flat.shape), u.reshape(len(u), -1))
-    return Dense(local.jacobians(u[0].numel()))
+    return Dense(Linearisation(residual, u).jacobians((len(u), u[0].numel())))
 
 
 class Pattern:

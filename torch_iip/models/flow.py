@@ -1,7 +1,7 @@
 """`odeint` for a small model made of formulas, as one compiled pass.
 
 Dormand and Prince's explicit pair carries the sensitivities along with the states. It gives up on a stiff or failing
-problem, which the general implicit solver then takes, as it does every derivative beyond the first.
+problem, which `odeint` then takes in its usual way. Derivatives beyond the first come from the implicit solver.
 """
 
 from collections.abc import Callable, Sequence

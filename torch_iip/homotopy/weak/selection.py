@@ -1,5 +1,7 @@
 """Choosing a partial differential equation from the models that `WeakFormSolver` scored."""
 
+from functools import cache
+
 import numpy as np
 from scipy.stats import chi2
 
@@ -33,16 +35,17 @@ def field_findings(solver: WeakFormSolver) -> Findings:
         still = np.concatenate([np.broadcast_to(part[0], part.shape) for part in np.array_split(denoised, windows)])
         return np.maximum(misfit(u) - 1.1 * sigma**2, 0) / np.maximum(misfit(still) - sigma**2, 1e-8 * variance)
 
-    tries = ((windows, _simulated(solver, models[0].p, denoised, windows)) for windows in (1, _WINDOWS))
-    windows, reproduced = next(((w, u) for w, u in tries if (unexplained(u, w) < _REPRODUCED).all()), (1, None))
-    simulations = {
-        index: _simulated(solver, models[index].p, denoised, windows) if index or reproduced is None else reproduced
-        for index in ranking.rungs()
-    }
+    @cache
+    def simulation(index: int, windows: int) -> np.ndarray:
+        return _simulated(solver, models[index].p, denoised, windows)
+
+    reproducing = next((w for w in (1, _WINDOWS) if (unexplained(simulation(0, w), w) < _REPRODUCED).all()), None)
+    windows = reproducing or 1
+    simulations = {index: simulation(index, windows) for index in ranking.rungs()}
     r2 = {index: 1 - misfit(u) / variance for index, u in simulations.items()}
     # A wrong library may meet every test function with many terms, and then shows only in the simulation.
     spare, leader = max(solver.test_count - len(models[0].free), 1), 0
-    if patterned := reproduced is None or chi2.sf(models[0].misfit, spare) < 1e-6:
+    if patterned := reproducing is None or chi2.sf(models[0].misfit, spare) < 1e-6:
         skill = {index: np.nan_to_num(1 - unexplained(u, windows)) for index, u in simulations.items()}
         leader = ranking.smallest_adequate(skill)
     ladder = {index: ranking.candidate(index, r2=shares) for index, shares in r2.items()}
