@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import torch_iip as iip
 from torch_iip.paper import BASIS, SIGMAS, TRUTHS, Experiment, experiment
-from torch_iip.report.path_figures import draw_against_alpha, draw_coefficients, draw_solutions, panel_grid
+from torch_iip.results.path_figures import draw_against_alpha, draw_coefficients, draw_solutions, panel_grid
 
 # Table 1 of the paper: the mean and the standard deviation of the relative error at each of SIGMAS.
 PUBLISHED = {

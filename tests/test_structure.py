@@ -7,7 +7,8 @@ import torch_iip as iip
 
 PACKAGE = Path(iip.__file__).parent
 # Each may import only from those before it. The first three are leaves, and other top-level modules come last.
-ORDER = ["errors", "names", "atomic", "linalg", "implicit", "models", "data", "homotopy", "report"]
+ORDER = ["errors", "names", "atomic", "linalg", "implicit", "ode", "formulas", "models", "data", "homotopy"]
+ORDER += ["fitting", "search", "results"]
 
 
 def rank(name):

@@ -11,23 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from . import paper, run_folder
+from . import paper
 from .data.fields import field_arguments, observe_field
 from .data.observations import Observations
 from .data.sources import observe
 from .data.text import decode
 from .discovery import load, select, system_for
 from .errors import InputError
+from .formulas.parser import MAX_LENGTH
 from .homotopy.descent import AdjointDescent
-from .homotopy.gauss_newton.method import GaussNewton
 from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
-from .homotopy.weak.method import WeakForm
 from .models.dynamics import Dynamics
-from .models.parser import MAX_LENGTH
 from .models.simulation import BlowUpError
 from .models.system import System
 from .pde import field_system
+from .results import run_folder
+from .search.method import GaussNewton
+from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer
 
 _READER_OPTIONS = ("names", "time", "columns", "run", "encoding", "decimal", "dayfirst", "sheet")

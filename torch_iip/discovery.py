@@ -8,15 +8,10 @@ from typing import Any, overload
 import numpy as np
 from torch import Tensor
 
-from . import storage
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
-from .field_result import FieldResult
-from .homotopy import selection
 from .homotopy.choice import Choice, choose
-from .homotopy.findings import Findings
-from .homotopy.gauss_newton.method import GaussNewton, check_size
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
@@ -24,7 +19,12 @@ from .models.dynamics import Dynamics
 from .models.equations import parse_equations
 from .models.library import with_library
 from .models.system import System
-from .result import Result
+from .results import storage
+from .results.field_result import FieldResult
+from .results.result import Result
+from .search import selection
+from .search.findings import Findings
+from .search.method import GaussNewton, check_size
 from .trainer import HomotopyTrainer, placement
 
 BasisLike = Basis | str | Callable[[Tensor], Tensor]

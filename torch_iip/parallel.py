@@ -7,7 +7,7 @@ from joblib import Parallel, delayed
 
 from .discovery import discover
 from .errors import InputError
-from .result import Result
+from .results.result import Result
 from .trainer import checked_jobs
 
 

@@ -11,15 +11,15 @@ from .data.fields import field_arguments, observe_field
 from .data.observations import Observations
 from .discovery import BasisLike, select
 from .errors import InputError
-from .homotopy.gauss_newton.method import check_size
-from .homotopy.weak.method import WeakForm
+from .formulas.expression import ONE, symbol
 from .models.basis import Basis, monomials
 from .models.dynamics import Dynamics
 from .models.equations import parse_equations
-from .models.expression import ONE, symbol
 from .models.space import Space
 from .models.system import System
-from .result import Result
+from .results.result import Result
+from .search.method import check_size
+from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer, placement
 
 _MAX_POWER = 3

@@ -22,9 +22,9 @@ from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, t
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
 from .models.dynamics import Dynamics
-from .report.progress import ProgressBar
-from .report.tensorboard import TensorBoardLogger
-from .storage import fingerprint
+from .results.progress import ProgressBar
+from .results.storage import fingerprint
+from .results.tensorboard import TensorBoardLogger
 
 
 class HomotopyTrainer:

@@ -9,8 +9,8 @@ import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
 
-from torch_iip.models.expression import Expr, evaluate
-from torch_iip.models.parser import parse_formula, whole
+from torch_iip.formulas.expression import Expr, evaluate
+from torch_iip.formulas.parser import parse_formula, whole
 
 Terms = dict[str, dict[str, float]]
 

@@ -5,7 +5,7 @@ from outcome import conclude
 from scipy.integrate import solve_ivp
 
 import torch_iip as iip
-from torch_iip.report.path_figures import panel_grid
+from torch_iip.results.path_figures import panel_grid
 
 STATES, SIGMA = 40, 0.5
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_iip as iip
-from torch_iip.report.path_figures import panel_grid
+from torch_iip.results.path_figures import panel_grid
 
 N = 64
 

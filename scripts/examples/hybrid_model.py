@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from torch import Tensor, nn
 
 import torch_iip as iip
-from torch_iip.report.path_figures import panel_grid
+from torch_iip.results.path_figures import panel_grid
 
 KNOWN, INTERACTION = np.array([1.0, -0.8]), np.array([-0.5, 0.3])
 WINDOW, SIGMA = 8, 0.03

@@ -5,7 +5,7 @@ from outcome import conclude
 from torch import Tensor, nn
 
 import torch_iip as iip
-from torch_iip.report.path_figures import panel_grid
+from torch_iip.results.path_figures import panel_grid
 
 SIZE, STEP, FREQUENCY, HORIZON = 16, 0.25, 1.7, 5
 

@@ -7,7 +7,7 @@ from outcome import conclude
 from torch import Tensor
 
 import torch_iip as iip
-from torch_iip.report.path_figures import panel_grid
+from torch_iip.results.path_figures import panel_grid
 
 STEPS, END, NU, BETA = 200, 2.0, 0.1, 0.4
 H = END / STEPS

@@ -8,8 +8,8 @@ from systems import assert_terms, warned
 
 import torch_iip as iip
 from torch_iip.cli import main
-from torch_iip.report.field_figure import field_figure
-from torch_iip.report.path_figures import png
+from torch_iip.results.field_figure import field_figure
+from torch_iip.results.path_figures import png
 
 T, X = np.linspace(0, 3, 60), np.linspace(0, 2 * np.pi, 96, endpoint=False)
 BURGERS = {"u": {"u*u_x": -1, "u_xx": 0.15}}

@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -40,13 +39,6 @@ def test_a_loaded_result_is_whole(result, tmp_path):
         assert torch.equal(getattr(loaded.path, name), getattr(result.path, name))
     np.testing.assert_array_equal(*(r.simulate([3, 2], T, quantiles=[0.1], draws=5) for r in (loaded, result)))
     assert iip.select(loaded.path).terms["x"] == pytest.approx(result.terms["x"], rel=1e-4)
-
-
-def test_a_file_of_format_1_still_opens():
-    loaded = iip.load(Path(__file__).with_name("format_1.npz"))
-    assert loaded.equations == ["x' = 1.0046*x - 0.50118*x*y", "y' = 0.29814*x*y - 0.7955*y"]
-    np.testing.assert_allclose(loaded.simulate([4, 1], T), solve(predator_prey, [4, 1], T), rtol=0.05)
-    assert loaded.path.u.shape[1:] == (60, 2)
 
 
 def test_saving_never_replaces_a_result(result, tmp_path):

@@ -1,1 +1,1 @@
-"""The regularisation path: the trainer, its inner methods, and selection."""
+"""The regularisation path: the outer loop, penalties, the paper's method, and resuming."""

@@ -15,7 +15,7 @@ from ..implicit.adjoint import AdjointSolver, Landweber, WarmStart
 from ..implicit.errors import ConvergenceError
 from ..implicit.function import solve_problem
 from ..implicit.newton import Newton
-from ..models.compiled import CompiledTrapezoid, as_array, as_tensor
+from ..models.trapezoid import CompiledTrapezoid, as_array, as_tensor
 from .descent_kernel import Rules, descend
 from .forward import checked_scalar, forward_for, solved_point
 from .loop import ImplicitTask, Task

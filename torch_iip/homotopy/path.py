@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations, Run
-from ..models.forcing import Forcing
+from ..formulas.forcing import Forcing
 from ..models.system import System
 
 

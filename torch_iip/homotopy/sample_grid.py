@@ -6,10 +6,10 @@ from scipy.interpolate import make_smoothing_spline
 from torch import Tensor
 
 from ..errors import InputError
+from ..formulas.forcing import distinct_samples
 from ..implicit.problem import Problem
-from ..models.compiled import trapezoid_problem
-from ..models.forcing import distinct_samples
 from ..models.system import System
+from ..models.trapezoid import trapezoid_problem
 from .loop import Task
 
 # A smoothing spline needs this many times, and samples beyond the last say next to nothing about the start.

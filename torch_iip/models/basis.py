@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 
 from ..errors import InputError
-from .expression import ONE, Expr, External, apply, call_external, number, symbol
-from .parser import Source, parse_formula, suggestion, whole
+from ..formulas.expression import ONE, Expr, External, apply, call_external, number, symbol
+from ..formulas.parser import Source, parse_formula, suggestion, whole
 
 MAX_TERMS = 2_000
 _WAVES = {"cos": ("cos",), "sin": ("sin",), "fourier": ("sin", "cos")}

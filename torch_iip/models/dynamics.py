@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..implicit.odeint import DEFAULT_METHOD, odeint
+from ..formulas.expression import ZERO, Expr, evaluate
 from ..names import default_names, identifiers
+from ..ode.odeint import DEFAULT_METHOD, odeint
 from .basis import Basis
-from .expression import ZERO, Expr, evaluate
 from .flow import flow
 from .system import System
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..errors import InputError
+from ..formulas.expression import ZERO, Expr, substitute, symbol
+from ..formulas.parser import HOLE, Source, parse_formula, suggestion, whole
 from ..names import RESERVED
-from .expression import ZERO, Expr, substitute, symbol
-from .parser import HOLE, Source, parse_formula, suggestion, whole
 from .system import Condition, Constant, System
 
 _STATEMENT = re.compile(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .expression import ONE, Expr, apply, derivative, evaluate, number, substitute
+from ..formulas.expression import ONE, Expr, apply, derivative, evaluate, number, substitute
 from .system import System
 
 

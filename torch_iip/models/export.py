@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..formulas.expression import FUNCTIONS, Expr, evaluate
 from .expansion import expand
-from .expression import FUNCTIONS, Expr, evaluate
 from .system import System
 
 _SYMPY = SimpleNamespace(**{name: getattr(sympy, "Abs" if name == "abs" else name) for name in FUNCTIONS})

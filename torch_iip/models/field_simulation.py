@@ -11,8 +11,8 @@ from scipy import fft
 from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 
+from ..formulas.expression import ZERO, Expr, evaluate, number
 from .expansion import expand
-from .expression import ZERO, Expr, evaluate, number
 from .simulation import BlowUpError
 from .space import Space
 from .system import System

@@ -11,12 +11,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..implicit.dormand_prince import DENSE, ERROR, NODES, STAGES, share
+from ..formulas.tape import Tape, run_at_point
 from ..implicit.function import solve_problem
 from ..implicit.shortcut import Shortcut
 from ..linalg.jit import kernel
+from ..ode.dormand_prince import DENSE, ERROR, NODES, STAGES, share
 from .system import System
-from .tape import Tape, run_at_point
 
 # The sensitivities cost in proportion to their number. Past this many an adjoint solve is cheaper.
 _MOST_SENSITIVITIES = 1_000

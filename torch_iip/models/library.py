@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..formulas.expression import ONE, Expr, apply, symbol
 from .basis import monomials
-from .expression import ONE, Expr, apply, symbol
 from .system import Constant, System
 
 # A family is left out if it would take the candidates, terms times equations, past this. Linear terms never are.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from ..errors import NumericalError
-from .forcing import Forcing
+from ..formulas.forcing import Forcing
 from .system import System
 
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .expression import ZERO, Expr, symbol
+from ..formulas.expression import ZERO, Expr, symbol
+from ..formulas.tape import Program
 from .space import Space
-from .tape import Program
 
 
 @dataclass(frozen=True)

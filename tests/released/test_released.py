@@ -1,0 +1,71 @@
+"""What a release offered keeps working. The files beside this one were made by that release, and never change."""
+
+import importlib
+import inspect
+import json
+import operator
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from systems import predator_prey, solve
+
+import torch_iip as iip
+from torch_iip.cli import main
+
+HERE = Path(__file__).parent
+INTERFACE = json.loads((HERE / "interface.json").read_text())
+
+
+def spelt(parameter):
+    """As in interface.json: `*` marks a keyword-only argument, and `...` a default that is no plain value."""
+    name, default = "*" * (parameter.kind is parameter.KEYWORD_ONLY) + parameter.name, parameter.default
+    if default is parameter.empty:
+        return name
+    return f"{name}={default!r}" if isinstance(default, int | float | str | None) else f"{name}=..."
+
+
+@pytest.mark.parametrize(("place", "arguments"), INTERFACE["names"].items(), ids=list(INTERFACE["names"]))
+def test_a_released_name_takes_its_arguments_in_order_with_their_defaults(place, arguments):
+    module, name = place.split(":")
+    value = operator.attrgetter(name)(importlib.import_module(module))
+    if arguments is None:
+        return
+    parameters = inspect.signature(value).parameters.values()
+    now = [spelt(p) for p in parameters if p.name != "self" and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    released = arguments.split(", ") if arguments else []
+    positional = [argument for argument in released if not argument.startswith("*")]
+    assert now[: len(positional)] == positional
+    assert set(released) <= set(now)
+    assert all("=" in argument for argument in set(now) - set(released))
+
+
+@pytest.mark.parametrize(("command", "flags"), INTERFACE["flags"].items())
+def test_the_released_flags_are_offered(command, flags, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(flags.split()) <= set(capsys.readouterr().out.replace(",", " ").split())
+
+
+def test_a_search_saved_in_format_1_opens():
+    loaded, t = iip.load(HERE / "format_1.npz"), np.linspace(0, 15, 60)
+    assert loaded.equations == ["x' = 1.0046*x - 0.50118*x*y", "y' = 0.29814*x*y - 0.7955*y"]
+    np.testing.assert_allclose(loaded.simulate([4, 1], t), solve(predator_prey, [4, 1], t), rtol=0.05)
+    assert loaded.path.u.shape[1:] == (60, 2)
+
+
+def test_a_written_model_saved_in_format_1_opens():
+    loaded = iip.load(HERE / "format_1_written.npz")
+    assert loaded.parameters == pytest.approx({"a": 1.0072, "b": 2.0115}, rel=1e-4)
+    assert loaded.simulate([0], [0, 1])[1] == pytest.approx(2.0115 / 1.0072 * (1 - np.exp(-1.0072)), rel=1e-4)
+    assert "Simulated R^2: x 0.9999" in str(loaded)
+    assert iip.select(loaded.path).parameters == pytest.approx(loaded.parameters, rel=1e-3)
+
+
+def test_a_layer_and_a_result_that_were_pickled_whole_still_run():
+    saved, t = torch.load(HERE / "whole.pt", weights_only=False), torch.tensor([0.0, 1.0]).double()
+    expected = pytest.approx(2.0115 / 1.0072 * (1 - np.exp(-1.0072)), rel=1e-4)
+    assert saved["layer"](torch.zeros(1).double(), t)[1].item() == expected
+    assert saved["result"].simulate([0], t)[1].item() == expected
+    assert saved["result"].to_scipy()(0.0, [0.0]) == pytest.approx(2.0115, rel=1e-4)

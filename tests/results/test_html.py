@@ -1,0 +1,137 @@
+import base64
+import hashlib
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import torch_iip as iip
+from torch_iip.data.observations import Run
+from torch_iip.results import run_folder
+from torch_iip.results.html import report_page
+from torch_iip.results.path_slider import HEIGHT, path_slider
+
+HOSTILE = "</script><script>window.ran=1</script><img src=x onerror='window.ran=1'>{{ 7*7 }}"
+DRIVER = """
+const views = [0, slider.max].map(position => {
+  slider.value = position;
+  slider.dispatchEvent(new Event("input"));
+  const drawn = [...document.querySelectorAll(".curve")];
+  return {
+    equations: document.getElementById("path-equations").textContent,
+    curves: drawn.map(curve => curve.getAttribute("d")),
+    lengths: drawn.map(curve => curve.getTotalLength()),
+  };
+});
+const blocked = [];
+addEventListener("securitypolicyviolation", event => blocked.push(event.blockedURI));
+addEventListener("load", () => {
+  document.body.textContent = JSON.stringify({
+    views,
+    blocked,
+    ran: "ran" in window,
+    text: document.querySelector("main").innerText,
+    scripts: document.scripts.length,
+    images: [...document.images].map(image => image.naturalWidth),
+    fetched: performance.getEntriesByType("resource").map(entry => entry.name),
+    addresses: [...document.querySelectorAll("[src], [href]")].map(e => (e.src || e.href).slice(0, 5)),
+  });
+});
+"""
+
+
+@pytest.fixture(scope="module")
+def result():
+    """Two runs of a decay, with a gap and an outlier."""
+    t, random = np.linspace(0, 3, 40), np.random.default_rng(0)
+    runs = [start * np.exp(-t)[:, None] + random.normal(0, 0.01, (40, 1)) for start in (2, 3)]
+    runs[0][5:8], runs[1][20] = np.nan, 2.5
+    return iip.discover(runs, [t, t], names=["x"], basis="poly:2", noise="absolute", robust=True)
+
+
+@pytest.fixture(scope="module")
+def page(result, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    labels = {"labels": (HOSTILE,), "time_label": "=1+1"}
+    path = replace(result.path, observations=replace(result.path.observations, **labels))
+    run_folder.finish(folder, type(result)(path, replace(result._findings, warnings=["<script>"])))
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def seen(page, tmp_path_factory):
+    """What the driver finds in a browser."""
+    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if browser is None:
+        pytest.skip("Chromium is not on PATH")
+    folder = tmp_path_factory.mktemp("browser")
+    digest = base64.b64encode(hashlib.sha256(DRIVER.encode()).digest()).decode()
+    driven = page.replace("script-src ", f"script-src 'sha256-{digest}' ")
+    file = folder / "driven.html"
+    file.write_text(driven.replace("</body>", f"<script>{DRIVER}</script></body>"), encoding="utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={folder / 'profile'}", file.as_uri()]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120).stdout
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+
+
+def test_the_page_shows_the_equations_their_errors_and_the_outliers(result, seen):
+    assert all(part in seen["text"] for part in [*result.equations, "±", "Ladder", "Outliers", "Warnings"])
+    assert len(seen["images"]) == 2
+    assert all(seen["images"])
+
+
+def test_the_slider_changes_the_equation_and_the_curve_of_each_run(seen):
+    first, last = seen["views"]
+    assert first["equations"] != last["equations"]
+    assert [a != b for a, b in zip(first["curves"], last["curves"], strict=True)] == [True, True]
+    assert all(first["lengths"] + last["lengths"])
+
+
+def test_hostile_names_stay_text_and_run_nothing(seen):
+    assert HOSTILE in seen["text"]
+    assert "=1+1" in seen["text"]
+    assert not seen["ran"]
+    assert seen["scripts"] == 3  # the frames, the slider and the driver
+
+
+def test_the_page_fetches_nothing(seen):
+    assert seen["fetched"] == seen["blocked"] == []
+    assert set(seen["addresses"]) == {"data:"}
+
+
+def test_a_long_series_makes_a_small_page_and_keeps_its_peak(result):
+    t = np.linspace(0, 1, 100_000)
+    u = torch.zeros(len(t), 1)
+    u[54_321] = 1
+    observations = replace(result.path.observations, runs=(Run(t, u.double().numpy()),))
+    path = replace(result.path, observations=observations, points=[replace(result.path.points[0], u=u)] * 300)
+    page = report_page(result.to_dict(), path, b"", None)
+    assert len(page) < 3e6
+    assert b"200 of 300 alphas" in page
+    (curve,) = path_slider(replace(path, points=path.points[:1])).frames[0]["curves"]
+    assert min(map(int, curve.split()[1::2])) < 0.1 * HEIGHT
+
+
+def test_hidden_states_and_observed_functions_get_a_panel_each():
+    t = np.linspace(0, 3, 20)
+    data = 2 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, 20)
+    result = iip.discover(data[:, None], t, names=["y"], equations="x' = -k*x; y = 2*x", noise="absolute")
+    page = report_page(result.to_dict(), result.path, b"", None).decode()
+    assert re.findall("<figcaption>(.*)</figcaption>", page) == ["y", "x (not measured)"]
+
+
+def test_a_path_by_the_papers_method_has_a_frame_for_each_alpha():
+    t = torch.linspace(0, 1, 10, dtype=torch.float64)
+    trainer = iip.HomotopyTrainer(iip.BasisDynamics("cos:2", states=1), alphas=[1, 1e-3], progress=False)
+    first, last = path_slider(trainer.fit(t[:, None], t, u0=[0.0])).frames
+    assert first["curves"] != last["curves"]

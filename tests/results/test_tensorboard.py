@@ -1,0 +1,119 @@
+import io
+from dataclasses import replace
+
+import markdown
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_iip as iip
+from torch_iip.data.observations import Observations, Run
+from torch_iip.homotopy.loop import trace
+from torch_iip.homotopy.path import Point, Stage
+from torch_iip.models.system import Constant
+from torch_iip.results.path_figures import coefficient_figure, solution_figure
+from torch_iip.results.progress import ProgressBar
+from torch_iip.results.tensorboard import TensorBoardLogger
+
+T = np.linspace(0, 2, 21)
+DECAY = np.exp(-T)[:, None]
+LABEL = "$\\oops$ *cost* <b>\n```\n# 価格"
+
+
+def read(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def values(events, tag):
+    return [event.value for event in events.Scalars(tag)]
+
+
+def text(events, tag):
+    return events.Tensors(f"{tag}/text_summary")[0].tensor_proto.string_val[0].decode()
+
+
+class Scripted:
+    """A search over 3 states, 2 hidden, in which 1 of 168 coefficients enters at the second alpha."""
+
+    def __init__(self):
+        system = iip.BasisDynamics("poly:5", ["_a", "b", "c"]).system
+        system = replace(system, outputs=system.outputs[:1], constants=(Constant("k"),))
+        runs = Run(T, np.where(T[:, None] == 1, np.nan, DECAY)), Run(T[:5], DECAY[:5])
+        self.path = iip.Path(system, Observations(runs, ("_a",), (LABEL,), "$\\bad$"))
+
+    def prepare(self):
+        yield from (Stage("x**2*y**2", "absolute", slack, 4, 10 * slack) for slack in (1.0, 0.5))
+
+    def advance(self, alpha):
+        m, u = torch.zeros(56, 3), torch.rand(26, 3, generator=torch.Generator().manual_seed(0))
+        m[1, 2] = 1 - alpha
+        return Point(alpha, m, torch.tensor([2 * alpha]), u, u, {})
+
+
+def test_events_hold_the_path(tmp_path):
+    model, method = iip.BasisDynamics("x, 1/(1 + x)"), iip.AdjointDescent(max_iter=5)
+    trainer = iip.HomotopyTrainer(model, method, alphas=[1, 1e-2, 1e-3], log_dir=tmp_path, truth=[-2, 0])
+    path, events = trainer.fit(DECAY, T), read(tmp_path)
+    m = path.m[..., 0].numpy()
+    expected = {
+        "coefficients of x'/x": m[:, 0],
+        "coefficients of x'/1/(1 + x)": m[:, 1],
+        "path/alpha": [1, 1e-2, 1e-3],
+        "path/terms": np.count_nonzero(m, 1),
+        "loss/data": ((path.u.numpy() - DECAY) ** 2).sum((1, 2)),
+        "error/m": np.hypot(m[:, 0] + 2, m[:, 1]) / 2,
+        "solver/iterations": [5, 5, 5],
+    }
+    for tag, series in expected.items():
+        np.testing.assert_allclose(values(events, tag), series, rtol=1e-6, err_msg=tag)
+    assert max(values(events, "solver/newton_residual")) < 1e-10
+    assert {"solver/adjoint_residual", "solver/adjoint_iterations"} < set(events.Tags()["scalars"])
+    assert set(events.Tags()["images"]) == {"figures/coefficients", "figures/solutions"}
+    assert "step: 0.001" in text(events, "settings")
+
+
+@pytest.mark.parametrize(("alphas", "images"), [([1e9, 1e-3], 2), ([1e-3], 0)])
+def test_a_path_that_diverges_is_logged_as_far_as_it_went(tmp_path, alphas, images):
+    method = iip.AdjointDescent(step=10)
+    with pytest.raises(iip.NumericalError):
+        iip.HomotopyTrainer(iip.BasisDynamics("1"), method, alphas=alphas, log_dir=tmp_path).fit(DECAY, T)
+    events = read(tmp_path)
+    assert len(events.Tags()["images"]) == images
+    assert "ended early" in text(events, "outcome")
+
+
+def test_a_search_with_hidden_states_and_many_idle_terms_is_logged(tmp_path, capsys):
+    solver = Scripted()
+    trace(solver, solver.path, [1.0, 0.5, 0.0], [TensorBoardLogger(tmp_path), ProgressBar()])
+    events = read(tmp_path)
+    assert [tag for tag in events.Tags()["scalars"] if "coefficients" in tag] == ["coefficients of c'/_a"]
+    assert values(events, "coefficients of c'/_a") == [0, 0.5, 1]
+    assert values(events, "constants/k") == [2, 1, 0]
+    assert values(events, "search/score") == [10, 5]
+    assert "2 stages" in capsys.readouterr().err
+    for tag, words in [("settings", "*cost* &lt;b&gt;\n```\n# 価格"), ("search", "x**2*y**2")]:
+        assert words in markdown.markdown(text(events, tag), extensions=["fenced_code", "tables"])
+
+
+def test_figures_show_each_state_and_name_only_the_terms_in_use():
+    solver = Scripted()
+    trace(solver, solver.path, [1.0, 0.5], [])
+    solutions, coefficients = solution_figure(solver.path), coefficient_figure(solver.path)
+    assert [axes.get_ylabel() for axes in solutions.axes[1:]] == ["b (not measured)", "c (not measured)"]
+    second_run = solutions.axes[1].collections[1].get_segments()[-1]
+    np.testing.assert_allclose(second_run, np.column_stack([T[:5], solver.path.u[-1, 21:, 1].numpy()]))
+    assert [label.get_text() for label in coefficients.axes[2].get_legend().get_texts()] == ["_a"]
+
+
+def test_an_empty_path_still_has_figures():
+    for figure in (solution_figure, coefficient_figure):
+        path = Scripted().path
+        path.observations = replace(path.observations, labels=("a",))
+        figure(path).savefig(io.BytesIO(), dpi=20)
+
+
+def test_a_folder_that_cannot_be_made_is_bad_input(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(iip.InputError, match="another folder"):
+        iip.HomotopyTrainer(iip.BasisDynamics("x"), log_dir=tmp_path / "file" / "events").fit(DECAY, T)

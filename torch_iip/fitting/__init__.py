@@ -1,0 +1,1 @@
+"""One given model against the data: noise, links, steps and starts."""

@@ -1,0 +1,147 @@
+"""A chosen model refitted with the constraint exact, and checked by an independent simulation."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.smoother import back_substitute
+from ..models.simulation import BlowUpError, simulate
+from .grid import Grid
+from .objective import Fit, Linearisation, Objective
+from .refinement import refined
+from .slack import tight_slack, tighten
+
+_MAX_NODES = 10_000
+_DRAWS = 100
+_MODEL_ERROR = 0.1
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A fit whose trajectory is a solution of its equations."""
+
+    objective: Objective
+    fit: Fit
+
+    @classmethod
+    def of(cls, objective: Objective, fit: Fit) -> "Exact":
+        """From a fit that may have slack."""
+        samples, noise = objective.samples, objective.noise
+        if noise.slack.max() > tight_slack(samples):
+            if noise.estimate == "each":
+                # What the slack absorbed now lands in the residuals, as a share of each column's spread. Estimating
+                # the levels afresh would let one column be fitted closely at the expense of the others.
+                sigma = np.hypot(noise.sigma, _MODEL_ERROR * (1.0 if noise.relative else samples.spread))
+                noise = replace(noise, sigma=sigma, estimate="proportional")
+            objective = objective.with_noise(noise.with_slack(tight_slack(samples)))
+            fit = tighten(objective, fit.u, fit.p, fit.free, max_iter=6)
+        return cls(objective, fit)
+
+    def polished(self) -> "Exact":
+        """Converged in full, on a grid so fine that the simulation retraces the fit."""
+        exact = self
+        for _ in range(3):
+            objective = exact.objective.rescaled(exact.fit)
+            exact = exact._refitted(objective, refined(objective, exact.fit), 0.01 * tight_slack(objective.samples))
+        for _ in range(4):
+            objective, grid = exact.objective, exact.objective.grid
+            # A small problem can afford to be held to a closer agreement.
+            if exact.departure < len(grid) / _MAX_NODES or len(grid) > _MAX_NODES or not exact.fit.converged:
+                break
+            exact = exact._refitted(objective, grid.halved, objective.noise.slack / 4)
+        return exact
+
+    def _refitted(self, objective: Objective, grid: Grid, slack: float | np.ndarray) -> "Exact":
+        target = Objective(grid, objective.noise.with_slack(slack))
+        u = objective.grid.carry_over(self.fit.steps, grid)
+        fit = target.minimise(u, self.fit.p, self.fit.free, max_iter=40, tolerance=1e-6)
+        return Exact(target, fit) if fit.cost < math.inf else self
+
+    @cached_property
+    def simulated(self) -> np.ndarray:
+        """(N, U) each run simulated from its fitted first state; NaN after a blow-up."""
+        grid, fit = self.objective.grid, self.fit
+        u = np.full_like(fit.u, np.nan)
+        # Only a model that has been fitted in full deserves the cost of an accurate simulation.
+        tolerance = 1e-11 if self.objective.noise.slack.max() < tight_slack(grid.samples) else 1e-7
+        for start, stop, forcing in zip(grid.firsts, [*grid.firsts[1:], len(grid)], grid.samples.forcings, strict=True):
+            t, scale = grid.t[start:stop], self.objective.noise.scale
+            try:
+                part = simulate(grid.system, fit.p, fit.u[start], t, scale, forcing, tolerance, 5000 + 30 * len(t))
+            except BlowUpError as error:
+                part = error.u
+            u[start : start + len(part)] = part
+        return u
+
+    @cached_property
+    def departure(self) -> float:
+        """The largest distance of the simulation from the fitted trajectory, in units of the noise."""
+        distances = np.abs(self.simulated - self.fit.u) / self.objective.state_noise()[self.objective.grid.knot]
+        return float(np.nan_to_num(distances, nan=np.inf, posinf=np.inf).max())
+
+    def r2(self, u: np.ndarray) -> np.ndarray:
+        """(V,) the share of each output's variance that the trajectory `u` explains, outliers aside; or NaN."""
+        samples = self.objective.samples
+        predicted = self.objective.predictions(u, self.fit.p)[self.objective.grid.nodes, samples.gauge]
+        trusted = self.fit.trust > 0.5 if np.mean(self.fit.trust > 0.5) > 0.8 else True
+        shares = []
+        for output in range(len(samples.counts)):
+            rows = (samples.gauge == output) & trusted
+            values = samples.value[rows]
+            varies = len(values) and np.ptp(values) > 0
+            shares.append(1 - np.mean((predicted[rows] - values) ** 2) / values.var() if varies else np.nan)
+        return np.where(np.isfinite(shares), shares, np.nan)
+
+    @cached_property
+    def linear(self) -> Linearisation | None:
+        return self.objective.linearise(self.fit, self.fit.free)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """(V,) the deviation of each output's residuals, in the units of `sigma`."""
+        objective, fit = self.objective, self.fit
+        if objective.noise.estimate == "none":
+            return objective.noise.sigma
+        samples = objective.samples
+        squares = np.bincount(samples.gauge, fit.trust * fit.residuals**2)[: len(samples.counts)]
+        means = squares.sum() / samples.count if objective.noise.estimate == "common" else squares / samples.counts
+        return objective.noise.sigma * np.sqrt(means * samples.count / max(objective.freedom(fit), 1))
+
+    def variance(self, correlated: bool) -> float:
+        """The factor that turns the inverse curvature into a covariance.
+
+        Correlated residuals are worth fewer independent ones, counted here as for a first-order autoregression.
+        """
+        objective, count = self.objective, self.objective.samples.count
+        freedom = max(objective.freedom(self.fit), 1)
+        given = objective.noise.estimate == "none"
+        variance = self.fit.squares / freedom if correlated or not given else 1.0
+        rho = float(np.clip(objective.correlation(self.fit).max(), 0, 1 - 4 / (count + 4))) * correlated
+        return max(variance, given) * (1 + rho) / (1 - rho)
+
+    def covariance(self, variance: float) -> np.ndarray:
+        """(P, P) of the fitted parameters."""
+        if self.linear is None:
+            return np.full((len(self.fit.free),) * 2, np.inf)
+        root = self.linear.quadratic.root()
+        return variance * root @ root.T
+
+    def deviations(self, variance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The standard errors of the states (N, U) and of the outputs (N, V), from draws of the linearised fit."""
+        objective, fit, linear = self.objective, self.fit, self.linear
+        centre = objective.predictions(fit.u, fit.p)[:, : len(objective.samples.counts)]
+        if linear is None:
+            return np.full_like(fit.u, np.inf), np.full_like(centre, np.inf)
+        rng, factor, carry = np.random.default_rng(0), linear.factor.copy(), linear.carry.copy()
+        states, outputs = np.zeros_like(fit.u), np.zeros_like(centre)
+        small = 1e-4  # keeps the outputs linear in the draw
+        for _ in range(_DRAWS):
+            factor[..., -1], carry[:, -1] = rng.standard_normal(fit.u.shape), rng.standard_normal(len(carry))
+            p = fit.p.copy()
+            p[fit.free] += small * (step := linear.quadratic.root() @ rng.standard_normal(len(fit.free)))
+            change = back_substitute(factor, carry, np.append(step, 1.0))
+            states += change**2
+            outputs += ((objective.predictions(fit.u + small * change, p)[:, : centre.shape[1]] - centre) / small) ** 2
+        return np.sqrt(states * variance / _DRAWS), np.sqrt(outputs * variance / _DRAWS)

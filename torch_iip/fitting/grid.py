@@ -1,0 +1,102 @@
+"""The times at which the trajectory is represented, and the equation's defects between them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..ode import hermite_simpson
+from .samples import Samples
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A trajectory step by step. Step k ends at node k; where a run starts it has no length.
+
+    Attributes:
+        start, end, start_rate, end_rate, middle, defect: (N, U).
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    start_rate: np.ndarray
+    end_rate: np.ndarray
+    middle: np.ndarray
+    defect: np.ndarray
+
+
+class Grid:
+    """The knots of `samples`, with the stretch that ends at knot k cut into `pieces[k]` equal steps.
+
+    Attributes:
+        t, h: (N,) the time of each node, and the length of the step that ends there.
+        knot: (N,) the knot at or after each node.
+        knot_nodes: (K,) the node of each knot.
+        nodes: (n,) the node of each entry of the samples.
+        firsts: the nodes at which runs start.
+    """
+
+    def __init__(self, samples: Samples, pieces: np.ndarray) -> None:
+        self.samples, self.system, self.pieces = samples, samples.system, pieces
+        self.knot = np.repeat(np.arange(len(pieces)), pieces)
+        self.knot_nodes = np.cumsum(pieces) - 1
+        self.nodes = self.knot_nodes[samples.knot]
+        self.h = (samples.gaps / pieces)[self.knot]
+        self._remaining = self.knot_nodes[self.knot] - np.arange(len(self.knot))
+        self.t = samples.knots[self.knot] - self._remaining * self.h
+        self.firsts = np.flatnonzero(self.h == 0)
+        self._previous = np.arange(len(self.t)) - (self.h > 0)
+        run = samples.run[self.knot]
+        # A held input jumps at the nodes, so each step needs its own values at both of its ends.
+        times = (self.t[self._previous], self.t - self.h / 2, self.t)
+        self._places = [(t, samples.inputs(t, run, from_left=t is self.t)) for t in times]
+        self._node_inputs = samples.inputs(self.t, run)
+        self._half = np.full(len(self.t), 0.5)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    @cached_property
+    def halved(self) -> "Grid":
+        return Grid(self.samples, np.where(self.samples.gaps > 0, 2 * self.pieces, 1))
+
+    def points(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The system's variables (V, N) at the nodes."""
+        return self.system.points(self.t, u, self._node_inputs, p)
+
+    def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
+        start = u[self._previous]
+        end_rate = self._rates(2, u, p)
+        start_rate = self._rates(0, start, p) if self.system.inputs else end_rate[self._previous]
+        middle = hermite_simpson.interpolate(start, u, start_rate, end_rate, self.h, self._half)
+        defect = hermite_simpson.defect(start, u, start_rate, self._rates(1, middle, p), end_rate, self.h)
+        return Steps(start, u, start_rate, end_rate, middle, defect)
+
+    def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
+        """The linearised defects of the steps in `part`, times `weight` (N, U), as the smoother takes them."""
+        system = self.system
+        weights, wrt = system.weights(p), system.directions(free)
+        start, middle, end = (
+            system.rates.linearise(system.points(t[part], u[part], inputs[part], p), weights, wrt)[1]
+            for (t, inputs), u in zip(self._places, (steps.start, steps.middle, steps.end), strict=True)
+        )
+        return hermite_simpson.linearise(steps.defect[part], start, middle, end, self.h[part], weight[part])
+
+    def carry_over(self, steps: Steps, target: "Grid") -> np.ndarray:
+        """The trajectory (N', U) on another grid over the same samples."""
+        back = target._remaining / target.pieces[target.knot] * self.pieces[target.knot]
+        whole = np.floor(back).astype(np.int64)
+        k = self.knot_nodes[target.knot] - whole
+        ends = (steps.start[k], steps.end[k], steps.start_rate[k], steps.end_rate[k])
+        return hermite_simpson.interpolate(*ends, self.h[k], 1 - (back - whole))
+
+    def local_error(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """(K, U) the discretisation error over the stretch that ends at each knot, by halving the steps."""
+        steps, halved = self.steps(u, p), self.halved
+        halves = halved.steps(self.carry_over(steps, halved), p).defect
+        totals = [np.add.reduceat(d, g.knot_nodes - g.pieces + 1) for d, g in ((steps.defect, self), (halves, halved))]
+        return np.abs(totals[0] - totals[1])
+
+    def _rates(self, place: int, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        t, inputs = self._places[place]
+        return self.system.rates(self.system.points(t, u, inputs, p), self.system.weights(p))

@@ -1,0 +1,288 @@
+"""The cost |(u - d) / sigma|^2 + |F(u, p) / (slack sigma)|^2, and its minimisation for a given set of terms."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.smoother import back_substitute, eliminate
+from .grid import Grid, Steps
+from .noise import OUTLIER, Noise, floor
+from .quadratic import Quadratic
+
+_NONE = np.zeros(0, np.int64)
+# A Jacobian with more entries than this is reduced piece by piece.
+_PIECE = 1_000_000
+# Below this ratio of model to datum, the logarithm of relative noise goes on as a straight line.
+_KNEE = 0.1
+_NEGLIGIBLE_GAIN = 0.02
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A trajectory and parameters, with their cost under one `Objective`.
+
+    Attributes:
+        u: (N, U) states at the nodes.
+        p: all the system's parameters, of which those in `free` are fitted.
+        residuals: (n,) model less datum, in standard deviations.
+        trust: (n,) the weight that the robust loss gives each of them.
+        squares: the weighted sum of squares, of the residuals and the defects.
+        cost: the squares, and the fixed charge for outliers. Infinite where the model cannot be evaluated.
+    """
+
+    u: np.ndarray
+    p: np.ndarray
+    free: np.ndarray
+    steps: Steps
+    residuals: np.ndarray
+    trust: np.ndarray
+    squares: float
+    cost: float
+    converged: bool = False
+    iterations: int = 0
+    log_variance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The least-squares problem for a step from a fit.
+
+    Attributes:
+        innovations: (n, P + 1) each entry's surprise given those before it, and its derivatives.
+        log_variance: the sum of the logarithms of their variances, which the evidence needs.
+    """
+
+    quadratic: Quadratic
+    innovations: np.ndarray
+    log_variance: float
+    factor: np.ndarray
+    carry: np.ndarray
+
+    def states(self, step: np.ndarray, length: float = 1.0) -> np.ndarray:
+        """(N, U) the change of the trajectory that goes with a `step` of the parameters."""
+        return back_substitute(self.factor, self.carry, np.append(step, length))
+
+
+class Objective:
+    """The cost on one grid with one set of weights."""
+
+    def __init__(self, grid: Grid, noise: Noise) -> None:
+        self.grid, self.noise, self.samples, self.system = grid, noise, grid.samples, grid.system
+        samples, system = self.samples, self.system
+        unit = self.state_noise()
+        lengths = np.where(grid.h > 0, grid.h / samples.pace[grid.knot], np.inf)
+        self.link_weight = 1 / (noise.slack * unit[grid.knot] * np.sqrt(lengths)[:, None])
+        fixed = [system.states.index(condition.state) for condition in system.conditions]
+        tolerance = np.minimum(noise.slack, 1e-3)[fixed] * unit.min(0)[fixed]
+        self.data_weight = 1 / np.concatenate([noise.sigma, tolerance])[samples.gauge]
+        self.lower, self.upper = system.bounds
+        self._gauge_weights = np.eye(len(system.outputs) + len(system.conditions))
+
+    def state_noise(self) -> np.ndarray:
+        """(K, U) the noise of each state at each knot; for a hidden state, as noisy for its size as the rest."""
+        samples, noise = self.samples, self.noise
+        shares = noise.sigma if noise.relative else noise.sigma / samples.spread
+        unit = np.tile(noise.scale * np.exp(np.log(shares).mean()), (len(samples.knots), 1))
+        for state, output in enumerate(samples.source):
+            if output >= 0:
+                unit[:, state] = noise.sigma[output] * (samples.levels[output] if noise.relative else 1.0)
+        return unit
+
+    def with_noise(self, noise: Noise) -> "Objective":
+        return Objective(self.grid, noise)
+
+    def with_slack(self, slack: float | np.ndarray) -> "Objective":
+        return self.with_noise(self.noise.with_slack(slack))
+
+    def predictions(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """(N, gauges) what would be measured at each node."""
+        return self.system.gauges(self.grid.points(u, p), self._gauge_weights)
+
+    def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
+        steps = self.grid.steps(u, p)
+        residuals, _ = self._compare(self.predictions(u, p)[self.grid.nodes, self.samples.gauge])
+        squared, trust, charge = residuals**2, np.ones(len(residuals)), 0.0
+        if self.noise.robust:
+            # r^2 up to the cut-off c, then c^2 (2 - c^2 / r^2): smooth, and bounded so that a gross error has no pull.
+            doubt = np.where(self.samples.measured, OUTLIER**2 / np.maximum(squared, OUTLIER**2), 1.0)
+            trust, charge = doubt**2, 2 * OUTLIER**2 * float((1 - doubt).sum())
+        squares = float(trust @ squared + np.square(steps.defect * self.link_weight).sum())
+        squares = squares if squares < 1e200 else math.inf
+        return Fit(u, p, free, steps, residuals, trust, squares, squares + charge if squares < math.inf else squares)
+
+    def linearise(self, fit: Fit, free: np.ndarray) -> Linearisation | None:
+        """None where the derivatives are not finite."""
+        links, data = self._links(fit, free, slice(None)), self._data_rows(fit, free)
+        carry = np.zeros(links.shape[1:])
+        factor, innovations, log_variance = eliminate(links, data, self.grid.nodes, carry)
+        gram = innovations.T @ innovations
+        if not np.isfinite(gram).all():
+            return None
+        return Linearisation(Quadratic(free, gram), innovations, log_variance, factor, carry)
+
+    def quadratic(self, fit: Fit, free: np.ndarray) -> Quadratic:
+        """The quadratic of `linearise`, in memory that does not grow with the samples. It may hold NaN."""
+        states, nodes, data = fit.u.shape[1], self.grid.nodes, self._data_rows(fit, free)
+        carry, gram = np.zeros((states, 2 * states + len(free) + 1)), np.zeros((len(free) + 1,) * 2)
+        size = max(_PIECE // carry.size, len(free) // (2 * states), 1)
+        for start in range(0, len(self.grid), size):
+            rows = slice(*np.searchsorted(nodes, [start, start + size]))
+            links = self._links(fit, free, slice(start, start + size))
+            innovations = eliminate(links, data[rows], nodes[rows] - start, carry)[1]
+            gram += innovations.T @ innovations
+        return Quadratic(free, gram)
+
+    def minimise(
+        self,
+        u: np.ndarray,
+        p: np.ndarray,
+        free: np.ndarray,
+        max_iter: int = 25,
+        tolerance: float = _NEGLIGIBLE_GAIN,
+        ceiling: float = math.inf,
+    ) -> Fit:
+        """Damped Gauss-Newton steps until less than `tolerance` is left to gain, in units of the variance.
+
+        The attempt is dropped once two steps running have no prospect of bringing the squares under `ceiling`.
+        """
+        fit, length, hopeless = self.evaluate(u, np.clip(p, self.lower, self.upper), free), 1.0, 0
+        for iteration in range(max_iter + 1):
+            linear = self.linearise(fit, free) if fit.cost < math.inf else None
+            if linear is None:
+                return replace(fit, squares=math.inf, cost=math.inf)
+            moving = self._moving(fit.p[free], linear.quadratic)
+            quadratic = linear.quadratic if moving.all() else linear.quadratic.restricted(moving)
+            gain = (fit.squares - quadratic.minimum) / self.variance(quadratic.minimum)
+            # Rounding may keep a fit from a fine tolerance. A gain this small moves no estimate that matters.
+            converged = gain <= max(tolerance, _NEGLIGIBLE_GAIN)
+            fit = replace(fit, converged=converged, iterations=iteration, log_variance=linear.log_variance)
+            hopeless = hopeless + 1 if quadratic.minimum > ceiling else 0
+            if gain <= tolerance or hopeless > 1 or iteration == max_iter:
+                break
+            while length > 1e-3:
+                step = np.zeros(len(free))
+                step[moving] = quadratic.step(length)
+                if (trial := self._try(fit, linear, step, length, quadratic.minimum)).cost < fit.cost:
+                    fit, length = trial, min(1.0, 2 * length)
+                    break
+                length /= 4
+            else:
+                break
+        return fit
+
+    def variance(self, squares: float) -> float:
+        """The factor on every variance that would make `squares` typical."""
+        return 1.0 if self.noise.estimate == "none" else (squares + self._unresolved) / self.samples.count
+
+    def deviance(self, fit: Fit) -> float:
+        """-2 log likelihood of the data given the parameters, comparable across grids and weights."""
+        if fit.cost == math.inf:
+            return math.inf
+        variance = self.variance(fit.squares)
+        misfit = (fit.squares + self._unresolved) / variance + (fit.cost - fit.squares)
+        return misfit + self.samples.count * math.log(variance) + fit.log_variance + self._normaliser
+
+    def rescaled(self, fit: Fit) -> "Objective":
+        """The objective with each sigma set from its share of the squares of `fit`."""
+        samples, noise = self.samples, self.noise
+        if noise.estimate == "none" or fit.cost == math.inf:
+            return self
+        outputs = len(samples.counts)
+        shares = np.bincount(samples.gauge, fit.trust * fit.residuals**2)[:outputs]
+        defects = np.square(fit.steps.defect * self.link_weight).sum(0)
+        np.add.at(shares, samples.source[samples.source >= 0], defects[samples.source >= 0])
+        shares += defects[samples.source < 0].sum() * samples.counts / samples.count
+        counts = samples.counts * max(self.freedom(fit) / samples.count, 0.1)
+        # One value's worth of the pooled variance keeps a short column from being fitted exactly.
+        pooled = shares.sum() / counts.sum()
+        lowest = floor(samples, noise.relative) / noise.sigma
+        if noise.estimate == "each":
+            sigma = noise.sigma * np.maximum(np.sqrt((shares + pooled) / (counts + 1)), lowest)
+        else:
+            sigma = noise.sigma * max(np.sqrt(pooled), lowest.min())
+        return self.with_noise(replace(noise, sigma=sigma))
+
+    def correlation(self, fit: Fit) -> np.ndarray:
+        """(V,) that of each output's neighbouring residuals, as far as they are large enough to be resolved."""
+        samples, residuals = self.samples, fit.residuals * np.sqrt(fit.trust)
+        unresolved = samples.counts * (floor(samples, self.noise.relative) / self.noise.sigma) ** 2
+        columns = (residuals[samples.gauge == output] for output in range(len(samples.counts)))
+        return np.array(
+            [r[1:] @ r[:-1] / (r @ r) if r @ r > least else 0.0 for r, least in zip(columns, unresolved, strict=True)]
+        )
+
+    def is_patterned(self, fit: Fit, deviations: float) -> bool:
+        """Whether the residuals are correlated by more standard deviations than these."""
+        return bool((self.correlation(fit) * np.sqrt(self.samples.counts) > deviations).any())
+
+    def freedom(self, fit: Fit) -> int:
+        """The number of values, less the parameters and starting states that were fitted to them."""
+        return len(fit.residuals) - len(fit.free) - len(self.grid.firsts) * fit.u.shape[1]
+
+    @cached_property
+    def _unresolved(self) -> float:
+        shares = floor(self.samples, self.noise.relative) / self.noise.sigma
+        return float(self.samples.counts @ np.minimum(shares, 1) ** 2)
+
+    @cached_property
+    def _normaliser(self) -> float:
+        measured = self.samples.measured
+        sizes = np.abs(self.samples.value[measured]) if self.noise.relative else 1.0
+        return 2 * float(np.log(sizes / self.data_weight[measured]).sum())
+
+    def _compare(self, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted residuals (n,), and their derivatives with respect to the predictions."""
+        value, weight = self.samples.value, self.data_weight
+        if not self.noise.relative:
+            return (predicted - value) * weight, weight
+        measured = self.samples.measured
+        datum = np.where(measured, value, 1.0)
+        ratio = predicted / datum
+        held = np.where(measured, np.maximum(ratio, _KNEE), 1.0)
+        return (np.log(held) + ratio / held - measured) * weight, weight / (held * datum)
+
+    def _links(self, fit: Fit, free: np.ndarray, part: slice) -> np.ndarray:
+        links = self.grid.links(fit.steps, fit.p, free, self.link_weight, part)
+        # Nothing precedes a run. A faint prior on its first state keeps an unseen state from making a singular step.
+        states = links.shape[1]
+        links[self.grid.h[part] == 0, :, states : 2 * states] = np.diag(1e-3 / self.noise.scale)
+        return links
+
+    def _data_rows(self, fit: Fit, free: np.ndarray) -> np.ndarray:
+        system, at = self.system, (self.grid.nodes, self.samples.gauge)
+        wrt = system.directions(free[free >= system.coefficient_count])
+        values, slopes = system.gauges.linearise(self.grid.points(fit.u, fit.p), self._gauge_weights, wrt)
+        root = np.sqrt(fit.trust)
+        return np.column_stack([slopes[at] * (root * self._compare(values[at])[1])[:, None], root * fit.residuals])
+
+    def _moving(self, values: np.ndarray, quadratic: Quadratic) -> np.ndarray:
+        """Which parameters are not pressed against a bound."""
+        low, high = values <= self.lower[quadratic.free], values >= self.upper[quadratic.free]
+        moving = ~((low & (quadratic.gradient > 0)) | (high & (quadratic.gradient < 0)))
+        while (moving & (low | high)).any():
+            step = np.zeros(len(values))
+            step[moving] = quadratic.restricted(moving).step()
+            if not (outward := (low & (step < 0)) | (high & (step > 0))).any():
+                break
+            moving &= ~outward
+        return moving
+
+    def _try(self, fit: Fit, linear: Linearisation, step: np.ndarray, length: float, goal: float) -> Fit:
+        p = fit.p.copy()
+        p[fit.free] += step
+        p = np.clip(p, self.lower, self.upper)
+        trial = self.evaluate(fit.u + linear.states((p - fit.p)[fit.free], length), p, fit.free)
+        # A tight constraint punishes a good step for its curvature alone, so let the states settle before judging it.
+        for _ in range(3):
+            if trial.cost < fit.cost or trial.cost == math.inf:
+                break
+            settling = self.linearise(trial, _NONE)
+            if settling is None or settling.quadratic.value > 2 * fit.squares - goal:
+                break
+            settled = self.evaluate(trial.u + settling.states(np.zeros(0)), p, fit.free)
+            if settled.cost >= trial.cost:
+                break
+            trial = settled
+        return trial

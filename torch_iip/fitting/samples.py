@@ -1,0 +1,128 @@
+"""The observations, laid out for one system as a flat list of measurements."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..data.observations import Observations
+from ..errors import InputError
+from ..formulas.forcing import Forcing, distinct_samples
+from ..models.system import System
+
+# One output's distinct times and values, run by run.
+Series = list[tuple[np.ndarray, np.ndarray]]
+
+
+class Samples:
+    """Every measured value and every fixed condition, in order of run and time.
+
+    Attributes:
+        knots: (K,) the distinct times of each run, one run after another.
+        run: (K,) the run of each knot.
+        row_knots: (T,) the knot of each row of the observations.
+        knot, gauge, value, row: (n,) where each entry stands, which of `system.gauges` it is compared with, its
+            value, and its row in the observations (-1 for a condition).
+        measured: (n,) False for the conditions.
+        counts: (V,) how many values each output has.
+        series: for each output and run, its distinct times and values.
+        source: (U,) the output that measures each state directly, or -1 for a hidden state.
+    """
+
+    def __init__(self, system: System, observations: Observations, interpolation: str) -> None:
+        self.system, self.observations = system, observations
+        outputs, inputs = observations.columns(system.output_names), observations.columns(system.inputs)
+        fixed_times = np.array([condition.time for condition in system.conditions])
+        knots, row_knots, entries, first_knot, first_row = [], [], [], 0, 0
+        for run in observations.runs:
+            times = np.unique(np.concatenate([run.t, fixed_times]))
+            at = first_knot + np.searchsorted(times, run.t)
+            rows, gauges = np.nonzero(~np.isnan(run.values[:, outputs]))
+            entries.append((at[rows], gauges, run.values[:, outputs][rows, gauges], first_row + rows))
+            fixed = np.arange(len(fixed_times))
+            fixed_at = first_knot + np.searchsorted(times, fixed_times)
+            entries.append((fixed_at, len(outputs) + fixed, np.zeros(len(fixed)), np.full(len(fixed), -1)))
+            knots.append(times)
+            row_knots.append(at)
+            first_knot, first_row = first_knot + len(times), first_row + len(run.t)
+            for name, column in zip(system.inputs, inputs, strict=True):
+                if np.isnan(run.values[:, column]).all():
+                    raise InputError(f"The input '{name}' has no value in run {len(knots)}. Give it at least one.")
+        self.knots, self.row_knots = np.concatenate(knots), np.concatenate(row_knots)
+        self.run = np.repeat(np.arange(len(knots)), list(map(len, knots)))
+        knot, gauge, value, row = map(np.concatenate, zip(*entries, strict=True))
+        order = np.lexsort((row, knot))
+        self.knot, self.gauge, self.value, self.row = knot[order], gauge[order], value[order], row[order]
+        self.measured = self.row >= 0
+        self.counts = np.bincount(self.gauge[self.measured], minlength=len(outputs))
+        self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
+        self.forcings = [Forcing(run.t, run.values[:, inputs], interpolation) for run in observations.runs]
+        self.source = np.array(system.sources)
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """(K,) the time since the previous knot, zero where a run starts."""
+        return np.diff(self.knots, prepend=0.0) * (np.diff(self.run, prepend=-1) == 0)
+
+    @cached_property
+    def step(self) -> float:
+        """The mean time between knots."""
+        return float(self.gaps.sum() / max(np.count_nonzero(self.gaps), 1))
+
+    @cached_property
+    def pace(self) -> np.ndarray:
+        """(K,) the usual time between knots near each one. People sample faster where more happens."""
+        real = self.gaps > 0
+        logarithms = np.log(np.where(real, self.gaps, 1.0))
+        return np.exp(uniform_filter1d(logarithms, 7) / np.maximum(uniform_filter1d(real.astype(float), 7), 1e-3))
+
+    @cached_property
+    def span(self) -> float:
+        """The length of the longest run."""
+        return float(np.bincount(self.run, self.gaps).max())
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """(V,) the standard deviation of each output; for a constant one, its size, or else 1."""
+        columns = [self.column(v) for v in range(len(self.counts))]
+        return np.array([c.std() if np.ptp(c) > 0 else abs(c[0]) or 1.0 for c in columns])
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """(V, K) the size of each output over the stretch that ends at each knot."""
+        sizes = np.array([self.at_knots([(t, np.abs(values)) for t, values in s]) for s in self.series])
+        return (sizes + np.where(self.gaps > 0, np.roll(sizes, 1, axis=1), sizes)) / 2
+
+    @cached_property
+    def time_scale(self) -> float:
+        """How long the outputs take to change by about their spread."""
+        times = []
+        for series, spread in zip(self.series, self.spread, strict=True):
+            for lag in np.unique(np.geomspace(1, max(len(t) for t, _ in series), 40).astype(int)):
+                changes = np.concatenate([values[lag:] - values[:-lag] for _, values in series])
+                if len(changes) and np.mean(changes**2) > spread**2:
+                    times.append(np.concatenate([t[lag:] - t[:-lag] for t, _ in series]).mean())
+                    break
+        return float(np.exp(np.log(times).mean())) if times else self.span
+
+    def column(self, output: int) -> np.ndarray:
+        return self.value[self.gauge == output]
+
+    def at_knots(self, series: Series) -> np.ndarray:
+        """(K,) one output's values, joined by straight lines; their mean in a run that has none."""
+        pieces, mean = [], np.concatenate([values for _, values in series]).mean()
+        for run, (t, values) in enumerate(series):
+            knots = self.knots[self.run == run]
+            pieces.append(np.interp(knots, t, values) if len(t) else np.full(len(knots), mean))
+        return np.concatenate(pieces)
+
+    def inputs(self, t: np.ndarray, run: np.ndarray, from_left: bool = False) -> np.ndarray:
+        """(N, inputs) at times `t` (N,) of the runs `run` (N,)."""
+        values = np.empty((len(t), len(self.system.inputs)))
+        for index, forcing in enumerate(self.forcings if self.system.inputs else ()):
+            values[run == index] = forcing(t[run == index], from_left)
+        return values

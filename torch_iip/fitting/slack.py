@@ -1,0 +1,23 @@
+"""The homotopy on the constraint, for one model: from a trajectory that follows the data to one that obeys it."""
+
+import numpy as np
+
+from .objective import Fit, Objective
+from .samples import Samples
+
+# A slack at which the trajectory still follows the data, whatever the model.
+LOOSE = 0.1
+
+
+def tight_slack(samples: Samples) -> float:
+    """A slack at which a whole run drifts from the equation by less than the data can resolve."""
+    return min(1e-4, 0.1 * samples.step / samples.span)
+
+
+def tighten(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray, max_iter: int = 4) -> Fit:
+    """Fit a model that is far from the data, by closing the slack step by step down to that of `objective`."""
+    slack, target = LOOSE, objective.noise.slack
+    while slack > max(3 * target.min(), 10 * tight_slack(objective.samples)):
+        fit = objective.with_slack(np.maximum(target, slack)).minimise(u, p, free, max_iter, tolerance=1.0)
+        u, p, slack = fit.u, fit.p, slack / 10
+    return objective.minimise(u, p, free, 2 * max_iter, tolerance=1.0)

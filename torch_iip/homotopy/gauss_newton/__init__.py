@@ -1,1 +1,0 @@
-"""The Gauss-Newton method: a second homotopy, on the tightness of the constraint."""

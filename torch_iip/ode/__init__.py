@@ -1,0 +1,1 @@
+"""Time stepping in torch: schemes, `odeint` and the layer."""

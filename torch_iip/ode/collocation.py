@@ -1,0 +1,76 @@
+"""An ODE on a given grid, as one implicit problem for the whole trajectory."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..implicit.linearisation import Linearisation
+from ..implicit.problem import Problem
+from ..linalg.bidiagonal import BlockBidiagonal
+from .schemes import Scheme
+
+
+class Collocation(Problem):
+    """du/dt = slopes(t, u, *rest), discretised by `scheme`. The parameters are (u0, t, *rest).
+
+    u0 is (batch, U) and t is (batch, N + 1) or (1, N + 1). The unknown is (batch, N, stages, U): u at the
+    stages of each step, the last of which is the step's end. `slopes` maps times (batch or 1, P) and states
+    (batch, P, U) to (batch, P, U), treating each of the batch * P points apart.
+    """
+
+    def __init__(self, slopes: Callable[..., Tensor], scheme: Scheme) -> None:
+        self.slopes, self.scheme = slopes, scheme
+
+    def residual(self, u: Tensor, *params: Tensor) -> Tensor:
+        u0, t, *rest = params
+        times, states = self.points(u, u0, t)
+        return self.defect(u, u0, t, self.at_nodes(self.slopes(times, states, *rest)))
+
+    def jacobian(self, u: Tensor, *params: Tensor) -> BlockBidiagonal:
+        return self.operator(params[1], self.linearise(u, *params)[1])
+
+    def linearise(self, u: Tensor, *params: Tensor) -> tuple[Tensor, Tensor]:
+        """f (batch, N, nodes, U) and df/du (batch, N, nodes, U, U) at the nodes of every step."""
+        u0, t, *rest = params
+        times, states = self.points(u, u0, t)
+        local = Linearisation(partial(self.slopes, times), states, rest)
+        return self.at_nodes(local.value), self.at_nodes(local.jacobians(states.shape))
+
+    def points(self, u: Tensor, u0: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The times and states at which f is needed, each point once."""
+        times = torch.lerp(t[:, :-1, None], t[:, 1:, None], t.new_tensor(self.scheme.stages)).flatten(1)
+        if self.scheme.uses_start:
+            return torch.cat([t[:, :1], times], 1), torch.cat([u0[:, None], u.flatten(1, 2)], 1)
+        return times, u.flatten(1, 2)
+
+    def at_nodes(self, values: Tensor) -> Tensor:
+        """Regroup values at the `points`, (batch, P, ...), by step: (batch, N, nodes, ...)."""
+        stages = len(self.scheme.stages)
+        if not self.scheme.uses_start:
+            return values.unflatten(1, (-1, stages))
+        return torch.cat([values[:, :-1:stages, None], values[:, 1:].unflatten(1, (-1, stages))], 2)
+
+    def defect(self, u: Tensor, u0: Tensor, t: Tensor, slopes: Tensor) -> Tensor:
+        """The residual, given f at the nodes."""
+        increments = t.diff().to(u.dtype)[..., None, None] * (u.new_tensor(self.scheme.weights) @ slopes)
+        return u - trajectory(u, u0)[:, :-1, None] - increments
+
+    def operator(self, t: Tensor, jacobians: Tensor) -> BlockBidiagonal:
+        """dF/du, given df/du at the nodes."""
+        batch, steps, _, states, _ = jacobians.shape
+        size = len(self.scheme.stages) * states
+        weights = t.diff().to(jacobians.dtype)[..., None, None] * jacobians.new_tensor(-self.scheme.weights)
+        blocks = weights[:, :, :, None, :, None] * jacobians.transpose(2, 3)[:, :, None]
+        blocks = blocks.reshape(batch, steps, size, -1)
+        identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device)
+        lower = -identity[:states, :states].repeat(size // states, 1)
+        if self.scheme.uses_start:
+            lower = lower + blocks[:, 1:, :, :states]
+        return BlockBidiagonal(blocks[..., -size:] + identity, lower.expand(batch, steps - 1, size, states))
+
+
+def trajectory(u: Tensor, u0: Tensor) -> Tensor:
+    """The states on the grid, (batch, N + 1, U), from the stages (batch, N, stages, U) and the start."""
+    return torch.cat([u0[:, None], u[:, :, -1]], 1)

@@ -1,0 +1,131 @@
+"""A user's f(t, u), with any state and any captured tensors, evaluated at many points at once."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..implicit.arguments import check_real, check_times
+from ..implicit.closure import Closure
+from ..implicit.linearisation import Linearisation
+
+State = Tensor | tuple[Tensor, ...]
+
+
+class Layout:
+    """Packs a state into one vector, in which each sample of a batch is a contiguous piece."""
+
+    def __init__(self, u0: State) -> None:
+        self.is_tuple = isinstance(u0, tuple | list)
+        parts = self.parts(u0)
+        if not parts:
+            raise InputError("u0 is an empty tuple. Give it at least one tensor.")
+        for part in parts:
+            check_real("u0", part)
+        self.shapes = [part.shape for part in parts]
+        self.dtypes = [part.dtype for part in parts]
+        self.dtype = torch.float64 if torch.float64 in self.dtypes else torch.float32
+        shared = 0
+        while all(len(shape) > shared and shape[shared] == self.shapes[0][shared] for shape in self.shapes):
+            shared += 1
+        self.lead = self.shapes[0][:shared]  # The axes that all parts share, and so may be a batch.
+
+    def parts(self, state: Any) -> tuple[Any, ...]:
+        return tuple(state) if self.is_tuple and isinstance(state, tuple | list) else (state,)
+
+    def pack(self, state: State) -> Tensor:
+        parts = self.parts(state)
+        joined = torch.cat([part.reshape(*self.lead, -1) for part in parts], -1) if self.is_tuple else parts[0]
+        return joined.reshape(-1).to(self.dtype)
+
+    def unpack(self, vectors: Tensor) -> State:
+        """From (..., size) to a state with the same leading axes."""
+        outer = vectors.shape[:-1]
+        if not self.is_tuple:
+            return vectors.reshape(outer + self.shapes[0])
+        widths = [shape.numel() // self.lead.numel() for shape in self.shapes]
+        pieces = vectors.reshape(*outer, *self.lead, -1).split(widths, -1)
+        return tuple(x.reshape(outer + s).to(d) for x, s, d in zip(pieces, self.shapes, self.dtypes, strict=True))
+
+    def batch_sizes(self) -> list[int]:
+        """The numbers of samples that the state might hold, largest first."""
+        return sorted({math.prod(self.lead[:-1]), math.prod(self.lead[:1]), 1}, reverse=True)
+
+
+class Field:
+    """The `slopes` of a `Collocation`: (times, states, *captured) to du/dt, for any split into samples."""
+
+    def __init__(self, f: Callable[..., State], layout: Layout, t0: Tensor, u0: Tensor) -> None:
+        self.f, self.layout = f, layout
+        # f gets t in the dtype of u, as it does from torchdiffeq.
+        self.time_dtype = layout.dtype
+        self.time_shape = (-1, *[1] * (len(layout.shapes[0]) - 1)) if len(t0) > 1 else ()
+        self.vectorised = True
+        self.closure = Closure(self._call, self._packed, *self._arguments(t0, u0))
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether f has used t, in the calls that went through the closure."""
+        return 0 not in self.closure.unread
+
+    def __call__(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
+        batch, points, _ = states.shape
+        slopes = self.at_points(times.T, states.transpose(0, 1).reshape(points, -1), *captured)
+        return slopes.reshape(points, batch, -1).transpose(0, 1)
+
+    def adopt_times(self, t: Tensor, precision: torch.dtype) -> None:
+        """Check the times (batch or 1, T) that were given in `precision`, and choose the dtype in which f gets them."""
+        check_times(t, precision)
+        if torch.finfo(self.layout.dtype).eps * t.abs().max() > 1e-3 * (t[:, -1] - t[:, 0]).abs().min():
+            self.time_dtype = t.dtype  # The dtype of u would blur these times.
+
+    def separates(self, times: Tensor, states: Tensor, captured: Sequence[Tensor], structurally: bool) -> bool:
+        """Whether no sample of `states` (batch, P, U) acts on another, at these points."""
+        if len(states) == 1:
+            return True
+        local = Linearisation(partial(self.at_points, times.T), states.transpose(0, 1).flatten(1), captured)
+        return local.separates(len(states), structurally)
+
+    def at_points(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
+        """du/dt at times (P, ...) and packed states (P, size)."""
+        times = times.clone() if times.is_inference() else times  # Autograd could not save it.
+        if self.vectorised:
+            try:
+                return torch.vmap(lambda t, u: self.at_point(t, u, *captured))(times, states)
+            except Exception:
+                # f branches on values, calls .item() or the like. The loop raises any real error again.
+                self.vectorised = False
+        return torch.stack([self.at_point(t, u, *captured) for t, u in zip(times, states, strict=True)])
+
+    def at_point(self, t: Tensor, u: Tensor, *captured: Tensor) -> Tensor:
+        return self.closure(self._arguments(t, u), captured)
+
+    def as_it_stands(self, t: Tensor, u: Tensor) -> Tensor:
+        """`at_point` with the tensors that f itself reaches for, which is quicker."""
+        return self._packed(self._call(*self._arguments(t, u)))
+
+    def _arguments(self, t: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+        return t.to(self.time_dtype).reshape(self.time_shape), *self.layout.parts(self.layout.unpack(u))
+
+    def _call(self, t: Tensor, *parts: Tensor) -> Any:
+        return self.f(t, parts if self.layout.is_tuple else parts[0])
+
+    def _packed(self, slope: Any) -> Tensor:
+        parts, shapes = self.layout.parts(slope), self.layout.shapes
+        found = [tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in parts]
+        if found != shapes:
+            try:
+                parts = tuple(
+                    x.reshape(shape) if x.numel() == shape.numel() == 1 else x.expand(shape)
+                    for x, shape in zip(parts, shapes, strict=True)
+                )
+            except (AttributeError, RuntimeError, ValueError):
+                raise InputError(
+                    f"f(t, u) must return tensors shaped like u, {[tuple(shape) for shape in shapes]}, but "
+                    f"returned {found}. Assemble components with torch.stack."
+                ) from None
+        return self.layout.pack(parts if self.layout.is_tuple else parts[0])

@@ -1,0 +1,86 @@
+"""The implicit way of `odeint`, which takes any problem: survey it, report failures, and attach the derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..implicit.adjoint import AdjointSolver
+from ..implicit.errors import IntegrationError, name_samples
+from ..implicit.function import solve_problem
+from .collocation import trajectory
+from .field import Field, Layout
+from .march import Control, Failure, masked
+from .mesh import times_at
+from .solved import Solved
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Integration:
+    """The arguments of one call of `odeint`. `times` is (batch or 1, T), and was given in `precision`."""
+
+    field: Field
+    times: Tensor
+    precision: torch.dtype
+    control: Control
+    adjoint: AdjointSolver
+    status: list[str] | None
+
+    def __call__(self, start: Tensor, *values: Tensor) -> Tensor:
+        """The solution (T, size) from a packed state, with `values` in place of the first tensors that f captures."""
+        field, times, status = self.field, self.times, self.status
+
+        def params(captured: Sequence[Tensor]) -> list[Tensor]:
+            return [*values, *captured[len(values) :]]
+
+        batch_sizes = field.layout.batch_sizes() if len(times) == 1 else [len(times)]
+        survey = Survey(field, self.control, self.precision, batch_sizes)
+        stages, positions = field.closure.apply(lambda captured: survey.trace(start, times, params(captured)))
+        u0, rows = start.reshape(len(stages), -1), _output_rows(positions, times.shape[1])
+
+        def sampled(stages: Tensor) -> Tensor:
+            return trajectory(stages, u0)[:, rows].transpose(0, 1)
+
+        def solve(slopes: Callable[..., Tensor], *rest: Tensor) -> Tensor:
+            given = u0, times_at(times, positions), *rest, *params(field.closure.captured)
+            return sampled(solve_problem(Solved(slopes, self.control), stages, *given, adjoint=self.adjoint))
+
+        if status is not None and survey.mapped:
+            raise InputError("status cannot be filled under torch.vmap. Put the samples on the first axis of u0.")
+        if status is not None:
+            status[:] = [_describe(survey.failures[i]) if i in survey.failures else "ok" for i in range(len(u0))]
+        elif survey.failures:
+            raise _error(survey, field.layout, sampled(stages).detach())
+        if not survey.failures:
+            return solve(field).flatten(1).contiguous()
+        alive = torch.tensor([i not in survey.failures for i in range(len(u0))], device=u0.device)
+        return solve(masked(field), alive).masked_fill(~alive[:, None], torch.nan).flatten(1).contiguous()
+
+
+def _output_rows(positions: Tensor, outputs: int) -> Tensor:
+    """The first index at which `positions` reaches each whole number: a search that `vmap` can batch."""
+    whole = positions.floor().long()
+    counts = whole.new_zeros(outputs).scatter_add(0, whole, torch.ones_like(whole))
+    return counts.cumsum(0) - counts
+
+
+def _describe(failure: Failure) -> str:
+    return f"at t = {failure.time:.6g}, {failure.cause}."
+
+
+def _error(survey: Survey, layout: Layout, u: Tensor) -> IntegrationError:
+    """`u` is (T, batch, U)."""
+    samples = tuple(sorted(survey.failures))
+    first = min(survey.failures.values(), key=lambda failure: failure.outputs)
+    failed = torch.tensor([i in samples for i in range(u.shape[1])])
+    message = f"odeint failed{name_samples(failed)}: {_describe(first)}"
+    if survey.mapped:
+        return IntegrationError(message, first.time)
+    for sample, failure in survey.failures.items():
+        u[failure.outputs :, sample] = torch.nan
+    if not failed.all():
+        message += " Pass status=[] to keep the other samples."
+    return IntegrationError(message, first.time, samples, layout.unpack(u.flatten(1)))

@@ -1,1 +1,0 @@
-"""What people look at: TensorBoard, figures and text."""

@@ -1,0 +1,127 @@
+"""The file in which a result is kept: one NumPy archive, with a JSON manifest and no pickle.
+
+The manifest names the dataclasses below and their fields. Renaming either changes the format: raise `FORMAT`, and
+migrate older manifests in `load`.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+import pathlib
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+
+from ..atomic import written
+from ..data.observations import Observations, Run
+from ..errors import InputError
+from ..formulas.expression import OPERATORS, Expr, External
+from ..homotopy.path import Path, Point, Stage
+from ..models.basis import Basis
+from ..models.space import Axis, Space
+from ..models.system import Condition, Constant, System
+from ..names import FUNCTIONS
+from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
+
+FORMAT = 1
+FILE_NAME = "result.npz"
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Candidate, Condition, Constant, Curves, Findings, NoiseEstimate, Observations, Outlier)
+} | {kind.__name__: kind for kind in (Axis, Space, Path, Point, Run, Stage, System)}
+_OPS = ("number", "name", "neg", *OPERATORS, *FUNCTIONS)
+_Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
+
+
+def save(folder: str | os.PathLike[str], path: Path, findings: Findings) -> None:
+    arrays: _Arrays = {}
+    content = _encode([dataclasses.replace(path, solver=None), findings], arrays)
+    manifest = json.dumps({"format": FORMAT, "content": content}).encode()
+    with written(pathlib.Path(folder) / FILE_NAME, overwrite=False) as stream:
+        np.savez_compressed(stream, allow_pickle=False, manifest=np.frombuffer(manifest, np.uint8), **_named(arrays))
+
+
+def load(folder: str | os.PathLike[str], basis: Basis | None) -> tuple[Path, Findings]:
+    file = pathlib.Path(folder)
+    file = file if file.is_file() else file / FILE_NAME
+    if not file.is_file():
+        raise InputError(f"There is no saved result in {folder}. Give the folder of a finished run.")
+
+    def external(label: str, names: list[str]) -> Expr:
+        known = {str(term): term for term in basis.terms(names)} if basis else {}
+        absent = External(_missing_callable, 0, label)
+        return known.get(label) or Expr("external", tuple(Expr("name", value=name) for name in names), absent)
+
+    try:
+        with file.open("rb") as stream, np.load(stream) as archive:
+            manifest = json.loads(archive["manifest"].tobytes())
+            if (version := manifest["format"]) == FORMAT:
+                path, findings = _decode(manifest["content"], archive, external)
+                return path, findings
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{file} is damaged or is not a saved result. Restore it, or run the fit again.") from error
+    raise InputError(f"{file} has format {version}, and this release reads format {FORMAT}. Upgrade torch-iip.")
+
+
+def fingerprint(*values: Any) -> str:
+    """A digest of anything that could be saved."""
+    arrays: _Arrays = {}
+    digest = hashlib.sha256(json.dumps(_encode(list(values), arrays)).encode())
+    for array in _named(arrays).values():
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _named(arrays: _Arrays) -> dict[str, np.ndarray]:
+    return {key: a if isinstance(a, np.ndarray) else a.numpy(force=True) for key, a in arrays.values()}
+
+
+def _encode(value: Any, arrays: _Arrays) -> Any:
+    """JSON values in which every object is {kind: content}, so that no user's key is taken for a kind."""
+    if isinstance(value, np.ndarray | torch.Tensor):
+        # The points of a path share their arrays, which are kept once.
+        key = arrays.setdefault(id(value), (f"a{len(arrays)}", value))[0]
+        return {"array" if isinstance(value, np.ndarray) else "tensor": key}
+    if isinstance(value, Expr) and value.op == "external":
+        return {"external": [value.value.label, value.names]}
+    if isinstance(value, Expr):
+        return {"formula": [value.op, value.value, *(_encode(arg, arrays) for arg in value.args)]}
+    if dataclasses.is_dataclass(value):
+        names = (field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True))
+        return {type(value).__name__: {name: _encode(getattr(value, name), arrays) for name in names}}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return {type(value).__name__: [_encode(item, arrays) for item in value]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, arrays: Any, external: Callable[[str, list[str]], Expr]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    match kind:
+        case "array":
+            return arrays[content]
+        case "tensor":
+            return torch.from_numpy(arrays[content])
+        case "external":
+            return external(*content)
+        case "formula" if content[0] in _OPS:
+            return Expr(content[0], tuple(_decode(arg, arrays, external) for arg in content[2:]), content[1])
+        case "list" | "tuple":
+            items = [_decode(item, arrays, external) for item in content]
+            return items if kind == "list" else tuple(items)
+    record = dict if kind == "dict" else _RECORDS[kind]
+    return record(**{key: _decode(item, arrays, external) for key, item in dict(content).items()})
+
+
+def _missing_callable(_: torch.Tensor) -> NoReturn:
+    raise InputError("This model has terms from a Python callable, which no file holds. Use load(folder, basis=...).")

@@ -1,0 +1,1 @@
+"""Which model: prices, moves, rivals and doubts; the weak form for fields."""

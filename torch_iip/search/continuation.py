@@ -1,0 +1,285 @@
+"""The homotopy on the constraint: from a trajectory that follows the data to one that obeys the equation."""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from ..errors import InputError, NumericalError
+from ..fitting.grid import Grid
+from ..fitting.noise import OUTLIER, Noise
+from ..fitting.objective import Fit, Objective
+from ..fitting.outliers import despiked
+from ..fitting.refinement import first_grid
+from ..fitting.samples import Samples
+from ..fitting.slack import tight_slack
+from ..fitting.starts import starts
+from ..fitting.variances import most_likely
+from ..homotopy.path import Stage
+from .moves import RIVAL_MARGIN, Search
+from .prior import Prior
+from .standing import Standing
+
+_LOOSE_SLACKS = (3.0, 1.0, 0.3)
+_SEARCH_SLACKS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
+# Here, and at the end, the winner must also beat the best model without each of its terms.
+_SHAKING_SLACK = 0.03
+# Tightening stops once it has cost this much evidence: no model on offer fits exactly.
+_HOPELESS = 100.0
+# Fitting every term at once is a good start only while the terms are few enough to be told apart.
+_DENSE_LIMIT = 400
+# More candidates than this are searched through shortlists, of which at most `_SHORTLISTS` are drawn up.
+_WIDE = 800
+_SHORTLISTS = 4
+_ENOUGH_TO_SEE_A_PATTERN = 200
+# In standard deviations of the correlation between neighbouring residuals.
+_SUSPECT_PATTERN = 3.0
+# Scores this close are as good as equal.
+_NO_GAIN = 1.0
+# A kind of noise under which the winner trails by more than this is not worth a search of its own.
+_NOISE_MARGIN = 3 * RIVAL_MARGIN
+_RELAXING_ROUNDS = 3
+_LAST_REFITS = 8
+
+Progress = Generator[Stage, None, "Outcome"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a descent ended.
+
+    Attributes:
+        disturbed: whether the evidence asks for slack in the constraint, so that the residuals are not noise.
+        score: that of the best model, with the price of any slack.
+        loose: the standing at the first slack, from which a larger library can set out.
+        elsewhere: models that came close under any kind of noise, tightness or library, and by how much they trail.
+    """
+
+    search: Search
+    standing: Standing
+    disturbed: bool
+    score: float
+    loose: Standing
+    elsewhere: tuple[tuple[float, Fit], ...] = ()
+
+
+class Continuation:
+    """Finds the best model, its rivals, the kind of noise and the tightness of the constraint.
+
+    Args:
+        seeds: parameter vectors to start from in place of a fit of all the terms.
+        remember: runs one step. Steps are pure and come in a fixed order, so it may replay them from disk.
+        n_jobs: for joblib, which fits the starts.
+    """
+
+    def __init__(
+        self,
+        samples: Samples,
+        seeds: Sequence[np.ndarray],
+        remember: Callable[[Callable[[], Standing]], Standing],
+        n_jobs: int | None,
+    ) -> None:
+        self.samples, self.seeds, self.remember, self.n_jobs = samples, seeds, remember, n_jobs
+        self.prior = Prior(samples.system, samples.count, len(samples.forcings))
+        self._library = ""
+        self._scored: list[tuple[float, Fit]] = []
+
+    def run(self, noises: Sequence[Noise], watch_outliers: bool) -> Progress:
+        """Yield each stage and return the outcome, for the best of the first guesses `noises`."""
+        best = yield from self._grow(noises[0])
+        for noise in noises[1:]:
+            probe = yield from self._step(best.search, partial(self._reweighted, best, noise))
+            if best.search.score(probe.objective, probe.best) < best.score + _NOISE_MARGIN:
+                best = min(best, (yield from self._grow(noise)), key=lambda outcome: outcome.score)
+        noise, residuals = best.standing.objective.noise, best.standing.best.residuals
+        if watch_outliers and not noise.robust and not best.disturbed and _has_outliers(residuals):
+            best = yield from self._grow(replace(noise, robust=True))
+        if best.score == math.inf:
+            raise NumericalError(
+                "The equations could not be evaluated near the data from any start. Check them for a division by "
+                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. "
+                "Rates thousands of times faster than the sampling also cause this: put in their steady state."
+            )
+        search, wider = best.search, partial(best.search.improved, best.standing, _LAST_REFITS, RIVAL_MARGIN)
+        standing = yield from self._step(search, wider)
+        best = self._outcome(search, standing, best.disturbed, best.loose)
+        near = [(score - best.score, fit) for score, fit in self._scored if score < best.score + RIVAL_MARGIN]
+        return replace(best, elsewhere=tuple(near))
+
+    def _grow(self, noise: Noise) -> Progress:
+        """Offer the families of terms one after another, each with all before it."""
+        system, best = self.samples.system, None
+        for self._library, stop in system.libraries or (("given", len(system.terms)),):
+            search = Search(self.prior, self.prior.candidates[self.prior.candidates < stop * len(system.states)])
+            linear_in_parameters = all(
+                set(term.names) <= {*system.states, *system.inputs} for term in system.terms[:stop]
+            )
+            if len(search.offered) > _WIDE:
+                outcome = yield from self._descend_by_shortlists(search, noise)
+                search = outcome.search
+            elif best is None or linear_in_parameters:
+                outcome = yield from self._descend(search, self.remember(partial(self._start, search, noise)))
+            else:
+                outcome = yield from self._descend(search, best.loose)
+            if best is not None:
+                standing = best.standing
+                if not best.disturbed:
+                    standing = yield from self._step(search, partial(search.settled, standing))
+                incumbent = self._outcome(search, standing, best.disturbed, outcome.loose)
+                outcome = min(incumbent, outcome, key=lambda outcome: outcome.score)
+            best = outcome
+        assert best is not None
+        return best
+
+    def _descend_by_shortlists(self, wide: Search, noise: Noise) -> Progress:
+        """The quadratic in thousands of terms is dear, so use it only to choose a few hundred, and to check them."""
+        standing = self.remember(partial(self._start, Search(self.prior, wide.offered[:0]), noise))
+        best = None
+        for _ in range(_SHORTLISTS):
+            with np.errstate(all="ignore"):
+                search = Search(self.prior, wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4))
+            if best is not None and not best.disturbed:
+                standing = yield from self._step(search, partial(search.settled, standing))
+                outcome = self._outcome(search, standing, False, best.loose)
+            else:
+                outcome = yield from self._descend(search, standing)
+            if best is not None and outcome.score > best.score - _NO_GAIN:
+                break
+            best, standing = outcome, outcome.standing
+        assert best is not None
+        return best
+
+    def _descend(self, search: Search, standing: Standing) -> Progress:
+        """Tighten the constraint while searching. End with it exact, or with slack if the evidence asks for some."""
+        slacks = [*_search_slacks(self.samples), tight_slack(self.samples)]
+        trail: list[tuple[float, Standing]] = []
+        for slack in slacks:
+            standing = yield from self._step(search, partial(self._tightened, search, standing, slack))
+            trail.append((search.score(standing.objective, standing.best), standing))
+            best_score, best_on_the_way = min(trail, key=itemgetter(0))
+            if trail[-1][0] > best_score + _HOPELESS:
+                break
+        loose, reached_exact = trail[0][1], len(trail) == len(slacks)
+        exact = self._outcome(search, standing, False, loose)
+        residuals_are_white = not standing.objective.is_patterned(standing.best, _SUSPECT_PATTERN)
+        if reached_exact and best_score > exact.score - _NO_GAIN:
+            if residuals_are_white and self.samples.count >= _ENOUGH_TO_SEE_A_PATTERN:
+                return exact
+            # No slack on the way did better, but one of each state's own might.
+            best_on_the_way = self.remember(lambda: search.moved(loose, loose.objective.with_slack(1.0)))
+        relaxed = self._outcome(search, (yield from self._relax(search, best_on_the_way)), True, loose)
+        # Slack may stand in for a model's details, but not for a whole equation that leaves white residuals.
+        slack_replaces_an_equation = bool(self._equations(standing) - self._equations(relaxed.standing))
+        exact_holds = exact.score <= relaxed.score or (slack_replaces_an_equation and residuals_are_white)
+        return exact if reached_exact and exact_holds else relaxed
+
+    def _equations(self, standing: Standing) -> set[int]:
+        """Those in which the best model has terms."""
+        return set((self.prior.support(standing.best.free) % len(self.samples.system.states)).tolist())
+
+    def _relax(self, search: Search, standing: Standing) -> Generator[Stage, None, Standing]:
+        """Estimate the slack of each state and search under it, in turn."""
+        for _ in range(_RELAXING_ROUNDS):
+            before = standing.best.free
+            standing = yield from self._step(search, partial(self._relaxed, search, standing))
+            if np.array_equal(standing.best.free, before):
+                break
+        return standing
+
+    def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
+        slack_price = math.log(self.samples.count) + len(self.samples.system.states)
+        scored = [(search.score(standing.objective, fit) + disturbed * slack_price, fit) for fit in standing.fits]
+        self._scored += scored
+        return Outcome(search, standing, disturbed, scored[0][0], loose)
+
+    def _step(self, search: Search, compute: Callable[[], Standing]) -> Generator[Stage, None, Standing]:
+        standing = self.remember(lambda: search.trimmed(compute()))
+        noise, best = standing.objective.noise, standing.best
+        size, score = len(self.prior.support(best.free)), search.score(standing.objective, best)
+        yield Stage(self._library, noise.kind, float(noise.slack.max()), size, score)
+        return standing
+
+    def _start(self, search: Search, noise: Noise) -> Standing:
+        """Fit loosely from every start, and from the data themselves as the trajectory."""
+        samples, prior = self.samples, self.prior
+        objective = Objective(first_grid(samples), noise)
+        dense = len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
+        free = prior.free(search.offered if dense else search.offered[:0])
+        series = despiked(samples, noise) if noise.robust else samples.series
+        guesses = list(starts(objective.grid, prior.shared, series))
+        _check_terms(objective.grid, *guesses[0])
+        attempts = [(u, p, free) for u, p in guesses]
+        if self.seeds:
+            supports = (np.intersect1d(np.flatnonzero(p), search.offered) for p in self.seeds)
+            attempts = [
+                (guesses[0][0], p, prior.free(support)) for p, support in zip(self.seeds, supports, strict=True)
+            ]
+        standing = self._loosely(search, objective, attempts)
+        if dense and len(search.offered):
+            # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
+            p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1])
+            empty = self._loosely(search, objective, [(guesses[0][0], p, prior.shared)])
+            standing = search.ranked(standing.objective, (*standing.fits, *empty.fits))
+        return standing
+
+    def _loosely(self, search: Search, objective: Objective, attempts: Sequence[tuple[np.ndarray, ...]]) -> Standing:
+        """Fit each (trajectory, parameters, free set) loosely, and make a first search from the best."""
+        # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
+        workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
+        fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
+        standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
+        return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])))
+
+    @staticmethod
+    def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
+        standing = search.settled(search.moved(standing, standing.objective.with_slack(slack)))
+        if slack in (_SHAKING_SLACK, tight_slack(standing.objective.samples)):
+            standing = search.calibrated(search.shaken(standing))
+        return standing
+
+    @staticmethod
+    def _relaxed(search: Search, standing: Standing) -> Standing:
+        standing = search.calibrated(standing)
+        return search.improved(search.moved(standing, most_likely(standing.objective, standing.best)))
+
+    @staticmethod
+    def _reweighted(outcome: Outcome, noise: Noise) -> Standing:
+        objective, search = outcome.standing.objective, outcome.search
+        other = objective.with_noise(noise.with_slack(objective.noise.slack))
+        return search.calibrated(search.moved(outcome.standing, other, 1))
+
+
+def _search_slacks(samples: Samples) -> list[float]:
+    """The first, and those after it at which a run can still drift from the equation by enough to matter."""
+    first, *rest = _SEARCH_SLACKS
+    return [first, *(slack for slack in rest if slack > 0.3 * samples.step / samples.span)]
+
+
+@np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
+def _loose_fit(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
+    """One start, fitted at each of the loose slacks in turn. If it fails, its cost is infinite."""
+    if (objective.samples.source < 0).any():
+        u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
+    for slack in _LOOSE_SLACKS:
+        fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
+        u, p = fit.u, fit.p
+    return fit
+
+
+def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
+    system = grid.system
+    if system.terms and not system.libraries and (grid.samples.source >= 0).all():
+        values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
+        for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
+            raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")
+
+
+def _has_outliers(residuals: np.ndarray) -> bool:
+    """Whether a few residuals lie further out than Gaussian noise puts any, with the bulk setting the scale."""
+    bulk = max(1.5 * np.median(np.abs(residuals)), 0.5)
+    return len(residuals) >= 50 and 0 < np.mean(np.abs(residuals) > 1.5 * OUTLIER * bulk) < 0.1

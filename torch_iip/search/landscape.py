@@ -1,0 +1,89 @@
+"""Proposing models from one quadratic, which prices a set of terms thousands of times faster than a fit does."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..fitting.quadratic import Quadratic
+from .prior import Prior
+from .subsets import Prices, explore, solve
+
+# Parameters to start from, and which of them to fit.
+Proposal = tuple[np.ndarray, np.ndarray]
+_KICKS = 100
+_BARRED = 1e12
+
+
+class Landscape:
+    """The sets of terms near `free`, scored by a quadratic about `p`. Without a usable one it proposes nothing."""
+
+    def __init__(
+        self, prior: Prior, p: np.ndarray, free: np.ndarray, quadratic: Quadratic | None, variance: float
+    ) -> None:
+        self.prior, self.centre, self.offered = prior, p, np.zeros(0, np.int64)
+        if quadratic is None:
+            return
+        # A term that cannot be evaluated along this trajectory is passed over.
+        quadratic = quadratic.restricted(np.isfinite(quadratic.gram.diagonal()[:-1]))
+        if np.isfinite(quadratic.gram).all():
+            coefficients = quadratic.free < prior.system.coefficient_count
+            self.offered = quadratic.free[coefficients]
+            self._unit = quadratic.unit[coefficients] * math.sqrt(variance)
+            scale = np.append(self._unit, 1.0) / math.sqrt(variance)
+            self._gram = quadratic.profiled(coefficients).gram * scale * scale[:, None]
+            self._p, self._present = p[self.offered] / self._unit, np.isin(self.offered, free)
+
+    def proposals(
+        self, tried: set[bytes], count: int, margin: float = math.inf, size: int | None = None
+    ) -> Iterator[Proposal]:
+        """Up to `count` untried sets, of `size` terms if that is given, that may come within `margin` of the fit."""
+        if not len(self.offered):
+            return
+        equation = self.offered % len(self.prior.system.states)
+        within = [equation == h for h in np.unique(equation)]
+        starts = [self._present, np.zeros_like(self._present), *(self._present & ~mask for mask in within)]
+        starts += [self._present | mask for mask in within if mask.sum() <= 40]
+        sets, scores = self._explore(self.prior.prices(self.offered, size), starts, _KICKS)
+        for index in np.argsort(scores, kind="stable"):
+            if count == 0 or scores[index] > scores[0] + margin:
+                break
+            if self.offered[sets[index]].tobytes() not in tried and size in (None, sets[index].sum()):
+                count -= 1
+                yield self._proposal(sets[index])
+
+    def alternatives(self, tried: set[bytes], margin: float) -> Iterator[Proposal]:
+        """For each term of the fit, the best set without it, if untried and within `margin` of the fit."""
+        if not len(self.offered):
+            return
+        prices, tried = self.prior.prices(self.offered), set(tried)
+        own_score = self._explore(prices, [self._present], 0)[1][0]
+        for barred in np.flatnonzero(self._present):
+            each, start = prices.each.copy(), self._present.copy()
+            each[barred], start[barred] = _BARRED, False
+            sets, scores = self._explore(prices._replace(each=each), [start], _KICKS // 10)
+            best = sets[scores.argmin()]
+            if scores.min() < own_score + margin and (key := self.offered[best].tobytes()) not in tried:
+                tried.add(key)
+                yield self._proposal(best)
+
+    def shortlist(self, count: int) -> np.ndarray:
+        """The fit's terms, those of the best set near it, and the `count` others that would each gain the most."""
+        if not len(self.offered):
+            return self.offered
+        prices = self.prior.prices(self.offered)
+        sets, scores = self._explore(prices, [self._present], 0)
+        best = sets[scores.argmin()]
+        _, _, gradient, inverse = solve(self._gram, self._p, best)
+        overlap = self._gram[:-1, :-1][best]
+        gains = gradient**2 / np.maximum(1 - (overlap * (inverse @ overlap)).sum(0), 1e-11) - prices.each
+        return np.union1d(self.offered[best | self._present], self.offered[np.argsort(-gains)[:count]])
+
+    def _explore(self, prices: Prices, starts: list[np.ndarray], kicks: int) -> tuple[np.ndarray, np.ndarray]:
+        return explore(self._gram, self._p, prices, np.array(starts), kicks, np.random.default_rng(0))
+
+    def _proposal(self, chosen: np.ndarray) -> Proposal:
+        p = self.centre.copy()
+        p[: self.prior.system.coefficient_count] = 0
+        p[self.offered] = solve(self._gram, self._p, chosen)[1] * self._unit
+        return p, self.prior.free(self.offered[chosen])

@@ -1,0 +1,163 @@
+"""The Gauss-Newton method as the trainer sees it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..fitting.noise import Noise, first_sigma, plausible_kinds
+from ..fitting.outliers import has_spikes
+from ..fitting.samples import Samples
+from ..fitting.starts import state_scales
+from ..formulas.expression import number
+from ..formulas.forcing import INTERPOLATIONS
+from ..homotopy.loop import ImplicitTask, Task, alphas_between
+from ..homotopy.path import Point, Stage
+from ..models.system import Condition, System
+from .continuation import Continuation, Outcome
+from .ladder import Ladder
+from .standing import Standing
+
+NOISE_KINDS = ("absolute", "relative", "common")
+MAX_CANDIDATES = 6_000
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """Damped Gauss-Newton steps in the trajectory and the coefficients together, as the constraint tightens.
+
+    The penalty is the price of each term used, so alpha = 1 is the model that the evidence prefers.
+
+    Args:
+        noise: "absolute" or "relative", with a level estimated for each column; "common", one absolute level for all
+            columns; or the standard deviation itself, as one number or one for each column. Left out, the evidence
+            chooses between absolute and relative.
+        robust: whether to discount outliers. Left out, it is done when the data show some.
+        interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
+    """
+
+    noise: str | float | Sequence[float] | None = None
+    robust: bool | None = None
+    interpolation: str = "smooth"
+
+    def __post_init__(self) -> None:
+        if self.noise is not None and not (
+            self.noise in NOISE_KINDS if isinstance(self.noise, str) else _positive(self.noise)
+        ):
+            raise InputError(
+                f"noise={self.noise!r} cannot be used. Give one of {', '.join(NOISE_KINDS)}, or a positive standard "
+                "deviation, or leave it out."
+            )
+        if self.interpolation not in INTERPOLATIONS:
+            raise InputError(f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}.")
+
+    def start(self, task: Task | ImplicitTask) -> "GaussNewtonSolver":
+        if not isinstance(task, Task):
+            raise InputError("GaussNewton fits differential equations. For a model of your own, use QuasiNewton().")
+        return GaussNewtonSolver(self, task)
+
+
+class GaussNewtonSolver:
+    """Searches as the constraint tightens, then reads the path off the best model of each size.
+
+    Args:
+        seeds: parameter vectors to start the search from.
+    """
+
+    outcome: Outcome
+    rungs: Standing
+
+    def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
+        self.method, self.task, self.seeds = method, task, seeds
+        system, runs = task.system, task.observations.runs
+        check_size(system)
+        if task.u0 is not None:
+            if len(runs) > 1:
+                raise InputError("u0 fixes the start of one run, but the data hold several. Leave it out.")
+            fixed = (
+                Condition(s, runs[0].t[0], number(v)) for s, v in zip(system.states, task.u0.tolist(), strict=True)
+            )
+            system = replace(system, conditions=(*system.conditions, *fixed))
+        self.samples = Samples(system, task.observations, method.interpolation)
+        with np.errstate(all="ignore"):
+            self._noises = self._first_noises()
+
+    def prepare(self) -> Iterator[Stage]:
+        continuation = Continuation(self.samples, self.seeds, self._remember, self.task.n_jobs)
+        self.outcome = yield from continuation.run(self._noises, self.method.robust is None)
+        self.rungs = self._remember(Ladder(self.outcome).rungs)
+
+    def default_alphas(self) -> Sequence[float]:
+        return alphas_between(*self._scores())
+
+    def advance(self, alpha: float) -> Point:
+        deviances, prices = self._scores()
+        index = (deviances + alpha * prices).argmin()
+        objective, fit = self.rungs.objective, self.rungs.fits[index]
+        rows = objective.grid.knot_nodes[self.samples.row_knots]
+        defects = fit.steps.defect * objective.link_weight
+        diagnostics = {
+            "loss/data": float(fit.trust @ fit.residuals**2),
+            "loss/constraint": float(np.square(defects).sum()),
+            "loss/penalty": float(prices[index]),
+            "loss/total": float(deviances[index] + alpha * prices[index]),
+            "solver/iterations": fit.iterations,
+            "solver/residual": float(np.abs(fit.steps.defect).max()),
+        }
+        arrays = (*objective.system.split(fit.p), fit.u[rows], -2 * (defects * objective.link_weight)[rows])
+        m, constants, u, adjoint = (self.task.m.new_tensor(array) for array in arrays)
+        return Point(alpha, m, constants, u, adjoint, diagnostics)
+
+    def _scores(self) -> tuple[np.ndarray, np.ndarray]:
+        prior, objective = self.outcome.search.prior, self.rungs.objective
+        deviances, prices = np.array([(objective.deviance(fit), prior.price(fit.free)) for fit in self.rungs.fits]).T
+        return deviances, prices
+
+    def _remember(self, compute: Callable[[], Standing]) -> Standing:
+        # Trial models overflow as a matter of course. They get an infinite cost, which no comparison lets through.
+        with np.errstate(all="ignore"):
+            if entry := self.task.journal.replay():
+                return Standing.from_arrays(entry, self.samples)
+            standing = compute()
+        self.task.journal.record(standing.to_arrays())
+        return standing
+
+    def _first_noises(self) -> list[Noise]:
+        """A first guess for each kind of noise that is to be considered."""
+        samples, choice = self.samples, self.method.noise
+        names, scale = samples.system.output_names, state_scales(samples)
+        if choice is None or isinstance(choice, str):
+            kinds = plausible_kinds(samples) if choice is None else [choice == "relative"]
+            if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]):
+                raise InputError(
+                    f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
+                    "mark those values as missing."
+                )
+            noises = [Noise(first_sigma(samples, relative), np.ones_like(scale), scale, relative) for relative in kinds]
+            if choice == "common":
+                noises = [replace(noises[0], sigma=np.full(len(names), noises[0].sigma.mean()), estimate="common")]
+        elif np.size(choice) in (1, len(names)):
+            sigma = np.ones(len(names)) * np.asarray(choice, float).ravel()
+            noises = [Noise(sigma, np.ones_like(scale), scale, estimate="none")]
+        else:
+            raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
+        robust = self.method.robust
+        return [replace(noise, robust=has_spikes(samples, noise) if robust is None else robust) for noise in noises]
+
+
+def check_size(system: System) -> None:
+    """Refuse a search whose quadratic would not fit in a few gigabytes."""
+    if (count := len(system.terms) * sum(system.searched)) > MAX_CANDIDATES:
+        raise InputError(
+            f"The search has {count:,} candidates, terms times equations, and the limit is {MAX_CANDIDATES:,}. "
+            "Use a smaller basis or fewer columns, or give some of the equations."
+        )
+
+
+def _positive(values: object) -> bool:
+    try:
+        array = np.asarray(values, float)
+    except (TypeError, ValueError):
+        return False
+    return bool(((array > 0) & np.isfinite(array)).all())

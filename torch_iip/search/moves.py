@@ -1,0 +1,131 @@
+"""The search for the best set of terms at one tightness of the constraint."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fitting.objective import Fit, Objective
+from ..fitting.refinement import refined
+from .landscape import Landscape, Proposal
+from .prior import Prior
+from .standing import Standing
+
+# Models that are carried from one slack to the next.
+BEAM = 4
+# Proposals that are refitted in full in one round.
+_REFITS = 4
+# A model that scores this much worse than the best has under 1% of its weight.
+RIVAL_MARGIN = 10.0
+_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Search:
+    """Looks for good models among the coefficients `offered`."""
+
+    prior: Prior
+    offered: np.ndarray
+
+    def score(self, objective: Objective, fit: Fit) -> float:
+        """-2 log of the evidence for a model, up to a constant that depends on the data alone."""
+        return objective.deviance(fit) + self.prior.price(fit.free)
+
+    def ranked(self, objective: Objective, fits: Iterable[Fit]) -> Standing:
+        """The distinct models among `fits`, best first."""
+        distinct: list[Fit] = []
+        for fit in sorted(fits, key=lambda fit: self.score(objective, fit)):
+            if not any(self._same(fit, other) for other in distinct):
+                distinct.append(fit)
+        return Standing(objective, tuple(distinct))
+
+    def trimmed(self, standing: Standing) -> Standing:
+        """The beam, and any further models that the data cannot rule out."""
+        scores = [self.score(standing.objective, fit) for fit in standing.fits]
+        rivals = sum(score < scores[0] + RIVAL_MARGIN for score in scores)
+        return Standing(standing.objective, standing.fits[: max(BEAM, rivals)])
+
+    def moved(self, standing: Standing, objective: Objective, keep: int = BEAM) -> Standing:
+        """The best `keep` models, refitted under another objective."""
+        old = standing.objective.grid
+        fits: list[Fit] = []
+        for fit in standing.fits[:keep]:
+            u = fit.u if objective.grid is old else old.carry_over(fit.steps, objective.grid)
+            ceiling = self._ceiling(objective, fits[0], fit.free, 10 * RIVAL_MARGIN) if fits else math.inf
+            fits.append(objective.minimise(u, fit.p, fit.free, ceiling=ceiling))
+        return self.ranked(objective, fits)
+
+    def calibrated(self, standing: Standing) -> Standing:
+        """The standing with the noise and the grid that suit its best model; itself if they already do."""
+        for _ in range(4):
+            objective = standing.objective.rescaled(standing.best)
+            grid = refined(objective, standing.best) if standing.best.cost < math.inf else objective.grid
+            change = np.log(objective.noise.sigma / standing.objective.noise.sigma)
+            if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2:
+                break
+            moved = self.moved(standing, Objective(grid, objective.noise))
+            if moved.best.cost == math.inf:  # a very stiff model may not survive interpolation to another grid
+                break
+            standing = moved
+        return standing
+
+    def settled(self, standing: Standing) -> Standing:
+        """Calibrate and improve in turn until neither changes anything."""
+        standing = self.calibrated(standing)
+        for _ in range(3):
+            improved = self.improved(standing)
+            standing = self.calibrated(improved)
+            if standing is improved:
+                break
+        return standing
+
+    def improved(self, standing: Standing, refits: int = _REFITS, margin: float = 4.0) -> Standing:
+        """Refit what the quadratic about the best model proposes, and go on from any model that beats it."""
+        for _ in range(_ROUNDS):
+            best, landscape = standing.best, self.landscape(standing.objective, standing.best)
+            standing = self._with(standing, landscape.proposals(self._tried(standing), refits, margin))
+            if standing.best is best:
+                break
+        return standing
+
+    def shaken(self, standing: Standing) -> Standing:
+        """Try the best model that does without each term in turn, even where the quadratic advises against it.
+
+        The quadratic is only local, and may misjudge a model whose dynamics differ from those it was made with.
+        """
+        for _ in range(_ROUNDS):
+            best, landscape = standing.best, self.landscape(standing.objective, standing.best)
+            standing = self._with(standing, landscape.alternatives(self._tried(standing), 30 * RIVAL_MARGIN))
+            if standing.best is best:
+                break
+            standing = self.improved(standing)
+        return standing
+
+    def landscape(self, objective: Objective, fit: Fit) -> Landscape:
+        """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
+        usable = fit.cost < math.inf and len(self.offered)
+        quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
+        return Landscape(self.prior, fit.p, fit.free, quadratic, objective.variance(fit.squares))
+
+    def _with(self, standing: Standing, proposals: Iterable[Proposal]) -> Standing:
+        objective, best = standing.objective, standing.best
+        fits = [
+            objective.minimise(best.u, p, free, ceiling=self._ceiling(objective, best, free, 2 * RIVAL_MARGIN))
+            for p, free in proposals
+        ]
+        return self.ranked(objective, [*standing.fits, *fits])
+
+    def _tried(self, standing: Standing) -> set[bytes]:
+        return {self.prior.support(fit.free).tobytes() for fit in standing.fits}
+
+    def _ceiling(self, objective: Objective, best: Fit, free: np.ndarray, margin: float) -> float:
+        """The squares above which a model with the parameters `free` trails `best` by more than `margin`."""
+        allowance = self.prior.price(best.free) - self.prior.price(free) + margin
+        growth = math.exp(min(max(allowance, 0) / objective.samples.count, 50))
+        return best.cost + allowance * growth * objective.variance(best.squares)
+
+    def _same(self, fit: Fit, other: Fit) -> bool:
+        """Whether two fits have the same terms and have not found different optima of the shared constants."""
+        shared = self.prior.shared
+        return np.array_equal(fit.free, other.free) and np.allclose(fit.p[shared], other.p[shared], 0.05, 0)

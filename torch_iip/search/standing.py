@@ -1,0 +1,42 @@
+"""The state of the search between two of its steps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..fitting.grid import Grid
+from ..fitting.noise import Noise
+from ..fitting.objective import Fit, Objective
+from ..fitting.samples import Samples
+from ..homotopy.journal import Entry
+
+# What a fit holds beyond what `Objective.evaluate` gives back.
+_VERDICT = ("squares", "cost", "converged", "iterations", "log_variance")
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The models in the running, best first, all fitted under one objective."""
+
+    objective: Objective
+    fits: tuple[Fit, ...]
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[0]
+
+    def to_arrays(self) -> Entry:
+        arrays = {f"noise.{name}": value for name, value in vars(self.objective.noise).items()}
+        for i, fit in enumerate(self.fits):
+            arrays |= {f"{i}.{name}": getattr(fit, name) for name in ("u", "p", "free", *_VERDICT)}
+        return arrays | {"pieces": self.objective.grid.pieces, "count": np.array(len(self.fits))}
+
+    @classmethod
+    def from_arrays(cls, entry: Entry, samples: Samples) -> "Standing":
+        def group(prefix: object) -> dict:
+            pairs = ((key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}."))
+            return {name: array if array.ndim else array.item() for name, array in pairs}
+
+        objective = Objective(Grid(samples, entry["pieces"]), Noise(**group("noise")))
+        saved = map(group, range(entry["count"]))
+        return cls(objective, tuple(replace(objective.evaluate(s["u"], s["p"], s["free"]), **s) for s in saved))

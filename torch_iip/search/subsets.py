@@ -1,0 +1,164 @@
+"""Searching a quadratic for the sets of terms with the lowest cost plus price."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.jit import kernel
+
+# A term that the chosen ones reproduce to within this share of its curvature adds nothing.
+_REDUNDANT = 1e-11
+
+
+class Prices(NamedTuple):
+    """The price of a set: `each` of its members, `by_count[g, k]` for holding k of group g, and `by_size`."""
+
+    each: np.ndarray  # (P,)
+    group: np.ndarray  # (P,)
+    by_count: np.ndarray  # (groups, P + 2)
+    by_size: np.ndarray  # (P + 2,)
+
+
+@kernel
+def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The minimum over the terms `chosen` (P,) with the rest at zero, for a quadratic about `p` of unit diagonal.
+
+    Returns the cost, the minimiser, the gradient there, and the inverse curvature of the chosen terms.
+    It works in steps from `p`: expanding about zero would cancel every digit on precise data.
+    """
+    members = np.flatnonzero(chosen)
+    count, rows = len(p), gram[members]
+    inverse = _inverse(rows[:, members])
+    step, gradient = np.zeros(count), gram[count, :count].copy()
+    for j in range(count):
+        if not chosen[j] and p[j] != 0:
+            step[j] = -p[j]
+            _add_multiple(gradient, step[j], gram[j])
+    for _ in range(2):  # the second pass refines the first
+        changes = -(inverse @ gradient[members])
+        for a in range(len(members)):
+            step[members[a]] += changes[a]
+            _add_multiple(gradient, changes[a], rows[a])
+    cost = gram[count, count]
+    for j in range(count):
+        cost += step[j] * (gram[count, j] + gradient[j])
+    return max(cost, 0.0), p + step, gradient, inverse
+
+
+@kernel
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan, which needs no pivoting on a positive semi-definite matrix, and unlike LAPACK never refuses."""
+    inverse = np.ascontiguousarray(matrix)
+    for a in range(len(inverse)):
+        pivot = 1 / max(inverse[a, a] + 1e-13, 1e-13)
+        inverse[a, a] = 1.0
+        row = inverse[a] * pivot
+        for b in range(len(inverse)):
+            multiple, inverse[b, a] = inverse[b, a], 0.0
+            _add_multiple(inverse[b], -multiple, row)
+        for c in range(len(row)):
+            inverse[a, c] = row[c]
+    return inverse
+
+
+@kernel
+def _add_multiple(total: np.ndarray, multiple: float, row: np.ndarray) -> None:
+    for c in range(len(total)):
+        total[c] += multiple * row[c]
+
+
+@kernel
+def explore(
+    gram: np.ndarray, p: np.ndarray, prices: Prices, starts: np.ndarray, kicks: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Walk from each of `starts` (S, P), then from `kicks` random changes to the best set so far.
+
+    A walk takes the best add, drop or swap that leads to a set not yet seen, uphill if it must.
+    Returns every set seen (M, P) and its cost plus price (M,).
+    """
+    count = len(p)
+    codes = rng.integers(1, 2**62, count)
+    seen = {-1}
+    sets, scores = [starts[0]], [np.inf]
+    best = 0
+    for walk in range(len(starts) + kicks):
+        chosen = (starts[walk] if walk < len(starts) else sets[best]).copy()
+        if walk >= len(starts):
+            members = np.flatnonzero(chosen)
+            for _ in range(rng.integers(1, 4) if len(members) else 0):
+                chosen[members[rng.integers(0, len(members))]] = False
+            for _ in range(rng.integers(0, 5)):
+                chosen[rng.integers(0, count)] = True
+        code = 0
+        for j in range(count):
+            code ^= codes[j] * chosen[j]
+        lowest, stale = np.inf, 0
+        while stale < 3 and code not in seen:
+            seen.add(code)
+            score, dropped, added = _best_move(gram, p, prices, chosen, code, codes, seen)
+            sets.append(chosen.copy())
+            scores.append(score)
+            best = len(scores) - 1 if score < scores[best] else best
+            lowest, stale = (score, 0) if score < lowest else (lowest, stale + 1)
+            for j in (dropped, added):
+                if j >= 0:
+                    chosen[j], code = not chosen[j], code ^ codes[j]
+    visited = np.empty((len(sets) - 1, count), np.bool_)
+    for i in range(len(visited)):
+        for j in range(count):
+            visited[i, j] = sets[i + 1][j]
+    return visited, np.array(scores[1:])
+
+
+@kernel
+def _best_move(
+    gram: np.ndarray,
+    p: np.ndarray,
+    prices: Prices,
+    chosen: np.ndarray,
+    code: int,
+    codes: np.ndarray,
+    seen: set[int],
+) -> tuple[float, int, int]:
+    """The score of `chosen`, and the term to drop and to add (-1 for none) for its best unseen neighbour."""
+    cost, values, gradient, inverse = solve(gram, p, chosen)
+    members = np.flatnonzero(chosen)
+    count, size = len(p), len(members)
+    held = np.zeros(len(prices.by_count), np.int64)
+    score = cost + prices.by_size[size]
+    for member in members:
+        held[prices.group[member]] += 1
+        score += prices.each[member]
+    for g in range(len(held)):
+        score += prices.by_count[g, held[g]]
+    # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
+    rows = gram[members]
+    regression, novel = inverse @ rows, np.diag(gram)
+    for a in range(size):
+        for j in range(count):
+            novel[j] -= regression[a, j] * rows[a, j]
+    best, move = np.inf, (-1, -1)
+    for a in range(-1, size):
+        dropped, base, left, shift, freed = -1, 0.0, code, 0.0, 0.0
+        if a >= 0:
+            dropped = int(members[a])
+            g, left, freed = prices.group[dropped], code ^ codes[dropped], 1 / inverse[a, a]
+            shift = values[dropped] * freed
+            held[g] -= 1
+            base = values[dropped] * shift - prices.each[dropped]
+            base += prices.by_count[g, held[g]] - prices.by_count[g, held[g] + 1]
+            if base + prices.by_size[size - 1] < best and left not in seen:
+                best, move = base + prices.by_size[size - 1], (dropped, -1)
+        base += prices.by_size[size + (a < 0)]
+        for j in range(count):
+            share = regression[a, j] if a >= 0 else 0.0
+            curvature = novel[j] + share * share * freed
+            if not chosen[j] and curvature > _REDUNDANT:
+                g = prices.group[j]
+                change = base - (gradient[j] - shift * share) ** 2 / curvature + prices.each[j]
+                change += prices.by_count[g, held[g] + 1] - prices.by_count[g, held[g]]
+                if change < best and left ^ codes[j] not in seen:
+                    best, move = change, (dropped, j)
+        if a >= 0:
+            held[prices.group[dropped]] += 1
+    return score, move[0], move[1]
