@@ -19,11 +19,11 @@ from .data.text import decode
 from .discovery import load, select, system_for
 from .errors import InputError
 from .formulas.parser import MAX_LENGTH
+from .formulas.solver import SimulationError
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
 from .models.dynamics import Dynamics
-from .models.simulation import BlowUpError
 from .models.system import System
 from .pde import field_system
 from .results import run_folder
@@ -44,7 +44,7 @@ class _Job(NamedTuple):
 
 
 def train(options: Namespace) -> None:
-    gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation)
+    gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation, options.effort)
     field = field_arguments(Path(options.data[0]), options.columns) if len(options.data) == 1 else None
     job = _field_job(options, field) if field else _series_job(options, gauss_newton)
     folder = options.out or run_folder.new_folder(Path("runs"))
@@ -114,7 +114,7 @@ def simulate(options: Namespace) -> None:
     header = ["t", *result.states]
     try:
         columns = [t, result.simulate(u0, t, inputs=inputs)]
-    except BlowUpError as error:
+    except SimulationError as error:
         _write_table(header, [error.t, error.u])
         raise
     if options.band is not None:

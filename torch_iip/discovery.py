@@ -45,6 +45,7 @@ def discover(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     n_jobs: int | None = None,
+    effort: float = 1.0,
 ) -> Result:
     """Find the differential equation behind noisy samples.
 
@@ -55,15 +56,15 @@ def discover(
         basis: the candidate terms, such as "poly:3". Left out, families of terms are tried from linear upward.
         names: the names of the U columns.
         equations: what is already known, such as "x' = v; v' = -k*x + ...".
-        noise, robust, interpolation: as for `GaussNewton`. By default the data decide.
+        noise, robust, interpolation, effort: as for `GaussNewton`. By default the data decide.
         log_dir: a folder for TensorBoard events.
         checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
         progress: whether to show progress on standard error.
-        n_jobs: as in joblib, for the starts that are tried for constants. The result does not depend on it.
+        n_jobs: as in joblib, for the starts; by default a written model's use every core. The result is the same.
     """
     observations = observe(data, t, names=names)
     model = Dynamics(system_for(observations, basis, equations), **placement(data))
-    method = GaussNewton(noise, robust, interpolation)
+    method = GaussNewton(noise, robust, interpolation, effort)
     trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
     return select(trainer.fit(observations))
 

@@ -1,4 +1,4 @@
-"""A chosen model refitted with the constraint exact, and checked by an independent simulation."""
+"""A chosen model refitted with the constraint exact, and checked by a simulation."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,9 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..formulas.solver import Accuracy, SimulationError
 from ..linalg.smoother import back_substitute
-from ..models.simulation import BlowUpError, simulate
+from ..models.simulation import simulate
 from .grid import Grid
+from .noise import floor
 from .objective import Fit, Linearisation, Objective
 from .refinement import refined
 from .slack import tight_slack, tighten
@@ -60,20 +62,30 @@ class Exact:
         return Exact(target, fit) if fit.cost < math.inf else self
 
     @cached_property
-    def simulated(self) -> np.ndarray:
-        """(N, U) each run simulated from its fitted first state; NaN after a blow-up."""
-        grid, fit = self.objective.grid, self.fit
-        u = np.full_like(fit.u, np.nan)
+    def _simulation(self) -> tuple[np.ndarray, SimulationError | None]:
+        grid, fit, noise = self.objective.grid, self.fit, self.objective.noise
+        u, failure = np.full_like(fit.u, np.nan), None
         # Only a model that has been fitted in full deserves the cost of an accurate simulation.
-        tolerance = 1e-11 if self.objective.noise.slack.max() < tight_slack(grid.samples) else 1e-7
-        for start, stop, forcing in zip(grid.firsts, [*grid.firsts[1:], len(grid)], grid.samples.forcings, strict=True):
-            t, scale = grid.t[start:stop], self.objective.noise.scale
+        in_full = noise.slack.max() < tight_slack(grid.samples)
+        for nodes, forcing in zip(grid.runs, grid.samples.forcings, strict=True):
+            t = grid.t[nodes]
+            accuracy = Accuracy(1e-11, budget=1_000_000) if in_full else Accuracy(1e-7, budget=5000 + 30 * len(t))
             try:
-                part = simulate(grid.system, fit.p, fit.u[start], t, scale, forcing, tolerance, 5000 + 30 * len(t))
-            except BlowUpError as error:
-                part = error.u
-            u[start : start + len(part)] = part
-        return u
+                part = simulate(grid.system, fit.p, fit.u[nodes.start], t, noise.scale, forcing, accuracy)
+            except SimulationError as error:
+                part, failure = error.u, failure or error
+            u[nodes][: len(part)] = part
+        return u, failure
+
+    @property
+    def simulated(self) -> np.ndarray:
+        """(N, U) each run simulated from its fitted first state; NaN after a failure."""
+        return self._simulation[0]
+
+    @property
+    def failure(self) -> SimulationError | None:
+        """Why that simulation ended early, if it did."""
+        return self._simulation[1]
 
     @cached_property
     def departure(self) -> float:
@@ -108,6 +120,20 @@ class Exact:
         squares = np.bincount(samples.gauge, fit.trust * fit.residuals**2)[: len(samples.counts)]
         means = squares.sum() / samples.count if objective.noise.estimate == "common" else squares / samples.counts
         return objective.noise.sigma * np.sqrt(means * samples.count / max(objective.freedom(fit), 1))
+
+    @cached_property
+    def neg_log_likelihood(self) -> float:
+        """With all its constants, each sigma at its likeliest unless it was given, and outliers discounted."""
+        samples, noise, fit = self.objective.samples, self.objective.noise, self.fit
+        outputs = len(samples.counts)
+        counts = np.bincount(samples.gauge, fit.trust)[:outputs]
+        squares = np.bincount(samples.gauge, fit.trust * fit.residuals**2)[:outputs] * noise.sigma**2
+        likeliest = squares.sum() / counts.sum() if noise.estimate == "common" else squares / counts
+        least = floor(samples, noise.relative) ** 2
+        least = least.min() if noise.estimate == "common" else least
+        variances = noise.sigma**2 if noise.estimate == "none" else np.maximum(likeliest, least)
+        sizes = fit.trust[samples.measured] @ np.log(np.abs(samples.value[samples.measured])) if noise.relative else 0
+        return float((counts * np.log(2 * np.pi * variances) + squares / variances).sum() / 2 + sizes)
 
     def variance(self, correlated: bool) -> float:
         """The factor that turns the inverse curvature into a covariance.

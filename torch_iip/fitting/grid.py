@@ -14,15 +14,21 @@ class Steps:
     """A trajectory step by step. Step k ends at node k; where a run starts it has no length.
 
     Attributes:
-        start, end, start_rate, end_rate, middle, defect: (N, U).
+        end, defect: (N, U) the states, and by how much each step misses the equation.
     """
 
-    start: np.ndarray
     end: np.ndarray
+    defect: np.ndarray
+
+
+@dataclass(frozen=True)
+class Cubics(Steps):
+    """Steps by the Hermite-Simpson rule. Each array is (N, U)."""
+
+    start: np.ndarray
     start_rate: np.ndarray
     end_rate: np.ndarray
     middle: np.ndarray
-    defect: np.ndarray
 
 
 class Grid:
@@ -34,6 +40,7 @@ class Grid:
         knot_nodes: (K,) the node of each knot.
         nodes: (n,) the node of each entry of the samples.
         firsts: the nodes at which runs start.
+        runs: the nodes of each run.
     """
 
     def __init__(self, samples: Samples, pieces: np.ndarray) -> None:
@@ -45,6 +52,7 @@ class Grid:
         self._remaining = self.knot_nodes[self.knot] - np.arange(len(self.knot))
         self.t = samples.knots[self.knot] - self._remaining * self.h
         self.firsts = np.flatnonzero(self.h == 0)
+        self.runs = list(map(slice, self.firsts, [*self.firsts[1:], len(self.t)]))
         self._previous = np.arange(len(self.t)) - (self.h > 0)
         run = samples.run[self.knot]
         # A held input jumps at the nodes, so each step needs its own values at both of its ends.
@@ -70,10 +78,11 @@ class Grid:
         start_rate = self._rates(0, start, p) if self.system.inputs else end_rate[self._previous]
         middle = hermite_simpson.interpolate(start, u, start_rate, end_rate, self.h, self._half)
         defect = hermite_simpson.defect(start, u, start_rate, self._rates(1, middle, p), end_rate, self.h)
-        return Steps(start, u, start_rate, end_rate, middle, defect)
+        return Cubics(u, defect, start, start_rate, end_rate, middle)
 
     def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
         """The linearised defects of the steps in `part`, times `weight` (N, U), as the smoother takes them."""
+        assert isinstance(steps, Cubics)
         system = self.system
         weights, wrt = system.weights(p), system.directions(free)
         start, middle, end = (
@@ -84,6 +93,7 @@ class Grid:
 
     def carry_over(self, steps: Steps, target: "Grid") -> np.ndarray:
         """The trajectory (N', U) on another grid over the same samples."""
+        assert isinstance(steps, Cubics)
         back = target._remaining / target.pieces[target.knot] * self.pieces[target.knot]
         whole = np.floor(back).astype(np.int64)
         k = self.knot_nodes[target.knot] - whole

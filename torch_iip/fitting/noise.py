@@ -11,6 +11,10 @@ from .samples import Samples, Series
 RESOLUTION = 1e-4
 # Beyond this many standard deviations the robust loss starts to doubt a value.
 OUTLIER = 4.0
+# A condition inside a run holds to this share of its state's size. One that opens the run holds exactly.
+LATE_CONDITION = 1e-6
+# Neighbouring residuals whose correlation is this many standard deviations above zero are plainly not noise.
+PLAIN_PATTERN = 4.5
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
@@ -39,6 +43,12 @@ class Noise:
 
     def with_slack(self, slack: float | np.ndarray) -> "Noise":
         return replace(self, slack=np.broadcast_to(slack, self.scale.shape).astype(float))
+
+
+def log_ratio(ratio: np.ndarray, knee: float) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of model over datum, which below the `knee` goes on as a straight line; and its slope."""
+    held = np.maximum(ratio, knee)
+    return np.log(held) + ratio / held - 1, 1 / held
 
 
 def floor(samples: Samples, relative: bool) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg.smoother import back_substitute, eliminate
 from .grid import Grid, Steps
-from .noise import OUTLIER, Noise, floor
+from .noise import LATE_CONDITION, OUTLIER, Noise, floor, log_ratio
 from .quadratic import Quadratic
 
 _NONE = np.zeros(0, np.int64)
@@ -76,7 +76,9 @@ class Objective:
         self.link_weight = 1 / (noise.slack * unit[grid.knot] * np.sqrt(lengths)[:, None])
         fixed = [system.states.index(condition.state) for condition in system.conditions]
         tolerance = np.minimum(noise.slack, 1e-3)[fixed] * unit.min(0)[fixed]
-        self.data_weight = 1 / np.concatenate([noise.sigma, tolerance])[samples.gauge]
+        late = np.maximum(tolerance, LATE_CONDITION * noise.scale[fixed])
+        opening, inside = (np.concatenate([noise.sigma, each])[samples.gauge] for each in (tolerance, late))
+        self.data_weight = 1 / np.where(samples.opens, opening, inside)
         self.lower, self.upper = system.bounds
         self._gauge_weights = np.eye(len(system.outputs) + len(system.conditions))
 
@@ -172,6 +174,14 @@ class Objective:
                 break
         return fit
 
+    def multipliers(self, fit: Fit) -> np.ndarray:
+        """(N, U) those of the constraint: the pull on each link once the states have settled."""
+        if (linear := self.linearise(fit, _NONE)) is None:
+            return np.full_like(fit.u, np.nan)
+        change = linear.states(np.zeros(0))
+        steps = np.column_stack([np.roll(change, 1, axis=0), change, np.ones(len(change))])
+        return -2 * self.link_weight * np.einsum("nuc,nc->nu", self._links(fit, _NONE, slice(None)), steps)
+
     def variance(self, squares: float) -> float:
         """The factor on every variance that would make `squares` typical."""
         return 1.0 if self.noise.estimate == "none" else (squares + self._unresolved) / self.samples.count
@@ -239,9 +249,8 @@ class Objective:
             return (predicted - value) * weight, weight
         measured = self.samples.measured
         datum = np.where(measured, value, 1.0)
-        ratio = predicted / datum
-        held = np.where(measured, np.maximum(ratio, _KNEE), 1.0)
-        return (np.log(held) + ratio / held - measured) * weight, weight / (held * datum)
+        logarithms, slopes = log_ratio(predicted / datum, _KNEE)
+        return np.where(measured, logarithms, predicted) * weight, np.where(measured, slopes / datum, 1.0) * weight
 
     def _links(self, fit: Fit, free: np.ndarray, part: slice) -> np.ndarray:
         links = self.grid.links(fit.steps, fit.p, free, self.link_weight, part)

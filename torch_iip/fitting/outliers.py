@@ -1,7 +1,5 @@
 """Spotting gross errors before there is a model to judge them by."""
 
-from itertools import chain
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -17,10 +15,20 @@ def despiked(samples: Samples, noise: Noise) -> list[Series]:
     ]
 
 
-def has_spikes(samples: Samples, noise: Noise) -> bool:
-    """Whether any value stands out. The ends do not count, since a fast start looks like a spike."""
-    pairs = zip(chain(*samples.series), chain(*despiked(samples, noise)), strict=True)
-    return any((raw != clean)[2:-2].any() for (_, raw), (_, clean) in pairs)
+def spikes(samples: Samples, noise: Noise) -> np.ndarray:
+    """(n,) whether each entry of the samples stands out. The ends do not count, since a fast start looks like a spike."""
+    marks = np.zeros(len(samples.value), bool)
+    for output, (raw, clean) in enumerate(zip(samples.series, despiked(samples, noise), strict=True)):
+        for run, ((t, values), (_, kept)) in enumerate(zip(raw, clean, strict=True)):
+            here = (samples.gauge == output) & (samples.run[samples.knot] == run)
+            marks[here] = np.isin(samples.knots[samples.knot[here]], t[2:-2][(values != kept)[2:-2]])
+    return marks
+
+
+def has_outliers(residuals: np.ndarray) -> bool:
+    """Whether a few residuals lie further out than Gaussian noise puts any, with the bulk setting the scale."""
+    bulk = max(1.5 * np.median(np.abs(residuals)), 0.5)
+    return len(residuals) >= 50 and 0 < np.mean(np.abs(residuals) > 1.5 * OUTLIER * bulk) < 0.1
 
 
 def _despike(values: np.ndarray, sigma: float, relative: bool) -> np.ndarray:

@@ -69,6 +69,27 @@ class Samples:
         return np.diff(self.knots, prepend=0.0) * (np.diff(self.run, prepend=-1) == 0)
 
     @cached_property
+    def opens(self) -> np.ndarray:
+        """(n,) whether each entry is a condition at the start of its run."""
+        return ~self.measured & (self.gaps[self.knot] == 0)
+
+    @cached_property
+    def signed(self) -> np.ndarray:
+        """(U,) whether each state goes below zero by more than noise would take it; if hidden, whether any does."""
+        columns = [self.column(v) for v in range(len(self.counts))]
+        below = np.array([column.min() < -0.2 * np.abs(column).max() for column in columns])
+        return np.where(self.source >= 0, below[self.source], below.any())
+
+    @cached_property
+    def swings(self) -> int:
+        """The most times that any output, in one run, crosses from well below its mean to well above, or back."""
+        counts = [0]
+        for values in (values for series in self.series for _, values in series if len(values)):
+            sides = np.sign(values - values.mean())[np.abs(values - values.mean()) > 0.3 * values.std()]
+            counts.append(int(np.count_nonzero(np.diff(sides))))
+        return max(counts)
+
+    @cached_property
     def step(self) -> float:
         """The mean time between knots."""
         return float(self.gaps.sum() / max(np.count_nonzero(self.gaps), 1))

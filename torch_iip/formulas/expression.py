@@ -2,8 +2,8 @@
 
 import ast
 import operator
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,17 @@ class Expr:
     op: str
     args: tuple["Expr", ...] = ()
     value: Any = None
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        # Without the cached hash, which differs from process to process.
+        return Expr, (self.op, self.args, self.value)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.args, self.value))
 
     def __add__(self, other: "Expr | float") -> "Expr":
         return apply("add", self, other)
@@ -109,6 +120,13 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     return Expr(op, args)
 
 
+def total(parts: Sequence[Expr]) -> Expr:
+    """The sum, as a balanced tree so that a long one is not a deep one."""
+    if len(parts) < 2:
+        return parts[0] if parts else ZERO
+    return total(parts[: len(parts) // 2]) + total(parts[len(parts) // 2 :])
+
+
 # The partial derivatives of each operation, from its node and its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
     "add": lambda node, a, b: (ONE, ONE),
@@ -133,18 +151,28 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
 }
 
 
+def gradient(expr: Expr, known: dict[Expr, dict[str, Expr]] | None = None) -> dict[str, Expr]:
+    """The derivatives that are not zero, by name. Those of each part are kept in `known`, and found there."""
+    known = {} if known is None else known
+    if expr in known:
+        return known[expr]
+    slopes: dict[str, Expr] = {}
+    if expr.op == "name":
+        slopes[expr.value] = ONE
+    elif expr.op == "external":
+        for wrt, arg in enumerate(expr.args):
+            slopes[arg.value] = Expr("external", expr.args, replace(expr.value, wrt=wrt))
+    elif expr.names:
+        for partial, arg in zip(_PARTIALS[expr.op](expr, *expr.args), expr.args, strict=True):
+            for name, slope in gradient(arg, known).items():
+                slopes[name] = slopes[name] + partial * slope if name in slopes else partial * slope
+    known[expr] = {name: slope for name, slope in slopes.items() if slope != ZERO}
+    return known[expr]
+
+
 def derivative(expr: Expr, name: str) -> Expr:
     """d(expr)/d(name)."""
-    if name not in expr.names:
-        return ZERO
-    if expr.op == "name":
-        return ONE
-    if expr.op == "external":
-        call = expr.value
-        wrt = expr.args.index(symbol(name))
-        return Expr("external", expr.args, External(call.function, call.output, call.label, wrt))
-    partials = _PARTIALS[expr.op](expr, *expr.args)
-    return sum((partial * derivative(arg, name) for partial, arg in zip(partials, expr.args, strict=True)), ZERO)
+    return gradient(expr).get(name, ZERO) if name in expr.names else ZERO
 
 
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:

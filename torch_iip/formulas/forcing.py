@@ -1,5 +1,6 @@
 """Inputs that are known only at sample times."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.interpolate import PchipInterpolator
+
+from .march import Inputs
 
 INTERPOLATIONS = ("smooth", "linear", "held")
 
@@ -36,6 +39,22 @@ class Forcing:
             else:
                 result[:, i] = cubic(np.clip(t, times[0], times[-1]))
         return result
+
+    @cached_property
+    def pieces(self) -> Inputs:
+        """The same functions for the compiled solver, broken only where one of them changes its polynomial."""
+        breaks = np.unique(np.concatenate([times for times, _, _ in self._columns] or [self.t]))
+        cubics = np.zeros((len(breaks) + 1, len(self._columns), 4))
+        cubics[:, :, 0] = self(np.append(breaks[0], breaks))
+        for i, (times, _, cubic) in enumerate(self._columns if self.interpolation != "held" else ()):
+            inside = 1 + np.flatnonzero((breaks >= times[0]) & (breaks < times[-1]))
+            if cubic is None:
+                cubics[inside, i, 1] = (cubics[inside + 1, i, 0] - cubics[inside, i, 0]) / np.diff(breaks)[inside - 1]
+            else:
+                for power in (1, 2, 3):
+                    cubics[inside, i, power] = cubic(breaks[inside - 1], power) / math.factorial(power)
+        changes = (cubics[1:] != cubics[:-1]).any((1, 2)) | cubics[1:, :, 1:].any((1, 2))
+        return Inputs(breaks[changes], cubics[np.append(True, changes)])
 
     def as_torch(self, t: torch.Tensor) -> torch.Tensor:
         """(..., inputs) at times (...). No gradient passes through the inputs to the times."""

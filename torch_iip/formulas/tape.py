@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..linalg.jit import kernel
-from .expression import FUNCTIONS, OPERATORS, ZERO, Expr, call_external, derivative, symbol
+from ..linalg.jit import inner_kernel, kernel
+from .expression import FUNCTIONS, OPERATORS, Expr, call_external, gradient, symbol
 
 _OPS = ("number", "neg", *OPERATORS, *FUNCTIONS)
 (NUMBER, NEG, ADD, SUB, MUL, DIV, POW, SIN, COS, TAN, EXP, LOG, SQRT, ABS, TANH, SINH, COSH, ATAN, SIGN) = range(19)
@@ -27,6 +27,25 @@ class Tape(NamedTuple):
     partials: np.ndarray  # (non-zero derivatives, 3): formula, variable, row
 
 
+class Recorder:
+    """Writes the instructions for formulas in the `leaves`, each distinct part once."""
+
+    def __init__(self, leaves: Sequence[Expr]) -> None:
+        self.rows = {leaf: row for row, leaf in enumerate(leaves)}
+        self.code: list[tuple[int, int, int]] = []
+        self.numbers: list[float] = []
+
+    def row(self, expr: Expr) -> int:
+        """The row of the table that will hold `expr`."""
+        if expr not in self.rows:
+            node = _without_small_power(expr)
+            args = [self.row(arg) for arg in node.args] or [0]
+            self.code.append((_OPS.index(node.op), args[0], args[-1]))
+            self.numbers.append(node.value or 0.0)
+            self.rows[expr] = len(self.rows)
+        return self.rows[expr]
+
+
 class Program:
     """Weighted sums of formulas, sum_j weights[j, k] * formula_j, at many points at once.
 
@@ -38,30 +57,20 @@ class Program:
 
     def __init__(self, formulas: Sequence[Expr], variables: Sequence[str], unknowns: Sequence[str]) -> None:
         self.variables = tuple(variables)
+        known: dict[Expr, dict[str, Expr]] = {}
         slopes = [
             (j, self.variables.index(name), slope)
             for j, formula in enumerate(formulas)
-            for name in formula.names
-            if name in unknowns and (slope := derivative(formula, name)) != ZERO
+            for name, slope in gradient(formula, known).items()
+            if name in unknowns
         ]
         outputs = [*formulas, *(slope for _, _, slope in slopes)]
         self.externals = tuple(dict.fromkeys(output for output in outputs if output.op == "external"))
-        rows = {leaf: row for row, leaf in enumerate([*map(symbol, variables), *self.externals])}
-        code: list[tuple[int, int, int]] = []
-        numbers: list[float] = []
-
-        def row_of(expr: Expr) -> int:
-            if expr not in rows:
-                node = _without_small_power(expr)
-                args = [row_of(arg) for arg in node.args] or [0]
-                code.append((_OPS.index(node.op), args[0], args[-1]))
-                numbers.append(node.value or 0.0)
-                rows[expr] = len(rows)
-            return rows[expr]
-
-        values = np.array([row_of(formula) for formula in formulas], np.int64)
-        partials = np.array([(j, v, row_of(slope)) for j, v, slope in slopes], np.int64).reshape(-1, 3)
-        self.tape = Tape(np.array(code, np.int64).reshape(-1, 3), np.array(numbers, float), values, partials)
+        recorder = Recorder([*map(symbol, variables), *self.externals])
+        values = np.array([recorder.row(formula) for formula in formulas], np.int64)
+        partials = np.array([(j, v, recorder.row(slope)) for j, v, slope in slopes], np.int64).reshape(-1, 3)
+        code = np.array(recorder.code, np.int64).reshape(-1, 3)
+        self.tape = Tape(code, np.array(recorder.numbers, float), values, partials)
 
     def __call__(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The sums (N, K) at `points` (V, N), for `weights` (J, K)."""
@@ -151,36 +160,28 @@ def run_tape(tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarra
     return values, slopes
 
 
-@kernel
-def run_at_point(tape: Tape, table: np.ndarray) -> None:
-    """Fill the rest of a `table` that starts with the variables of one point. A solver that steps needs this often."""
-    variables = len(table) - len(tape.code)
-    for i in range(len(tape.code)):
-        op, a, b = tape.code[i, 0], tape.code[i, 1], tape.code[i, 2]
-        table[variables + i] = tape.numbers[i] if op == NUMBER else _scalar(op, table[a], table[b])
-
-
-@kernel
+@inner_kernel
 def _accumulate(total: np.ndarray, weight: float, row: np.ndarray, size: int) -> None:
     if weight != 0:
         for n in range(size):
             total[n] += weight * row[n]
 
 
-@kernel
+@inner_kernel
 def _execute(op: int, number: float, a: np.ndarray, b: np.ndarray, out: np.ndarray, size: int) -> None:
     if op == MUL:  # the commonest instruction gets a loop that vectorises
         for n in range(size):
             out[n] = a[n] * b[n]
     elif op == NUMBER:
-        out[:size] = number
+        for n in range(size):
+            out[n] = number
     else:
         for n in range(size):
-            out[n] = _scalar(op, a[n], b[n])
+            out[n] = operate(op, a[n], b[n])
 
 
-@kernel
-def _scalar(op: int, a: float, b: float) -> float:
+@inner_kernel
+def operate(op: int, a: float, b: float) -> float:
     if op == MUL:
         return a * b
     if op == ADD:

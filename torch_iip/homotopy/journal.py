@@ -1,6 +1,7 @@
 """A record of finished steps, from which a killed run takes up where it was."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,12 @@ class Journal:
         self._position += 1
         with np.load(file) as entry:
             return dict(entry)
+
+    def remembered(self, compute: Callable[[], Entry]) -> Entry:
+        """The next entry, which is computed and recorded unless an earlier run got this far."""
+        if (entry := self.replay()) is None:
+            self.record(entry := compute())
+        return entry
 
     def record(self, entry: Entry) -> None:
         if self.folder is not None:

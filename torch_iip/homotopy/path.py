@@ -47,6 +47,7 @@ class Stage:
         slack: how far a step could miss the constraint, in units of the noise.
         size: the number of terms in the best model.
         score: -2 log of that model's evidence; lower is better.
+        starts, reached: for a written model, how many starts have been tried, and how many reached that score.
     """
 
     library: str
@@ -54,6 +55,8 @@ class Stage:
     slack: float
     size: int
     score: float
+    starts: int = 0
+    reached: int = 0
 
 
 @dataclass(kw_only=True, repr=False)

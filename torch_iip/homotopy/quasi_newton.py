@@ -79,9 +79,7 @@ class QuasiNewtonSolver:
 
     @torch.enable_grad()
     def advance(self, alpha: float) -> Point:
-        if (entry := self.journal.replay()) is None:
-            entry = self._minimise(alpha)
-            self.journal.record(entry)
+        entry = self.journal.remembered(lambda: self._minimise(alpha))
         self.m, self.root = self.m.new_tensor(entry["m"]), self.m.new_tensor(entry["root"])
         # A rounded corner leaves entries near zero that a sharp one would put at zero.
         m = getattr(self.settings.penalty, "sharpened", lambda m: m)(self.m).clamp(*self.settings.bounds)

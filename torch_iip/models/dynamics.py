@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..formulas.expression import ZERO, Expr, evaluate
+from ..formulas.forcing import Forcing
 from ..names import default_names, identifiers
 from ..ode.odeint import DEFAULT_METHOD, odeint
 from .basis import Basis
@@ -58,11 +59,11 @@ class Dynamics(nn.Module):
         """
         return self.rate(t, u, self.m)
 
-    def rate(self, t: Tensor | float, u: Tensor, m: Tensor) -> Tensor:
-        """`forward`, with the coefficients `m` (terms, U) in place of the model's own."""
-        system = self.system
+    def rate(self, t: Tensor | float, u: Tensor, m: Tensor, constants: Tensor | None = None) -> Tensor:
+        """`forward`, with the coefficients `m` (terms, U), and any `constants`, in place of the model's own."""
+        system, constants = self.system, self.constants if constants is None else constants
         if system.space and len(system.states) == 1 and u.shape[-len(system.space.axes) :] == system.space.shape:
-            return self.rate(t, u[..., None], m)[..., 0]
+            return self.rate(t, u[..., None], m, constants)[..., 0]
         if u.shape[-1:] != (len(system.states),):
             raise InputError(
                 f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
@@ -70,8 +71,8 @@ class Dynamics(nn.Module):
             )
         t = torch.as_tensor(t, dtype=u.dtype, device=u.device)
         values = {"t": t, **dict(zip(system.states, u.unbind(-1), strict=True))}
-        if self.constants is not None:
-            values |= zip(system.constant_names, self.constants.to(u.dtype).unbind(), strict=True)
+        if constants is not None:
+            values |= zip(system.constant_names, constants.to(u.dtype).unbind(), strict=True)
         if system.space:
             values |= _spatial_values(system, u)
         elif system.inputs:
@@ -91,11 +92,17 @@ class Dynamics(nn.Module):
         """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
         if type(self).forward is not Dynamics.forward or self._forward_hooks or self._forward_pre_hooks:
             return None
+        # Sampled inputs can be compiled, unlike any other function of time.
+        forcing = getattr(self.inputs, "__self__", None)
+        if self.system.inputs and not isinstance(forcing, Forcing):
+            return None
 
-        def general(u0: Tensor, m: Tensor) -> Tensor:
-            return odeint(partial(self.rate, m=m), u0, cast(Tensor, t), rtol=rtol, atol=atol, method=DEFAULT_METHOD)
+        def general(u0: Tensor, m: Tensor, constants: Tensor | None = None) -> Tensor:
+            rate = partial(self.rate, m=m, constants=constants)
+            return odeint(rate, u0, cast(Tensor, t), rtol=rtol, atol=atol, method=DEFAULT_METHOD)
 
-        return flow(self.system, u0, t, self.m, rtol, atol, general)
+        parameters = [self.m] if self.constants is None else [self.m, self.constants]
+        return flow(self.system, u0, t, parameters, forcing, rtol, atol, general)
 
     def extra_repr(self) -> str:
         return f"states={list(self.state_names)}, terms={list(self.term_names)}"

@@ -12,8 +12,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 
 from ..formulas.expression import ZERO, Expr, evaluate, number
+from ..formulas.solver import BlowUpError
 from .expansion import expand
-from .simulation import BlowUpError
 from .space import Space
 from .system import System
 

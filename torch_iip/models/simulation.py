@@ -1,28 +1,16 @@
-"""Running a fitted model forward with LSODA, a solver that shares nothing with the fit."""
+"""Running a fitted model forward."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import LSODA
+import torch
 
-from ..errors import NumericalError
 from ..formulas.forcing import Forcing
+from ..formulas.solver import Accuracy, BlowUpError
+from ..implicit.errors import IntegrationError
+from ..ode.odeint import odeint
+from .dynamics import Dynamics
 from .system import System
-
-
-class BlowUpError(NumericalError):
-    """The solution could not be continued past `time`. `t` (K,) and `u` (K, U) hold the part that was computed."""
-
-    def __init__(self, time: float, t: np.ndarray, u: np.ndarray) -> None:
-        super().__init__(time, t, u)
-        self.time, self.t, self.u = time, t, u
-
-    def __str__(self) -> str:
-        return (
-            f"The model blows up or becomes singular at t = {self.time:.10g}. Simulate over a shorter time or from "
-            f"another state. The error's attributes t and u hold the {len(self.t)} samples before that."
-        )
 
 
 def right_hand_side(
@@ -48,38 +36,44 @@ def simulate(
     u0: np.ndarray,
     t: np.ndarray,
     scale: np.ndarray,
-    forcing: Forcing | None = None,
-    tolerance: float = 1e-10,
-    max_steps: int = 1_000_000,
+    forcing: Forcing | None,
+    accuracy: Accuracy,
 ) -> np.ndarray:
     """The states (T, U) at the times `t` (T,), which rise or fall, from `u0` (U,) at the first.
 
-    `scale` (U,) is the size of each state, and `tolerance` is relative to it.
+    `scale` (U,) is the size of each state.
+
+    Raises:
+        SimulationError: with the cause, the time, and the part computed before it.
     """
-    rate, origin = right_hand_side(system, p, forcing), t[0]
-    # Time counts from the start, or epoch seconds would leave too few digits for small steps.
-    direction = -1.0 if t[-1] < origin else 1.0
-    elapsed = direction * (t - origin)
-    # A long step could pass over a pulse of the input.
-    longest = np.median(np.diff(np.unique(forcing.t))) if system.inputs and forcing is not None else np.inf
-    u = np.tile(np.asarray(u0, float), (len(t), 1))
-    done, limit = int(np.searchsorted(elapsed, 0, "right")), 1e12 * (scale + np.abs(u[0]))
-    if done == len(t):
-        return u
-    solver = LSODA(
-        lambda s, y: direction * rate(origin + direction * s, y),
-        0.0, u[0], elapsed[-1], max_step=longest, rtol=tolerance, atol=1e-2 * tolerance * scale,
-    )  # fmt: skip
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "lsoda")  # a failure is raised below, with its time
-        for _ in range(max_steps):
-            reached = solver.t
-            solver.step()
-            if solver.status == "failed" or solver.t == reached or not (np.abs(solver.y) < limit).all():
-                break
-            if solver.t >= elapsed[done]:
-                stop = int(np.searchsorted(elapsed, solver.t, "right"))
-                u[done:stop], done = solver.dense_output()(elapsed[done:stop]).T, stop
-                if done == len(t):
-                    return u
-    raise BlowUpError(origin + direction * reached, t[:done], u[:done])
+    used = system.used(p)
+    if (solver := system.solver(used)) is None:
+        return _in_torch(system, p, u0, t, scale, forcing, accuracy)
+    return solver.solve(p[used], u0[:, None], t, scale, accuracy, forcing)[..., 0]
+
+
+@torch.no_grad()
+def _in_torch(
+    system: System,
+    p: np.ndarray,
+    u0: np.ndarray,
+    t: np.ndarray,
+    scale: np.ndarray,
+    forcing: Forcing | None,
+    accuracy: Accuracy,
+) -> np.ndarray:
+    """For terms from a Python callable, which no tape holds."""
+    model = Dynamics(system, torch.float64)
+    model.assign(p)
+    model.inputs = None if forcing is None else forcing.as_torch
+    breaks = forcing.pieces.breaks if system.inputs and forcing is not None else t[:0]
+    stops = np.union1d(t, breaks[(breaks > t.min()) & (breaks < t.max())])
+    order = slice(None, None, -1 if t[-1] < t[0] else 1)
+    rows, atol = np.searchsorted(stops, t), accuracy.rtol * float(scale.min()) * 1e-2
+    try:
+        u = odeint(model, torch.tensor(u0), torch.tensor(stops[order].copy()), rtol=accuracy.rtol, atol=atol)
+    except IntegrationError as error:
+        part = np.asarray(error.partial)[order][rows]
+        done = int(np.isfinite(part).all(1).sum())
+        raise BlowUpError(error.time or t[0], t[:done], part[:done]) from error
+    return u.numpy()[order][rows]

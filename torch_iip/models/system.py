@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..formulas.expression import ZERO, Expr, symbol
+from ..formulas.expression import ZERO, Expr, symbol, total
+from ..formulas.solver import Solver
 from ..formulas.tape import Program
 from .space import Space
+
+_SOLVERS_KEPT = 32
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,11 @@ class System:
     def output_names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.outputs)
 
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        """Those that every model of this form has: the known rates, the outputs and the conditions."""
+        return (*self.known, *(formula for _, formula in self.outputs), *(c.value for c in self.conditions))
+
     @cached_property
     def sources(self) -> tuple[int, ...]:
         """For each state, the output that measures it directly, or -1 if it is hidden."""
@@ -113,6 +121,39 @@ class System:
         formulas = [formula for _, formula in self.outputs]
         formulas += [symbol(condition.state) - condition.value for condition in self.conditions]
         return Program(formulas, self.variables, self.states + self.constant_names)
+
+    def used(self, p: np.ndarray) -> np.ndarray:
+        """The parameters that make up the model `p`: the coefficients that are not zero, and the constants."""
+        return np.flatnonzero((p != 0) | (np.arange(len(p)) >= self.coefficient_count))
+
+    def written_out(self, used: np.ndarray) -> "System":
+        """The system with no terms on offer, whose constants are the parameters `used`. Those include all its own."""
+        states, constants, parts = len(self.states), [], [[known] for known in self.known]
+        for index in used[used < self.coefficient_count]:
+            term, state = divmod(index, states)
+            constants.append(Constant(f"m[{term}, {state}]"))
+            parts[state].append(symbol(constants[-1].name) * self.terms[term])
+        known, searched = tuple(map(total, parts)), (False,) * states
+        return replace(self, terms=(), known=known, searched=searched, constants=(*constants, *self.constants))
+
+    def solver(self, used: np.ndarray) -> Solver | None:
+        """The compiled solver whose constants are the parameters `used`. None if one has a term from a callable."""
+        if (key := used.tobytes()) not in self._solvers:
+            if len(self._solvers) >= _SOLVERS_KEPT:
+                self._solvers.clear()
+            written = self.written_out(used)
+            compilable = all(node.op != "external" for rate in written.known for node in rate.walk())
+            solver = Solver(written.known, self.states, self.inputs, written.constant_names)
+            self._solvers[key] = solver if compilable else None
+        return self._solvers[key]
+
+    @cached_property
+    def _solvers(self) -> dict[bytes, Solver | None]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, so that a pickle does not depend on how formulas are compiled."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def split(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients m (terms, states) and the constants in `p`."""

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..data.arrays import finite
 from ..errors import InputError
+from ..formulas.solver import BlowUpError
 from ..models.field_simulation import field_rate, rates_of, simulate_field
-from ..models.simulation import BlowUpError
 from ..models.space import Space
 from .result import Inputs, Result
 

@@ -16,10 +16,14 @@ class ProgressBar(Callback):
         self._bar: tqdm | None = None
 
     def on_stage(self, path: Trace) -> None:
-        if self._bar is None:
-            self._begin("search", " stages", total=None)
         stage = path.stages[-1]
-        self._advance(f"{stage.library}, {stage.noise} noise, slack {stage.slack:.2g}, {stage.size} terms")
+        if self._bar is None:
+            self._begin(*(("fit", " starts") if stage.starts else ("search", " stages")), total=None)
+        if stage.starts:
+            new = stage.starts - (path.stages[-2].starts if len(path.stages) > 1 else 0)
+            self._advance(f"{stage.reached} at the best, -log likelihood {stage.score / 2:.6g}", new)
+        else:
+            self._advance(f"{stage.library}, {stage.noise} noise, slack {stage.slack:.2g}, {stage.size} terms")
 
     def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
         self._begin("path", " alphas", total=len(alphas))
@@ -39,10 +43,10 @@ class ProgressBar(Callback):
         interval = 0.1 if sys.stderr.isatty() else 10.0
         self._bar = tqdm(desc=name, unit=unit, total=total, file=sys.stderr, mininterval=interval)
 
-    def _advance(self, status: str) -> None:
+    def _advance(self, status: str, count: int = 1) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
-            self._bar.update()
+            self._bar.update(count)
 
     def _close(self) -> None:
         if self._bar is not None:

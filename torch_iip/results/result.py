@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from ..data.arrays import finite
 from ..errors import InputError, NumericalError
 from ..formulas.forcing import Forcing
+from ..formulas.solver import Accuracy, SimulationError
 from ..homotopy.path import Path
 from ..models import export
 from ..models.dynamics import Dynamics
 from ..models.expansion import expand
-from ..models.simulation import BlowUpError, right_hand_side, simulate
-from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
+from ..models.simulation import right_hand_side, simulate
+from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
 from .text import summary
 
@@ -39,6 +40,8 @@ class Result:
         std_errors: {state: {term: error}} for the terms, and {name: error} for the constants.
         r2: {column: R^2} of the simulated model against the data; None where that is undefined.
         noise: the kind of noise, and its level in each column.
+        neg_log_likelihood: that of the data under the fitted model and noise, with all its constants.
+        starts: for a written model, how many starts were `tried` and how many `reached` the best value.
         weight: the model's probability among those examined.
         confident: True if nothing casts doubt on the model.
         rivals: the other models that the data cannot rule out, best first.
@@ -48,6 +51,10 @@ class Result:
         curves: the fitted solution over each run, with hidden states and standard errors.
     """
 
+    # For a result that was pickled before it had these.
+    neg_log_likelihood: float | None = None
+    starts: StartCount | None = None
+
     def __init__(self, path: Path, findings: Findings) -> None:
         self.path, self._findings, self._system = path, findings, path.system
         self.states: tuple[str, ...] = path.system.states
@@ -55,6 +62,8 @@ class Result:
         self.terms: dict[str, dict[str, float]] = findings.chosen.terms
         self.r2: dict[str, float | None] = findings.chosen.r2
         self.noise: NoiseEstimate = findings.noise
+        self.neg_log_likelihood = findings.neg_log_likelihood
+        self.starts = findings.starts
         self.weight: float = findings.chosen.weight
         self.confident: bool = findings.confident
         self.rivals: list[Candidate] = findings.rivals
@@ -110,7 +119,8 @@ class Result:
         The answer is a tensor if `u0` or `t` is one, and a NumPy array otherwise.
 
         Raises:
-            BlowUpError: with the time of the blow-up and the part computed before it.
+            NumericalError: for a blow-up, a formula with no value or a spent budget of steps, with the `time`, and
+                the part `t` and `u` that was computed before it.
         """
         start, times = self._start(u0), _times(t)
         forcing = self._forcing(inputs, times)
@@ -143,6 +153,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
         names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
+        names += " neg_log_likelihood starts"
         return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -192,12 +203,12 @@ class Result:
         return np.clip(p, *system.bounds)
 
     def _solve(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
-        return simulate(self._system, p, u0, t, self._findings.scale, forcing, tolerance)
+        return simulate(self._system, p, u0, t, self._findings.scale, forcing, Accuracy(tolerance))
 
     def _draw(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
         try:
             return self._solve(p, u0, t, forcing, 1e-8)
-        except BlowUpError as error:
+        except SimulationError as error:
             return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
 
 

@@ -26,14 +26,15 @@ from ..models.basis import Basis
 from ..models.space import Axis, Space
 from ..models.system import Condition, Constant, System
 from ..names import FUNCTIONS
-from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
+from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 
-FORMAT = 1
+# Format 2 added fields to `Findings` and `Stage`, whose defaults stand for them in format 1.
+FORMAT = 2
 FILE_NAME = "result.npz"
 _RECORDS = {
     kind.__name__: kind
     for kind in (Candidate, Condition, Constant, Curves, Findings, NoiseEstimate, Observations, Outlier)
-} | {kind.__name__: kind for kind in (Axis, Space, Path, Point, Run, Stage, System)}
+} | {kind.__name__: kind for kind in (Axis, Space, Path, Point, Run, Stage, StartCount, System)}
 _OPS = ("number", "name", "neg", *OPERATORS, *FUNCTIONS)
 _Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
@@ -60,14 +61,14 @@ def load(folder: str | os.PathLike[str], basis: Basis | None) -> tuple[Path, Fin
     try:
         with file.open("rb") as stream, np.load(stream) as archive:
             manifest = json.loads(archive["manifest"].tobytes())
-            if (version := manifest["format"]) == FORMAT:
+            if (version := manifest["format"]) in range(1, FORMAT + 1):
                 path, findings = _decode(manifest["content"], archive, external)
                 return path, findings
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{file} is damaged or is not a saved result. Restore it, or run the fit again.") from error
-    raise InputError(f"{file} has format {version}, and this release reads format {FORMAT}. Upgrade torch-iip.")
+    raise InputError(f"{file} has format {version}, and this release reads formats up to {FORMAT}. Upgrade torch-iip.")
 
 
 def fingerprint(*values: Any) -> str:

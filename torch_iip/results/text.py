@@ -60,13 +60,19 @@ def noise_levels(noise: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {sigma:.3g}" for name, sigma in noise["sigma"].items()) + f" ({noise['kind']})"
 
 
+def optimum(result: Mapping[str, Any]) -> str:
+    starts, value = result["starts"], result["neg_log_likelihood"]
+    return f"-log likelihood {value:.2f}, reached by {starts['reached']} of {starts['tried']} starts"
+
+
 def _rates(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """Each state, with the left side of its equation."""
     return zip(result["terms"], (line.partition(" =")[0] for line in result["equations"]), strict=True)
 
 
 def _quality(result: Mapping[str, Any]) -> list[str]:
-    return [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
+    lines = [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
+    return lines + [f"Optimum: {optimum(result)}"] * bool(result["starts"])
 
 
 def _rivals(result: Mapping[str, Any]) -> list[str]:

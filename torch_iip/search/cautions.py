@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.stats import chi2
@@ -10,29 +10,66 @@ from scipy.stats import chi2
 from ..fitting.exact import Exact
 from ..fitting.refinement import shortfall
 from ..fitting.slack import tighten
-from ..formulas.expression import Expr
+from ..fitting.starts import SAME
+from ..fitting.written import Written
+from ..formulas.expression import Expr, apply, evaluate, gradient, symbol
 from .continuation import Outcome
 from .findings import Outlier
 from .prior import degree
 
+# The doubts, any of which rules out confidence in the model, and the milder notes.
+Cautions = tuple[list[str], list[str]]
+# A fit that leaves a pattern and explains less than this share of a column's variance has failed.
+_FOLLOWS = 0.5
 
-def cautions(
-    exact: Exact, outcome: Outcome, covariance: np.ndarray, outliers: list[Outlier]
-) -> tuple[list[str], list[str]]:
-    """The doubts, any of which rules out confidence in the model, and the milder notes."""
-    doubts = [
-        *_scant_data(exact),
-        *_misfit(exact, outcome),
-        *_undetermined(exact, covariance),
-        *_numerical_trouble(exact),
-    ]
-    notes = [*_constant_columns(exact), *_dependent_terms(exact, outcome), *_swappable(exact, outcome)]
-    notes += [*_at_bounds(exact), *_discounted(outliers), *_sensitive(exact)]
+
+def cautions(exact: Exact, patterned: bool, outliers: list[Outlier]) -> Cautions:
+    """Those that apply to any model. `patterned` says whether its residuals are."""
+    doubts = [*_scant_data(exact), *_misfit(exact, patterned), *_numerical_trouble(exact)]
+    return doubts, [*_constant_columns(exact), *_at_bounds(exact), *_discounted(outliers), *_sensitive(exact)]
+
+
+def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
+    doubts = [*_unresolved(exact)]
+    if not (patterned and _strays(exact)):
+        doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]))
+    return doubts, [*_dependent_terms(exact, outcome), *_swappable(exact, _swaps_with_slack(outcome))]
+
+
+def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) -> Cautions:
+    exact, ambiguity = written.exact, written.ambiguity
+    doubts, notes = [], [*_swappable(exact, (pair for pair, _ in ambiguity.swaps))] if ambiguity else []
+    if written.reached == 1:
+        doubts.append(
+            f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
+            "as in effort=5, or give starting values or bounds."
+        )
+    if failed := _strays(exact) if patterned else []:
+        doubts.append(
+            f"The fit failed: the model does not follow {_listed(failed)} from any of {written.tried} starts, so its "
+            "constants mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
+            "as in effort=5, or give starting values."
+        )
+    elif ambiguity is None:
+        doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]))
+    elif not (patterned and written.reached == 1):
+        known = [_combination(exact, covariance, *combination) for combination in ambiguity.combinations]
+        doubts += _undetermined(_names(exact, ambiguity.open), known)
+    if not failed and written.negative.any():
+        names = _listed(_names(exact, np.flatnonzero(written.negative)))
+        margin = (
+            f"is worse by {written.sign_gain / 2:.3g} in log likelihood" if written.sign_gain < math.inf else "fails"
+        )
+        notes.append(
+            f"Negative: {names}. The best fit with positive constants {margin}. If that sign is impossible, the "
+            "model is at fault; a bound, as in k >= 0, shows the positive fit."
+        )
+    elif not failed and written.sign_gain < -SAME:
+        notes.append(
+            "A fit with a negative constant is slightly better, but within what noise explains, so this is the best "
+            "positive one. To allow that sign, give the constant a negative starting value or bound."
+        )
     return doubts, notes
-
-
-def residuals_are_patterned(exact: Exact, outcome: Outcome) -> bool:
-    return outcome.disturbed or exact.objective.is_patterned(exact.fit, 4.5)
 
 
 def _scant_data(exact: Exact) -> Iterator[str]:
@@ -51,9 +88,9 @@ def _scant_data(exact: Exact) -> Iterator[str]:
         )
 
 
-def _misfit(exact: Exact, outcome: Outcome) -> Iterator[str]:
+def _misfit(exact: Exact, patterned: bool) -> Iterator[str]:
     objective, fit = exact.objective, exact.fit
-    if residuals_are_patterned(exact, outcome):
+    if patterned:
         lack = "the library" if any(objective.system.searched) else "the model"
         yield (
             f"The residuals are not noise: they follow a pattern in time. Either {lack} lacks a term, or the system "
@@ -67,32 +104,58 @@ def _misfit(exact: Exact, outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _undetermined(exact: Exact, covariance: np.ndarray) -> Iterator[str]:
+def _strays(exact: Exact) -> list[str]:
+    """The columns that the fitted trajectory does not follow, beyond what their roughness excuses."""
+    objective = exact.objective
+    smooth = objective.correlation(exact.fit) > _FOLLOWS
+    return list(itertools.compress(objective.system.output_names, smooth & (exact.r2(exact.fit.u) < _FOLLOWS)))
+
+
+def _loose(exact: Exact, covariance: np.ndarray) -> np.ndarray:
+    """Which of the fitted parameters are constants that the quadratic leaves open."""
     system, fit = exact.objective.system, exact.fit
     if exact.linear is None:
-        return
+        return np.zeros(len(fit.free), bool)
     values, vectors = exact.linear.quadratic.spectrum
     # Exact data leave no noise to widen the error bars, so a flat direction has to be looked for as such.
     flat = (np.abs(vectors[:, values < 1e-10]) > 0.03).any(1)
     loose = flat | (np.sqrt(covariance.diagonal()) > np.abs(fit.p[fit.free]))
-    loose &= (fit.free >= system.coefficient_count) & ~_pinned(exact)
-    if loose.any():
-        names = _listed(system.constant_names[i - system.coefficient_count] for i in fit.free[loose])
+    return loose & (fit.free >= system.coefficient_count) & ~_pinned(exact)
+
+
+def _undetermined(names: list[str], combinations: Sequence[str] = ()) -> Iterator[str]:
+    if names:
+        known = (
+            f" Only {_listed(combinations)} {'are' if combinations[1:] else 'is'} determined." if combinations else ""
+        )
+        remedy = "Fix one of them" if names[1:] else "Fix it"
         yield (
-            f"The data cannot determine {names}: other values fit as well. Fix one of them, or measure another "
-            "state, or add a run under other conditions."
+            f"The data cannot determine {_listed(names)}: other values fit as well.{known} {remedy}, or measure "
+            "another state, or add a run under other conditions."
         )
 
 
+def _combination(exact: Exact, covariance: np.ndarray, first: int, operation: str, second: int) -> str:
+    names = _names(exact, [first, second])
+    formula, values = apply(operation, *map(symbol, names)), dict(zip(names, exact.fit.p[[first, second]], strict=True))
+    slopes = np.array([evaluate(slope, values, np) for slope in gradient(formula).values()], float)
+    error = math.sqrt(max(slopes @ covariance[np.ix_([first, second], [first, second])] @ slopes, 0.0))
+    return f"{formula} ({evaluate(formula, values, np):.4g} +/- {error:.2g})"
+
+
 def _numerical_trouble(exact: Exact) -> Iterator[str]:
-    objective, fit = exact.objective, exact.fit
-    if not fit.converged:
+    if not exact.fit.converged:
         yield "The last fit did not converge, so the numbers are approximate. Try other terms or starting values."
-    elif shortfall(objective, fit).max() > 3:
-        yield "The model changes too fast between samples to be resolved in full. Sample more often."
-    if np.isnan(exact.simulated).any():
-        time = objective.grid.t[np.isnan(exact.simulated).any(1).argmax()]
-        yield f"Simulated from its fitted start, the model blows up before t = {time:.10g}. Do not forecast with it."
+    if exact.failure:
+        yield f"A simulation from the fitted start fails. {exact.failure.cause} Do not forecast with this model."
+
+
+def _unresolved(exact: Exact) -> Iterator[str]:
+    if exact.fit.converged and shortfall(exact.objective, exact.fit).max() > 3:
+        yield (
+            "The model changes too fast between samples for the search to resolve it in full. Sample more often, or "
+            "fit it again written out, with a name for each constant."
+        )
 
 
 def _constant_columns(exact: Exact) -> Iterator[str]:
@@ -134,9 +197,9 @@ def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _swappable(exact: Exact, outcome: Outcome) -> Iterator[str]:
-    objective, fit, system = outcome.standing.objective, outcome.standing.best, exact.objective.system
-    shared = outcome.search.prior.shared
+def _swaps_with_slack(outcome: Outcome) -> Iterator[list[int]]:
+    """The pairs of constants in a search's known part whose exchange leaves the fitted curves as they are."""
+    objective, fit, shared = outcome.standing.objective, outcome.standing.best, outcome.search.prior.shared
     if (objective.samples.source >= 0).all() or len(shared) > 10:
         return
     for pair in map(list, itertools.combinations(shared, 2)):
@@ -145,9 +208,21 @@ def _swappable(exact: Exact, outcome: Outcome) -> Iterator[str]:
         p = fit.p.copy()
         p[pair] = p[pair[::-1]]
         swapped = tighten(objective, fit.u, p, np.setdiff1d(fit.free, pair))
-        if np.array_equal(swapped.p[pair], p[pair]) and swapped.cost < fit.cost + 0.5 * objective.variance(fit.squares):
-            names = _listed(system.constant_names[i - system.coefficient_count] for i in pair)
-            yield f"{names} can be swapped: the model fits as well either way. A bound would settle it."
+        swapped = objective.minimise(swapped.u, swapped.p, swapped.free, 5, 1e-3)
+        change = np.square(swapped.residuals - fit.residuals).sum() / objective.variance(fit.squares)
+        if np.array_equal(swapped.p[pair], p[pair]) and change < 0.05:
+            yield pair
+
+
+def _swappable(exact: Exact, pairs: Iterable[Sequence[int]]) -> Iterator[str]:
+    for pair in pairs:
+        names = _listed(_names(exact, pair))
+        yield f"{names} can be swapped: the model fits as well either way. A bound would settle it."
+
+
+def _names(exact: Exact, parameters: Iterable[int]) -> list[str]:
+    system = exact.objective.system
+    return [system.constant_names[index - system.coefficient_count] for index in parameters]
 
 
 def _pinned(exact: Exact) -> np.ndarray:
@@ -156,8 +231,7 @@ def _pinned(exact: Exact) -> np.ndarray:
 
 
 def _at_bounds(exact: Exact) -> Iterator[str]:
-    system = exact.objective.system
-    if names := [system.constant_names[i - system.coefficient_count] for i in exact.fit.free[_pinned(exact)]]:
+    if names := _names(exact, exact.fit.free[_pinned(exact)]):
         yield f"At a bound: {_listed(names)}. The data would go beyond it, and the error bar ignores it."
 
 

@@ -12,15 +12,15 @@ from joblib import Parallel, delayed
 
 from ..errors import InputError, NumericalError
 from ..fitting.grid import Grid
-from ..fitting.noise import OUTLIER, Noise
+from ..fitting.noise import Noise
 from ..fitting.objective import Fit, Objective
-from ..fitting.outliers import despiked
+from ..fitting.outliers import despiked, has_outliers
 from ..fitting.refinement import first_grid
 from ..fitting.samples import Samples
 from ..fitting.slack import tight_slack
-from ..fitting.starts import starts
 from ..fitting.variances import most_likely
 from ..homotopy.path import Stage
+from .guesses import guesses as first_guesses
 from .moves import RIVAL_MARGIN, Search
 from .prior import Prior
 from .standing import Standing
@@ -80,12 +80,13 @@ class Continuation:
     def __init__(
         self,
         samples: Samples,
+        prior: Prior,
         seeds: Sequence[np.ndarray],
         remember: Callable[[Callable[[], Standing]], Standing],
         n_jobs: int | None,
     ) -> None:
         self.samples, self.seeds, self.remember, self.n_jobs = samples, seeds, remember, n_jobs
-        self.prior = Prior(samples.system, samples.count, len(samples.forcings))
+        self.prior = prior
         self._library = ""
         self._scored: list[tuple[float, Fit]] = []
 
@@ -97,13 +98,13 @@ class Continuation:
             if best.search.score(probe.objective, probe.best) < best.score + _NOISE_MARGIN:
                 best = min(best, (yield from self._grow(noise)), key=lambda outcome: outcome.score)
         noise, residuals = best.standing.objective.noise, best.standing.best.residuals
-        if watch_outliers and not noise.robust and not best.disturbed and _has_outliers(residuals):
+        if watch_outliers and not noise.robust and not best.disturbed and has_outliers(residuals):
             best = yield from self._grow(replace(noise, robust=True))
         if best.score == math.inf:
             raise NumericalError(
                 "The equations could not be evaluated near the data from any start. Check them for a division by "
-                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. "
-                "Rates thousands of times faster than the sampling also cause this: put in their steady state."
+                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. A search also "
+                "fails on rates thousands of times faster than the sampling: write out the model, with no '...'."
             )
         search, wider = best.search, partial(best.search.improved, best.standing, _LAST_REFITS, RIVAL_MARGIN)
         standing = yield from self._step(search, wider)
@@ -211,7 +212,7 @@ class Continuation:
         dense = len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
         free = prior.free(search.offered if dense else search.offered[:0])
         series = despiked(samples, noise) if noise.robust else samples.series
-        guesses = list(starts(objective.grid, prior.shared, series))
+        guesses = list(first_guesses(objective.grid, prior.shared, series))
         _check_terms(objective.grid, *guesses[0])
         attempts = [(u, p, free) for u, p in guesses]
         if self.seeds:
@@ -277,9 +278,3 @@ def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
         values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
         for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
             raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")
-
-
-def _has_outliers(residuals: np.ndarray) -> bool:
-    """Whether a few residuals lie further out than Gaussian noise puts any, with the bulk setting the scale."""
-    bulk = max(1.5 * np.median(np.abs(residuals)), 0.5)
-    return len(residuals) >= 50 and 0 < np.mean(np.abs(residuals) > 1.5 * OUTLIER * bulk) < 0.1

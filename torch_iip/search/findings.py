@@ -55,6 +55,14 @@ class NoiseEstimate:
 
 
 @dataclass(frozen=True)
+class StartCount:
+    """How many starts were `tried` for a written model, and how many of them `reached` the best value."""
+
+    tried: int
+    reached: int
+
+
+@dataclass(frozen=True)
 class Curves:
     """The fitted solution over one run, on a grid that includes the sample times.
 
@@ -62,7 +70,7 @@ class Curves:
         t: (N,)
         states, state_errors: (N, U) every state, hidden or not, and its standard error.
         outputs, output_errors: (N, V) the same for each measured column.
-        simulated: (N, V) the columns from an independent simulation; NaN after a blow-up.
+        simulated: (N, V) the columns from a simulation that starts at the fitted first state; NaN after it fails.
     """
 
     t: np.ndarray
@@ -80,6 +88,7 @@ class Findings:
     Attributes:
         p: the system's parameters, of which those in `free` (P,) were fitted, with the `covariance` (P, P).
         scale: (U,) the typical size of each state.
+        neg_log_likelihood, starts: None where they do not apply, and in a file of format 1.
     """
 
     p: np.ndarray
@@ -94,3 +103,5 @@ class Findings:
     outliers: list[Outlier]
     warnings: list[str]
     confident: bool
+    neg_log_likelihood: float | None = None
+    starts: StartCount | None = None

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
+from torch import Tensor
 
 from ..errors import InputError
+from ..fitting.magnitudes import state_scales
 from ..fitting.noise import Noise, first_sigma, plausible_kinds
-from ..fitting.outliers import has_spikes
+from ..fitting.outliers import spikes
 from ..fitting.samples import Samples
-from ..fitting.starts import state_scales
+from ..fitting.slack import tight_slack
+from ..fitting.written import Written, WrittenFit
 from ..formulas.expression import number
 from ..formulas.forcing import INTERPOLATIONS
 from ..homotopy.loop import ImplicitTask, Task, alphas_between
@@ -17,6 +21,7 @@ from ..homotopy.path import Point, Stage
 from ..models.system import Condition, System
 from .continuation import Continuation, Outcome
 from .ladder import Ladder
+from .prior import Prior
 from .standing import Standing
 
 NOISE_KINDS = ("absolute", "relative", "common")
@@ -35,11 +40,13 @@ class GaussNewton:
             chooses between absolute and relative.
         robust: whether to discount outliers. Left out, it is done when the data show some.
         interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
+        effort: for a written model, the factor by which to prolong the search for its best optimum.
     """
 
     noise: str | float | Sequence[float] | None = None
     robust: bool | None = None
     interpolation: str = "smooth"
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         if self.noise is not None and not (
@@ -49,6 +56,8 @@ class GaussNewton:
                 f"noise={self.noise!r} cannot be used. Give one of {', '.join(NOISE_KINDS)}, or a positive standard "
                 "deviation, or leave it out."
             )
+        if not (isinstance(self.effort, Real) and _positive(self.effort)):
+            raise InputError(f"effort={self.effort!r} cannot be used. Give a positive factor, such as 5.")
         if self.interpolation not in INTERPOLATIONS:
             raise InputError(f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}.")
 
@@ -61,11 +70,13 @@ class GaussNewton:
 class GaussNewtonSolver:
     """Searches as the constraint tightens, then reads the path off the best model of each size.
 
+    A model that is written out in full is only fitted, and is the one rung of its ladder.
+
     Args:
         seeds: parameter vectors to start the search from.
     """
 
-    outcome: Outcome
+    outcome: Outcome | Written
     rungs: Standing
 
     def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
@@ -80,22 +91,29 @@ class GaussNewtonSolver:
             )
             system = replace(system, conditions=(*system.conditions, *fixed))
         self.samples = Samples(system, task.observations, method.interpolation)
+        self.prior = Prior(system, self.samples.count, len(runs))
+        self._points: dict[int, list[Tensor]] = {}
         with np.errstate(all="ignore"):
             self._noises = self._first_noises()
 
     def prepare(self) -> Iterator[Stage]:
-        continuation = Continuation(self.samples, self.seeds, self._remember, self.task.n_jobs)
-        self.outcome = yield from continuation.run(self._noises, self.method.robust is None)
-        self.rungs = self._remember(Ladder(self.outcome).rungs)
+        task, watch_outliers = self.task, self.method.robust is None
+        if any(task.system.searched):
+            continuation = Continuation(self.samples, self.prior, self.seeds, self._remember, task.n_jobs)
+            self.outcome = outcome = yield from continuation.run(self._noises, watch_outliers)
+            self.rungs = self._remember(Ladder(outcome).rungs)
+        else:
+            fit = WrittenFit(self.samples, self._noises, self.seeds, watch_outliers)
+            self.outcome = written = yield from fit.run(self.method.effort, task.n_jobs, task.journal.remembered)
+            self.rungs = Standing(written.exact.objective, (written.exact.fit,))
 
     def default_alphas(self) -> Sequence[float]:
         return alphas_between(*self._scores())
 
     def advance(self, alpha: float) -> Point:
         deviances, prices = self._scores()
-        index = (deviances + alpha * prices).argmin()
+        index = int((deviances + alpha * prices).argmin())
         objective, fit = self.rungs.objective, self.rungs.fits[index]
-        rows = objective.grid.knot_nodes[self.samples.row_knots]
         defects = fit.steps.defect * objective.link_weight
         diagnostics = {
             "loss/data": float(fit.trust @ fit.residuals**2),
@@ -105,12 +123,17 @@ class GaussNewtonSolver:
             "solver/iterations": fit.iterations,
             "solver/residual": float(np.abs(fit.steps.defect).max()),
         }
-        arrays = (*objective.system.split(fit.p), fit.u[rows], -2 * (defects * objective.link_weight)[rows])
-        m, constants, u, adjoint = (self.task.m.new_tensor(array) for array in arrays)
+        if index not in self._points:
+            rows = objective.grid.knot_nodes[self.samples.row_knots]
+            # The multipliers are the defects over the square of the slack, which rounding swamps if there is none.
+            slackened = objective.with_slack(np.maximum(objective.noise.slack, tight_slack(self.samples)))
+            arrays = (*objective.system.split(fit.p), fit.u[rows], slackened.multipliers(fit)[rows])
+            self._points[index] = [self.task.m.new_tensor(array) for array in arrays]
+        m, constants, u, adjoint = self._points[index]
         return Point(alpha, m, constants, u, adjoint, diagnostics)
 
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
-        prior, objective = self.outcome.search.prior, self.rungs.objective
+        prior, objective = self.prior, self.rungs.objective
         deviances, prices = np.array([(objective.deviance(fit), prior.price(fit.free)) for fit in self.rungs.fits]).T
         return deviances, prices
 
@@ -143,7 +166,9 @@ class GaussNewtonSolver:
         else:
             raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
         robust = self.method.robust
-        return [replace(noise, robust=has_spikes(samples, noise) if robust is None else robust) for noise in noises]
+        return [
+            replace(noise, robust=bool(spikes(samples, noise).any()) if robust is None else robust) for noise in noises
+        ]
 
 
 def check_size(system: System) -> None:

@@ -27,12 +27,7 @@ class Prior:
 
     def __init__(self, system: System, samples: int, runs: int) -> None:
         self.system, states = system, len(system.states)
-        fixed = [
-            *system.known,
-            *(formula for _, formula in system.outputs),
-            *(c.value for c in system.conditions),
-        ]
-        everywhere = {name for formula in fixed for name in formula.names}
+        everywhere = {name for formula in system.formulas for name in formula.names}
         index = {name: system.coefficient_count + i for i, name in enumerate(system.constant_names)}
         self.shared = np.array([i for name, i in index.items() if name in everywhere], np.int64)
         self._own = [[index[n] for n in term.names if n in index and n not in everywhere] for term in system.terms]

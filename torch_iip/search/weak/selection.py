@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.stats import chi2
 
+from ...formulas.solver import BlowUpError
 from ...models.field_simulation import simulate_field
-from ...models.simulation import BlowUpError
 from ..findings import Curves, Findings, NoiseEstimate
 from ..ranking import Ranking, doubts_about_choice
 from .method import WeakFormSolver

@@ -1,0 +1,121 @@
+"""What the data leave open at a written model's optimum. Every claim rests on another fit that does as well."""
+
+import itertools
+import math
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .descent import Descent, Foothold
+from .space import Space
+
+# A constant is open if the data allow it to be this many times larger or smaller,
+_FAR = 10.0
+# which is to say that the other unknowns make up for all but this much deviance: a likelihood-ratio test at 95%.
+_ALLOWED = 3.84
+# A constant whose standard error is below this share of it is determined, with no need to ask.
+_PLAINLY_DETERMINED = 0.1
+# Curves that differ by less than this, summed in squares of the noise, are the same.
+_SAME_CURVES = 1e-3
+_MOST_TO_SWAP = 10
+_COMBINATIONS = {name: getattr(operator, name) for name in ("sub", "add", "mul", "truediv")}
+
+
+@dataclass(frozen=True)
+class Ambiguity:
+    """Constants are named by their index.
+
+    Attributes:
+        open: those that the data do not determine.
+        combinations: pairs of those, with an operation whose result is determined all the same.
+        swaps: pairs that can be exchanged with no change to the fitted curves, and all the constants after that.
+    """
+
+    open: list[int]
+    combinations: list[tuple[int, str, int]]
+    swaps: list[tuple[tuple[int, int], np.ndarray]]
+
+
+def examine(descent: Descent, space: Space, best: Foothold) -> Ambiguity:
+    descent, constants = replace(descent, rtol=1e-6, tolerance=0.05, max_steps=40), descent.shooting.constants
+    slopes = best.misfit.slopes
+    inside = (best.unknowns > space.lower) & (best.unknowns < space.upper)
+    values, vectors = np.linalg.eigh(slopes.T @ slopes * np.outer(inside, inside) + np.diag(~inside))
+    covariance = vectors / np.maximum(values, 1e-16 * values.max(initial=0.0) + 1e-12) @ vectors.T
+    suspects = [i for i in range(constants) if inside[i] and covariance[i, i] > _PLAINLY_DETERMINED**2]
+    witnesses = {i: far for i in suspects if (far := _far_witness(descent, space, best, i, covariance)) is not None}
+    determined = [i for i in range(constants) if inside[i] and i not in witnesses]
+    combinations = list(_combinations(best.unknowns, witnesses))
+    return Ambiguity(list(witnesses), combinations, list(_swaps(descent, space, best, determined)))
+
+
+def _far_witness(
+    descent: Descent, space: Space, best: Foothold, index: int, covariance: np.ndarray
+) -> np.ndarray | None:
+    """Unknowns that fit about as well with this one far from its best value, if walking out to there finds some."""
+    chart, held = space.within_signs(best.unknowns), np.arange(len(best.unknowns)) == index
+    limit = best.deviance + _ALLOWED
+    # How the others follow, to first order. A valley may be straight in their logarithms, or in the values themselves.
+    follow = np.clip(covariance[index] / covariance[index, index], -3, 3)
+    for factor in (1 / _FAR, _FAR):
+        if not space.lower[index] <= best.unknowns[index] * factor <= space.upper[index]:
+            continue
+        here, x = best.unknowns, chart.place(best.unknowns)
+        slope = follow * np.sign(here[index])
+        for part in (0.15, 0.5, 1.0):
+            target = best.unknowns[index] * factor**part
+            guesses = [
+                chart.knee * np.sinh(x + slope * math.log(target / here[index])),
+                here + slope * np.hypot(chart.knee, here) * (target / here[index] - 1),
+            ]
+            guesses = [np.where(held, target, np.clip(guess, chart.lower, chart.upper)) for guess in guesses]
+            footholds = [foothold for guess in guesses if (foothold := descent.foothold(guess, chart))]
+            end = min(footholds, key=lambda foothold: foothold.deviance, default=None)
+            if end and end.deviance > best.deviance + 0.1:
+                end = descent(end.unknowns, chart.holding(held, end.unknowns), rival=limit)
+            if end is None or end.deviance > limit:
+                break
+            here, x = end.unknowns, chart.place(end.unknowns)
+            others = end.misfit.slopes * ~held
+            slope = np.where(held, 1.0, np.clip(np.linalg.lstsq(others, -end.misfit.slopes[:, index], 1e-7)[0], -3, 3))
+            slope *= np.sign(here[index])
+        else:
+            return here
+    return None
+
+
+def _combinations(best: np.ndarray, witnesses: dict[int, np.ndarray]) -> Iterator[tuple[int, str, int]]:
+    """For two open constants, the operation whose result stays the same where either is far from its best value."""
+    for i, j in itertools.combinations(witnesses, 2):
+        far = np.array([witnesses[i], witnesses[j]])
+        if np.abs(np.log(np.abs(far[:, [i, j]] / best[[i, j]]))).min() < 0.3:
+            continue
+        changes = {
+            sign: np.abs(operation(far[:, i], far[:, j]) / operation(best[i], best[j]) - 1).max()
+            for sign, operation in _COMBINATIONS.items()
+        }
+        # Where two large rates differ by a small one, their ratio is near 1 and so stays the same too.
+        steady = [sign for sign, change in changes.items() if change < 0.2]
+        if steady:
+            yield i, steady[0], j
+
+
+def _swaps(
+    descent: Descent, space: Space, best: Foothold, determined: list[int]
+) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+    if (descent.shooting.samples.source >= 0).all() or len(determined) > _MOST_TO_SWAP:
+        return
+    for i, j in itertools.combinations(determined, 2):
+        swapped, ratio = best.unknowns.copy(), best.unknowns[i] / best.unknowns[j]
+        swapped[[i, j]] = swapped[[j, i]]
+        allowed = (space.lower <= swapped).all() and (swapped <= space.upper).all()
+        if not (allowed and ratio > 0 and 0.05 < abs(math.log(ratio)) < 8):
+            continue
+        chart = space.within_signs(swapped).holding(np.isin(np.arange(len(swapped)), [i, j]), swapped)
+        end = replace(descent, max_steps=12)(swapped, chart)
+        if end and end.deviance < best.deviance + 1:
+            end = replace(descent, rtol=1e-8, tolerance=1e-5)(end.unknowns, chart)
+            if end and np.square(end.misfit.residuals - best.misfit.residuals).sum() < _SAME_CURVES:
+                yield (i, j), end.unknowns[: descent.shooting.constants]

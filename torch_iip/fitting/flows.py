@@ -1,0 +1,65 @@
+"""Links that are the solver's own flow from each node to the next, which is multiple shooting.
+
+Unlike a rule of fixed order they are accurate on any grid, however stiff the model and wherever its inputs jump.
+"""
+
+import numpy as np
+
+from ..formulas.solver import Accuracy, SimulationError
+from .grid import Grid, Steps
+from .samples import Samples
+
+_RTOL = 1e-9
+# A defect within so many tolerances of the solver is the solver's own, and counts as none.
+_UNRESOLVED = 10.0
+
+
+class Flows(Grid):
+    """The grid of a system with no terms on offer, whose states are about as large as `size` (U,)."""
+
+    def __init__(self, samples: Samples, pieces: np.ndarray, size: np.ndarray) -> None:
+        super().__init__(samples, pieces)
+        self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000 + 100 * len(self))
+        self._latest: tuple[Steps, np.ndarray] | None = None
+
+    def followed(self, first: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The solution (N, U) from each run's `first` state (runs, U); NaN where it cannot be had."""
+        u = np.zeros((len(self), first.shape[1]))
+        u[self.firsts] = first
+        return self._ends(u, p, 0.0, 1)[..., 0]
+
+    def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
+        defect = u - self._ends(u, p, 1.0, 1)[..., 0]
+        unresolved = _UNRESOLVED * _RTOL * (np.abs(u) + self.accuracy.floor * self.size)
+        return Steps(u, defect - np.clip(defect, -unresolved, unresolved))
+
+    def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
+        states = len(self.size)
+        if self._latest is None or self._latest[0].end is not steps.end:  # other weights often follow at one point
+            self._latest = steps, self._ends(steps.end, p, 1.0, 1 + states + len(p))[..., 1:]
+        slopes = self._latest[1][part]
+        own = np.broadcast_to(np.eye(states), (len(slopes), states, states))
+        to_constants = slopes[..., states + free] / self._units(p)[free]
+        rows = [-slopes[..., :states] / self.size, own, -to_constants, steps.defect[part, :, None]]
+        return np.concatenate(rows, axis=2) * weight[part, :, None]
+
+    def _ends(self, u: np.ndarray, p: np.ndarray, pull: float, width: int) -> np.ndarray:
+        """(N, U, W) where each link arrives, if the solution is pulled by this share to `u` at each node."""
+        solver, ends = self.system.solver(np.arange(len(p))), np.full((*u.shape, width), np.nan)
+        assert solver is not None
+        pulls = np.stack([np.full_like(u, pull), u], -1)
+        seeds, restarts = (self._units(p), self.size) if width > 1 else (None, None)
+        for nodes, forcing in zip(self.runs, self.samples.forcings, strict=True):
+            start = np.zeros((u.shape[1], width))
+            start[:, 0] = u[nodes.start]
+            try:
+                ends[nodes] = solver.solve(
+                    p, start, self.t[nodes], self.size, self.accuracy, forcing, seeds, pulls[nodes], restarts
+                )
+            except SimulationError:
+                break
+        return ends
+
+    @staticmethod
+    def _units(p: np.ndarray) -> np.ndarray:
+        return np.where(p != 0, np.abs(p), 1e-100)

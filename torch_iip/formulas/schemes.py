@@ -1,0 +1,78 @@
+"""The compiled solver's two schemes, as tables of one form.
+
+With J = df/du and f_t = df/dt at the start of a step of length h, stage s finds the slope k_s from
+
+    (I - gamma h J) k_s = f(t + nodes_s h, u + h sum_r stages_sr k_r) + sum_r coupling_sr k_r + drift_s h f_t,
+
+and the step ends at u + h sum_s weights_s k_s, with the error h sum_s error_s k_s. That is a Rosenbrock method, which
+needs no Newton iteration. With gamma, the coupling and the drift all zero, it is an explicit Runge-Kutta method.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ode import dormand_prince
+
+
+class Scheme(NamedTuple):
+    gamma: float
+    nodes: np.ndarray
+    stages: np.ndarray
+    coupling: np.ndarray
+    drift: np.ndarray
+    weights: np.ndarray
+    error: np.ndarray
+    dense: np.ndarray  # (stages, powers): the weights within a step, in powers of the part done. It may have none
+
+
+def _triangle(*rows: list[float]) -> np.ndarray:
+    return np.array([row + [0.0] * (len(rows) - len(row)) for row in rows])
+
+
+def _rodas5p() -> Scheme:
+    """Steinebach's L-stable pair of orders 5 and 4 (BIT 63, 27, 2023), which keeps its order on stiff forced problems.
+
+    It has no interpolant here: on a stiff state the error estimate vouches only for the end of a step.
+    """
+    gamma = 0.21193756319429014
+    sixth = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946]
+    nodes = [0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0]
+    drift = [gamma, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0.0, 0.0, 0.0]
+    stages = _triangle(
+        [],
+        [3.0],
+        [2.849394379747939, 0.45842242204463923],
+        [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+        [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+        sixth,
+        [*sixth, 1.0],
+        [*sixth, 1.0, 1.0],
+    )
+    coupling = _triangle(
+        [],
+        [-14.155112264123755],
+        [-17.97296035885952, -2.859693295451294],
+        [147.12150275711716, -1.41221402718213, 71.68940251302358],
+        [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+        [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471],
+        [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+         -28.087943162872662],
+        [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+         -54.66780262877968, -9.48861652309627],
+    )  # fmt: skip
+    # The published table is for the unknowns gamma h k_s.
+    weights, error = gamma * np.array([*sixth, 1.0, 1.0, 1.0]), gamma * np.eye(8)[-1]
+    return Scheme(
+        gamma, np.array(nodes), gamma * stages, gamma * coupling, np.array(drift), weights, error, np.zeros((8, 0))
+    )
+
+
+def _dormand_prince() -> Scheme:
+    stages, error, dense = map(
+        np.ascontiguousarray, (dormand_prince.STAGES, dormand_prince.ERROR, dormand_prince.DENSE)
+    )
+    return Scheme(0.0, dormand_prince.NODES, stages, np.zeros((7, 7)), np.zeros(7), stages[-1], error, dense)
+
+
+EXPLICIT, STIFF = _dormand_prince(), _rodas5p()

@@ -1,0 +1,161 @@
+"""The one solver for models made of formulas, stiff or not, with sensitivities. It needs no compiler but Numba.
+
+It takes Dormand and Prince's explicit steps until their stability limits them, and Rosenbrock steps until it no longer
+would. Both are one-step methods, so a stop costs nothing: a step ends at every jump or kink of an input.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import NumericalError
+from . import march
+from .expression import Expr
+from .forcing import Forcing
+from .stepping import scratch
+from .vector_field import TIME, VectorField, vector_field
+
+# A switch is spread over this many tolerances, so that the steps resolve it.
+_LAYER = 100.0
+_NO_INPUTS = march.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
+_NONE = np.zeros(0)
+_NO_PULLS = np.zeros((0, 0, 2))
+
+
+class SimulationError(NumericalError):
+    """The solution could not be continued past `time`. `t` (K,) and `u` (K, U) hold the part that was computed."""
+
+    _cause, _remedy = "The simulation ended at t = {:.10g}.", ""
+
+    def __init__(self, time: float, t: np.ndarray, u: np.ndarray) -> None:
+        super().__init__(time, t, u)
+        self.time, self.t, self.u = time, t, u
+
+    @property
+    def cause(self) -> str:
+        return self._cause.format(self.time)
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self._remedy} The error's attributes t and u hold the {len(self.t)} samples before that."
+
+
+class BlowUpError(SimulationError):
+    """A state or a rate grows without bound."""
+
+    _cause = "The model blows up or becomes singular at t = {:.10g}."
+    _remedy = "Simulate over a shorter time or from another state."
+
+
+class UndefinedError(SimulationError):
+    """A formula has no value where the solution leads."""
+
+    _cause = (
+        "The model cannot be evaluated at t = {:.10g}: a formula divides by zero, or takes a root or a logarithm of a "
+        "negative number."
+    )
+    _remedy = "Check the first state and the inputs, or guard the formula with abs."
+
+
+class BudgetError(SimulationError):
+    """The solver took all the steps that it was allowed."""
+
+    _cause = "The solver had spent its budget of steps at t = {:.10g}, with the solution still finite."
+    _remedy = "It moves far faster than the time asked for: simulate in stretches, each from the end of the last."
+
+
+_ERRORS = {march.SPENT: BudgetError, march.BLOWN_UP: BlowUpError, march.UNDEFINED: UndefinedError}
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How well to solve, and when to give up.
+
+    Attributes:
+        rtol, floor: a step may err by rtol * (|u| + floor * the size of that state).
+        leeway: how many times as much the sensitivities may err.
+        budget: the steps that may be tried, beyond one for each output and each break of an input.
+        ceiling: the multiple of its size at which a state has blown up.
+    """
+
+    rtol: float
+    floor: float = 1e-4
+    leeway: float = 10.0
+    budget: int = 10_000_000
+    ceiling: float = 1e100
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`."""
+
+    rates: Sequence[Expr]
+    states: Sequence[str]
+    inputs: Sequence[str] = ()
+    constants: Sequence[str] = ()
+
+    def solve(
+        self,
+        constants: np.ndarray,
+        start: np.ndarray,
+        t: np.ndarray,
+        size: np.ndarray,
+        accuracy: Accuracy,
+        forcing: Forcing | None = None,
+        seeds: np.ndarray | None = None,
+        pulls: np.ndarray | None = None,
+        restarts: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The states and their sensitivities (..., T, U, W) at the times `t` (T,), which rise or fall.
+
+        Args:
+            start: (..., U, W) at the first time: each state, then its derivatives in W - 1 directions.
+            size: (U,) the typical size of each state.
+            seeds: (C,) if the last C directions are those of the constants, the unit of each.
+            pulls: (T, U, 2) after each output, the share of the way by which each state is moved, and to where.
+            restarts: (U,) if the first U directions become those of the states after each pull, the unit of each.
+
+        Raises:
+            SimulationError: of the kind that names the cause.
+        """
+        states, width = start.shape[-2:]
+        out = np.empty((start.size // (states * width), len(t), states, width))
+        out[:, 0] = start.reshape(-1, states, width)
+        # A state that starts far below its size, as an infection does, must be followed down there.
+        first = np.abs(out[:, 0, :, 0])
+        atol = accuracy.rtol * accuracy.floor * np.minimum(np.where(first, first, size).min(0), size) + 1e-290
+        widths = _LAYER * accuracy.rtol * np.append(abs(t[-1] - t[0]), size)
+        columns = np.zeros(len(constants), np.int64) if seeds is None else np.arange(width - len(seeds), width)
+        # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
+        lands = pulls is not None or self._has_time
+        control = float(accuracy.rtol), float(accuracy.leeway), float(accuracy.ceiling), accuracy.budget, lands
+        field = self._sensitive_field if width > 1 else self._plain_field
+        table, first_constant = field.table.copy(), 1 + states + len(self.inputs)
+        table[first_constant : first_constant + len(constants) + len(widths)] = np.concatenate([constants, widths])
+        units = [_NONE if unit is None else _plain(unit) for unit in (seeds, restarts)]
+        work = columns, *units, size + first.max(0), atol, table
+        cause, done, time = march.march(
+            field.plan[:], field[1:], control, (forcing.pieces if self.inputs and forcing else _NO_INPUTS)[:],
+            work + scratch(field, len(self.inputs), width), _plain(t), _NO_PULLS if pulls is None else _plain(pulls), out,
+        )  # fmt: skip
+        if cause != march.DONE:
+            raise _ERRORS[cause](time, t[:done], out[0, :done, :, 0])
+        return out.reshape(*start.shape[:-2], *out.shape[1:])
+
+    @cached_property
+    def _has_time(self) -> bool:
+        return any(TIME in rate.names for rate in self.rates)
+
+    @cached_property
+    def _plain_field(self) -> VectorField:
+        return vector_field(self.rates, self.states, self.inputs, self.constants, sensitive=False)
+
+    @cached_property
+    def _sensitive_field(self) -> VectorField:
+        return vector_field(self.rates, self.states, self.inputs, self.constants, sensitive=True)
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """The kernel would be compiled again for an array that is strided or read-only."""
+    return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
