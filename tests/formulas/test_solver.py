@@ -54,7 +54,7 @@ def test_each_table_is_of_fifth_order_with_an_estimate_of_fourth(scheme):
 def test_the_error_follows_the_tolerance_on_prothero_and_robinsons_problem(rate):
     model, t = Model("x' = -k*(x - sin(t) - 2) + cos(t)", k=rate), np.array([0, 4.3, 10])
     for rtol in (1e-4, 1e-7, 1e-10):
-        x = model.solve([2], t, Accuracy(rtol, budget=3000))[:, 0]
+        x = model.solve([2], t, Accuracy(rtol, budget=5000, per_stop=1))[:, 0]
         assert np.abs(x - np.sin(t) - 2).max() < 10 * rtol
 
 
@@ -77,7 +77,7 @@ STIFF_PROBLEMS = {
 def test_the_classic_stiff_problems_and_their_sensitivities_agree_with_scipy(model, u0, t):
     expected = model.by_scipy(u0, t)
     size = np.abs(expected).max(0)
-    y = model.solve(u0, t, Accuracy(1e-9, leeway=1e3, budget=30_000), size=size, sensitive=True)
+    y = model.solve(u0, t, Accuracy(1e-9, leeway=1e3, budget=30_000, per_stop=1), size=size, sensitive=True)
     np.testing.assert_allclose(y[..., 0] / size, expected / size, atol=1e-6)
     name, value = next(iter(model.constants.items()))
     above, below = (model.by_scipy(u0, t, **{name: value * factor}) for factor in (1 + 1e-5, 1 - 1e-5))
@@ -89,7 +89,7 @@ def test_linear_systems_and_their_sensitivities_are_the_matrix_exponential(seed)
     a, b, c = 10 ** np.random.default_rng(seed).uniform(-1, 6, 3)
     matrix, u0 = np.array([[-a, b, 0], [a, -b - c, 0.5], [0, c, -0.7]]), np.array([1, 0, 0.5])
     LINEAR.constants = {"a": a, "b": b, "c": c}
-    y = LINEAR.solve(u0, [0, 0.7], Accuracy(1e-8, budget=5000), sensitive=True)[-1]
+    y = LINEAR.solve(u0, [0, 0.7], Accuracy(1e-8, budget=5000, per_stop=1), sensitive=True)[-1]
     np.testing.assert_allclose(y[:, :4], expm(0.7 * matrix) @ np.column_stack([u0, np.eye(3)]), atol=1e-6)
     in_a = expm_frechet(0.7 * matrix, 0.7 * a * np.array([[-1, 0, 0], [1, 0, 0], [0, 0, 0]]))[1] @ u0
     np.testing.assert_allclose(a * y[:, 4], in_a, atol=1e-5)
@@ -159,7 +159,7 @@ def test_a_tank_may_start_empty_and_may_run_dry():
 def test_each_failure_has_its_own_message_its_time_and_the_part_before(text, u0, error, time, words):
     t = np.array([0, 0.4, 0.9, 2])
     with pytest.raises(error, match=words) as caught:
-        Model(text).solve(u0, t, Accuracy(1e-10, budget=50_000))
+        Model(text).solve(u0, t, Accuracy(1e-10, budget=100_000))
     assert caught.value.time == pytest.approx(time, abs=0.01)
     assert len(caught.value.u) == max(np.searchsorted(t, time), 1)
     assert np.isfinite(caught.value.u).all()

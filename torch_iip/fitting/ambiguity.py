@@ -38,7 +38,7 @@ class Ambiguity:
     swaps: list[tuple[tuple[int, int], np.ndarray]]
 
 
-def examine(descent: Descent, space: Space, best: Foothold) -> Ambiguity:
+def examine(descent: Descent, best: Foothold, space: Space) -> Ambiguity:
     descent, constants = replace(descent, rtol=1e-6, tolerance=0.05, max_steps=40), descent.shooting.constants
     slopes = best.misfit.slopes
     inside = (best.unknowns > space.lower) & (best.unknowns < space.upper)
@@ -68,7 +68,7 @@ def _far_witness(
             target = best.unknowns[index] * factor**part
             guesses = [
                 chart.knee * np.sinh(x + slope * math.log(target / here[index])),
-                here + slope * np.hypot(chart.knee, here) * (target / here[index] - 1),
+                here + slope * chart.units(here) * (target / here[index] - 1),
             ]
             guesses = [np.where(held, target, np.clip(guess, chart.lower, chart.upper)) for guess in guesses]
             footholds = [foothold for guess in guesses if (foothold := descent.foothold(guess, chart))]
@@ -90,7 +90,7 @@ def _combinations(best: np.ndarray, witnesses: dict[int, np.ndarray]) -> Iterato
     """For two open constants, the operation whose result stays the same where either is far from its best value."""
     for i, j in itertools.combinations(witnesses, 2):
         far = np.array([witnesses[i], witnesses[j]])
-        if np.abs(np.log(np.abs(far[:, [i, j]] / best[[i, j]]))).min() < 0.3:
+        if np.abs(np.log(np.abs(far[:, [i, j]] / best[[i, j]]))).min(1).max() < 0.3:
             continue
         changes = {
             sign: np.abs(operation(far[:, i], far[:, j]) / operation(best[i], best[j]) - 1).max()

@@ -10,7 +10,7 @@ that would fling an unknown on which little depends to a limit from which nothin
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,10 @@ class Chart:
 
     def place(self, unknowns: np.ndarray) -> np.ndarray:
         return np.arcsinh(unknowns / self.knee)
+
+    def units(self, unknowns: np.ndarray) -> np.ndarray:
+        """How fast the unknowns change with x."""
+        return np.hypot(self.knee, unknowns)
 
     def holding(self, held: np.ndarray, unknowns: np.ndarray) -> "Chart":
         return Chart(self.knee, np.where(held, unknowns, self.lower), np.where(held, unknowns, self.upper))
@@ -77,7 +81,7 @@ class Descent:
 
     def foothold(self, unknowns: np.ndarray, chart: Chart) -> Foothold | None:
         """None where the model cannot be solved."""
-        units = np.hypot(chart.knee, unknowns)
+        units = chart.units(unknowns)
         try:
             misfit = self.likelihood(self.shooting.shoot(unknowns, units, self.rtol, self.pull))
         except SimulationError:
@@ -92,28 +96,19 @@ class Descent:
         here = self.foothold(np.clip(unknowns, chart.lower, chart.upper), chart)
         if here is None:
             return None
-        lowest, highest, x = map(chart.place, (chart.lower, chart.upper, here.unknowns))
-        centre, stiffness = (x, 0.0) if anchor is None else (chart.place(anchor.unknowns), anchor.reach**-2)
-        cost = here.deviance + stiffness * float(np.square(x - centre).sum())
-        radius, gains, model = _FIRST_RADIUS, [0.0], None
+        slope = _Slope(self, chart, anchor)
+        point, radius, gains = slope.at(here), _FIRST_RADIUS, [0.0]
         for steps_left in range(self.max_steps, 0, -1):
-            if model is None:
-                slopes = here.misfit.slopes
-                curvature, gradient = slopes.T @ slopes, here.misfit.residuals @ slopes + stiffness * (x - centre)
-                curvature.flat[:: len(x) + 1] += stiffness
-                model = _Model(curvature, gradient, x <= lowest, x >= highest)
-            if model.prospect < 0.1 * self.tolerance:
+            if point.model.prospect < 0.1 * self.tolerance:
                 break
-            target = np.clip(x + model.step(radius), lowest, highest)
-            step = target - x
-            inside = chart.knee * np.sinh(target)
-            trial = self.foothold(
-                np.where(target <= lowest, chart.lower, np.where(target >= highest, chart.upper, inside)), chart
-            )
-            reached = (
-                math.inf if trial is None else trial.deviance + stiffness * float(np.square(target - centre).sum())
-            )
-            gain, promise, length = cost - reached, model.gain(step), math.sqrt(step @ step)
+            trial, step = slope.step_from(point, radius)
+            promise, length = point.model.gain(step), math.sqrt(step @ step)
+            if length == 0:
+                break
+            # In a curved valley a good step climbs the wall. A short one from there may lead back to the floor.
+            if trial and point.cost - trial.cost < 0.25 * promise and trial.foresees(0.3 * length) < point.cost:
+                trial = min(trial, slope.step_from(trial, 0.3 * length)[0] or trial, key=lambda point: point.cost)
+            gain = point.cost - trial.cost if trial else -math.inf
             if gain < 0.25 * promise or gain <= 0:
                 radius = min(radius, length) * (0.5 if gain > 0 else 0.3)
             elif gain > 0.6 * promise:
@@ -122,16 +117,56 @@ class Descent:
                 if radius < _SMALLEST_RADIUS or 0 <= promise < 0.01 * self.tolerance:
                     break
                 continue
-            here, x, cost, model = trial, target, reached, None
+            point = trial
             gains.append(gain)
             # On a plateau the gains are small too, but they grow.
             if len(gains) > 3 and gain <= gains[-2] and sum(gains[-3:]) < self.tolerance:
                 break
-            if len(gains) > 10 and gain <= gains[-6] and cost - sum(gains[-8:]) / 8 * steps_left > rival:
-                return here
+            if len(gains) > 10 and gain <= gains[-6] and point.cost - sum(gains[-8:]) / 8 * steps_left > rival:
+                return point.foothold
         else:
-            return here
-        return Foothold(here.unknowns, here.units, here.misfit, converged=True)
+            return point.foothold
+        return replace(point.foothold, converged=True)
+
+
+@dataclass(frozen=True)
+class _Point:
+    foothold: Foothold
+    x: np.ndarray
+    cost: float
+    model: "_Model"
+
+    def foresees(self, radius: float) -> float:
+        """The cost after a step of this length, if the levels of noise shrink with the residuals."""
+        count = len(self.foothold.misfit.residuals)
+        return self.cost + count * math.log(max(1 - self.model.gain(self.model.step(radius)) / count, 1e-300))
+
+
+class _Slope:
+    """The cost of one descent, in the coordinates x: the deviance, and the pull of any anchor."""
+
+    def __init__(self, descent: Descent, chart: Chart, anchor: Anchor | None) -> None:
+        self.descent, self.chart = descent, chart
+        self.lowest, self.highest = chart.place(chart.lower), chart.place(chart.upper)
+        self.centre = chart.place(anchor.unknowns) if anchor else np.zeros(len(chart.knee))
+        self.stiffness = anchor.reach**-2 if anchor else 0.0
+
+    def at(self, foothold: Foothold) -> _Point:
+        x, misfit = self.chart.place(foothold.unknowns), foothold.misfit
+        curvature = misfit.slopes.T @ misfit.slopes
+        curvature.flat[:: len(x) + 1] += self.stiffness
+        gradient = misfit.residuals @ misfit.slopes + self.stiffness * (x - self.centre)
+        cost = misfit.deviance + self.stiffness * float(np.square(x - self.centre).sum())
+        return _Point(foothold, x, cost, _Model(curvature, gradient, x <= self.lowest, x >= self.highest))
+
+    def step_from(self, point: _Point, radius: float) -> tuple[_Point | None, np.ndarray]:
+        """Where the best step within `radius` and the bounds leads, if the model can be solved there; and the step."""
+        chart, x = self.chart, np.clip(point.x + point.model.step(radius), self.lowest, self.highest)
+        unknowns = np.where(
+            x <= self.lowest, chart.lower, np.where(x >= self.highest, chart.upper, chart.knee * np.sinh(x))
+        )
+        foothold = self.descent.foothold(unknowns, chart)
+        return self.at(foothold) if foothold else None, x - point.x
 
 
 class _Model:

@@ -69,7 +69,7 @@ class Exact:
         in_full = noise.slack.max() < tight_slack(grid.samples)
         for nodes, forcing in zip(grid.runs, grid.samples.forcings, strict=True):
             t = grid.t[nodes]
-            accuracy = Accuracy(1e-11, budget=1_000_000) if in_full else Accuracy(1e-7, budget=5000 + 30 * len(t))
+            accuracy = Accuracy(1e-11, budget=1_000_000) if in_full else Accuracy(1e-7, budget=5000, per_stop=30)
             try:
                 part = simulate(grid.system, fit.p, fit.u[nodes.start], t, noise.scale, forcing, accuracy)
             except SimulationError as error:

@@ -17,9 +17,9 @@ _UNRESOLVED = 10.0
 class Flows(Grid):
     """The grid of a system with no terms on offer, whose states are about as large as `size` (U,)."""
 
-    def __init__(self, samples: Samples, pieces: np.ndarray, size: np.ndarray) -> None:
-        super().__init__(samples, pieces)
-        self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000 + 100 * len(self))
+    def __init__(self, samples: Samples, size: np.ndarray, pieces: np.ndarray | None = None) -> None:
+        super().__init__(samples, np.ones(len(samples.knots), np.int64) if pieces is None else pieces)
+        self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000, per_stop=200)
         self._latest: tuple[Steps, np.ndarray] | None = None
 
     def followed(self, first: np.ndarray, p: np.ndarray) -> np.ndarray:

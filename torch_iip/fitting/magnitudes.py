@@ -8,70 +8,77 @@ from ..models.system import System
 from .samples import Samples
 
 
-def magnitudes(samples: Samples, trusts_starts: bool = True) -> dict[str, float]:
+class Balance:
     """A plausible size for every variable, from asking that the equations be balanced.
 
     Terms that are added should be of one size, the argument of a function near 1, and a rate near the state's size
     over the data's time scale. In logarithms that is a linear problem, and its answer changes with the units
     exactly as the variables do.
     """
-    system = samples.system
-    axes = np.eye(len(system.variables) + 1)
-    zeros: list[np.ndarray] = []  # forms in the logarithms of the variables, and 1, that should vanish
 
-    inputs = dict(zip(system.inputs, samples.inputs(samples.knots, samples.run).T, strict=True))
+    def __init__(self, samples: Samples, trusts_starts: bool = True) -> None:
+        self.system = system = samples.system
+        self._axes = np.eye(len(system.variables) + 1)
+        self._inputs = dict(zip(system.inputs, samples.inputs(samples.knots, samples.run).T, strict=True))
+        # Forms in the logarithms of the variables, and 1, that should vanish: from the equations, and from the data.
+        self._wishes: list[np.ndarray] = []
+        self._facts: list[np.ndarray] = []
+        for state, rate, output in zip(system.states, system.known, samples.source, strict=True):
+            if rate != ZERO:
+                pace = self._size(rate) - self._size(symbol(state)) + self._known(samples.time_scale)
+                # A hidden state need not move at the pace of the data. It may be a reservoir that hardly moves at all.
+                self._wishes.append(pace * (1.0 if output >= 0 else 0.1))
+        for condition in system.conditions:
+            if condition.value != ZERO:
+                self._wishes.append(0.3 * (self._size(symbol(condition.state)) - self._size(condition.value)))
+        for output, (_, formula) in enumerate(system.outputs):
+            self._measured(formula, samples.column(output))
+        for name, values in self._inputs.items():
+            self._measured(symbol(name), values)
+        for constant in system.constants if trusts_starts else ():
+            self._measured(symbol(constant.name), np.array([constant.start or 0.0]))
+        self._measured(symbol("t"), np.sqrt([samples.time_scale * samples.span]))
+        # Where nothing else decides, a state is as large as the data and a constant is near 1.
+        typical = self._known(np.exp(np.log(samples.spread).mean()))
+        self._facts += [1e-3 * (self._size(symbol(n)) - typical * (n in system.states)) for n in system.variables]
 
-    def known(value: float) -> np.ndarray:
-        return np.log(abs(value)) * axes[-1]
+    def sizes(self, rng: np.random.Generator | None = None) -> dict[str, float]:
+        """The best compromise. With `rng`, one that favours some of the wishes at random, since not all need hold."""
+        weights = np.ones(len(self._wishes)) if rng is None else 10 ** rng.uniform(-1.5, 0, len(self._wishes))
+        forms = np.array([*(weight * wish for weight, wish in zip(weights, self._wishes, strict=True)), *self._facts])
+        logarithms = np.linalg.lstsq(forms[:, :-1], -forms[:, -1])[0]
+        return dict(zip(self.system.variables, np.exp(logarithms).tolist(), strict=True))
 
-    def size(expr: Expr) -> np.ndarray:
-        if (
-            expr.op in ("exp", "pow")
-            and set(expr.names) <= set(inputs)
-            and 0 < (typical := _typical(expr, inputs)) < np.inf
-        ):
-            return known(typical)  # such as an Arrhenius factor, which may be far from 1
+    def _known(self, value: float) -> np.ndarray:
+        return np.log(abs(value)) * self._axes[-1]
+
+    def _measured(self, expr: Expr, values: np.ndarray) -> None:
+        if typical := np.sqrt(np.mean(np.square(values))):
+            self._facts.append(10 * (self._size(expr) - self._known(typical)))
+
+    def _size(self, expr: Expr) -> np.ndarray:
         if expr.op == "name":
-            return axes[system.variables.index(expr.value)]
+            return self._axes[self.system.variables.index(expr.value)]
         if expr.op == "number":
-            return known(expr.value or 1.0)
-        first, last = size(expr.args[0]), size(expr.args[-1]) if len(expr.args) > 1 else axes[-1] * 0
+            return self._known(expr.value or 1.0)
+        # Such as an Arrhenius factor, which is far from 1.
+        given = expr.op in ("exp", "pow") and set(expr.names) <= set(self._inputs)
+        if given and 0 < (typical := _typical(expr, self._inputs)) < np.inf:
+            return self._known(typical)
+        first = self._size(expr.args[0])
+        last = self._size(expr.args[-1]) if len(expr.args) > 1 else 0 * first
         if expr.op in ("add", "sub"):
-            zeros.append(first - last)
+            self._wishes.append(first - last)
             return (first + last) / 2
         if expr.op in ("mul", "truediv"):
             return first + last if expr.op == "mul" else first - last
         if expr.op == "pow" and expr.args[1].op == "number":
             return first * expr.args[1].value
         if expr.op in ("neg", "abs", "sqrt", "pow"):
-            zeros.append(last)
+            self._wishes.append(last)
             return first / 2 if expr.op == "sqrt" else first
-        zeros.append(first * (expr.op != "sign"))
+        self._wishes.append(first * (expr.op != "sign"))
         return 0 * first
-
-    def measured(expr: Expr, values: np.ndarray) -> None:
-        if typical := np.sqrt(np.nanmean(np.square(values))):
-            zeros.append(10 * (size(expr) - known(typical)))
-
-    for state, rate in zip(system.states, system.known, strict=True):
-        if rate != ZERO:
-            zeros.append(size(rate) - size(symbol(state)) + known(samples.time_scale))
-    for output, (_, formula) in enumerate(system.outputs):
-        measured(formula, samples.column(output))
-    for column, name in enumerate(system.inputs):
-        measured(symbol(name), np.concatenate([forcing.values[:, column] for forcing in samples.forcings]))
-    for constant in system.constants if trusts_starts else ():
-        measured(symbol(constant.name), np.array([constant.start or 0.0]))
-    for condition in system.conditions:
-        if condition.value != ZERO:
-            zeros.append(0.3 * (size(symbol(condition.state)) - size(condition.value)))
-    measured(symbol("t"), np.sqrt([samples.time_scale * samples.span]))
-    # Where nothing else decides, a state is as large as the data and a constant is near 1.
-    typical = known(np.exp(np.log(samples.spread).mean()))
-    zeros += [1e-3 * (size(symbol(name)) - typical * (name in system.states)) for name in system.variables]
-    forms = np.array(zeros)
-    logarithms = np.linalg.lstsq(forms[:, :-1], -forms[:, -1])[0]
-    return dict(zip(system.variables, np.exp(logarithms).tolist(), strict=True))
 
 
 def _typical(expr: Expr, values: dict[str, np.ndarray]) -> float:
@@ -82,7 +89,7 @@ def _typical(expr: Expr, values: dict[str, np.ndarray]) -> float:
 
 def state_scales(samples: Samples) -> np.ndarray:
     """(U,) the spread of each measured state, and the likely size of each hidden one."""
-    sizes = magnitudes(samples)
+    sizes = Balance(samples).sizes()
     return np.where(samples.source >= 0, samples.spread[samples.source], [sizes[s] for s in samples.system.states])
 
 
@@ -95,6 +102,14 @@ def exponents(system: System) -> set[str]:
         if node.op == "pow"
         for name in node.args[1].names
     }
+
+
+def logarithms(system: System) -> set[str]:
+    """The constants that stand for a logarithm, as in 10**lg or exp(a + b), and so have no sign to presume."""
+    nodes = (node for formula in system.formulas for node in formula.walk())
+    powers = (node for node in nodes if node.op == "exp" or (node.op == "pow" and node.args[0].op == "number"))
+    linear = (part for node in powers for _, part in node.args[-1].summands() if len(part.names) == 1)
+    return {part.names[0] for part in linear} & set(system.constant_names)
 
 
 def frequencies(samples: Samples) -> dict[int, np.ndarray]:

@@ -15,6 +15,8 @@ OUTLIER = 4.0
 LATE_CONDITION = 1e-6
 # Neighbouring residuals whose correlation is this many standard deviations above zero are plainly not noise.
 PLAIN_PATTERN = 4.5
+# A model that scores this much worse than the best has under 1% of its weight.
+RIVAL_MARGIN = 10.0
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 
 

@@ -12,7 +12,9 @@ from ..formulas.solver import Accuracy
 from .samples import Samples
 
 # A start that needs more steps than this, and so many more for each knot, is not worth following.
-_BUDGET, _BUDGET_A_KNOT = 2_000, 20
+_BUDGET, _BUDGET_A_KNOT = 2_000, 10
+# A finer tolerance than this is asked only of the winner, which gets many more.
+_FINE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ class Shooting:
         starts = np.zeros((*self.open.shape, 1 + constants))
         starts[..., 0], starts[..., 1:] = -values[self._openers], -slopes[self._openers] * seeds
         pulls = np.stack([-np.expm1(-pull * self._waits), self._data], -1) if pull else None
+        patience = 1 if rtol > _FINE else 30
+        accuracy = Accuracy(rtol, self._floor, 1e3, patience * _BUDGET, 1e12, patience * _BUDGET_A_KNOT)
         solutions, column = [], constants
         for start, open_, knots, forcing in zip(starts, self._open_states, self._knots, samples.forcings, strict=True):
             own = slice(column, column + len(open_))
@@ -87,8 +91,6 @@ class Shooting:
             y[:, 0], y[:, 1 + len(open_) :] = start[:, 0], start[:, 1:]
             y[open_, 0], y[open_, 1 + np.arange(len(open_))] = unknowns[own], units[own]
             t, pulled = samples.knots[knots], None if pulls is None else pulls[knots]
-            budget = (_BUDGET + _BUDGET_A_KNOT * len(t)) * (1 if rtol > 1e-7 else 30)
-            accuracy = Accuracy(rtol, self._floor, 1e3, budget, 1e12)
             solutions.append((self._solver.solve(p, y, t, self.size, accuracy, forcing, seeds, pulled), own))
             column = own.stop
 

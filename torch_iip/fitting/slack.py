@@ -1,5 +1,7 @@
 """The homotopy on the constraint, for one model: from a trajectory that follows the data to one that obeys it."""
 
+import math
+
 import numpy as np
 
 from .objective import Fit, Objective
@@ -12,6 +14,11 @@ LOOSE = 0.1
 def tight_slack(samples: Samples) -> float:
     """A slack at which a whole run drifts from the equation by less than the data can resolve."""
     return min(1e-4, 0.1 * samples.step / samples.span)
+
+
+def slack_price(samples: Samples) -> float:
+    """What slack of each state's own must gain, in deviance, to count as real."""
+    return math.log(samples.count) + len(samples.system.states)
 
 
 def tighten(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray, max_iter: int = 4) -> Fit:

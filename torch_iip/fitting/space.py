@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .descent import Chart
-from .magnitudes import exponents, frequencies
+from .magnitudes import Balance, exponents, frequencies, logarithms
+from .samples import Samples
 from .shooting import Shooting
 
 # Either way from its likely size, an unknown is a logarithm over this factor.
@@ -18,7 +19,7 @@ _STATE_SCATTER = 0.7
 
 
 class Space:
-    """The unknowns of `shooting`, for variables that are likely to have these `sizes`. Each array is (P,).
+    """The unknowns of the system of `samples`, in the order of `shooting`. Each array is (P,).
 
     Attributes:
         size: the likely size of each unknown.
@@ -27,8 +28,11 @@ class Space:
         presumed_positive: the constants whose sign the user has left open.
     """
 
-    def __init__(self, shooting: Shooting, sizes: dict[str, float]) -> None:
-        self.shooting, samples, system = shooting, shooting.samples, shooting.system
+    def __init__(self, samples: Samples) -> None:
+        # The user's starting values have no say in the likely sizes, so a poor one spoils only the starts near it.
+        self._balance, system = Balance(samples, trusts_starts=False), samples.system
+        sizes = self._balance.sizes()
+        self.shooting = shooting = Shooting(samples, np.array([sizes[state] for state in system.states]))
         constants, shape = system.constants, shooting.open.shape
 
         def joined(of_constants: Sequence | np.ndarray, of_states: object) -> np.ndarray:
@@ -46,7 +50,8 @@ class Space:
         self._is_exponent = flags([c.name in exponents(system) for c in constants])
         self._frequencies = frequencies(samples)
         # A state that swings through zero has no sign to keep, and nor has a hidden one beside it.
-        self._swings = flags([False] * len(constants), samples.signed)
+        self._swings = flags([c.name in logarithms(system) for c in constants], samples.signed)
+        self.presumed_positive &= ~self._swings
         first = np.full(shape, np.nan)
         for state, output in enumerate(samples.source):
             if output >= 0:
@@ -57,7 +62,7 @@ class Space:
         self.centre = np.where(np.isnan(self.given), np.where(np.isnan(self._seen), likely, self._seen), self.given)
 
     def within_signs(self, unknowns: np.ndarray) -> Chart:
-        """Logarithms, in which no unknown can change its sign, unless it is a state that swings."""
+        """Logarithms, in which no unknown can change its sign, but for a state that swings or a logarithm."""
         size, negative = np.abs(unknowns), (unknowns < 0) | (self.upper <= 0)
         knee = np.where(self._swings, self.size, np.minimum(self.size, np.where(size > 0, size, np.inf)) / _RANGE)
         reach = np.maximum(_RANGE * self.size, size)
@@ -76,17 +81,20 @@ class Space:
         scatter = np.where(self._is_constant, rng.choice(_SCATTERS) * self._breadth, _STATE_SCATTER)
         factors = 10 ** (np.where(self._is_exponent, _EXPONENT_SCATTER, scatter) * rng.standard_normal(count))
         trusts_user = rng.random() < 0.5
-        unknowns = np.where(trusts_user & (np.abs(self.given) > 0), self.given, self.size) * factors
+        sizes, size = self._balance.sizes(rng), self.size.copy()
+        size[: self.shooting.constants] = [sizes[name] for name in self.shooting.system.constant_names]
+        unknowns = np.where(trusts_user & (np.abs(self.given) > 0), self.given, size) * factors
         for index, peaks in self._frequencies.items():
             unknowns[index] = rng.choice(peaks) if rng.random() < 0.7 else unknowns[index]
-        unknowns[self._swings] = (0.5 * self.size * rng.standard_normal(count))[self._swings]
+        swing = np.where(self._is_constant, 4.0, 0.5 * self.size) * rng.standard_normal(count)
+        unknowns = np.where(self._swings, swing + trusts_user * np.nan_to_num(self.given), unknowns)
         # A datum that is lost in the noise says little of a state that grows from almost nothing.
         faint = ~self._swings & (self._seen < 0.05 * self.size) & (rng.random(count) < 0.5)
         unknowns = np.where(np.isnan(self._seen), unknowns, self._seen * np.where(faint, factors, 1.0))
         unknowns = np.where(self._measured_near_zero, 0.01 * unknowns, unknowns)
         flipped = signs & np.isnan(self._seen) & (rng.random(count) < max(0.25, 1 / max(count, 1)))
         flipped |= (self._is_exponent | ((self.lower < 0) & (self.lower > -np.inf))) & (rng.random(count) < 0.25)
-        return self._within_bounds(np.where(flipped, -unknowns, unknowns), rng)
+        return self._within_bounds(np.where(flipped & ~self._swings, -unknowns, unknowns), rng)
 
     def _within_bounds(self, unknowns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What is out of bounds is mirrored, or else drawn again among the six decades next to the bound it broke."""

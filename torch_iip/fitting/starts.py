@@ -5,9 +5,9 @@ the same result, and a killed search resumes from its last round.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -18,6 +18,8 @@ from ..homotopy.path import Stage
 from .descent import Descent, Foothold
 from .likelihood import Likelihood
 from .noise import Noise
+from .outliers import spikes
+from .samples import Samples
 from .space import Space
 
 # Deviances this close are the same value.
@@ -29,13 +31,15 @@ _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
 _PARENTS, _BRED = 6, 0.5
 # The pulls toward the data through which a start with slack goes, before the constraint is exact.
-_PULLS = (3.0, 0.5)
+PULLS = (3.0, 0.5)
 # In standard deviations of the correlation between neighbouring residuals.
 _SUSPECT_PATTERN = 2.0
 # How closely a condition inside a run must hold for a start, as a share of its state's size.
 _STRICTNESS = 1e-3
 # An optimum that trails the best by more than this is not worth finding exactly.
 _OUT_OF_REACH = 10.0
+_PULLED_STEPS = 60
+_CARRIED = 3
 
 
 @dataclass(frozen=True)
@@ -65,113 +69,173 @@ class Optimum:
 
 @dataclass(frozen=True)
 class Tally:
-    """The optima that so many starts have found, best first."""
+    """The optima that so many starts have found, best first. Scores within `same` count as one value."""
 
+    same: float
     tried: int = 0
     optima: tuple[Optimum, ...] = ()
 
+    def after(self, tried: int, found: Iterable[Optimum]) -> "Tally":
+        return Tally(self.same, tried, tuple(sorted((*self.optima, *found), key=lambda optimum: optimum.score)))
+
     def only(self, loose: bool) -> "Tally":
-        return Tally(self.tried, tuple(optimum for optimum in self.optima if optimum.loose == loose))
+        return replace(self, optima=tuple(optimum for optimum in self.optima if optimum.loose == loose))
 
     @property
     def score(self) -> float:
         return self.optima[0].score if self.optima else math.inf
 
-    @property
-    def reached(self) -> list[int]:
-        """The starts that reached the best value."""
-        return sorted({optimum.start for optimum in self.optima if optimum.score < self.score + SAME})
+    def reached(self, score: float | None = None) -> list[int]:
+        """The starts that got down to `score`, or to the best."""
+        limit = (self.score if score is None else score) + self.same
+        return sorted({optimum.start for optimum in self.optima if optimum.score < limit})
 
     def distinct(self, count: int) -> list[Optimum]:
         """The best optima whose values differ."""
         kept = list(self.optima[:1])
         for optimum in self.optima:
-            if len(kept) < count and optimum.score > kept[-1].score + SAME:
+            if len(kept) < count and optimum.score > kept[-1].score + self.same:
                 kept.append(optimum)
         return kept
 
 
 class Starts:
-    """Makes the starts and follows each down.
+    """Makes the starts for the system of `samples`, and follows each down.
 
     Args:
-        noises: the kinds of noise to consider.
+        noises: first guesses for each kind of noise that is to be considered.
+        seeds: constants to start from, before the user's own and any others.
+        n_jobs: for joblib.
+        remember: runs one round, or replays it from disk.
+
+    Attributes:
         trust: the weight of each entry of the samples.
-        seeds: unknowns to start from, before any others.
     """
 
-    last_pull = _PULLS[-1]
-
     def __init__(
-        self, space: Space, noises: Sequence[Noise], trust: np.ndarray, seeds: Sequence[np.ndarray] = ()
+        self,
+        samples: Samples,
+        noises: Sequence[Noise],
+        seeds: Sequence[np.ndarray],
+        n_jobs: int | None,
+        remember: Callable[[Callable[[], Entry]], Entry],
     ) -> None:
-        self.space, self.shooting, self.seeds = space, space.shooting, [*seeds, space.centre]
-        self.descents = [Descent(self.shooting, Likelihood(self.shooting, n, trust, _STRICTNESS)) for n in noises]
-        samples = self.shooting.samples
-        self._can_pull = bool((samples.source >= 0).any()) and samples.time_scale > samples.step
+        self.space, self.n_jobs, self.remember = Space(samples), n_jobs, remember
+        self.shooting, centre = self.space.shooting, self.space.centre
+        self.seeds = [*(np.concatenate([p, centre[len(p) :]]) for p in seeds), centre]
+        # No start knows the noise yet, so the robust loss has to wait. Until then, spikes are left out.
+        self.trust = 1.0 - spikes(samples, noises[0]) * noises[0].robust
+        # On many data, a tenth of a percent of the variance is lost in the error of a rough solution.
+        self._same = max(SAME, 1e-3 * samples.count)
+        likelihoods = (Likelihood(self.shooting, noise, self.trust, _STRICTNESS) for noise in noises)
+        self.descents = [Descent(self.shooting, each, tolerance=0.1 * self._same) for each in likelihoods]
+        can_pull = (samples.source >= 0).any() and samples.time_scale > samples.step
+        self._pulled_share = (0.75 if samples.swings > 3 else 0.15) if can_pull else 0.0
         order = np.argsort(samples.gauge[self.shooting.entries], kind="stable")
         self._in_columns = order[samples.measured[self.shooting.entries][order]]
 
-    def search(
-        self, effort: float, n_jobs: int | None, remember: Callable[[Callable[[], Entry]], Entry]
-    ) -> Generator[Stage, None, Tally]:
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"remember": None}  # a worker keeps no journal
+
+    def search(self, effort: float) -> Generator[Stage, None, Tally]:
         """Yield a stage after each round, until more starts are unlikely to do better."""
-        tally = Tally()
-        # The solver frees the interpreter's lock, so threads will do, and unlike processes they start at once.
-        workers = Parallel(n_jobs or get_active_backend()[1] or -1, prefer="threads", max_nbytes=None)
+        tally = Tally(self._same)
         while not self._is_settled(tally, effort):
             numbers = range(tally.tried, tally.tried + max(_ROUND, tally.tried // 4))
-            found = _from_arrays(remember(partial(self._round, workers, tally, numbers)))
-            tally = Tally(numbers.stop, tuple(sorted((*tally.optima, *found), key=lambda optimum: optimum.score)))
-            exact = tally.only(loose=False)
-            noise = self.descents[exact.optima[0].kind if exact.optima else 0].likelihood.noise
-            yield Stage("written", noise.kind, 0.0, 0, exact.score, tally.tried, len(exact.reached))
+            exact, loose = tally.only(loose=False), tally.only(loose=True)
+            rivals = exact.score + _OUT_OF_REACH, loose.score + _OUT_OF_REACH
+            parents = (loose if self.needs_slack(tally) else exact).distinct(_PARENTS)
+            jobs = (delayed(self._from_scratch)(number, parents, *rivals) for number in numbers)
+            tally = tally.after(numbers.stop, self._round(jobs))
+            judged = self._judged(tally)
+            noise = self.descents[judged.optima[0].kind if judged.optima else 0].likelihood.noise
+            yield Stage("written", noise.kind, 0.0, 0, judged.score, tally.tried, len(judged.reached()))
         return tally
+
+    def carried_over(self, tally: Tally) -> Tally:
+        """The leading optima of an excerpt, followed down on these data. Each stands for all the starts that found it."""
+        parts = tally.only(loose=False), tally.only(loose=True)
+        leaders = [
+            (optimum, set(part.reached(optimum.score)) - set(part.reached(optimum.score - 2 * tally.same)))
+            for part in parts[: 1 + self._slack_helps(tally)]
+            for optimum in part.distinct(_CARRIED)
+            if optimum.score < part.score + _OUT_OF_REACH
+        ]
+        jobs = [delayed(self._follow)(i, o.unknowns, o.kind, PULLS[1:] * o.loose) for i, (o, _) in enumerate(leaders)]
+        jobs += [delayed(self._follow)(len(jobs), self.space.centre, 0, ())] * bool(np.isfinite(self.space.given).any())
+        starts = [*(starts for _, starts in leaders), {len(self.seeds) - 1}]
+        found = (replace(optimum, start=start) for optimum in self._round(jobs) for start in starts[optimum.start])
+        return Tally(self._same).after(tally.tried, found)
+
+    def needs_slack(self, tally: Tally) -> bool:
+        """Whether slack lets the model follow the data with a clearly smaller variance than any exact solution has."""
+        return tally.only(loose=True).score < tally.only(loose=False).score - 0.2 * len(self._in_columns)
+
+    def _slack_helps(self, tally: Tally) -> bool:
+        """A longer record may need the slack that its excerpt could do without."""
+        return tally.only(loose=True).score < math.inf and self.shooting.samples.swings > 3
+
+    def _judged(self, tally: Tally) -> Tally:
+        """On a chaotic record no two starts agree without slack. They are judged with it, then."""
+        exact = tally.only(loose=False)
+        return tally.only(loose=True) if len(exact.reached()) < _AGREEING and self.needs_slack(tally) else exact
 
     def _is_settled(self, tally: Tally, effort: float) -> bool:
         """Whether several starts agree on the best value, and enough have failed to beat it since it was found."""
-        constants = self.shooting.constants
+        constants, judged = self.shooting.constants, self._judged(tally)
         if tally.tried >= effort * (100 + 40 * constants):
             return True
-        exact, loose = tally.only(loose=False), tally.only(loose=True)
-        # On a chaotic record no two starts agree without slack. They are judged with it, then.
-        judged = loose if len(exact.reached) < _AGREEING and needs_slack(tally, len(self._in_columns)) else exact
-        if len(judged.reached) < _AGREEING:
+        if len(reached := judged.reached()) < _AGREEING:
             return False
-        best = judged.optima[0]
-        suspect = best.negative or best.pattern > _SUSPECT_PATTERN
-        patience = effort * (4 + 2 * constants) * (4 if suspect else 1)
-        return tally.tried - judged.reached[0] >= patience
+        suspect = judged.optima[0].negative or judged.optima[0].pattern > _SUSPECT_PATTERN
+        return tally.tried - reached[0] >= effort * (4 + 2 * constants) * (4 if suspect else 1)
 
-    def _round(self, workers: Parallel, tally: Tally, numbers: range) -> Entry:
-        exact = tally.only(loose=False)
-        rivals = exact.score + _OUT_OF_REACH, tally.only(loose=True).score + _OUT_OF_REACH
-        parents = exact.distinct(_PARENTS)
-        found = workers(delayed(self._follow)(number, parents, *rivals) for number in numbers)
-        return _to_arrays([optimum for optima in found for optimum in optima])
+    def _round(self, jobs: Iterable[Any]) -> list[Optimum]:
+        def compute() -> Entry:
+            # The solver frees the interpreter's lock, so threads will do, and unlike processes they start at once.
+            workers = Parallel(self.n_jobs or get_active_backend()[1] or -1, prefer="threads", max_nbytes=None)
+            return _to_arrays([optimum for optima in workers(jobs) for optimum in optima])
+
+        return _from_arrays(self.remember(compute))
 
     @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
-    def _follow(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
-        rng, space, optima = np.random.default_rng(number), self.space, []
+    def _from_scratch(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
+        rng = np.random.default_rng(number)
         unknowns, kind = self._start(number, parents, rng), int(rng.integers(len(self.descents)))
-        if self._can_pull and number >= len(self.seeds) and rng.random() < self._pulled_share:
-            for pull in _PULLS:
-                last = pull == _PULLS[-1]
-                descent = replace(self.descents[kind], pull=pull, tolerance=0.03 if last else 1.0, max_steps=40)
-                if (
-                    end := descent(unknowns, space.within_signs(unknowns), rival=loose_rival if last else math.inf)
-                ) is None:
-                    break
-                unknowns = end.unknowns
-                optima += [self._optimum(end, number, kind, loose=True)] * last
+        pulls = PULLS if number >= len(self.seeds) and rng.random() < self._pulled_share else ()
+        return self._follow(number, unknowns, kind, pulls, rival, loose_rival)
+
+    @np.errstate(all="ignore")
+    def _follow(
+        self,
+        number: int,
+        unknowns: np.ndarray,
+        kind: int,
+        pulls: Sequence[float],
+        rival: float = math.inf,
+        loose_rival: float = math.inf,
+    ) -> list[Optimum]:
+        """Down under each of the `pulls`, then with the constraint exact, under each kind of noise, and past zero."""
+        space, optima = self.space, []
+        for pull in pulls:
+            last, descent = pull == PULLS[-1], replace(self.descents[kind], pull=pull, max_steps=_PULLED_STEPS)
+            descent = descent if last else replace(descent, tolerance=10 * self._same)
+            end = descent(unknowns, space.within_signs(unknowns), rival=loose_rival if last else math.inf)
+            if end is None:
+                break
+            if last:
+                end = self._released(descent, end, np.zeros_like(space.presumed_positive), loose_rival)
+                optima.append(self._optimum(end, number, kind, loose=True))
+                if end.deviance > max(loose_rival, rival):  # without its slack it would only be worse
+                    return optima
+            unknowns = end.unknowns
 
         chart = space.within_signs(unknowns)
         if (end := self.descents[kind](unknowns, chart, rival=rival)) is None:
             return optima
         for other in set(range(len(self.descents))) - {kind}:
-            if (
-                again := self.descents[other](end.unknowns, chart, rival=min(rival, end.deviance))
-            ) and again.deviance < end.deviance:
+            again = self.descents[other](end.unknowns, chart, rival=min(rival, end.deviance))
+            if again and again.deviance < end.deviance:
                 end, kind = again, other
         for positive in (space.presumed_positive & (end.unknowns >= 0), np.zeros_like(space.presumed_positive)):
             end = self._released(self.descents[kind], end, positive, rival)
@@ -209,15 +273,6 @@ class Starts:
         pattern = residuals[1:] @ residuals[:-1] / math.sqrt(len(residuals))
         negative = (self.space.presumed_positive & (end.unknowns < 0)).any()
         return Optimum(end.unknowns, end.deviance, number, kind, float(pattern), bool(negative), loose, end.converged)
-
-    @property
-    def _pulled_share(self) -> float:
-        return 0.75 if self.shooting.samples.swings > 3 else 0.15
-
-
-def needs_slack(tally: Tally, count: int) -> bool:
-    """Whether slack lets the model follow `count` data with a clearly smaller variance than any exact solution has."""
-    return tally.only(loose=True).score < tally.only(loose=False).score - 0.2 * count
 
 
 def _to_arrays(optima: list[Optimum]) -> Entry:

@@ -16,11 +16,12 @@ DONE, SPENT, BLOWN_UP, UNDEFINED = range(4)
 _EPS = float(np.finfo(float).eps)
 _NO: Any = np.False_  # Numba would compile `step` once more for a literal False
 _TICK = 64 * _EPS
-# Explicit steps are stable while h times the fastest rate is below 3.3. The scheme changes after `_PATIENCE` steps
-# beyond one of these values of that product.
-_STIFF_ABOVE, _MILD_BELOW, _PATIENCE = 2.0, 1.0, 5
-# So many attempts running, each shorter than this share of the time gone by, lead nowhere.
-_STALLED, _NO_PROGRESS = 1000, 1e-10
+# As a share of a state's size. With no limit, a tick next to a pole could throw the state anywhere.
+_MOST_JITTER = 1e-8
+# The scheme changes after this many steps running that suit the other one.
+_PATIENCE = 5
+# The steps have stalled if so many attempts add less than this share to the time gone by.
+_WINDOW, _NO_PROGRESS = 20_000, 1e-4
 # A stalled solution that would cross its whole range this many times in the time gone by has met a pole.
 _RUNAWAY = 1e4
 
@@ -31,7 +32,8 @@ class Control(NamedTuple):
     rtol: float
     leeway: float
     ceiling: float  # in units of each state's size; beyond it the solution has blown up
-    budget: int  # attempts, beyond one for each stop
+    budget: int  # attempts
+    per_stop: int  # more of them for each output and each stop
     lands: bool  # whether every output ends a step
 
 
@@ -57,37 +59,45 @@ def march(
     field, control = VectorField(Plan(*plan), *field_parts), Control(*control_parts)
     inputs, work = Inputs(*input_parts), Work(*work_parts)
     y, direction = work.y, -1.0 if t[-1] < t[0] else 1.0
+    # An explicit step on the fastest mode itself has h * rate near 4 rtol^(1/5), and is stable up to 3.3. Far longer
+    # ones show that this mode has died away, and only holds the steps back.
+    threshold = min(20 * control.rtol**0.2, 2.0)
     run(field.code, work.table, 0, field.ends[0])
     for outputs in out:
         # Time is `origin + clock`. The clock restarts at each stop, so that epoch seconds leave digits for small steps.
         origin, stop, clock, done = t[0], t[0], 0.0, 0
         piece, proposal = (0 if direction > 0 else len(inputs.breaks)), abs(t[-1] - t[0]) / 100
-        budget, votes, stalled = control.budget, 0, 0
+        budget, attempts, votes, earlier = control.budget, 0, 0, 0.0
         stiff = undefined = resumed = _NO
         _copy(outputs[0], y)
         while True:
             while done < len(t) and direction * (t[done] - origin - clock) <= 0:
                 _copy(y, outputs[done])
                 _pull(y, pulls, done, work.restarts)
-                done, budget = done + 1, budget + 1
+                done, budget = done + 1, budget + control.per_stop
             if done == len(t):
                 break
             if clock == stop - origin:
-                origin, clock, resumed, budget = stop, 0.0, _NO, budget + 1
+                origin, clock, resumed, budget = stop, 0.0, _NO, budget + control.per_stop
                 last = t[done] if control.lands else t[-1]
                 piece, stop = _next_stop(field, inputs, work, piece, origin, last, direction)
             goal = (t[done] if stiff and direction * (t[done] - stop) < 0 else stop) - origin
             arrives, gone = 1.01 * proposal >= abs(goal - clock), abs(origin - t[0] + clock)
             h = goal - clock if arrives else direction * proposal
-            stalled = stalled + 1 if abs(h) <= _NO_PROGRESS * gone + 1e-250 and not arrives else 0
-            if stalled > _STALLED or budget == 0:
-                return _cause(work, gone, undefined) if stalled else SPENT, done, origin + clock
-            budget -= 1
+            attempts += 1
+            if attempts % _WINDOW == 0:
+                if gone - earlier < _NO_PROGRESS * gone:
+                    return _cause(work, gone, undefined), done, origin + clock
+                earlier = gone
+            if undefined and proposal < _EPS * gone + 1e-250:
+                return _cause(work, gone, undefined), done, origin + clock
+            if attempts > budget:
+                return SPENT, done, origin + clock
 
             scheme, error = STIFF if stiff else EXPLICIT, np.inf
             if step(field, scheme, work, clock, h, resumed):
                 error = _error(scheme, control, work, h, _TICK * gone)
-            undefined, resumed = np.isnan(error) or (undefined and stalled > 0), not stiff
+            undefined, resumed = np.isnan(error) or (undefined and abs(h) < _TICK * gone), not stiff
             factor = min(max(0.9 * max(error, 1e-10) ** -0.2, 0.2), 6.0) if error < np.inf else 0.2
             # A step that was cut short to arrive says nothing against the longer one.
             proposal = max(proposal, abs(h) * factor) if arrives and factor > 1 else abs(h) * factor
@@ -99,9 +109,9 @@ def march(
                 _interpolate(work, h, (t[done] - origin - clock) / h, outputs[done])
                 done += 1
             if stiff:
-                votes = votes + 1 if abs(h) * _fastest_rate(field, work) < _MILD_BELOW else 0
+                votes = votes + 1 if abs(h) * _fastest_rate(field, work) < threshold / 2 else 0
             else:
-                votes = votes + 1 if _stiffness(control, work) > _STIFF_ABOVE else max(votes - 1, 0)
+                votes = votes + 1 if _stiffness(control, work) > threshold else max(votes - 1, 0)
                 _copy(work.slopes[len(scheme.nodes) - 1], work.slopes[0])
             if votes == _PATIENCE:
                 stiff, votes = not stiff, 0
@@ -158,7 +168,7 @@ def _error(scheme: Scheme, control: Control, work: Work, h: float, tick: float) 
             largest, check = max(largest, abs(trial[i, c])), check + estimate + trial[i, c]
         if not abs(check) < np.inf:
             return np.nan
-        jitter = tick * min(abs(slopes[0, i, 0]) + own, size / abs(h) * 1e-3 + own)
+        jitter = min(tick * (abs(slopes[0, i, 0]) + own), _MOST_JITTER * work.size[i])
         worst = max(worst, abs(h) * own / (work.atol[i] + control.rtol * size + jitter))
         worst = max(worst, abs(h) * others / (control.leeway * (work.atol[i] + control.rtol * largest) + tick * others))
     return worst

@@ -75,7 +75,7 @@ class Accuracy:
     Attributes:
         rtol, floor: a step may err by rtol * (|u| + floor * the size of that state).
         leeway: how many times as much the sensitivities may err.
-        budget: the steps that may be tried, beyond one for each output and each break of an input.
+        budget, per_stop: the steps that may be tried, and how many more for each output and each break of an input.
         ceiling: the multiple of its size at which a state has blown up.
     """
 
@@ -84,6 +84,7 @@ class Accuracy:
     leeway: float = 10.0
     budget: int = 10_000_000
     ceiling: float = 1e100
+    per_stop: int = 1_000
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,14 @@ class Solver:
         columns = np.zeros(len(constants), np.int64) if seeds is None else np.arange(width - len(seeds), width)
         # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
         lands = pulls is not None or self._has_time
-        control = float(accuracy.rtol), float(accuracy.leeway), float(accuracy.ceiling), accuracy.budget, lands
+        control = (
+            float(accuracy.rtol),
+            float(accuracy.leeway),
+            float(accuracy.ceiling),
+            accuracy.budget,
+            accuracy.per_stop,
+            lands,
+        )
         field = self._sensitive_field if width > 1 else self._plain_field
         table, first_constant = field.table.copy(), 1 + states + len(self.inputs)
         table[first_constant : first_constant + len(constants) + len(widths)] = np.concatenate([constants, widths])

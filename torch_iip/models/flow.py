@@ -53,7 +53,10 @@ def flow(
     if wanted:
         start[..., 1 : 1 + states] = np.eye(states)
     # Below the size at which the two tolerances meet, a state's error counts as absolute.
-    size, accuracy = np.full(states, max(atol / rtol, 1e-200)), Accuracy(_SHARE * rtol, 1.0, budget=_BUDGET)
+    size, accuracy = (
+        np.full(states, max(atol / rtol, 1e-200)),
+        Accuracy(_SHARE * rtol, 1.0, budget=_BUDGET, per_stop=20),
+    )
     try:
         values = solver.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
     except SimulationError:

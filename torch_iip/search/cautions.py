@@ -55,19 +55,26 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
     elif not (patterned and written.reached == 1):
         known = [_combination(exact, covariance, *combination) for combination in ambiguity.combinations]
         doubts += _undetermined(_names(exact, ambiguity.open), known)
-    if not failed and written.negative.any():
-        names = _listed(_names(exact, np.flatnonzero(written.negative)))
+    if not failed and len(written.negative):
+        names = _listed(_names(exact, written.negative))
         margin = (
-            f"is worse by {written.sign_gain / 2:.3g} in log likelihood" if written.sign_gain < math.inf else "fails"
+            f"is worse by {written.other_signs / 2:.3g} in log likelihood"
+            if written.other_signs < math.inf
+            else "fails"
         )
         notes.append(
             f"Negative: {names}. The best fit with positive constants {margin}. If that sign is impossible, the "
             "model is at fault; a bound, as in k >= 0, shows the positive fit."
         )
-    elif not failed and written.sign_gain < -SAME:
+    elif not failed and written.other_signs < -SAME:
         notes.append(
             "A fit with a negative constant is slightly better, but within what noise explains, so this is the best "
             "positive one. To allow that sign, give the constant a negative starting value or bound."
+        )
+    if written.forgone > SAME:
+        notes.append(
+            f"Far larger constants that almost cancel fit a little better, by {written.forgone / 2:.2g} in log "
+            "likelihood. That is too little to believe in such a coincidence; give starting values to see it."
         )
     return doubts, notes
 

@@ -12,16 +12,16 @@ from joblib import Parallel, delayed
 
 from ..errors import InputError, NumericalError
 from ..fitting.grid import Grid
-from ..fitting.noise import Noise
+from ..fitting.noise import RIVAL_MARGIN, Noise
 from ..fitting.objective import Fit, Objective
 from ..fitting.outliers import despiked, has_outliers
 from ..fitting.refinement import first_grid
 from ..fitting.samples import Samples
-from ..fitting.slack import tight_slack
+from ..fitting.slack import slack_price, tight_slack
 from ..fitting.variances import most_likely
 from ..homotopy.path import Stage
 from .guesses import guesses as first_guesses
-from .moves import RIVAL_MARGIN, Search
+from .moves import Search
 from .prior import Prior
 from .standing import Standing
 
@@ -193,8 +193,8 @@ class Continuation:
         return standing
 
     def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
-        slack_price = math.log(self.samples.count) + len(self.samples.system.states)
-        scored = [(search.score(standing.objective, fit) + disturbed * slack_price, fit) for fit in standing.fits]
+        price = slack_price(self.samples) if disturbed else 0.0
+        scored = [(search.score(standing.objective, fit) + price, fit) for fit in standing.fits]
         self._scored += scored
         return Outcome(search, standing, disturbed, scored[0][0], loose)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..fitting.grid import Grid
-from ..fitting.magnitudes import magnitudes
+from ..fitting.magnitudes import Balance
 from ..fitting.samples import Samples, Series
 from ..formulas.expression import derivative, evaluate
 
@@ -17,7 +17,7 @@ _REACH = 30.0
 def guesses(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Trajectories (N, U) and parameters to start from: one, unless the constants `shared` may have rival optima."""
     samples, system = grid.samples, grid.system
-    sizes = magnitudes(samples)
+    sizes = Balance(samples).sizes()
     lower, upper = system.bounds[:, system.coefficient_count :]
     centre = np.array([sizes[c.name] if c.start is None else c.start for c in system.constants])
     open_ = [i for i in shared - system.coefficient_count if system.constants[i].start is None]

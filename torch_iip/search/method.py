@@ -13,7 +13,7 @@ from ..fitting.noise import Noise, first_sigma, plausible_kinds
 from ..fitting.outliers import spikes
 from ..fitting.samples import Samples
 from ..fitting.slack import tight_slack
-from ..fitting.written import Written, WrittenFit
+from ..fitting.written import Written, fit_written
 from ..formulas.expression import number
 from ..formulas.forcing import INTERPOLATIONS
 from ..homotopy.loop import ImplicitTask, Task, alphas_between
@@ -103,8 +103,8 @@ class GaussNewtonSolver:
             self.outcome = outcome = yield from continuation.run(self._noises, watch_outliers)
             self.rungs = self._remember(Ladder(outcome).rungs)
         else:
-            fit = WrittenFit(self.samples, self._noises, self.seeds, watch_outliers)
-            self.outcome = written = yield from fit.run(self.method.effort, task.n_jobs, task.journal.remembered)
+            fit = fit_written(self.samples, self._noises, self.seeds, watch_outliers, self.method.effort, task)
+            self.outcome = written = yield from fit
             self.rungs = Standing(written.exact.objective, (written.exact.fit,))
 
     def default_alphas(self) -> Sequence[float]:

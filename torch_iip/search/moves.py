@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fitting.noise import RIVAL_MARGIN
 from ..fitting.objective import Fit, Objective
 from ..fitting.refinement import refined
 from .landscape import Landscape, Proposal
@@ -16,8 +17,6 @@ from .standing import Standing
 BEAM = 4
 # Proposals that are refitted in full in one round.
 _REFITS = 4
-# A model that scores this much worse than the best has under 1% of its weight.
-RIVAL_MARGIN = 10.0
 _ROUNDS = 12
 
 

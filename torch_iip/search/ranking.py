@@ -6,11 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy.special import softmax
 
-from ..fitting.noise import RESOLUTION
+from ..fitting.noise import RESOLUTION, RIVAL_MARGIN
 from ..models.expansion import equation_lines, term_table
 from ..models.system import System
 from .findings import Candidate
-from .moves import RIVAL_MARGIN
 
 _MAX_RIVALS = 8
 # Where no model fits exactly, a smaller one leads if it gives up less than this share of each column's variance.

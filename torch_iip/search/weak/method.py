@@ -9,11 +9,11 @@ from operator import attrgetter
 import numpy as np
 import torch
 
+from ...fitting.noise import RIVAL_MARGIN
 from ...fitting.quadratic import Quadratic
 from ...homotopy.loop import Task, alphas_between
 from ...homotopy.path import Point, Stage
 from ..landscape import Landscape
-from ..moves import RIVAL_MARGIN
 from ..prior import Prior
 from .denoising import denoise
 from .moments import Linearised, Moments

@@ -1,0 +1,161 @@
+"""From where a start ended to the final numbers: converged in full, on an accurate solution, with outliers weighed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .descent import Anchor, Descent, Foothold
+from .exact import Exact
+from .flows import Flows
+from .likelihood import Likelihood
+from .noise import PLAIN_PATTERN, Noise
+from .objective import Objective
+from .outliers import has_outliers
+from .slack import tight_slack, tighten
+from .space import Space
+from .starts import PULLS, SAME, Optimum
+
+# The slack at which the smoother takes a solution as it is, however far below the noise a state may start.
+_NO_SLACK = 1e-14
+# The fitted curves get about this many points, or one for each sample.
+_NODES = 400
+# Unknowns that the data leave open are drawn toward their likely size, as far as this much deviance will pay for.
+_TRIFLE = 0.01
+# The least curvature in the logarithms at which there is nothing to tidy: a standard error of a tenth.
+_WELL_DETERMINED = 100.0
+# A fit is a coincidence if the constants that achieve it fill this much less room, in -2 log of the volume.
+_COINCIDENCE = 6.0
+_REWEIGHTINGS = 8
+
+
+@dataclass(frozen=True)
+class Polished:
+    """A final fit.
+
+    Attributes:
+        shot: the descent that reached it, and its end. None if no single shot can follow it, as on a chaotic record.
+        forgone: the deviance that was given up to do without a coincidence.
+    """
+
+    exact: Exact
+    shot: tuple[Descent, Foothold] | None = None
+    forgone: float = 0.0
+
+
+class Polish:
+    """For the kinds of noise and the `trust` in each entry of the samples with which the starts were made.
+
+    Args:
+        watch_outliers: whether to turn to the robust loss if the residuals call for it.
+    """
+
+    def __init__(self, space: Space, noises: Sequence[Noise], trust: np.ndarray, watch_outliers: bool) -> None:
+        self.space, self.shooting, self.samples = space, space.shooting, space.shooting.samples
+        self.noises, self.trust, self.watch_outliers = noises, trust, watch_outliers
+
+    def exact(self, optimum: Optimum) -> Polished | None:
+        """From an optimum with no slack."""
+        descent = self._descent(self.noises[optimum.kind], self.trust)
+        if (best := self._settled(descent, optimum.unknowns)) is None:
+            return None
+        end = self._tidied(descent, best)
+        forgone = end.deviance - best.deviance
+        # Without the coincidence, another kind of noise may be the likelier.
+        for other in (self._descent(noise, self.trust) for noise in self.noises if forgone > SAME):
+            if (again := self._held_near(other, end)) and again.deviance < end.deviance - SAME:
+                descent, end = other, again
+
+        noise, trust = descent.likelihood.noise, self.trust
+        exact = self._as_exact(end, noise)
+        patterned = exact.objective.is_patterned(exact.fit, PLAIN_PATTERN)
+        if self.watch_outliers and not patterned and has_outliers(exact.fit.residuals):
+            noise = replace(noise, robust=True)
+            exact = self._as_exact(end, noise)
+        for _ in range(_REWEIGHTINGS):
+            if np.abs(exact.fit.trust - trust).max() < 0.01:
+                break
+            descent = self._descent(noise, trust := exact.fit.trust)
+            end = self._settled(descent, end.unknowns) or end
+            exact = self._as_exact(end, noise)
+        return Polished(exact, (descent, end), forgone) if exact.fit.cost < math.inf else None
+
+    def tightened(self, optimum: Optimum) -> Polished | None:
+        """From an optimum with slack, by the smoother, which closes the slack without losing the data."""
+        shooting, noise, free = self.shooting, self.noises[optimum.kind], np.arange(self.shooting.constants)
+        units = self.space.within_signs(optimum.unknowns).units(optimum.unknowns)
+        shot = shooting.shoot(optimum.unknowns, units, Descent.rtol, PULLS[-1])
+        noise = self._scaled(noise, Likelihood(shooting, noise, self.trust)(shot).sigma, shot.u)
+        objective = Objective(Flows(self.samples, shooting.size), noise.with_slack(tight_slack(self.samples)))
+        fit = objective.with_slack(1.0).minimise(shot.u, optimum.unknowns[free], free, 8, 1.0)
+        fit = tighten(objective, fit.u, fit.p, free, max_iter=10)
+        for _ in range(3):
+            objective = objective.rescaled(fit).with_slack(0.1 * tight_slack(self.samples))
+            fit = objective.minimise(fit.u, fit.p, free, 20, 1e-4)
+        # A slack that the trajectory still leans on has not been closed.
+        closed = np.square(fit.steps.defect * objective.link_weight).sum() < 0.01 * fit.squares < math.inf
+        return Polished(Exact(objective, fit)) if closed else None
+
+    def _descent(self, noise: Noise, trust: np.ndarray) -> Descent:
+        return Descent(self.shooting, Likelihood(self.shooting, noise, trust), rtol=1e-8, tolerance=1e-5)
+
+    def _settled(self, descent: Descent, unknowns: np.ndarray) -> Foothold | None:
+        """At the optimum in all that the data determine. What they do not is kept from running off for a trifle."""
+        end = None
+        for _ in range(10):
+            last, end = end, descent(unknowns, self.space.within_signs(unknowns), Anchor(unknowns, 10.0))
+            if end is None or (last is not None and last.deviance - end.deviance < 0.1 * _TRIFLE):
+                return end or last
+            unknowns = end.unknowns
+        return end
+
+    def _held_near(self, descent: Descent, end: Foothold | None) -> Foothold | None:
+        """The same, on a leash so short that no valley is followed."""
+        for _ in range(3):
+            end = end and descent(end.unknowns, self.space.within_signs(end.unknowns), Anchor(end.unknowns, 1.0))
+        return end
+
+    def _tidied(self, descent: Descent, best: Foothold) -> Foothold:
+        """Among unknowns that fit as well, those nearest to their likely sizes, or to the user's starting values."""
+        space, slopes = self.space, best.misfit.slopes
+        if np.linalg.eigvalsh(slopes.T @ slopes).min(initial=math.inf) > _WELL_DETERMINED:
+            return best
+        chart, rough = space.within_signs(best.unknowns), replace(descent, rtol=1e-6, tolerance=1e-3)
+        likely = np.where(space.centre * best.unknowns > 0, space.centre, np.copysign(space.size, best.unknowns))
+        users = descent.foothold(space.centre, space.within_signs(space.centre))
+        never_above = max(users.deviance, best.deviance) if users else math.inf
+        for reach in (1.0, 5.0, 100.0):
+            near = rough(best.unknowns, chart, Anchor(likely, reach))
+            if near is None or np.abs(chart.place(near.unknowns) - chart.place(best.unknowns)).max() < math.log(2):
+                break
+            near = self._held_near(descent, near)
+            if near and near.deviance <= min(best.deviance + _allowance(best, near), never_above):
+                return replace(near, converged=near.converged or best.converged)
+        return best
+
+    def _as_exact(self, end: Foothold, noise: Noise) -> Exact:
+        gaps, p = self.samples.gaps, end.unknowns[: self.shooting.constants]
+        # Half of the nodes are spread evenly over the time, and half over the samples.
+        pieces = np.where(gaps > 0, np.ceil(_NODES / 2 * (gaps / gaps.sum() + 1 / len(gaps))), 1)
+        grid = Flows(self.samples, self.shooting.size, pieces.astype(np.int64))
+        u = grid.followed(self.shooting.first_states(end.unknowns), p)
+        objective = Objective(grid, self._scaled(noise, end.misfit.sigma, u).with_slack(_NO_SLACK))
+        fit = objective.minimise(u, p, np.arange(len(p)), max_iter=0)
+        return Exact(objective, replace(fit, converged=end.converged))
+
+    def _scaled(self, noise: Noise, sigma: np.ndarray, u: np.ndarray) -> Noise:
+        """With these levels, and with the sizes that the hidden states turned out to have."""
+        largest = np.nan_to_num(np.abs(u).max(0))
+        scale = np.where((self.samples.source < 0) & (largest > 0), largest, noise.scale)
+        return replace(noise, sigma=sigma, scale=scale)
+
+
+def _allowance(best: Foothold, tidier: Foothold) -> float:
+    """The deviance that tidying may cost: a trifle, unless the best fit needs a coincidence.
+
+    Two huge rates that cancel but for a thousandth can follow a little of the noise. The evidence, by Laplace's
+    approximation in the logarithms, charges for how exactly they must cancel.
+    """
+    room = [np.log1p(np.linalg.svd(end.misfit.slopes, compute_uv=False) ** 2).sum() for end in (best, tidier)]
+    return float(room[0] - room[1]) if room[0] - room[1] > _COINCIDENCE else _TRIFLE
