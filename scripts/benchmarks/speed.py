@@ -18,10 +18,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pysindy as ps
+import scipy.integrate
 import sindy
 import torch
 import torchdiffeq
 from problems import Problem, lorenz, same_terms, van_der_pol
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor, nn
 
 import torch_iip as iip
@@ -158,11 +160,39 @@ def discovery() -> Iterator[Row]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             library = sindy.weak_form(problem.t, 2, 0.05)
+            features, rates = np.asarray(library.fit_transform(data)), library.convert_u_dot_integral(data)
             for threshold in np.geomspace(0.01, 2, sindy.THRESHOLDS):
-                ps.SINDy(ps.STLSQ(threshold), library).fit(data, t=problem.t)
+                ps.STLSQ(threshold).fit(features, rates)
 
-    ours, theirs = seconds(lambda: iip.discover(data, problem.t, basis="poly:2"), sweep, budget=10)
-    yield "discover, Lorenz, 1,000 samples; PySINDy's weak form at 15 thresholds", ours, theirs
+    ours, theirs = seconds(lambda: iip.discover(data, problem.t, basis="poly:2"), sweep, budget=20)
+    yield "discover, Lorenz, 1,000 samples; PySINDy's weak library, once, at 15 thresholds", ours, theirs
+
+
+def driven() -> Iterator[Row]:
+    """A damped Duffing oscillator under a random input that is joined by straight lines."""
+    t = 0.05 * np.arange(100_000)
+    u = gaussian_filter1d(np.random.default_rng(0).normal(0, 3, len(t)), 3)
+
+    def rate(y: np.ndarray, time: float) -> tuple[float, float]:
+        k = min(int(time / 0.05), len(values) - 2)
+        force = values[k] + (values[k + 1] - values[k]) * (time / 0.05 - k)
+        return y[1], force - 0.5 * y[1] - y[0] - 0.2 * y[0] ** 3
+
+    def lsoda(rtol: float) -> np.ndarray:
+        """Through `odeint`, SciPy's quickest way to it, told where the kinks are."""
+        return scipy.integrate.odeint(rate, [0, 0], t, rtol=rtol, atol=rtol / 100, tcrit=t, mxstep=10**6)
+
+    values = u.tolist()
+    exact = lsoda(1e-13)
+    table = pd.DataFrame({"t": t, "u": u, "x": exact[:, 0]})[:100]
+    result = iip.discover(table, equations="x' = v; v' = u - 0.5*v - x - 0.2*x**3", interpolation="linear")
+    ours = partial(result.simulate, [0, 0], t, inputs={"u": u})
+    error = np.abs(ours() - exact).max()
+    rtol = next((rtol for rtol in 10.0 ** -np.arange(6, 13) if np.abs(lsoda(rtol) - exact).max() <= error), 1e-12)
+    for level, name in ((rtol, "at the same error"), (1e-6, "at a loose tolerance")):
+        errors = f"errors {error:.0e} and {np.abs(lsoda(level) - exact).max():.0e}"
+        mine, theirs = seconds(ours, partial(lsoda, level), budget=10)
+        yield f"simulate, 100,000 driven samples; LSODA {name} ({errors})", mine, theirs
 
 
 def scaling() -> Iterator[Row]:
@@ -217,7 +247,7 @@ def start_up() -> Iterator[Row]:
     yield "torch-iip --help; importing torch", ours, theirs
 
 
-CASES = {case.__name__: case for case in (papers_problem, network, stiff, discovery, scaling, wide, start_up)}
+CASES = {case.__name__: case for case in (papers_problem, network, stiff, discovery, driven, scaling, wide, start_up)}
 
 
 def main() -> None:

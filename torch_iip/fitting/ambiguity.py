@@ -30,7 +30,7 @@ class Ambiguity:
     Attributes:
         open: those that the data do not determine.
         combinations: pairs of those, with an operation whose result is determined all the same.
-        swaps: pairs that can be exchanged with no change to the fitted curves, and all the constants after that.
+        swaps: pairs that can be exchanged with no change to the fitted curves, and all the unknowns after that.
     """
 
     open: list[int]
@@ -118,4 +118,4 @@ def _swaps(
         if end and end.deviance < best.deviance + 1:
             end = replace(descent, rtol=1e-8, tolerance=1e-5)(end.unknowns, chart)
             if end and np.square(end.misfit.residuals - best.misfit.residuals).sum() < _SAME_CURVES:
-                yield (i, j), end.unknowns[: descent.shooting.constants]
+                yield (i, j), end.unknowns

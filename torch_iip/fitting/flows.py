@@ -20,7 +20,7 @@ class Flows(Grid):
     def __init__(self, samples: Samples, size: np.ndarray, pieces: np.ndarray | None = None) -> None:
         super().__init__(samples, np.ones(len(samples.knots), np.int64) if pieces is None else pieces)
         self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000, per_stop=200)
-        self._latest: tuple[Steps, np.ndarray] | None = None
+        self._latest: dict[int, tuple[np.ndarray, bytes, np.ndarray]] = {}
 
     def followed(self, first: np.ndarray, p: np.ndarray) -> np.ndarray:
         """The solution (N, U) from each run's `first` state (runs, U); NaN where it cannot be had."""
@@ -29,19 +29,24 @@ class Flows(Grid):
         return self._ends(u, p, 0.0, 1)[..., 0]
 
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
-        defect = u - self._ends(u, p, 1.0, 1)[..., 0]
+        defect = u - self._hops(u, p, 1)[..., 0]
         unresolved = _UNRESOLVED * _RTOL * (np.abs(u) + self.accuracy.floor * self.size)
         return Steps(u, defect - np.clip(defect, -unresolved, unresolved))
 
     def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
         states = len(self.size)
-        if self._latest is None or self._latest[0].end is not steps.end:  # other weights often follow at one point
-            self._latest = steps, self._ends(steps.end, p, 1.0, 1 + states + len(p))[..., 1:]
-        slopes = self._latest[1][part]
+        slopes = self._hops(steps.end, p, 1 + states + len(p))[part, :, 1:]
         own = np.broadcast_to(np.eye(states), (len(slopes), states, states))
         to_constants = slopes[..., states + free] / self._units(p)[free]
         rows = [-slopes[..., :states] / self.size, own, -to_constants, steps.defect[part, :, None]]
         return np.concatenate(rows, axis=2) * weight[part, :, None]
+
+    def _hops(self, u: np.ndarray, p: np.ndarray, width: int) -> np.ndarray:
+        """The ends of the links that set out from `u`. The latest are kept, since other weights often follow."""
+        latest = self._latest.get(width)
+        if latest is None or latest[0] is not u or latest[1] != p.tobytes():
+            latest = self._latest[width] = u, p.tobytes(), self._ends(u, p, 1.0, width)
+        return latest[2]
 
     def _ends(self, u: np.ndarray, p: np.ndarray, pull: float, width: int) -> np.ndarray:
         """(N, U, W) where each link arrives, if the solution is pulled by this share to `u` at each node."""

@@ -1,7 +1,6 @@
 """What size the constants and the hidden states are likely to have, before anything is fitted."""
 
 import numpy as np
-from scipy.signal import detrend, find_peaks
 
 from ..formulas.expression import ZERO, Expr, derivative, evaluate, symbol
 from ..models.system import System
@@ -133,8 +132,8 @@ def _peaks(samples: Samples) -> np.ndarray:
     for series in samples.series:
         t, values = max(series, key=lambda run: len(run[0]))
         if len(t) > 4:
-            even = detrend(np.interp(np.linspace(t[0], t[-1], len(t)), t, values))
+            even = np.interp(np.linspace(t[0], t[-1], len(t)), t, values - values.mean())
             power = np.abs(np.fft.rfft(even * np.hanning(len(t)), 8 * len(t)))
-            tops = find_peaks(power)[0]
+            tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
             peaks.append(tops[np.argsort(-power[tops])[:3]] * np.pi * (len(t) - 1) / (4 * len(t) * np.ptp(t)))
     return np.concatenate(peaks)

@@ -13,8 +13,10 @@ RESOLUTION = 1e-4
 OUTLIER = 4.0
 # A condition inside a run holds to this share of its state's size. One that opens the run holds exactly.
 LATE_CONDITION = 1e-6
-# Neighbouring residuals whose correlation is this many standard deviations above zero are plainly not noise.
-PLAIN_PATTERN = 4.5
+# Neighbouring residuals whose correlation is so many standard deviations above zero may not be noise, or plainly are not.
+SUSPECT_PATTERN, PLAIN_PATTERN = 3.0, 4.5
+# With fewer values than this, a weaker correlation does not clear them.
+ENOUGH_TO_SEE_A_PATTERN = 200
 # A model that scores this much worse than the best has under 1% of its weight.
 RIVAL_MARGIN = 10.0
 _MEDIAN_OF_HALF_NORMAL = 0.6745

@@ -11,11 +11,11 @@ from .exact import Exact
 from .flows import Flows
 from .likelihood import Likelihood
 from .noise import PLAIN_PATTERN, Noise
-from .objective import Objective
+from .objective import Fit, Objective
 from .outliers import has_outliers
-from .slack import tight_slack, tighten
+from .slack import LOOSE, tight_slack, tighten
 from .space import Space
-from .starts import PULLS, SAME, Optimum
+from .starts import LOOSE_PULL, SAME, Optimum
 
 # The slack at which the smoother takes a solution as it is, however far below the noise a state may start.
 _NO_SLACK = 1e-14
@@ -85,17 +85,17 @@ class Polish:
         """From an optimum with slack, by the smoother, which closes the slack without losing the data."""
         shooting, noise, free = self.shooting, self.noises[optimum.kind], np.arange(self.shooting.constants)
         units = self.space.within_signs(optimum.unknowns).units(optimum.unknowns)
-        shot = shooting.shoot(optimum.unknowns, units, Descent.rtol, PULLS[-1])
-        noise = self._scaled(noise, Likelihood(shooting, noise, self.trust)(shot).sigma, shot.u)
+        shot = shooting.shoot(optimum.unknowns, units, Descent.rtol, LOOSE_PULL)
+        # What a pull leaves unexplained overstates the noise, and so does the roughness of a coarse record.
+        sigma = np.minimum(Likelihood(shooting, noise, self.trust)(shot).sigma, noise.sigma)
+        noise = self._scaled(noise, sigma, shot.u)
         objective = Objective(Flows(self.samples, shooting.size), noise.with_slack(tight_slack(self.samples)))
-        fit = objective.with_slack(1.0).minimise(shot.u, optimum.unknowns[free], free, 8, 1.0)
+        fit = objective.with_slack(LOOSE).minimise(shot.u, optimum.unknowns[free], free[:0], 4, 1.0)
         fit = tighten(objective, fit.u, fit.p, free, max_iter=10)
-        for _ in range(3):
+        for _ in range(3 if _is_closed(objective, fit) else 0):
             objective = objective.rescaled(fit).with_slack(0.1 * tight_slack(self.samples))
             fit = objective.minimise(fit.u, fit.p, free, 20, 1e-4)
-        # A slack that the trajectory still leans on has not been closed.
-        closed = np.square(fit.steps.defect * objective.link_weight).sum() < 0.01 * fit.squares < math.inf
-        return Polished(Exact(objective, fit)) if closed else None
+        return Polished(Exact(objective, fit)) if _is_closed(objective, fit) else None
 
     def _descent(self, noise: Noise, trust: np.ndarray) -> Descent:
         return Descent(self.shooting, Likelihood(self.shooting, noise, trust), rtol=1e-8, tolerance=1e-5)
@@ -149,6 +149,11 @@ class Polish:
         largest = np.nan_to_num(np.abs(u).max(0))
         scale = np.where((self.samples.source < 0) & (largest > 0), largest, noise.scale)
         return replace(noise, sigma=sigma, scale=scale)
+
+
+def _is_closed(objective: Objective, fit: Fit) -> bool:
+    """Whether the trajectory has ceased to lean on the slack."""
+    return bool(np.square(fit.steps.defect * objective.link_weight).sum() < 0.01 * fit.squares < math.inf)
 
 
 def _allowance(best: Foothold, tidier: Foothold) -> float:

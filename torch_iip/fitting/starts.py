@@ -31,7 +31,9 @@ _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
 _PARENTS, _BRED = 6, 0.5
 # The pulls toward the data through which a start with slack goes, before the constraint is exact.
-PULLS = (3.0, 0.5)
+_PULLS = (8.0, 3.0, 0.6)
+# Starts with slack are compared under this one, which is still enough to hold a chaotic model to its data.
+LOOSE_PULL = _PULLS[1]
 # In standard deviations of the correlation between neighbouring residuals.
 _SUSPECT_PATTERN = 2.0
 # How closely a condition inside a run must hold for a start, as a share of its state's size.
@@ -161,7 +163,7 @@ class Starts:
             for optimum in part.distinct(_CARRIED)
             if optimum.score < part.score + _OUT_OF_REACH
         ]
-        jobs = [delayed(self._follow)(i, o.unknowns, o.kind, PULLS[1:] * o.loose) for i, (o, _) in enumerate(leaders)]
+        jobs = [delayed(self._follow)(i, o.unknowns, o.kind, _PULLS[1:] * o.loose) for i, (o, _) in enumerate(leaders)]
         jobs += [delayed(self._follow)(len(jobs), self.space.centre, 0, ())] * bool(np.isfinite(self.space.given).any())
         starts = [*(starts for _, starts in leaders), {len(self.seeds) - 1}]
         found = (replace(optimum, start=start) for optimum in self._round(jobs) for start in starts[optimum.start])
@@ -202,7 +204,7 @@ class Starts:
     def _from_scratch(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
         rng = np.random.default_rng(number)
         unknowns, kind = self._start(number, parents, rng), int(rng.integers(len(self.descents)))
-        pulls = PULLS if number >= len(self.seeds) and rng.random() < self._pulled_share else ()
+        pulls = _PULLS if number >= len(self.seeds) and rng.random() < self._pulled_share else ()
         return self._follow(number, unknowns, kind, pulls, rival, loose_rival)
 
     @np.errstate(all="ignore")
@@ -218,12 +220,12 @@ class Starts:
         """Down under each of the `pulls`, then with the constraint exact, under each kind of noise, and past zero."""
         space, optima = self.space, []
         for pull in pulls:
-            last, descent = pull == PULLS[-1], replace(self.descents[kind], pull=pull, max_steps=_PULLED_STEPS)
-            descent = descent if last else replace(descent, tolerance=10 * self._same)
-            end = descent(unknowns, space.within_signs(unknowns), rival=loose_rival if last else math.inf)
+            compared, descent = pull == LOOSE_PULL, replace(self.descents[kind], pull=pull, max_steps=_PULLED_STEPS)
+            descent = descent if compared else replace(descent, tolerance=10 * self._same)
+            end = descent(unknowns, space.within_signs(unknowns), rival=loose_rival if compared else math.inf)
             if end is None:
                 break
-            if last:
+            if compared:
                 end = self._released(descent, end, np.zeros_like(space.presumed_positive), loose_rival)
                 optima.append(self._optimum(end, number, kind, loose=True))
                 if end.deviance > max(loose_rival, rival):  # without its slack it would only be worse

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,17 +16,14 @@ from .descent import Descent
 from .exact import Exact
 from .excerpt import excerpt
 from .flows import Flows
-from .noise import RIVAL_MARGIN, Noise
+from .noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
 from .objective import Objective
 from .polish import Polish
 from .samples import Samples
 from .slack import slack_price, tight_slack
 from .space import Space
-from .starts import SAME, Starts, Tally
+from .starts import Starts, Tally
 from .variances import most_likely
-
-# In standard deviations of the correlation between neighbouring residuals. Below it, slack has nothing to explain.
-_SUSPECT_PATTERN = 1.5
 
 
 @dataclass(frozen=True)
@@ -76,14 +73,19 @@ def fit_written(
 
 def _conclusion(starts: Starts, polish: Polish, tally: Tally) -> Written:
     judged, loose = tally.only(loose=False), tally.only(loose=True)
-    final = next(filter(None, map(polish.exact, judged.distinct(3))), None)
-    if starts.needs_slack(tally) and (tightened := polish.tightened(loose.optima[0])):
-        to_beat = final.exact.neg_log_likelihood - SAME if final else math.inf
-        final, judged = (tightened, loose) if tightened.exact.neg_log_likelihood < to_beat else (final, judged)
+    final = polish.tightened(loose.optima[0]) if starts.needs_slack(tally) else None
+    if final is None or judged.score < 2 * final.exact.neg_log_likelihood + 2 * RIVAL_MARGIN + judged.same:
+        shot = next(filter(None, map(polish.exact, judged.distinct(3))), None)
+        final, judged = (shot, judged) if shot else (final, loose)
+    else:
+        judged = loose
     if final is None:
         raise NumericalError(_failure(starts.space, tally))
-    exact, best = final.exact, judged.optima[0]
-    ambiguity = examine(*final.shot, starts.space) if final.shot else None
+    best, ambiguity = judged.optima[0], final.shot and examine(*final.shot, starts.space)
+    if ambiguity and (twin := _preferred_twin(ambiguity, starts.space)) is not None:
+        final = polish.exact(replace(best, unknowns=twin)) or final
+        ambiguity = final.shot and examine(*final.shot, starts.space)
+    exact = final.exact
     others = (optimum.deviance for optimum in judged.optima if optimum.negative != best.negative)
     return Written(
         exact=exact,
@@ -98,8 +100,22 @@ def _conclusion(starts: Starts, polish: Polish, tally: Tally) -> Written:
     )
 
 
+def _preferred_twin(ambiguity: Ambiguity, space: Space) -> np.ndarray | None:
+    """Where two constants can be swapped, rounding must not decide the order.
+
+    It is that of the user's starting values. Without those, the one written first is the larger, as absorption is.
+    """
+    for (i, j), twin in ambiguity.swaps:
+        given = np.abs(space.given[[i, j]])
+        kept, exchanged = (np.nansum(np.abs(np.log(np.abs(twin[order]) / given))) for order in ([j, i], [i, j]))
+        if exchanged < kept or (exchanged == kept and abs(twin[i]) > abs(twin[j])):
+            return twin
+    return None
+
+
 def _needed_slack(exact: Exact, size: np.ndarray) -> np.ndarray | None:
-    if not exact.objective.is_patterned(exact.fit, _SUSPECT_PATTERN):
+    few = exact.objective.samples.count < ENOUGH_TO_SEE_A_PATTERN
+    if not exact.objective.is_patterned(exact.fit, SUSPECT_PATTERN / (2 if few else 1)):
         return None
     samples, fit, u = exact.objective.samples, exact.fit, exact.fit.u[exact.objective.grid.knot_nodes]
     tight = Objective(Flows(samples, size), exact.objective.noise.with_slack(tight_slack(samples)))
@@ -129,8 +145,9 @@ def _rivals(tally: Tally, exact: Exact, ambiguity: Ambiguity | None) -> list[tup
     p, best, errors = exact.fit.p, tally.optima[0], np.sqrt(exact.covariance(exact.variance(False)).diagonal())
     determined = errors < 0.5 * np.abs(p)
     determined[ambiguity.open if ambiguity else []] = False
-    others = [(twin, 0.0) for _, twin in ambiguity.swaps] if ambiguity else []
-    for optimum in tally.optima:
+    others = [(twin[: len(p)], 0.0) for _, twin in ambiguity.swaps] if ambiguity else []
+    # Slack shifts an optimum, so those that were found with it cannot be compared with the final one.
+    for optimum in tally.only(loose=False).optima:
         if optimum.score < best.score + RIVAL_MARGIN and optimum.converged and optimum.negative <= best.negative:
             others.append((optimum.unknowns[: len(p)], optimum.score - best.score))
     kept = [(p, 0.0)]

@@ -57,13 +57,9 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
         doubts += _undetermined(_names(exact, ambiguity.open), known)
     if not failed and len(written.negative):
         names = _listed(_names(exact, written.negative))
-        margin = (
-            f"is worse by {written.other_signs / 2:.3g} in log likelihood"
-            if written.other_signs < math.inf
-            else "fails"
-        )
+        gap = f" by {written.other_signs / 2:.3g} in log likelihood" if written.other_signs < math.inf else ""
         notes.append(
-            f"Negative: {names}. The best fit with positive constants {margin}. If that sign is impossible, the "
+            f"Negative: {names}. With positive constants the fit is worse{gap}. If that sign is impossible, the "
             "model is at fault; a bound, as in k >= 0, shows the positive fit."
         )
     elif not failed and written.other_signs < -SAME:

@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 from ..errors import InputError, NumericalError
 from ..fitting.grid import Grid
-from ..fitting.noise import RIVAL_MARGIN, Noise
+from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
 from ..fitting.objective import Fit, Objective
 from ..fitting.outliers import despiked, has_outliers
 from ..fitting.refinement import first_grid
@@ -36,9 +36,6 @@ _DENSE_LIMIT = 400
 # More candidates than this are searched through shortlists, of which at most `_SHORTLISTS` are drawn up.
 _WIDE = 800
 _SHORTLISTS = 4
-_ENOUGH_TO_SEE_A_PATTERN = 200
-# In standard deviations of the correlation between neighbouring residuals.
-_SUSPECT_PATTERN = 3.0
 # Scores this close are as good as equal.
 _NO_GAIN = 1.0
 # A kind of noise under which the winner trails by more than this is not worth a search of its own.
@@ -167,9 +164,9 @@ class Continuation:
                 break
         loose, reached_exact = trail[0][1], len(trail) == len(slacks)
         exact = self._outcome(search, standing, False, loose)
-        residuals_are_white = not standing.objective.is_patterned(standing.best, _SUSPECT_PATTERN)
+        residuals_are_white = not standing.objective.is_patterned(standing.best, SUSPECT_PATTERN)
         if reached_exact and best_score > exact.score - _NO_GAIN:
-            if residuals_are_white and self.samples.count >= _ENOUGH_TO_SEE_A_PATTERN:
+            if residuals_are_white and self.samples.count >= ENOUGH_TO_SEE_A_PATTERN:
                 return exact
             # No slack on the way did better, but one of each state's own might.
             best_on_the_way = self.remember(lambda: search.moved(loose, loose.objective.with_slack(1.0)))
