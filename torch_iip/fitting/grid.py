@@ -39,6 +39,7 @@ class Grid:
         knot: (N,) the knot at or after each node.
         knot_nodes: (K,) the node of each knot.
         nodes: (n,) the node of each entry of the samples.
+        entries: (n,) its place in a flat array (N, gauges).
         firsts: the nodes at which runs start.
         runs: the nodes of each run.
     """
@@ -48,6 +49,7 @@ class Grid:
         self.knot = np.repeat(np.arange(len(pieces)), pieces)
         self.knot_nodes = np.cumsum(pieces) - 1
         self.nodes = self.knot_nodes[samples.knot]
+        self.entries = self.nodes * (len(self.system.outputs) + len(self.system.conditions)) + samples.gauge
         self.h = (samples.gaps / pieces)[self.knot]
         self._remaining = self.knot_nodes[self.knot] - np.arange(len(self.knot))
         self.t = samples.knots[self.knot] - self._remaining * self.h
@@ -73,9 +75,9 @@ class Grid:
         return self.system.points(self.t, u, self._node_inputs, p)
 
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
-        start = u[self._previous]
+        start = u.take(self._previous, 0)
         end_rate = self._rates(2, u, p)
-        start_rate = self._rates(0, start, p) if self.system.inputs else end_rate[self._previous]
+        start_rate = self._rates(0, start, p) if self.system.inputs else end_rate.take(self._previous, 0)
         middle = hermite_simpson.interpolate(start, u, start_rate, end_rate, self.h, self._half)
         defect = hermite_simpson.defect(start, u, start_rate, self._rates(1, middle, p), end_rate, self.h)
         return Cubics(u, defect, start, start_rate, end_rate, middle)
@@ -85,10 +87,14 @@ class Grid:
         assert isinstance(steps, Cubics)
         system = self.system
         weights, wrt = system.weights(p), system.directions(free)
-        start, middle, end = (
-            system.rates.linearise(system.points(t[part], u[part], inputs[part], p), weights, wrt)[1]
-            for (t, inputs), u in zip(self._places, (steps.start, steps.middle, steps.end), strict=True)
-        )
+
+        def slopes(place: int, u: np.ndarray) -> np.ndarray:
+            t, inputs = self._places[place]
+            return system.rates.linearise(system.points(t[part], u[part], inputs[part], p), weights, wrt)[1]
+
+        middle, end = slopes(1, steps.middle), slopes(2, steps.end)
+        # Unless an input jumps there, a step starts as the one before it ended.
+        start = slopes(0, steps.start) if system.inputs or len(end) < len(self) else end.take(self._previous, 0)
         return hermite_simpson.linearise(steps.defect[part], start, middle, end, self.h[part], weight[part])
 
     def carry_over(self, steps: Steps, target: "Grid") -> np.ndarray:

@@ -100,11 +100,13 @@ class Objective:
 
     def predictions(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """(N, gauges) what would be measured at each node."""
+        if self.samples.gauged_states is not None:
+            return u[:, self.samples.gauged_states]
         return self.system.gauges(self.grid.points(u, p), self._gauge_weights)
 
     def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
         steps = self.grid.steps(u, p)
-        residuals, _ = self._compare(self.predictions(u, p)[self.grid.nodes, self.samples.gauge])
+        residuals, _ = self._compare(self.predictions(u, p).take(self.grid.entries))
         squared, trust, charge = residuals**2, np.ones(len(residuals)), 0.0
         if self.noise.robust:
             # r^2 up to the cut-off c, then c^2 (2 - c^2 / r^2): smooth, and bounded so that a gross error has no pull.
@@ -260,11 +262,19 @@ class Objective:
         return links
 
     def _data_rows(self, fit: Fit, free: np.ndarray) -> np.ndarray:
-        system, at = self.system, (self.grid.nodes, self.samples.gauge)
-        wrt = system.directions(free[free >= system.coefficient_count])
-        values, slopes = system.gauges.linearise(self.grid.points(fit.u, fit.p), self._gauge_weights, wrt)
-        root = np.sqrt(fit.trust)
-        return np.column_stack([slopes[at] * (root * self._compare(values[at])[1])[:, None], root * fit.residuals])
+        system, samples, entries = self.system, self.samples, self.grid.entries
+        wrt, root = system.directions(free[free >= system.coefficient_count]), np.sqrt(fit.trust)
+        rows = np.zeros((len(entries), len(wrt) + 1))
+        if samples.gauged_states is None:
+            values, slopes = system.gauges.linearise(self.grid.points(fit.u, fit.p), self._gauge_weights, wrt)
+            weight = root * self._compare(values.take(entries))[1]
+            rows[:, :-1] = slopes.reshape(-1, len(wrt)).take(entries, 0) * weight[:, None]
+        else:
+            relative = self.noise.relative
+            weight = self._compare(self.predictions(fit.u, fit.p).take(entries))[1] if relative else self.data_weight
+            rows[np.arange(len(rows)), samples.gauged_states[samples.gauge]] = root * weight
+        rows[:, -1] = root * fit.residuals
+        return rows
 
     def _moving(self, values: np.ndarray, quadratic: Quadratic) -> np.ndarray:
         """Which parameters are not pressed against a bound."""

@@ -69,6 +69,14 @@ class Samples:
         return np.diff(self.knots, prepend=0.0) * (np.diff(self.run, prepend=-1) == 0)
 
     @cached_property
+    def gauged_states(self) -> np.ndarray | None:
+        """(V,) the state that each gauge is, if they are all just states, which need no formulas."""
+        system = self.system
+        if system.conditions or any(f.op != "name" or f.value not in system.states for _, f in system.outputs):
+            return None
+        return np.array([system.states.index(formula.value) for _, formula in system.outputs])
+
+    @cached_property
     def opens(self) -> np.ndarray:
         """(n,) whether each entry is a condition at the start of its run."""
         return ~self.measured & (self.gaps[self.knot] == 0)

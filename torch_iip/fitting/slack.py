@@ -21,9 +21,11 @@ def slack_price(samples: Samples) -> float:
     return math.log(samples.count) + len(samples.system.states)
 
 
-def tighten(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray, max_iter: int = 4) -> Fit:
-    """Fit a model that is far from the data, by closing the slack step by step down to that of `objective`."""
-    slack, target = LOOSE, objective.noise.slack
+def tighten(
+    objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray, max_iter: int = 4, slack: float = LOOSE
+) -> Fit:
+    """Fit a model that is far from the data, by closing the `slack` step by step down to that of `objective`."""
+    target = objective.noise.slack
     while slack > max(3 * target.min(), 10 * tight_slack(objective.samples)):
         fit = objective.with_slack(np.maximum(target, slack)).minimise(u, p, free, max_iter, tolerance=1.0)
         u, p, slack = fit.u, fit.p, slack / 10

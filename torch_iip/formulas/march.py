@@ -8,8 +8,9 @@ from numpy import ndarray
 from ..linalg.elimination import Plan
 from ..linalg.jit import inner_kernel, lean_kernel
 from .schemes import EXPLICIT, STIFF, Scheme
-from .stepping import Work, combine, run, step
+from .stepping import combine, run, step
 from .vector_field import VectorField
+from .work import Work, divided
 
 DONE, SPENT, BLOWN_UP, UNDEFINED = range(4)
 
@@ -18,6 +19,8 @@ _NO: Any = np.False_  # Numba would compile `step` once more for a literal False
 _TICK = 64 * _EPS
 # As a share of a state's size. With no limit, a tick next to a pole could throw the state anywhere.
 _MOST_JITTER = 1e-8
+# A switch is spread over this many tolerances, so that the steps resolve it.
+_LAYER = 100.0
 # The scheme changes after this many steps running that suit the other one.
 _PATIENCE = 5
 # The steps have stalled if so many attempts add less than this share to the time gone by.
@@ -26,15 +29,22 @@ _WINDOW, _NO_PROGRESS = 20_000, 1e-4
 _RUNAWAY = 1e4
 
 
-class Control(NamedTuple):
-    """A step may err by rtol * (|u| + floor), and its sensitivities by `leeway` times as much."""
+class Accuracy(NamedTuple):
+    """How well to solve, and when to give up.
+
+    Attributes:
+        rtol, floor: a step may err by rtol * (|u| + floor * the size of that state).
+        leeway: how many times as much the sensitivities may err.
+        budget, per_stop: the steps that may be tried, and how many more for each output and each break of an input.
+        ceiling: the multiple of its size at which a state has blown up.
+    """
 
     rtol: float
-    leeway: float
-    ceiling: float  # in units of each state's size; beyond it the solution has blown up
-    budget: int  # attempts
-    per_stop: int  # more of them for each output and each stop
-    lands: bool  # whether every output ends a step
+    floor: float = 1e-4
+    leeway: float = 10.0
+    budget: float = 1e7
+    ceiling: float = 1e100
+    per_stop: float = 1e3
 
 
 class Inputs(NamedTuple):
@@ -46,40 +56,42 @@ class Inputs(NamedTuple):
 
 @lean_kernel
 def march(
-    plan: tuple, field_parts: tuple, control_parts: tuple, input_parts: tuple, work_parts: tuple,
-    t: ndarray, pulls: ndarray, out: ndarray,
+    plan: tuple, field_parts: tuple, accuracy_parts: tuple, input_parts: tuple, memory: ndarray, constants: ndarray,
+    size: ndarray, seeds: ndarray, restarts: ndarray, t: ndarray, pulls: ndarray, lands: bool, out: ndarray,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Fill `out` (batch, T, U, W) from its first time on. Returns the cause of the end, the outputs done, and the time.
 
-    Numba is slow to recognise a named tuple, so each comes in as a plain one.
-
-    Args:
-        pulls: (T or 0, U, 2) after each output, the share of the way by which each state is moved, and to where.
+    `lands` says whether every output ends a step. The rest is as for `Solver.solve`, but that an empty array stands
+    for None, and a plain tuple for a named one, which Numba is slow to recognise.
     """
-    field, control = VectorField(Plan(*plan), *field_parts), Control(*control_parts)
-    inputs, work = Inputs(*input_parts), Work(*work_parts)
+    field, accuracy, inputs = VectorField(Plan(*plan), *field_parts), Accuracy(*accuracy_parts), Inputs(*input_parts)
+    work = divided(memory, field, seeds, restarts, inputs.cubics.shape[1], out.shape[3])
     y, direction = work.y, -1.0 if t[-1] < t[0] else 1.0
+    _fill_table(field, work, constants, size, _LAYER * accuracy.rtol, abs(t[-1] - t[0]))
     # An explicit step on the fastest mode itself has h * rate near 4 rtol^(1/5), and is stable up to 3.3. Far longer
     # ones show that this mode has died away, and only holds the steps back.
-    threshold = min(20 * control.rtol**0.2, 2.0)
-    run(field.code, work.table, 0, field.ends[0])
+    threshold = min(20 * accuracy.rtol**0.2, 2.0)
     for outputs in out:
         # Time is `origin + clock`. The clock restarts at each stop, so that epoch seconds leave digits for small steps.
         origin, stop, clock, done = t[0], t[0], 0.0, 0
         piece, proposal = (0 if direction > 0 else len(inputs.breaks)), abs(t[-1] - t[0]) / 100
-        budget, attempts, votes, earlier = control.budget, 0, 0, 0.0
+        budget, attempts, votes, earlier = accuracy.budget, 0, 0, 0.0
         stiff = undefined = resumed = _NO
         _copy(outputs[0], y)
+        for i in range(len(y)):
+            # A state that starts far below its size, as an infection does, must be followed down there.
+            least = min(abs(y[i, 0]), size[i]) if y[i, 0] else size[i]
+            work.size[i], work.atol[i] = size[i] + abs(y[i, 0]), accuracy.rtol * accuracy.floor * least + 1e-290
         while True:
             while done < len(t) and direction * (t[done] - origin - clock) <= 0:
                 _copy(y, outputs[done])
                 _pull(y, pulls, done, work.restarts)
-                done, budget = done + 1, budget + control.per_stop
+                done, budget = done + 1, budget + accuracy.per_stop
             if done == len(t):
                 break
             if clock == stop - origin:
-                origin, clock, resumed, budget = stop, 0.0, _NO, budget + control.per_stop
-                last = t[done] if control.lands else t[-1]
+                origin, clock, resumed, budget = stop, 0.0, _NO, budget + accuracy.per_stop
+                last = t[done] if lands else t[-1]
                 piece, stop = _next_stop(field, inputs, work, piece, origin, last, direction)
             goal = (t[done] if stiff and direction * (t[done] - stop) < 0 else stop) - origin
             arrives, gone = 1.01 * proposal >= abs(goal - clock), abs(origin - t[0] + clock)
@@ -96,7 +108,7 @@ def march(
 
             scheme, error = STIFF if stiff else EXPLICIT, np.inf
             if step(field, scheme, work, clock, h, resumed):
-                error = _error(scheme, control, work, h, _TICK * gone)
+                error = _error(scheme, accuracy, work, h, _TICK * gone)
             undefined, resumed = np.isnan(error) or (undefined and abs(h) < _TICK * gone), not stiff
             factor = min(max(0.9 * max(error, 1e-10) ** -0.2, 0.2), 6.0) if error < np.inf else 0.2
             # A step that was cut short to arrive says nothing against the longer one.
@@ -111,16 +123,27 @@ def march(
             if stiff:
                 votes = votes + 1 if abs(h) * _fastest_rate(field, work) < threshold / 2 else 0
             else:
-                votes = votes + 1 if _stiffness(control, work) > threshold else max(votes - 1, 0)
+                votes = votes + 1 if _stiffness(accuracy, work) > threshold else max(votes - 1, 0)
                 _copy(work.slopes[len(scheme.nodes) - 1], work.slopes[0])
             if votes == _PATIENCE:
                 stiff, votes = not stiff, 0
             _copy(work.trial, y)
             for i in range(len(y)):
-                if abs(y[i, 0]) > control.ceiling * work.size[i]:
+                if abs(y[i, 0]) > accuracy.ceiling * work.size[i]:
                     return BLOWN_UP, done, origin + clock
             clock = end
     return DONE, len(t), t[-1]
+
+
+@inner_kernel
+def _fill_table(field: VectorField, work: Work, constants: ndarray, size: ndarray, layer: float, span: float) -> None:
+    """With the numbers, the constants, the width of a switch in the time and in each state, and all that follows."""
+    first_width = len(work.pace) + len(constants)
+    _copy(field.table, work.table)
+    _copy(constants, work.table[len(work.pace) :])
+    for i in range(1 + len(size)):
+        work.table[first_width + i] = layer * (size[i - 1] if i else span)
+    run(field.code, work.table, 0, field.ends[0])
 
 
 @inner_kernel
@@ -151,7 +174,7 @@ def _next_stop(
 
 
 @inner_kernel
-def _error(scheme: Scheme, control: Control, work: Work, h: float, tick: float) -> float:
+def _error(scheme: Scheme, accuracy: Accuracy, work: Work, h: float, tick: float) -> float:
     """The step's error in tolerances, or NaN. Sensitivities count too, or a state at rest would allow any step.
 
     What a state moves in one `tick` of the clock is forgiven: no step could place a jump in its rate more exactly.
@@ -169,17 +192,19 @@ def _error(scheme: Scheme, control: Control, work: Work, h: float, tick: float) 
         if not abs(check) < np.inf:
             return np.nan
         jitter = min(tick * (abs(slopes[0, i, 0]) + own), _MOST_JITTER * work.size[i])
-        worst = max(worst, abs(h) * own / (work.atol[i] + control.rtol * size + jitter))
-        worst = max(worst, abs(h) * others / (control.leeway * (work.atol[i] + control.rtol * largest) + tick * others))
+        worst = max(worst, abs(h) * own / (work.atol[i] + accuracy.rtol * size + jitter))
+        worst = max(
+            worst, abs(h) * others / (accuracy.leeway * (work.atol[i] + accuracy.rtol * largest) + tick * others)
+        )
     return worst
 
 
 @inner_kernel
-def _stiffness(control: Control, work: Work) -> float:
+def _stiffness(accuracy: Accuracy, work: Work) -> float:
     """h times the fastest rate, from the last two explicit stages, which stand at the same time (Hairer and Wanner)."""
     slopes, last, rise, distance = work.slopes, len(EXPLICIT.nodes) - 1, 0.0, 0.0
     for i in range(slopes.shape[1]):
-        unit = 1 / (work.atol[i] + control.rtol * abs(work.trial[i, 0]))
+        unit = 1 / (work.atol[i] + accuracy.rtol * abs(work.trial[i, 0]))
         for c in range(min(slopes.shape[2], 2)):
             apart = 0.0
             for s in range(last):
@@ -219,11 +244,11 @@ def _cause(work: Work, gone: float, undefined: bool) -> int:
 @inner_kernel
 def _interpolate(work: Work, h: float, part: float, out: ndarray) -> None:
     weights = work.weights
-    for s in range(len(weights)):
+    for s in range(len(EXPLICIT.nodes)):
         weights[s] = 0.0
         for power in range(EXPLICIT.dense.shape[1] - 1, -1, -1):
             weights[s] = (weights[s] + EXPLICIT.dense[s, power]) * part
-    combine(work.y, h, weights, len(weights), work.slopes, out)
+    combine(work.y, h, weights, len(EXPLICIT.nodes), work.slopes, out)
 
 
 @inner_kernel

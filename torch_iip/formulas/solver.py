@@ -14,11 +14,10 @@ from ..errors import NumericalError
 from . import march
 from .expression import Expr
 from .forcing import Forcing
-from .stepping import scratch
+from .march import Accuracy
 from .vector_field import TIME, VectorField, vector_field
+from .work import memory
 
-# A switch is spread over this many tolerances, so that the steps resolve it.
-_LAYER = 100.0
 _NO_INPUTS = march.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
 _NONE = np.zeros(0)
 _NO_PULLS = np.zeros((0, 0, 2))
@@ -69,25 +68,6 @@ _ERRORS = {march.SPENT: BudgetError, march.BLOWN_UP: BlowUpError, march.UNDEFINE
 
 
 @dataclass(frozen=True)
-class Accuracy:
-    """How well to solve, and when to give up.
-
-    Attributes:
-        rtol, floor: a step may err by rtol * (|u| + floor * the size of that state).
-        leeway: how many times as much the sensitivities may err.
-        budget, per_stop: the steps that may be tried, and how many more for each output and each break of an input.
-        ceiling: the multiple of its size at which a state has blown up.
-    """
-
-    rtol: float
-    floor: float = 1e-4
-    leeway: float = 10.0
-    budget: int = 10_000_000
-    ceiling: float = 1e100
-    per_stop: int = 1_000
-
-
-@dataclass(frozen=True)
 class Solver:
     """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`."""
 
@@ -123,29 +103,14 @@ class Solver:
         states, width = start.shape[-2:]
         out = np.empty((start.size // (states * width), len(t), states, width))
         out[:, 0] = start.reshape(-1, states, width)
-        # A state that starts far below its size, as an infection does, must be followed down there.
-        first = np.abs(out[:, 0, :, 0])
-        atol = accuracy.rtol * accuracy.floor * np.minimum(np.where(first, first, size).min(0), size) + 1e-290
-        widths = _LAYER * accuracy.rtol * np.append(abs(t[-1] - t[0]), size)
-        columns = np.zeros(len(constants), np.int64) if seeds is None else np.arange(width - len(seeds), width)
+        field = self._sensitive_field if width > 1 else self._plain_field
+        inputs = forcing.pieces if self.inputs and forcing else _NO_INPUTS
         # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
         lands = pulls is not None or self._has_time
-        control = (
-            float(accuracy.rtol),
-            float(accuracy.leeway),
-            float(accuracy.ceiling),
-            accuracy.budget,
-            accuracy.per_stop,
-            lands,
-        )
-        field = self._sensitive_field if width > 1 else self._plain_field
-        table, first_constant = field.table.copy(), 1 + states + len(self.inputs)
-        table[first_constant : first_constant + len(constants) + len(widths)] = np.concatenate([constants, widths])
-        units = [_NONE if unit is None else _plain(unit) for unit in (seeds, restarts)]
-        work = columns, *units, size + first.max(0), atol, table
         cause, done, time = march.march(
-            field.plan[:], field[1:], control, (forcing.pieces if self.inputs and forcing else _NO_INPUTS)[:],
-            work + scratch(field, len(self.inputs), width), _plain(t), _NO_PULLS if pulls is None else _plain(pulls), out,
+            field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], memory(field, len(self.inputs), width),
+            _plain(constants), _plain(size), _plain(seeds), _plain(restarts), _plain(t),
+            _NO_PULLS if pulls is None else _plain(pulls), lands, out,
         )  # fmt: skip
         if cause != march.DONE:
             raise _ERRORS[cause](time, t[:done], out[0, :done, :, 0])
@@ -164,6 +129,8 @@ class Solver:
         return vector_field(self.rates, self.states, self.inputs, self.constants, sensitive=True)
 
 
-def _plain(array: np.ndarray) -> np.ndarray:
+def _plain(array: np.ndarray | None) -> np.ndarray:
     """The kernel would be compiled again for an array that is strided or read-only."""
+    if array is None:
+        return _NONE
     return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")

@@ -4,57 +4,18 @@ The unknown y is (U, W): each state, and then its sensitivities. Those are the e
 have its order and its stability. A stiff step depends on J and f_t, so its derivative takes f's second derivatives.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy import ndarray
 
 from ..linalg.elimination import factorise, substitute
 from ..linalg.jit import inner_kernel
-from .schemes import EXPLICIT, STIFF, Scheme
+from .schemes import Scheme
 from .tape import operate
 from .vector_field import VectorField
+from .work import Work
 
 # How far through the sections of the code to go.
 _RATES, _JACOBIAN, _SENSITIVITIES, _SECOND = 1, 2, 3, 4
-
-
-class Work(NamedTuple):
-    """What a step reads and writes."""
-
-    columns: ndarray  # (constants,) the column of y with the sensitivity to each, or 0 for none
-    seeds: ndarray  # (constants,) the unit of each in that column
-    restarts: ndarray  # (U or 0,) the unit of each state, if the first U sensitivities start afresh at each pull
-    size: ndarray  # (U,) of each state
-    atol: ndarray  # (U,)
-    table: ndarray
-    mode: ndarray  # (2, U) an estimate of the fastest mode, and room for the next
-    pace: ndarray  # (1 + U + inputs,) the rate of the time and of each input; the states' places are not used
-    y: ndarray  # (U, W) at the start of the step
-    trial: ndarray  # (U, W) at the latest stage, and then at the end of the step
-    slopes: ndarray  # (stages, U, W)
-    weights: ndarray  # (stages,) of an interpolation
-    stretch: ndarray  # the time at which the clock reads zero; then the least and the most that formulas may see
-    cubics: ndarray  # (inputs, 4) the inputs in powers of the clock
-    matrix: ndarray  # (U, U)
-    jacobian: ndarray  # the entries of J
-    second: ndarray  # those of the second derivatives
-    drift: ndarray  # (U,) f_t
-
-
-def scratch(field: VectorField, inputs: int, width: int) -> tuple[ndarray, ...]:
-    """The parts of `Work` that follow the table."""
-    states = len(field.rates)
-    shapes: list = [
-        (states, width),
-        (states, width),
-        (len(STIFF.nodes), states, width),
-        len(EXPLICIT.nodes),
-        3,
-        (inputs, 4),
-    ]
-    shapes += [(states, states), len(field.by_state), len(field.second), states]
-    return np.ones((2, states)), np.ones(1 + states + inputs), *map(np.zeros, shapes)
 
 
 @inner_kernel
@@ -95,8 +56,8 @@ def step(field: VectorField, scheme: Scheme, work: Work, clock: float, h: float,
                 if unknown < states:
                     for c in range(np.uint64(1), np.uint64(width)):
                         slope[i, c] += change * y[unknown, c]
-                elif work.columns[unknown - states]:
-                    slope[i, work.columns[unknown - states]] += change * work.seeds[unknown - states]
+                elif len(work.seeds):
+                    slope[i, width - len(work.seeds) + unknown - states] += change * work.seeds[unknown - states]
             substitute(field.plan, work.matrix, slope, 1, width)
     if stiff:  # the last explicit stage is the end already
         combine(y, h, scheme.weights, len(scheme.weights), slopes, trial)
@@ -144,10 +105,9 @@ def _evaluate(field: VectorField, work: Work, clock: float, depth: int, out: nda
             slope = _slope(table[field.by_state[entry, 2]])
             for c in sensitivities:
                 out[i, c] += slope * y[state, c]
-        for entry in range(len(field.by_constant)):
+        for entry in range(len(field.by_constant) if len(work.seeds) else 0):
             i, constant, row = field.by_constant[entry, 0], field.by_constant[entry, 1], field.by_constant[entry, 2]
-            if work.columns[constant]:
-                out[i, work.columns[constant]] += _slope(table[row]) * work.seeds[constant]
+            out[i, width - len(work.seeds) + constant] += _slope(table[row]) * work.seeds[constant]
 
 
 @inner_kernel

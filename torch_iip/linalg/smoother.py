@@ -8,7 +8,10 @@ and a state needs no data of its own.
 
 import numpy as np
 
-from .jit import kernel
+from .jit import inner_kernel, kernel
+
+# A square that would underflow, as where a stiff link forgets a state altogether.
+_NEGLIGIBLE = 1e-250
 
 
 @kernel
@@ -32,25 +35,26 @@ def eliminate(
     tail = data.shape[1] - states
     factor = np.empty_like(links)
     innovations = np.empty((len(data), width - 2 * states))
-    triangle = np.zeros((2 * states, width))
-    _copy(carry, triangle[states:])
-    row = np.empty(width)
+    triangle, weights, row = np.zeros((2 * states, width)), np.zeros(2 * states), np.empty(width)
+    for h in range(states):
+        for c in range(width):
+            row[c] = carry[h, c]
+        _absorb(triangle, weights, row, states)
     log_variance, product, i = 0.0, 1.0, 0
     for k in range(count):
         for h in range(states):
+            weights[h], weights[states + h] = weights[states + h], 0.0
             for c in range(states):
                 triangle[h, c] = triangle[states + h, states + c]
                 triangle[h, states + c] = triangle[states + h, states + c] = 0.0
-            for c in range(2 * states, width):
+            for c in range(np.uint64(2 * states), np.uint64(width)):
                 triangle[h, c] = triangle[states + h, c]
                 triangle[states + h, c] = 0.0
         for h in range(states):
             for c in range(width):
                 row[c] = links[k, h, c]
-            _absorb(triangle, row, 0)
-        for h in range(states):
-            for c in range(width):
-                factor[k, h, c] = triangle[h, c]
+            _absorb(triangle, weights, row, 0)
+        _write(triangle, weights, 0, factor[k])
         while i < len(data) and nodes[i] == k:
             for c in range(width):
                 row[c] = 0.0
@@ -58,37 +62,42 @@ def eliminate(
                 row[states + c] = data[i, c]
             for c in range(tail):
                 row[width - tail + c] = data[i, states + c]
-            product *= _absorb(triangle, row, states)
+            weight = _absorb(triangle, weights, row, states)
+            product *= weight
             if product < 1e-100:
-                log_variance, product = log_variance - 2 * np.log(product), 1.0
-            for c in range(width - 2 * states):
-                innovations[i, c] = row[2 * states + c]
+                log_variance, product = log_variance - np.log(product), 1.0
+            for c in range(np.uint64(width - 2 * states)):
+                innovations[i, c] = np.sqrt(weight) * row[np.uint64(2 * states) + c]
             i += 1
-    _copy(triangle[states:], carry)
-    return factor, innovations, log_variance - 2 * np.log(product)
+    _write(triangle, weights, states, carry)
+    return factor, innovations, log_variance - np.log(product)
 
 
-@kernel
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for h in range(len(source)):
-        for c in range(source.shape[1]):
-            target[h, c] = source[h, c]
+@inner_kernel
+def _write(triangle: np.ndarray, weights: np.ndarray, first: int, target: np.ndarray) -> None:
+    for h in range(len(target)):
+        root = np.sqrt(weights[first + h])
+        for c in range(target.shape[1]):
+            target[h, c] = root * triangle[first + h, c]
 
 
-@kernel
-def _absorb(triangle: np.ndarray, row: np.ndarray, first: int) -> float:
-    """Rotate `row` into `triangle` until its states' entries are zero. Returns the product of the cosines."""
-    product = 1.0
-    width = np.uint64(len(row))
+@inner_kernel
+def _absorb(triangle: np.ndarray, weights: np.ndarray, row: np.ndarray, first: int) -> float:
+    """Rotate `row` into `triangle` until its states' entries are zero. Returns the weight of what is left of it.
+
+    This is Gentleman's form, with no square root to wait for: a row stands for itself times the root of its weight.
+    """
+    weight, width = 1.0, np.uint64(len(row))
     for j in range(first, len(triangle)):
-        if row[j] != 0:
-            scale = 1 / np.sqrt(triangle[j, j] ** 2 + row[j] ** 2)
-            cos, sin = triangle[j, j] * scale, row[j] * scale
+        entry = row[j]
+        if not weight * entry * entry < _NEGLIGIBLE:
+            total = weights[j] + weight * entry * entry
+            kept, taken = weights[j] / total, weight * entry / total
             for c in range(np.uint64(j), width):  # unsigned, so no test for a negative index blocks vectorising
                 upper, lower = triangle[j, c], row[c]
-                triangle[j, c], row[c] = cos * upper + sin * lower, cos * lower - sin * upper
-            product *= cos
-    return product
+                triangle[j, c], row[c] = kept * upper + taken * lower, lower - entry * upper
+            weights[j], weight = total, weight * kept
+    return weight
 
 
 @kernel

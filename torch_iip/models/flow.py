@@ -4,6 +4,7 @@ The sensitivities come along with the states. A failing problem is left to `odei
 sample by sample. Derivatives beyond the first come from the implicit solver.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -41,8 +42,8 @@ def flow(
         return None
     first, times = (np.asarray(x.numpy(force=True), np.float64) for x in (u0, t))
     p = np.concatenate([x.numpy(force=True).ravel() for x in parameters], dtype=np.float64)
-    steps = np.diff(times) if times[-1] > times[0] else -np.diff(times)
-    if not (steps > 4 * torch.finfo(t.dtype).eps * np.abs(times[1:])).all() or not np.isfinite(times[0] + first.sum()):
+    steps = times[1:] - times[:-1] if times[-1] > times[0] else times[:-1] - times[1:]
+    if not (steps > 4 * torch.finfo(t.dtype).eps * np.abs(times[1:])).all() or not math.isfinite(times[0]):
         return None
     wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (u0, *parameters))
     used = np.arange(len(p)) if wanted else system.used(p)
@@ -50,8 +51,8 @@ def flow(
         return None
     start = np.zeros((first.size // states, states, 1 + wanted * (states + len(p))))
     start[..., 0] = first.reshape(-1, states)
-    if wanted:
-        start[..., 1 : 1 + states] = np.eye(states)
+    for state in range(states * wanted):
+        start[:, state, 1 + state] = 1.0
     # Below the size at which the two tolerances meet, a state's error counts as absolute.
     size, accuracy = (
         np.full(states, max(atol / rtol, 1e-200)),
@@ -61,25 +62,28 @@ def flow(
         values = solver.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
     except SimulationError:
         return None
-    u = torch.from_numpy(values[..., 0].swapaxes(0, 1).reshape(len(times), *u0.shape)).to(u0.dtype)
-    return solve_problem(Flow(values[..., 1:], general), u, u0, *parameters)
+    values = np.ascontiguousarray(values.swapaxes(0, 1))
+    u = torch.from_numpy(values[..., 0].reshape(len(times), *u0.shape)).to(u0.dtype)
+    return solve_problem(Flow(values, general), u, u0, *parameters)
 
 
 class Flow(Shortcut):
-    """The solution (T, ..., U), with its `sensitivities` (batch, T, U, U + P). The parameters are u0, m, constants."""
+    """The solution (T, ..., U), with the solver's `values` (T, batch, U, 1 + U + P). The parameters are u0, m, constants."""
 
-    def __init__(self, sensitivities: np.ndarray, general: Callable[..., Tensor]) -> None:
+    def __init__(self, values: np.ndarray, general: Callable[..., Tensor]) -> None:
         super().__init__(general)
-        self.sensitivities = sensitivities
+        self.values = values
 
     def pullback(
         self, adjoint: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
     ) -> Sequence[Tensor | None]:
-        batch, times, states, _ = self.sensitivities.shape
-        weights = adjoint.double().reshape(times, batch, states, 1).transpose(0, 1)
-        gradients = (torch.from_numpy(self.sensitivities) * weights).sum((1, 2))
-        parts = [gradients[:, :states], *gradients[:, states:].sum(0).split([x.numel() for x in params[1:]])]
-        return [
-            part.reshape(x.shape).to(x.dtype) if wanted else None
-            for part, x, wanted in zip(parts, params, needed, strict=True)
-        ]
+        (u0, *parameters), states, adjoint = params, u.shape[-1], adjoint.double()
+        gradients: list[Tensor | None] = [None]
+        if needed[0]:
+            slopes = torch.from_numpy(self.values[..., 1 : 1 + states].reshape(*u.shape, states))
+            gradients[0] = (slopes * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
+        rows, first = self.values.reshape(u.numel(), -1), 1 + states
+        for x, wanted in zip(parameters, needed[1:], strict=True):
+            columns = rows[:, first : (first := first + x.numel())].T.reshape(*x.shape, len(rows))
+            gradients.append((torch.from_numpy(columns) @ adjoint.reshape(-1)).to(x.dtype) if wanted else None)
+        return gradients

@@ -72,7 +72,7 @@ def _rates(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _quality(result: Mapping[str, Any]) -> list[str]:
     lines = [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
-    return lines + [f"Optimum: {optimum(result)}"] * bool(result["starts"])
+    return [*lines, f"Optimum: {optimum(result)}"] if result["starts"] else lines
 
 
 def _rivals(result: Mapping[str, Any]) -> list[str]:

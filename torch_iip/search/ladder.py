@@ -6,12 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fitting.exact import Exact
+from ..fitting.objective import Fit
 from ..fitting.slack import LOOSE, tighten
 from .continuation import Outcome
 from .standing import Standing
 
 # Every size up to this has a rung. Above it, only the sizes near that of the best model do.
 _FULL_LADDER = 16
+# The share of its squares that a first fit of a rung may leave to be gained.
+_ROUGHLY = 0.02
+# A model that leaves this share of the data's variance even with slack does not follow them.
+_ASTRAY = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -40,5 +46,21 @@ class Ladder:
             if size > len(search.prior.support(best.free)):
                 fits += [objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)]
             else:
-                fits += [tighten(objective, best.u, p, free) for p, free in far.proposals(set(), 1, size=size)]
+                fits += [self._smaller(p, free) for p, free in far.proposals(set(), 1, size=size)]
         return search.ranked(objective, (fit for fit in fits if fit.cost < math.inf))
+
+    def _smaller(self, p: np.ndarray, free: np.ndarray) -> Fit:
+        """A model with too few terms, fitted as closely as it deserves."""
+        objective, u = self.outcome.standing.objective, self.outcome.standing.best.u
+        samples, noise = objective.samples, objective.noise
+        if self.outcome.disturbed or noise.relative or not len(free):
+            return tighten(objective, u, p, free)
+        for slack in (LOOSE, LOOSE / 10):
+            fit = objective.with_slack(slack).minimise(u, p, free, 2, _ROUGHLY * samples.count)
+            u, p = fit.u, fit.p
+        # Closing the slack on a model that cannot follow the data is slow, and often fails. Its solution will do.
+        if fit.squares > _ASTRAY * samples.counts @ (samples.spread / noise.sigma) ** 2:
+            solved = objective.minimise(Exact(objective, fit).simulated, p, free, 0)
+            if solved.cost < math.inf:
+                return solved
+        return tighten(objective, u, p, free, slack=LOOSE / 10)

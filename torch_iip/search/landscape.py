@@ -44,7 +44,9 @@ class Landscape:
         within = [equation == h for h in np.unique(equation)]
         starts = [self._present, np.zeros_like(self._present), *(self._present & ~mask for mask in within)]
         starts += [self._present | mask for mask in within if mask.sum() <= 40]
-        sets, scores = self._explore(self.prior.prices(self.offered, size), starts, _KICKS)
+        # Few terms have few local optima, and a rung of the ladder is no candidate for the answer.
+        kicks = min(len(self.offered) + 10, _KICKS) if size is None else _KICKS // 10
+        sets, scores = self._explore(self.prior.prices(self.offered, size), starts, kicks)
         for index in np.argsort(scores, kind="stable"):
             if count == 0 or scores[index] > scores[0] + margin:
                 break

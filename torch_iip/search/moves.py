@@ -18,6 +18,8 @@ BEAM = 4
 # Proposals that are refitted in full in one round.
 _REFITS = 4
 _ROUNDS = 12
+# A refit that leaves less than this share of the cost shows the other proposals to come from a quadratic far astray.
+_LEAP = 0.25
 
 
 @dataclass(frozen=True)
@@ -109,10 +111,12 @@ class Search:
 
     def _with(self, standing: Standing, proposals: Iterable[Proposal]) -> Standing:
         objective, best = standing.objective, standing.best
-        fits = [
-            objective.minimise(best.u, p, free, ceiling=self._ceiling(objective, best, free, 2 * RIVAL_MARGIN))
-            for p, free in proposals
-        ]
+        fits = []
+        for p, free in proposals:
+            ceiling = self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
+            fits.append(objective.minimise(best.u, p, free, ceiling=ceiling))
+            if fits[-1].cost < _LEAP * best.cost:
+                break
         return self.ranked(objective, [*standing.fits, *fits])
 
     def _tried(self, standing: Standing) -> set[bytes]:
