@@ -47,6 +47,8 @@ class Exact:
         for _ in range(3):
             objective = exact.objective.rescaled(exact.fit)
             exact = exact._refitted(objective, refined(objective, exact.fit), 0.01 * tight_slack(objective.samples))
+            if exact.fit.iterations == 0:  # the new weights moved nothing
+                break
         for _ in range(4):
             objective, grid = exact.objective, exact.objective.grid
             # A small problem can afford to be held to a closer agreement.
@@ -164,7 +166,10 @@ class Exact:
         states, outputs = np.zeros_like(fit.u), np.zeros_like(centre)
         small = 1e-4  # keeps the outputs linear in the draw
         for _ in range(_DRAWS):
-            factor[..., -1], carry[:, -1] = rng.standard_normal(fit.u.shape), rng.standard_normal(len(carry))
+            # Random signs have the variance of normal draws, and are quicker to make.
+            factor[..., -1], carry[:, -1] = (
+                1 - 2 * rng.integers(0, 2, size, np.int8) for size in (fit.u.shape, len(carry))
+            )
             p = fit.p.copy()
             p[fit.free] += small * (step := linear.quadratic.root() @ rng.standard_normal(len(fit.free)))
             change = back_substitute(factor, carry, np.append(step, 1.0))

@@ -101,7 +101,7 @@ class Objective:
     def predictions(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """(N, gauges) what would be measured at each node."""
         if self.samples.gauged_states is not None:
-            return u[:, self.samples.gauged_states]
+            return u.take(self.samples.gauged_states, 1)
         return self.system.gauges(self.grid.points(u, p), self._gauge_weights)
 
     def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:

@@ -156,13 +156,21 @@ class Continuation:
         """Tighten the constraint while searching. End with it exact, or with slack if the evidence asks for some."""
         slacks = [*_search_slacks(self.samples), tight_slack(self.samples)]
         trail: list[tuple[float, Standing]] = []
+        skips_next = False
         for slack in slacks:
+            if skips_next and slack != slacks[-1]:
+                skips_next = False
+                continue
+            before = standing.best.free
             standing = yield from self._step(search, partial(self._tightened, search, standing, slack))
+            # A winner that holds its place and leaves white residuals can bear a longer stride.
+            holds = np.array_equal(standing.best.free, before) and slack < _SHAKING_SLACK
+            skips_next = holds and not standing.objective.is_patterned(standing.best, SUSPECT_PATTERN)
             trail.append((search.score(standing.objective, standing.best), standing))
             best_score, best_on_the_way = min(trail, key=itemgetter(0))
             if trail[-1][0] > best_score + _HOPELESS:
                 break
-        loose, reached_exact = trail[0][1], len(trail) == len(slacks)
+        loose, reached_exact = trail[0][1], slack == slacks[-1]
         exact = self._outcome(search, standing, False, loose)
         residuals_are_white = not standing.objective.is_patterned(standing.best, SUSPECT_PATTERN)
         if reached_exact and best_score > exact.score - _NO_GAIN:
@@ -221,17 +229,23 @@ class Continuation:
         if dense and len(search.offered):
             # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
             p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1])
-            empty = self._loosely(search, objective, [(guesses[0][0], p, prior.shared)])
+            empty = self._loosely(search, objective, [(guesses[0][0], p, prior.shared)], standing.fits)
             standing = search.ranked(standing.objective, (*standing.fits, *empty.fits))
         return standing
 
-    def _loosely(self, search: Search, objective: Objective, attempts: Sequence[tuple[np.ndarray, ...]]) -> Standing:
-        """Fit each (trajectory, parameters, free set) loosely, and make a first search from the best."""
+    def _loosely(
+        self,
+        search: Search,
+        objective: Objective,
+        attempts: Sequence[tuple[np.ndarray, ...]],
+        known: Sequence[Fit] = (),
+    ) -> Standing:
+        """Fit each (trajectory, parameters, free set) loosely, and search from the best until it joins the `known`."""
         # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
         workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
         fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
         standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
-        return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])))
+        return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])), known=known)
 
     @staticmethod
     def _tightened(search: Search, standing: Standing, slack: float) -> Standing:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,26 +41,28 @@ class Ladder:
         near = search.landscape(objective, best)
         far = search.landscape(loose, loose.minimise(best.u, best.p, best.free))
         have = {len(search.prior.support(fit.free)) for fit in standing.fits}
-        fits = list(standing.fits)
-        for size in (size for size in self.sizes() if size not in have):
+        fits, astray = list(standing.fits), False
+        for size in sorted(set(self.sizes()) - have, reverse=True):
             if size > len(search.prior.support(best.free)):
                 fits += [objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)]
-            else:
-                fits += [self._smaller(p, free) for p, free in far.proposals(set(), 1, size=size)]
+                continue
+            for p, free in far.proposals(set(), 1, size=size):
+                fit, astray = self._smaller(p, free, astray)
+                fits.append(fit)
         return search.ranked(objective, (fit for fit in fits if fit.cost < math.inf))
 
-    def _smaller(self, p: np.ndarray, free: np.ndarray) -> Fit:
-        """A model with too few terms, fitted as closely as it deserves."""
-        objective, u = self.outcome.standing.objective, self.outcome.standing.best.u
+    def _smaller(self, p: np.ndarray, free: np.ndarray, astray: bool) -> tuple[Fit, bool]:
+        """A model with too few terms, and whether it cannot follow the data: so it is if the rung above is `astray`."""
+        objective, best = self.outcome.standing.objective, self.outcome.standing.best
         samples, noise = objective.samples, objective.noise
         if self.outcome.disturbed or noise.relative or not len(free):
-            return tighten(objective, u, p, free)
-        for slack in (LOOSE, LOOSE / 10):
-            fit = objective.with_slack(slack).minimise(u, p, free, 2, _ROUGHLY * samples.count)
-            u, p = fit.u, fit.p
-        # Closing the slack on a model that cannot follow the data is slow, and often fails. Its solution will do.
-        if fit.squares > _ASTRAY * samples.counts @ (samples.spread / noise.sigma) ** 2:
-            solved = objective.minimise(Exact(objective, fit).simulated, p, free, 0)
-            if solved.cost < math.inf:
-                return solved
-        return tighten(objective, u, p, free, slack=LOOSE / 10)
+            return tighten(objective, best.u, p, free), astray
+        fit = replace(best, p=p)
+        if not astray:
+            for slack in (LOOSE, LOOSE / 10):
+                fit = objective.with_slack(slack).minimise(fit.u, fit.p, free, 2, _ROUGHLY * samples.count)
+            astray = fit.squares > _ASTRAY * samples.counts @ (samples.spread / noise.sigma) ** 2
+        # Closing the slack on such a model is slow, and often fails. Its solution will do, if it has one.
+        if astray and (solved := objective.evaluate(Exact(objective, fit).simulated, fit.p, free)).cost < math.inf:
+            return solved, True
+        return tighten(objective, fit.u, fit.p, free, slack=LOOSE if astray else LOOSE / 10), astray

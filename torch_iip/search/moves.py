@@ -1,7 +1,7 @@
 """The search for the best set of terms at one tightness of the constraint."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,12 +81,17 @@ class Search:
                 break
         return standing
 
-    def improved(self, standing: Standing, refits: int = _REFITS, margin: float = 4.0) -> Standing:
-        """Refit what the quadratic about the best model proposes, and go on from any model that beats it."""
+    def improved(
+        self, standing: Standing, refits: int = _REFITS, margin: float = 4.0, known: Sequence[Fit] = ()
+    ) -> Standing:
+        """Refit what the quadratic about the best model proposes, and go on from any model that beats it.
+
+        It stops where it arrives at the best of the `known` models, from which another search has gone on already.
+        """
         for _ in range(_ROUNDS):
             best, landscape = standing.best, self.landscape(standing.objective, standing.best)
             standing = self._with(standing, landscape.proposals(self._tried(standing), refits, margin))
-            if standing.best is best:
+            if standing.best is best or any(self._same(standing.best, fit) for fit in known[:1]):
                 break
         return standing
 

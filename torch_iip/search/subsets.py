@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.jit import kernel
+from ..linalg.jit import inner_kernel, kernel
 
 # A term that the chosen ones reproduce to within this share of its curvature adds nothing.
 _REDUNDANT = 1e-11
@@ -27,41 +27,47 @@ def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, n
     It works in steps from `p`: expanding about zero would cancel every digit on precise data.
     """
     members = np.flatnonzero(chosen)
-    count, rows = len(p), gram[members]
-    inverse = _inverse(rows[:, members])
+    count, size = len(p), len(members)
+    inverse, changes = np.empty((size, size)), np.empty(size)
+    for a in range(size):
+        for b in range(size):
+            inverse[a, b] = gram[members[a], members[b]]
+    _invert(inverse, changes)
     step, gradient = np.zeros(count), gram[count, :count].copy()
     for j in range(count):
         if not chosen[j] and p[j] != 0:
             step[j] = -p[j]
             _add_multiple(gradient, step[j], gram[j])
     for _ in range(2):  # the second pass refines the first
-        changes = -(inverse @ gradient[members])
-        for a in range(len(members)):
+        for a in range(size):
+            changes[a] = 0.0
+            for b in range(size):
+                changes[a] -= inverse[a, b] * gradient[members[b]]
+        for a in range(size):
             step[members[a]] += changes[a]
-            _add_multiple(gradient, changes[a], rows[a])
+            _add_multiple(gradient, changes[a], gram[members[a]])
     cost = gram[count, count]
     for j in range(count):
         cost += step[j] * (gram[count, j] + gradient[j])
     return max(cost, 0.0), p + step, gradient, inverse
 
 
-@kernel
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+@inner_kernel
+def _invert(matrix: np.ndarray, row: np.ndarray) -> None:
     """Gauss-Jordan, which needs no pivoting on a positive semi-definite matrix, and unlike LAPACK never refuses."""
-    inverse = np.ascontiguousarray(matrix)
-    for a in range(len(inverse)):
-        pivot = 1 / max(inverse[a, a] + 1e-13, 1e-13)
-        inverse[a, a] = 1.0
-        row = inverse[a] * pivot
-        for b in range(len(inverse)):
-            multiple, inverse[b, a] = inverse[b, a], 0.0
-            _add_multiple(inverse[b], -multiple, row)
+    for a in range(len(matrix)):
+        pivot = 1 / max(matrix[a, a] + 1e-13, 1e-13)
+        matrix[a, a] = 1.0
         for c in range(len(row)):
-            inverse[a, c] = row[c]
-    return inverse
+            row[c] = matrix[a, c] * pivot
+        for b in range(len(matrix)):
+            multiple, matrix[b, a] = matrix[b, a], 0.0
+            _add_multiple(matrix[b], -multiple, row)
+        for c in range(len(row)):
+            matrix[a, c] = row[c]
 
 
-@kernel
+@inner_kernel
 def _add_multiple(total: np.ndarray, multiple: float, row: np.ndarray) -> None:
     for c in range(len(total)):
         total[c] += multiple * row[c]
@@ -132,11 +138,12 @@ def _best_move(
     for g in range(len(held)):
         score += prices.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
-    rows = gram[members]
-    regression, novel = inverse @ rows, np.diag(gram)
+    regression, novel = np.zeros((size, count)), np.diag(gram)
     for a in range(size):
+        for b in range(size):
+            _add_multiple(regression[a], inverse[a, b], gram[members[b]])
         for j in range(count):
-            novel[j] -= regression[a, j] * rows[a, j]
+            novel[j] -= regression[a, j] * gram[members[a], j]
     best, move = np.inf, (-1, -1)
     for a in range(-1, size):
         dropped, base, left, shift, freed = -1, 0.0, code, 0.0, 0.0
