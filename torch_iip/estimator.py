@@ -3,17 +3,22 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .data.arrays import as_numbers
+from .data.sources import observe
 from .discovery import BasisLike, NoiseLike, discover
 from .errors import InputError
 from .models.expansion import equation_lines
 
 
 class DynamicsEstimator(BaseEstimator):
-    """The arguments are those of `discover`. After `fit`, `result_` holds its `Result`."""
+    """The arguments are those of `discover`. After `fit`, `result_` holds its `Result`.
+
+    As elsewhere in scikit-learn, a DataFrame must have the columns that were fitted, in the same order.
+    """
 
     def __init__(
         self,
@@ -29,21 +34,40 @@ class DynamicsEstimator(BaseEstimator):
     def fit(self, x: Any, t: Any = None) -> "DynamicsEstimator":
         """Samples `x` (T, U) at times `t` (T,), which take the place of scikit-learn's y."""
         self.result_ = discover(x, t, **self.get_params())
+        columns = observe(x, t)
+        self.n_features_in_ = len(columns.names)
+        vars(self).pop("feature_names_in_", None)
+        if isinstance(x, pd.DataFrame) and set(columns.labels) <= set(x.columns):
+            self.feature_names_in_ = np.array(columns.labels, object)
         return self
 
     def predict(self, x: Any, t: Any = 0.0) -> np.ndarray:
-        """du/dt (N, U) at the states `x` (N, U) and the times `t`."""
+        """du/dt (N, U) at the states `x` (N, U) and the times `t`.
+
+        Both have the columns that were fitted, in that order. If those are not the states, as where one is hidden,
+        both have the states, in the order of the equations.
+        """
         check_is_fitted(self)
-        states, count = as_numbers(x, "x"), len(self.result_.states)
-        states = states[:, None] if states.ndim == 1 and count == 1 else states
-        if states.shape[1:] != (count,):
-            raise InputError(f"x has the shape {states.shape}. Give (N, {count}), a row for each state.")
+        names, columns = self.result_.states, self.result_.path.observations.names
+        if set(columns) == set(names):
+            x = self._checked(x)
+        elif isinstance(x, pd.DataFrame) and set(x.columns) == set(names):
+            columns = tuple(x.columns)
+        else:
+            columns = names
+        values = as_numbers(x, "x")
+        values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
+        if values.shape[1:] != (len(names),):
+            raise InputError(f"x has the shape {values.shape}. Give (N, {len(names)}), a row for each state.")
+        states = values[:, [columns.index(name) for name in names]]
         rate, times = self.result_.to_scipy(), np.broadcast_to(as_numbers(t, "t"), len(states))
-        return np.array([rate(time, state) for time, state in zip(times, states, strict=True)])
+        rates = np.array([rate(time, state) for time, state in zip(times, states, strict=True)])
+        return rates[:, [names.index(column) for column in columns]]
 
     def score(self, x: Any, t: Any = None) -> float:
         """The mean R^2 on other samples, of the model simulated from the first state that suits them best."""
         check_is_fitted(self)
+        self._checked(x)
         system, model = self.result_.path.system, self.result_.model
         if not system.measures_states or system.rates.externals:
             raise InputError("Only a model of measured states and written terms can be scored. Use result_.r2 instead.")
@@ -51,3 +75,10 @@ class DynamicsEstimator(BaseEstimator):
         equations = equation_lines(system, np.array([*model.m.flatten().tolist(), *constants]), digits=17)
         shares = discover(x, t, names=self.names, equations="\n".join(equations), noise="absolute").r2.values()
         return float(np.mean([-np.inf if share is None else share for share in shares]))
+
+    def _checked(self, x: Any) -> Any:
+        """`x` without its time column, once scikit-learn has compared its names with those of the fit."""
+        if isinstance(x, pd.DataFrame) and hasattr(self, "feature_names_in_"):
+            x = x.drop(columns=self.result_.path.observations.time_label, errors="ignore")
+            validate_data(self, x, reset=False, skip_check_array=True)
+        return x

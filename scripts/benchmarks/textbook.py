@@ -176,7 +176,8 @@ MODELS = {
         "P' = a*mu*S/(Ks + S + S**2/Ki)*X + b*X; X(0) = 0.2; P(0) = 0",
         "X S P", {"mu": 0.5, "Ks": 4, "Ki": 40, "kd": 0.02, "Y": 0.3, "a": 1.5, "b": 0.03}, linspace(0, 40, 21),
         [{"S": 15}, {"S": 60}], reach=1.5),
-    "Gompertz": Model("N' = r*N*log(K/N)", "N", {"r": 0.12, "K": 1e9}, linspace(0, 60, 20), [{"N": 1e4}], relative=True),
+    "Gompertz": Model(
+        "N' = r*N*log(K/N)", "N", {"r": 0.12, "K": 1e9}, linspace(0, 60, 20), [{"N": 1e4}], relative=True),
     # Relaxation and spiking oscillators
     "Van der Pol, position": Model(
         "x' = v; v' = mu*(1 - x**2)*v - w2*x", "x", {"mu": 12, "w2": 1}, linspace(0, 100, 300),

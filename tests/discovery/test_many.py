@@ -1,5 +1,6 @@
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from sklearn.base import clone
@@ -57,3 +58,16 @@ def test_the_estimator_predicts_rates_and_works_in_a_grid_search():
     assert search.best_params_ == {"basis": "poly:2"}
     assert search.best_score_ > 0.99
     np.testing.assert_allclose(search.predict(PREY), np.transpose(predator_prey(0, PREY.T)), atol=0.03)
+
+
+@pytest.mark.parametrize("equations", [None, "b' = c*a*b - d*b; a' = r*a - e*a*b"])
+def test_the_estimator_keeps_the_order_of_its_columns_and_refuses_another(equations):
+    frame = pd.DataFrame(noisy(PREY, 0.01), columns=["a", "b"])
+    estimator = DynamicsEstimator("poly:2", equations=equations).fit(frame.assign(t=T))
+    assert (list(estimator.feature_names_in_), estimator.n_features_in_) == (["a", "b"], 2)
+    for same in (frame, frame.assign(t=T), frame.to_numpy()):
+        np.testing.assert_allclose(estimator.predict(same), np.transpose(predator_prey(0, PREY.T)), atol=0.15)
+    for method in (estimator.predict, estimator.score):
+        with pytest.raises(ValueError, match="same order"):
+            method(frame[["b", "a"]], T)
+    assert not hasattr(estimator.set_params(equations=None).fit(PREY, T), "feature_names_in_")

@@ -46,9 +46,10 @@ def test_a_state_at_rest_still_gets_accurate_gradients():
     assert u0.grad.item() == pytest.approx(np.exp(-3), rel=1e-6)
 
 
-def test_stiffness_blow_up_and_hooks_go_to_the_general_solver():
+def test_a_stiff_model_stays_compiled_and_a_blow_up_or_a_hook_goes_to_the_general_solver():
     one = torch.ones(1, dtype=torch.float64)
     stiff = model_with([[1e7], [-1e7]], "cos(t), x")
+    assert stiff.compiled_flow(one, T, 1e-7, 1e-9) is not None
     assert iip.odeint(stiff, one, T)[-1].item() == pytest.approx(np.cos(3), rel=1e-6)
     with pytest.raises(iip.NumericalError, match="t = 1"):
         iip.odeint(model_with([[1]], "x**2"), one, T)

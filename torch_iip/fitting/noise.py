@@ -13,7 +13,7 @@ RESOLUTION = 1e-4
 OUTLIER = 4.0
 # A condition inside a run holds to this share of its state's size. One that opens the run holds exactly.
 LATE_CONDITION = 1e-6
-# Neighbouring residuals whose correlation is so many standard deviations above zero may not be noise, or plainly are not.
+# Residuals whose neighbours correlate by so many standard deviations may not be noise, or plainly are not.
 SUSPECT_PATTERN, PLAIN_PATTERN = 3.0, 4.5
 # With fewer values than this, a weaker correlation does not clear them.
 ENOUGH_TO_SEE_A_PATTERN = 200

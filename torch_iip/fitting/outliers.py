@@ -16,7 +16,7 @@ def despiked(samples: Samples, noise: Noise) -> list[Series]:
 
 
 def spikes(samples: Samples, noise: Noise) -> np.ndarray:
-    """(n,) whether each entry of the samples stands out. The ends do not count, since a fast start looks like a spike."""
+    """(n,) whether each entry stands out. The ends do not count, since a fast start looks like a spike."""
     marks = np.zeros(len(samples.value), bool)
     for output, (raw, clean) in enumerate(zip(samples.series, despiked(samples, noise), strict=True)):
         for run, ((t, values), (_, kept)) in enumerate(zip(raw, clean, strict=True)):

@@ -98,7 +98,7 @@ class Polish:
         return Polished(Exact(objective, fit)) if _is_closed(objective, fit) else None
 
     def _descent(self, noise: Noise, trust: np.ndarray) -> Descent:
-        return Descent(self.shooting, Likelihood(self.shooting, noise, trust), rtol=1e-8, tolerance=1e-5)
+        return Descent(self.shooting, Likelihood(self.shooting, noise, trust), rtol=1e-8, tolerance=1e-6)
 
     def _settled(self, descent: Descent, unknowns: np.ndarray) -> Foothold | None:
         """At the optimum in all that the data determine. What they do not is kept from running off for a trifle."""

@@ -14,6 +14,12 @@ from ..models.system import System
 Series = list[tuple[np.ndarray, np.ndarray]]
 
 
+def swings(values: np.ndarray) -> int:
+    """How often values (T,) cross from well below their mean to well above, or back."""
+    centred = values - values.mean()
+    return int(np.count_nonzero(np.diff(np.sign(centred)[np.abs(centred) > 0.3 * centred.std()])))
+
+
 class Samples:
     """Every measured value and every fixed condition, in order of run and time.
 
@@ -90,12 +96,8 @@ class Samples:
 
     @cached_property
     def swings(self) -> int:
-        """The most times that any output, in one run, crosses from well below its mean to well above, or back."""
-        counts = [0]
-        for values in (values for series in self.series for _, values in series if len(values)):
-            sides = np.sign(values - values.mean())[np.abs(values - values.mean()) > 0.3 * values.std()]
-            counts.append(int(np.count_nonzero(np.diff(sides))))
-        return max(counts)
+        """The most that any output makes in one run."""
+        return max(swings(values) for series in self.series for _, values in series if len(values))
 
     @cached_property
     def step(self) -> float:

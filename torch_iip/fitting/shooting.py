@@ -8,13 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..formulas.solver import Accuracy
-from .samples import Samples
+from ..formulas.solver import Accuracy, SimulationError
+from .samples import Samples, swings
 
 # A start that needs more steps than this, and so many more for each knot, is not worth following.
 _BUDGET, _BUDGET_A_KNOT = 2_000, 10
 # A finer tolerance than this is asked only of the winner, which gets many more.
 _FINE = 1e-7
+_ROUGH = 1e-5
+# Shares of the gap between two samples that no whole number of cycles brings into step.
+_BETWEEN = np.array([0.0, 0.2361, 0.4142, 0.7321])
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,23 @@ class Shooting:
             slopes[rows, own] = through[:, 1 : 1 + own.stop - own.start]
             slopes[rows, :constants] += through[:, 1 + own.stop - own.start :]
         return Shot(u, values, slopes)
+
+    def is_aliased(self, unknowns: np.ndarray) -> bool:
+        """Whether the solution swings far more often than it seems to at the sample times."""
+        samples, seen, hidden = self.samples, 0, 0
+        watched = samples.source >= 0 if (samples.source >= 0).any() else slice(None)
+        accuracy = Accuracy(_ROUGH, self._floor, 1e3, 10 * _BUDGET, 1e12, _BUDGET_A_KNOT)
+        for first, knots, forcing in zip(self.first_states(unknowns), self._knots, samples.forcings, strict=True):
+            t = samples.knots[knots]
+            times = np.append(t[:-1, None] + np.diff(t)[:, None] * _BETWEEN, t[-1])
+            try:
+                u = self._solver.solve(unknowns[: self.constants], first[:, None], times, self.size, accuracy, forcing)
+            except SimulationError:
+                return True
+            for values in u[:, watched, 0].T:
+                if np.ptp(values) > 100 * _ROUGH * np.abs(values).max():
+                    seen, hidden = seen + swings(values[:: len(_BETWEEN)]), hidden + swings(values)
+        return hidden > 2 * seen + 4
 
     def _fixed(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each gauge where all states are zero, and its slopes in the constants; then zeros, for the index -1."""

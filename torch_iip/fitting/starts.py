@@ -26,6 +26,8 @@ from .space import Space
 SAME = 0.1
 # A fit with a negative constant must beat the best positive one by this much: a likelihood-ratio test at 95%.
 SIGN_MARGIN = 3.84
+# An oscillation with whole cycles more between each two samples meets them just as well, so it must do far better.
+_ALIAS_MARGIN = 20.0
 _ROUND = 16
 _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
@@ -52,6 +54,7 @@ class Optimum:
         kind: the index of its kind of noise.
         pattern: the correlation of neighbouring residuals, in its standard deviations.
         negative: whether a constant that was presumed positive is not.
+        aliased: whether the solution oscillates between the samples.
         loose: whether the constraint still had slack.
     """
 
@@ -61,12 +64,13 @@ class Optimum:
     kind: int
     pattern: float
     negative: bool
+    aliased: bool
     loose: bool
     converged: bool
 
     @property
     def score(self) -> float:
-        return self.deviance + SIGN_MARGIN * self.negative
+        return self.deviance + SIGN_MARGIN * self.negative + _ALIAS_MARGIN * self.aliased
 
 
 @dataclass(frozen=True)
@@ -155,7 +159,7 @@ class Starts:
         return tally
 
     def carried_over(self, tally: Tally) -> Tally:
-        """The leading optima of an excerpt, followed down on these data. Each stands for all the starts that found it."""
+        """The leading optima of an excerpt, followed down on these data. Each stands for the starts that found it."""
         parts = tally.only(loose=False), tally.only(loose=True)
         leaders = [
             (optimum, set(part.reached(optimum.score)) - set(part.reached(optimum.score - 2 * tally.same)))
@@ -189,7 +193,8 @@ class Starts:
             return True
         if len(reached := judged.reached()) < _AGREEING:
             return False
-        suspect = judged.optima[0].negative or judged.optima[0].pattern > _SUSPECT_PATTERN
+        best = judged.optima[0]
+        suspect = best.negative or best.aliased or best.pattern > _SUSPECT_PATTERN
         return tally.tried - reached[0] >= effort * (4 + 2 * constants) * (4 if suspect else 1)
 
     def _round(self, jobs: Iterable[Any]) -> list[Optimum]:
@@ -239,9 +244,10 @@ class Starts:
             again = self.descents[other](end.unknowns, chart, rival=min(rival, end.deviance))
             if again and again.deviance < end.deviance:
                 end, kind = again, other
-        for positive in (space.presumed_positive & (end.unknowns >= 0), np.zeros_like(space.presumed_positive)):
-            end = self._released(self.descents[kind], end, positive, rival)
-            optima.append(self._optimum(end, number, kind, loose=False))
+        positive = self._released(self.descents[kind], end, space.presumed_positive & (end.unknowns >= 0), rival)
+        either = self._released(self.descents[kind], positive, np.zeros_like(space.presumed_positive), rival)
+        ends = [positive] if either is positive else [positive, either]
+        optima += [self._optimum(end, number, kind, loose=False) for end in ends]
         return optima
 
     def _start(self, number: int, parents: list[Optimum], rng: np.random.Generator) -> np.ndarray:
@@ -274,7 +280,10 @@ class Starts:
         residuals = end.misfit.residuals[self._in_columns]
         pattern = residuals[1:] @ residuals[:-1] / math.sqrt(len(residuals))
         negative = (self.space.presumed_positive & (end.unknowns < 0)).any()
-        return Optimum(end.unknowns, end.deviance, number, kind, float(pattern), bool(negative), loose, end.converged)
+        aliased = not loose and self.shooting.is_aliased(end.unknowns)
+        return Optimum(
+            end.unknowns, end.deviance, number, kind, float(pattern), bool(negative), aliased, loose, end.converged
+        )
 
 
 def _to_arrays(optima: list[Optimum]) -> Entry:

@@ -38,6 +38,7 @@ class Written:
         negative: the constants that are below zero, though presumed positive.
         other_signs: by how much deviance the best fit trails that has negative constants if this has none, or has
             none if this has.
+        aliased: whether the solution oscillates between the samples.
         forgone: the deviance that was given up to do without a coincidence.
     """
 
@@ -49,6 +50,7 @@ class Written:
     ambiguity: Ambiguity | None
     negative: np.ndarray
     other_signs: float
+    aliased: bool
     forgone: float
 
 
@@ -86,7 +88,11 @@ def _conclusion(starts: Starts, polish: Polish, tally: Tally) -> Written:
         final = polish.exact(replace(best, unknowns=twin)) or final
         ambiguity = final.shot and examine(*final.shot, starts.space)
     exact = final.exact
-    others = (optimum.deviance for optimum in judged.optima if optimum.negative != best.negative)
+    others = (
+        optimum.deviance
+        for optimum in judged.optima
+        if (optimum.negative, optimum.aliased) == (not best.negative, best.aliased)
+    )
     return Written(
         exact=exact,
         tried=tally.tried,
@@ -96,6 +102,7 @@ def _conclusion(starts: Starts, polish: Polish, tally: Tally) -> Written:
         ambiguity=ambiguity,
         negative=np.flatnonzero(starts.space.presumed_positive[exact.fit.free] & (exact.fit.p < 0)),
         other_signs=min(others, default=math.inf) - best.deviance,
+        aliased=best.aliased,
         forgone=final.forgone,
     )
 

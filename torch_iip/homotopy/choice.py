@@ -11,8 +11,10 @@ from ..errors import InputError
 from .forward import ModelForward
 from .journal import Journal
 from .loop import ImplicitPath
+from .quasi_newton import QuasiNewton
 
 _HELD_OUT = 0.2
+_STEPS_TO_CONVERGE = 1_000
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,11 @@ def _by_held_out_data(path: ImplicitPath) -> tuple[int, np.ndarray]:
     held = torch.zeros(task.d.numel(), dtype=torch.bool, device=task.d.device)
     held[present[picks]] = True
     held = held.view(task.d.shape)
-    solver = path.method.start(replace(task, d=task.d.masked_fill(held, torch.nan), journal=Journal()))
+    method = path.method
+    if isinstance(method, QuasiNewton):
+        # Where L-BFGS stands when it is cut short depends on rounding. Where it converges does not.
+        method = replace(method, max_iter=max(method.max_iter, _STEPS_TO_CONVERGE), tol=min(method.tol, 1e-10))
+    solver = method.start(replace(task, d=task.d.masked_fill(held, torch.nan), journal=Journal()))
     # The loss is a sum, so fewer data call for a proportionally weaker penalty.
     states = [solver.advance((1 - _HELD_OUT) * point.alpha).u for point in path.points]
     misfits = _misfits(ModelForward(task), states, held)

@@ -68,7 +68,7 @@ def flow(
 
 
 class Flow(Shortcut):
-    """The solution (T, ..., U), with the solver's `values` (T, batch, U, 1 + U + P). The parameters are u0, m, constants."""
+    """The solution (T, ..., U), with the solver's `values` (T, batch, U, 1 + U + P), in u0, m and any constants."""
 
     def __init__(self, values: np.ndarray, general: Callable[..., Tensor]) -> None:
         super().__init__(general)

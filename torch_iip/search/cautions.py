@@ -44,6 +44,11 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
             f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
             "as in effort=5, or give starting values or bounds."
         )
+    if written.aliased:
+        doubts.append(
+            "The fitted solution oscillates between the samples, which cannot show how fast. Sample more often, or "
+            "bound the rates."
+        )
     if failed := _strays(exact) if patterned else []:
         doubts.append(
             f"The fit failed: the model does not follow {_listed(failed)} from any of {written.tried} starts, so its "
