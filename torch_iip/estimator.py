@@ -36,7 +36,8 @@ class DynamicsEstimator(BaseEstimator):
         self.result_ = discover(x, t, **self.get_params())
         columns = observe(x, t)
         self.n_features_in_ = len(columns.names)
-        vars(self).pop("feature_names_in_", None)
+        if hasattr(self, "feature_names_in_"):
+            delattr(self, "feature_names_in_")
         if isinstance(x, pd.DataFrame) and set(columns.labels) <= set(x.columns):
             self.feature_names_in_ = np.array(columns.labels, object)
         return self

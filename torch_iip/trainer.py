@@ -43,7 +43,7 @@ class HomotopyTrainer:
         truth: (terms, U) true coefficients, used only to log the error.
         progress: whether to show progress on standard error.
         callbacks: further watchers of the path.
-        n_jobs: as in joblib, for the starts that `GaussNewton` tries for constants. The path does not depend on it.
+        n_jobs: as in joblib, for the starts of `GaussNewton`. The path does not depend on it.
 
     Attributes:
         path: the latest path. After an error or Ctrl-C it holds the part that was finished.

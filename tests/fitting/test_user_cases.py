@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from systems import solve, warned
 
 import torch_iip as iip
+from torch_iip.cli import main
 
 BOEHM = """
     A' = -2*1.25e-7*exp(-k_epo*t)*k_phos*A**2 - 1.25e-7*exp(-k_epo*t)*k_phos*A*B + r*(2*k_exp_homo*nAA + k_exp_hetero*nAB)
@@ -117,11 +118,22 @@ def test_robertsons_kinetics_are_fitted(fixed, rng):
     assert_holds_the_truth(result, {"k1": 0.04, "k2": 3e7, "k3": 1e4}, 0.03)
 
 
-@pytest.mark.parametrize("told", ["nothing", "the optimum", "the optimum and the bounds"])
-def test_boehms_model_reaches_its_published_likelihood(told, outside_data):
+@pytest.fixture
+def table(outside_data):
     (file,) = outside_data.glob("petab/Boehm*/measurementData*")
-    table = pd.read_csv(file, sep="\t").pivot_table("measurement", "time", "observableId").reset_index()
-    starts = "".join(f"{name} ~ {value}\n" for name, value in BOEHM_OPTIMUM.items()) * ("optimum" in told)
+    return pd.read_csv(file, sep="\t").pivot_table("measurement", "time", "observableId").reset_index()
+
+
+def test_the_command_line_fits_a_stiff_model_to_measured_data(table, tmp_path, capsys):
+    table.to_csv(tmp_path / "stat5.csv", index=False)
+    assert main(["train", str(tmp_path / "stat5.csv"), "--equations", BOEHM, "--out", str(tmp_path / "run")]) == 0
+    assert "-log likelihood 138.20" in capsys.readouterr().out
+    assert "-log likelihood 138.20" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("told", ["the optimum", "the optimum and the bounds"])
+def test_boehms_model_reaches_its_published_likelihood(told, table):
+    starts = "".join(f"{name} ~ {value}\n" for name, value in BOEHM_OPTIMUM.items())
     bounds = "".join(f"{name} >= 1e-5; {name} <= 1e5\n" for name in BOEHM_OPTIMUM) * ("bounds" in told)
     result = iip.discover(table, equations=BOEHM + starts + bounds)
     # One constant rests on its bound at the published optimum, and without that gains a trifle more.

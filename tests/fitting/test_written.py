@@ -114,6 +114,16 @@ def test_constants_that_the_data_leave_open_stay_of_a_sensible_size():
     assert all(0.1 < value < 10 for value in result.parameters.values())
 
 
+def test_a_column_that_never_moves_determines_no_rate():
+    assert warned(iip.discover(np.full(len(T), 2.0), T, equations=RELAXATION), "cannot determine c and k")
+
+
+def test_a_poor_starting_value_does_not_spoil_a_search():
+    x = solve(lambda t, x: -1.5 * x / (2 + x), [10], T)
+    result = iip.discover(noisy(x, 0.005), T, equations="x' = -v*x/(k + x) + ...; k ~ -1e6", basis="x**3")
+    assert result.parameters == pytest.approx({"v": 1.5, "k": 2}, rel=0.1)
+
+
 def test_a_condition_inside_a_run_holds():
     result = iip.discover(DECAY, T, equations=f"{RELAXATION}; x(4) = 2.25", noise="absolute")
 

@@ -60,7 +60,15 @@ def test_a_written_model_saved_in_format_1_opens():
     assert loaded.parameters == pytest.approx({"a": 1.0072, "b": 2.0115}, rel=1e-4)
     assert loaded.simulate([0], [0, 1])[1] == pytest.approx(2.0115 / 1.0072 * (1 - np.exp(-1.0072)), rel=1e-4)
     assert "Simulated R^2: x 0.9999" in str(loaded)
+    assert (loaded.starts, loaded.neg_log_likelihood) == (None, None)
     assert iip.select(loaded.path).parameters == pytest.approx(loaded.parameters, rel=1e-3)
+
+
+def test_a_file_of_format_2_opens():
+    loaded = iip.load(HERE / "format_2.npz")
+    assert loaded.parameters == pytest.approx({"a": 1.0072, "b": 2.0115}, rel=1e-4)
+    assert (loaded.starts.tried, loaded.path.stages[-1].starts) == (16, 16)
+    assert loaded.neg_log_likelihood == pytest.approx(-42.97, abs=0.01)
 
 
 def test_a_layer_and_a_result_that_were_pickled_whole_still_run():

@@ -59,7 +59,7 @@ def floor(samples: Samples, relative: bool) -> np.ndarray:
     """(V,) the smallest sigma that is told from zero."""
     if relative:
         columns = [np.log(np.abs(samples.column(v))) for v in range(len(samples.counts))]
-        return RESOLUTION * np.array([min(column.std(), 1.0) or 1.0 for column in columns])
+        return RESOLUTION * np.array([min(column.std(), 1.0) if np.ptp(column) else 1.0 for column in columns])
     return RESOLUTION * samples.spread
 
 

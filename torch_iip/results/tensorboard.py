@@ -121,7 +121,7 @@ def _facts(path: Path) -> dict[str, str]:
 def _stage_lines(path: Trace) -> list[str]:
     return [
         f"{index}: {stage.library}, {stage.noise} noise, slack {stage.slack:.3g}, {stage.size} terms, "
-        f"score {stage.score:.6g}"
+        f"score {stage.score:.6g}" + f", reached by {stage.reached} of {stage.starts} starts" * bool(stage.starts)
         for index, stage in enumerate(path.stages)
     ]
 

@@ -58,7 +58,7 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
     elif ambiguity is None:
         doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]))
     elif not (patterned and written.reached == 1):
-        known = [_combination(exact, covariance, *combination) for combination in ambiguity.combinations]
+        known = [text for pair in ambiguity.combinations for text in _combination(exact, covariance, *pair)]
         doubts += _undetermined(_names(exact, ambiguity.open), known)
     if not failed and len(written.negative):
         names = _listed(_names(exact, written.negative))
@@ -143,12 +143,13 @@ def _undetermined(names: list[str], combinations: Sequence[str] = ()) -> Iterato
         )
 
 
-def _combination(exact: Exact, covariance: np.ndarray, first: int, operation: str, second: int) -> str:
+def _combination(exact: Exact, covariance: np.ndarray, first: int, operation: str, second: int) -> Iterator[str]:
     names = _names(exact, [first, second])
     formula, values = apply(operation, *map(symbol, names)), dict(zip(names, exact.fit.p[[first, second]], strict=True))
     slopes = np.array([evaluate(slope, values, np) for slope in gradient(formula).values()], float)
     error = math.sqrt(max(slopes @ covariance[np.ix_([first, second], [first, second])] @ slopes, 0.0))
-    return f"{formula} ({evaluate(formula, values, np):.4g} +/- {error:.2g})"
+    if error < 0.5 * abs(value := evaluate(formula, values, np)):
+        yield f"{formula} ({value:.4g} +/- {error:.2g})"
 
 
 def _numerical_trouble(exact: Exact) -> Iterator[str]:

@@ -20,15 +20,21 @@ def guesses(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tu
     sizes = Balance(samples).sizes()
     lower, upper = system.bounds[:, system.coefficient_count :]
     centre = np.array([sizes[c.name] if c.start is None else c.start for c in system.constants])
-    open_ = [i for i in shared - system.coefficient_count if system.constants[i].start is None]
-    draws = [np.ones(len(open_))]
-    if open_ and not _is_linear(samples):
+    open_, draws = shared - system.coefficient_count, [centre]
+    if len(open_) and not _is_linear(samples):
+        # Every other start ignores the user's values, so that a poor one cannot spoil them all.
+        unaided = Balance(samples, trusts_starts=False).sizes()
+        given = np.array([system.constants[i].start is not None for i in open_])
         spread = qmc.Halton(2 * len(open_), seed=0).random(min(12 * len(open_), 48))
         signs = np.where((spread[:, len(open_) :] < 0.5) & (np.arange(len(spread))[:, None] % 4 == 3), -1, 1)
-        draws += list(signs * _REACH ** (2 * spread[:, : len(open_)] - 1))
-    for draw in draws:
-        constants = centre.copy()
-        constants[open_] *= draw
+        for turn, factors in enumerate(signs * _REACH ** (2 * spread[:, : len(open_)] - 1)):
+            if turn % 2 and not given.all():
+                values = centre[open_] * np.where(given, 1.0, factors)
+            else:
+                values = np.array([unaided[system.constant_names[i]] for i in open_]) * factors
+            draws.append(centre.copy())
+            draws[-1][open_] = values
+    for constants in draws:
         mirrored = np.where((lower <= constants) & (constants <= upper), constants, -constants)
         constants = np.where(mirrored == np.clip(mirrored, lower, upper), mirrored, np.clip(constants, lower, upper))
         levels = sizes | dict(zip(system.constant_names, constants, strict=True))
