@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from systems import (
     assert_terms,
     lorenz,
@@ -89,3 +90,11 @@ def test_three_samples_get_an_answer_with_no_confidence():
 def test_bad_options_are_refused_with_the_cause(options, words):
     with pytest.raises(iip.InputError, match=words):
         iip.discover(np.column_stack([np.sin(T), np.cos(T)]), T, **options)
+
+
+def test_a_model_with_a_callable_term_names_its_failure_too():
+    t = np.linspace(0, 1, 60)
+    result = iip.discover(noisy((2 - t) ** 2, 0.002), t, basis=iip.Basis(torch.sqrt, names=["root"]))
+    np.testing.assert_allclose(result.simulate([1], t[::-1])[:, 0], (2 - t[::-1]) ** 2, rtol=0.01)
+    with pytest.raises(iip.NumericalError, match="cannot be evaluated at t = 0"):
+        result.simulate([-1], t)

@@ -15,7 +15,8 @@ from .objective import Fit, Objective
 from .outliers import has_outliers
 from .slack import LOOSE, tight_slack, tighten
 from .space import Space
-from .starts import LOOSE_PULL, SAME, Optimum
+from .starts import LOOSE_PULL
+from .tally import SAME, Optimum
 
 # The slack at which the smoother takes a solution as it is, however far below the noise a state may start.
 _NO_SLACK = 1e-14

@@ -6,7 +6,7 @@ the same result, and a killed search resumes from its last round.
 
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,8 @@ from .noise import Noise
 from .outliers import spikes
 from .samples import Samples
 from .space import Space
+from .tally import SAME, Optimum, Tally, from_arrays, to_arrays
 
-# Deviances this close are the same value.
-SAME = 0.1
-# A fit with a negative constant must beat the best positive one by this much: a likelihood-ratio test at 95%.
-SIGN_MARGIN = 3.84
-# An oscillation with whole cycles more between each two samples meets them just as well, so it must do far better.
-_ALIAS_MARGIN = 20.0
 _ROUND = 16
 _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
@@ -43,66 +38,8 @@ _STRICTNESS = 1e-3
 # An optimum that trails the best by more than this is not worth finding exactly.
 _OUT_OF_REACH = 10.0
 _PULLED_STEPS = 60
+# So many of an excerpt's optima, with slack and without, are followed on the whole record.
 _CARRIED = 3
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """Where a start ended.
-
-    Attributes:
-        kind: the index of its kind of noise.
-        pattern: the correlation of neighbouring residuals, in its standard deviations.
-        negative: whether a constant that was presumed positive is not.
-        aliased: whether the solution oscillates between the samples.
-        loose: whether the constraint still had slack.
-    """
-
-    unknowns: np.ndarray
-    deviance: float
-    start: int
-    kind: int
-    pattern: float
-    negative: bool
-    aliased: bool
-    loose: bool
-    converged: bool
-
-    @property
-    def score(self) -> float:
-        return self.deviance + SIGN_MARGIN * self.negative + _ALIAS_MARGIN * self.aliased
-
-
-@dataclass(frozen=True)
-class Tally:
-    """The optima that so many starts have found, best first. Scores within `same` count as one value."""
-
-    same: float
-    tried: int = 0
-    optima: tuple[Optimum, ...] = ()
-
-    def after(self, tried: int, found: Iterable[Optimum]) -> "Tally":
-        return Tally(self.same, tried, tuple(sorted((*self.optima, *found), key=lambda optimum: optimum.score)))
-
-    def only(self, loose: bool) -> "Tally":
-        return replace(self, optima=tuple(optimum for optimum in self.optima if optimum.loose == loose))
-
-    @property
-    def score(self) -> float:
-        return self.optima[0].score if self.optima else math.inf
-
-    def reached(self, score: float | None = None) -> list[int]:
-        """The starts that got down to `score`, or to the best."""
-        limit = (self.score if score is None else score) + self.same
-        return sorted({optimum.start for optimum in self.optima if optimum.score < limit})
-
-    def distinct(self, count: int) -> list[Optimum]:
-        """The best optima whose values differ."""
-        kept = list(self.optima[:1])
-        for optimum in self.optima:
-            if len(kept) < count and optimum.score > kept[-1].score + self.same:
-                kept.append(optimum)
-        return kept
 
 
 class Starts:
@@ -201,9 +138,9 @@ class Starts:
         def compute() -> Entry:
             # The solver frees the interpreter's lock, so threads will do, and unlike processes they start at once.
             workers = Parallel(self.n_jobs or get_active_backend()[1] or -1, prefer="threads", max_nbytes=None)
-            return _to_arrays([optimum for optima in workers(jobs) for optimum in optima])
+            return to_arrays([optimum for optima in workers(jobs) for optimum in optima])
 
-        return _from_arrays(self.remember(compute))
+        return from_arrays(self.remember(compute))
 
     @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
     def _from_scratch(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
@@ -284,12 +221,3 @@ class Starts:
         return Optimum(
             end.unknowns, end.deviance, number, kind, float(pattern), bool(negative), aliased, loose, end.converged
         )
-
-
-def _to_arrays(optima: list[Optimum]) -> Entry:
-    return {name: np.array([getattr(optimum, name) for optimum in optima]) for name in Optimum.__dataclass_fields__}
-
-
-def _from_arrays(entry: Entry) -> list[Optimum]:
-    columns = [entry[name] if name == "unknowns" else entry[name].tolist() for name in Optimum.__dataclass_fields__]
-    return [Optimum(*values) for values in zip(*columns, strict=True)]

@@ -22,7 +22,8 @@ from .polish import Polish
 from .samples import Samples
 from .slack import slack_price, tight_slack
 from .space import Space
-from .starts import Starts, Tally
+from .starts import Starts
+from .tally import Tally
 from .variances import most_likely
 
 

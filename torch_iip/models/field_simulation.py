@@ -12,10 +12,13 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 
 from ..formulas.expression import ZERO, Expr, evaluate, number
-from ..formulas.solver import BlowUpError
+from ..formulas.solver import BlowUpError, BudgetError
 from .expansion import expand
 from .space import Space
 from .system import System
+
+# A field that could not be continued has blown up if it has grown this much since the last time.
+_BLOWN_UP = 1e3
 
 
 def field_rate(space: Space, rates: list[Expr], t: float, u: np.ndarray) -> np.ndarray:
@@ -53,11 +56,17 @@ def simulate_field(
         )
         frames = [u0]
         for start, stop in itertools.pairwise(t):
-            frame = advance(frames[-1], start, stop) if stop > start else frames[-1]
-            if frame is None:
-                raise BlowUpError(start, t[: len(frames)], np.array(frames))
-            frames.append(frame)
+            try:
+                frames.append(advance(frames[-1], start, stop) if stop > start else frames[-1])
+            except _Unfinished as ending:
+                bounded = np.abs(ending.latest).max() < _BLOWN_UP * (np.abs(frames[-1]).max() or 1.0)
+                raise (BudgetError if bounded else BlowUpError)(start, t[: len(frames)], np.array(frames)) from None
     return np.array(frames)
+
+
+class _Unfinished(Exception):
+    def __init__(self, latest: np.ndarray) -> None:
+        self.latest = latest
 
 
 class _Exponential:
@@ -78,8 +87,8 @@ class _Exponential:
                     self.rest[h] += number(coefficient.value) * term
         self._weights = cache(self._scheme)
 
-    def advance(self, u: np.ndarray, start: float, stop: float) -> np.ndarray | None:
-        """Double the steps until that changes nothing. None if it never stops changing."""
+    def advance(self, u: np.ndarray, start: float, stop: float) -> np.ndarray:
+        """Double the steps until that changes nothing."""
         coarse = self._march(u, start, stop, self.steps)
         while self.steps < self.max_steps:
             fine = self._march(u, start, stop, 2 * self.steps)
@@ -88,7 +97,7 @@ class _Exponential:
                 self.steps = max(1, self.steps // 2) if error < self.tolerance / 50 else self.steps
                 return fine
             coarse, self.steps = fine, 2 * self.steps
-        return None
+        raise _Unfinished(coarse)
 
     def _march(self, u: np.ndarray, start: float, stop: float, steps: int) -> np.ndarray:
         h = (stop - start) / steps
@@ -122,13 +131,9 @@ class _Exponential:
         return np.exp(h * self.linear), np.exp(h * self.linear / 2), *(h * weight.mean(-1) for weight in weights)
 
 
-class _OutOfSteps(Exception):
-    pass
-
-
 def _by_lines(
     space: Space, rates: list[Expr], t: np.ndarray, boundary: np.ndarray | None, tolerance: float, max_steps: int
-) -> Callable[[np.ndarray, float, float], np.ndarray | None]:
+) -> Callable[[np.ndarray, float, float], np.ndarray]:
     """The method of lines, with as many layers of given values at each edge as the equation's order calls for."""
     orders = [space.derivatives[name][1] for rate in rates for name in rate.names if name in space.derivatives]
     edge = np.zeros(space.shape, bool)
@@ -142,21 +147,20 @@ def _by_lines(
     band = min(8 * len(rates), len(rates) * edge.size - 1)
     options = {"method": "LSODA", "lband": band, "uband": band} if edge.ndim == 1 else {"method": "RK45"}
 
-    def advance(u: np.ndarray, start: float, stop: float) -> np.ndarray | None:
+    def advance(u: np.ndarray, start: float, stop: float) -> np.ndarray:
         budget = iter(range(50 * max_steps))
 
         def rate(elapsed: float, y: np.ndarray) -> np.ndarray:
             if next(budget, None) is None or not np.isfinite(y).all():
-                raise _OutOfSteps
+                raise _Unfinished(y)
             change = field_rate(space, rates, start + elapsed, y.reshape(u.shape, order="F"))
             change[:, edge] = 0 if drift is None else drift(start + elapsed)
             return change.ravel("F")
 
         least = tolerance * (np.abs(u).max() or 1.0)
-        try:
-            solution = solve_ivp(rate, (0, stop - start), u.ravel("F"), rtol=tolerance, atol=least, **options)
-        except _OutOfSteps:
-            return None
-        return solution.y[:, -1].reshape(u.shape, order="F") if solution.success else None
+        solution = solve_ivp(rate, (0, stop - start), u.ravel("F"), rtol=tolerance, atol=least, **options)
+        if not solution.success:
+            raise _Unfinished(solution.y[:, -1])
+        return solution.y[:, -1].reshape(u.shape, order="F")
 
     return advance

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 
 from ..formulas.forcing import Forcing
-from ..formulas.solver import Accuracy, BlowUpError
+from ..formulas.solver import Accuracy, BlowUpError, BudgetError, UndefinedError
 from ..implicit.errors import IntegrationError
-from ..ode.odeint import odeint
+from ..ode.odeint import DEFAULT_MAX_STEPS, odeint
 from .dynamics import Dynamics
 from .system import System
+
+_CAUSES = {"max_steps": BudgetError, "leaves its domain": UndefinedError}
 
 
 def right_hand_side(
@@ -70,10 +72,15 @@ def _in_torch(
     stops = np.union1d(t, breaks[(breaks > t.min()) & (breaks < t.max())])
     order = slice(None, None, -1 if t[-1] < t[0] else 1)
     rows, atol = np.searchsorted(stops, t), accuracy.rtol * float(scale.min()) * 1e-2
+    # Each step costs a thousand times as much here, so even a generous budget is no larger than that of `odeint`.
+    budget = int(min(accuracy.budget + accuracy.per_stop * len(stops), DEFAULT_MAX_STEPS))
+    times = torch.tensor(stops[order].copy())
     try:
-        u = odeint(model, torch.tensor(u0), torch.tensor(stops[order].copy()), rtol=accuracy.rtol, atol=atol)
+        u = odeint(model, torch.tensor(u0), times, rtol=accuracy.rtol, atol=atol, max_steps=budget)
     except IntegrationError as error:
         part = np.asarray(error.partial)[order][rows]
         done = int(np.isfinite(part).all(1).sum())
-        raise BlowUpError(error.time or t[0], t[:done], part[:done]) from error
+        kind = next((kind for words, kind in _CAUSES.items() if words in str(error)), BlowUpError)
+        kind = UndefinedError if model(t[0], torch.tensor(u0)).isnan().any() else kind
+        raise kind(t[0] if error.time is None else error.time, t[:done], part[:done]) from error
     return u.numpy()[order][rows]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..data.arrays import finite
 from ..errors import InputError
-from ..formulas.solver import BlowUpError
+from ..formulas.solver import SimulationError
 from ..models.field_simulation import field_rate, rates_of, simulate_field
 from ..models.space import Space
 from .result import Inputs, Result
@@ -64,8 +64,8 @@ class FieldResult(Result):
     def _solve(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
         try:
             return self._shown(simulate_field(self._system, p, u0, t, forcing, 1e3 * tolerance, 2**13))
-        except BlowUpError as error:
-            raise BlowUpError(error.time, error.t, self._shown(error.u)) from None
+        except SimulationError as error:
+            raise type(error)(error.time, error.t, self._shown(error.u)) from None
 
     def _fields(self, name: str, values: Any, lead: tuple[int, ...]) -> np.ndarray:
         array, wanted = finite(name, values), lead + self._shape

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 from ..fitting.exact import Exact
 from ..fitting.refinement import shortfall
 from ..fitting.slack import tighten
-from ..fitting.starts import SAME
+from ..fitting.tally import SAME
 from ..fitting.written import Written
 from ..formulas.expression import Expr, apply, evaluate, gradient, symbol
 from .continuation import Outcome
@@ -37,47 +37,55 @@ def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patt
 
 
 def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) -> Cautions:
-    exact, ambiguity = written.exact, written.ambiguity
-    doubts, notes = [], [*_swappable(exact, (pair for pair, _ in ambiguity.swaps))] if ambiguity else []
-    if written.reached == 1:
-        doubts.append(
-            f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
-            "as in effort=5, or give starting values or bounds."
-        )
-    if written.aliased:
-        doubts.append(
-            "The fitted solution oscillates between the samples, which cannot show how fast. Sample more often, or "
-            "bound the rates."
-        )
-    if failed := _strays(exact) if patterned else []:
-        doubts.append(
+    exact, ambiguity, doubts = written.exact, written.ambiguity, [*_shaky_optimum(written)]
+    if patterned and (failed := _strays(exact)):
+        failure = (
             f"The fit failed: the model does not follow {_listed(failed)} from any of {written.tried} starts, so its "
             "constants mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
             "as in effort=5, or give starting values."
         )
-    elif ambiguity is None:
+        return [*doubts, failure], []
+    if ambiguity is None:
         doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]))
-    elif not (patterned and written.reached == 1):
+    elif not (patterned and written.reached == 1):  # which may be no more than a fit that failed
         known = [text for pair in ambiguity.combinations for text in _combination(exact, covariance, *pair)]
         doubts += _undetermined(_names(exact, ambiguity.open), known)
-    if not failed and len(written.negative):
-        names = _listed(_names(exact, written.negative))
-        gap = f" by {written.other_signs / 2:.3g} in log likelihood" if written.other_signs < math.inf else ""
-        notes.append(
-            f"Negative: {names}. With positive constants the fit is worse{gap}. If that sign is impossible, the "
-            "model is at fault; a bound, as in k >= 0, shows the positive fit."
+    swaps = [pair for pair, _ in ambiguity.swaps] if ambiguity else []
+    return doubts, [*_swappable(exact, swaps), *_preferences(written)]
+
+
+def _shaky_optimum(written: Written) -> Iterator[str]:
+    if written.reached == 1:
+        yield (
+            f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
+            "as in effort=5, or give starting values or bounds."
         )
-    elif not failed and written.other_signs < -SAME:
-        notes.append(
+    if written.aliased:
+        yield (
+            "The fitted solution oscillates between the samples, which cannot show how fast. Sample more often, or "
+            "bound the rates."
+        )
+
+
+def _preferences(written: Written) -> Iterator[str]:
+    """Where a presumption has chosen the fit, or the data have overruled one."""
+    if len(written.negative):
+        gap = f" by {written.other_signs / 2:.3g} in log likelihood" if written.other_signs < math.inf else ""
+        yield (
+            f"Negative: {_listed(_names(written.exact, written.negative))}. With positive constants the fit is "
+            f"worse{gap}. If that sign is impossible, the model is at fault; a bound, as in k >= 0, shows the positive "
+            "fit."
+        )
+    elif written.other_signs < -SAME:
+        yield (
             "A fit with a negative constant is slightly better, but within what noise explains, so this is the best "
             "positive one. To allow that sign, give the constant a negative starting value or bound."
         )
     if written.forgone > SAME:
-        notes.append(
+        yield (
             f"Far larger constants that almost cancel fit a little better, by {written.forgone / 2:.2g} in log "
             "likelihood. That is too little to believe in such a coincidence; give starting values to see it."
         )
-    return doubts, notes
 
 
 def _scant_data(exact: Exact) -> Iterator[str]:

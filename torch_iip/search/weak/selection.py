@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.stats import chi2
 
-from ...formulas.solver import BlowUpError
+from ...formulas.solver import SimulationError
 from ...models.field_simulation import simulate_field
 from ..findings import Curves, Findings, NoiseEstimate
 from ..ranking import Ranking, doubts_about_choice
@@ -57,7 +57,9 @@ def field_findings(solver: WeakFormSolver) -> Findings:
             "or the grid is too coarse for the field, or the noise is not white. Take the error bars as rough."
         )
     if np.isnan(simulations[leader]).any():
-        doubts.append("Simulated from the denoised field, the model blows up. Do not forecast with it.")
+        doubts.append(
+            "From the denoised field, the model blows up or cannot be solved. Do not forecast with it."
+        )
     model = models[leader]
     quadratic = model.weighing.quadratic
     root = quadratic.restricted(np.isin(quadratic.free, model.free)).root()
@@ -85,6 +87,6 @@ def _simulated(solver: WeakFormSolver, p: np.ndarray, denoised: np.ndarray, wind
     for rows in np.array_split(np.arange(len(t)), windows):
         try:
             u[rows] = simulate_field(solver.system, p, denoised[rows[0]], t[rows], denoised[rows], 1e-4, 256)
-        except BlowUpError:
+        except SimulationError:
             break
     return u
