@@ -223,40 +223,40 @@ MODELS = {
     "Lorenz, x alone": Model(
         "x' = s*(y - x); y' = x*(r - z) - y; z' = x*y - b*z", "x", {"s": 10, "r": 28, "b": 8 / 3},
         linspace(0, 5, 250), [{"x": -8, "y": 8, "z": 27}], reach=1.15),
-    # Written after the method was fixed, as a check on it
-    "late: Hindmarsh-Rose": Model(
+    # Harder ones: bursts, gains and offsets, sharp exponentials, fitted exponents
+    "Hindmarsh-Rose": Model(
         "x' = y - a*x**3 + b*x**2 - z + I; y' = 1 - d*x**2 - y; z' = r*(4*(x + 1.6) - z)",
         "x", {"a": 1, "b": 3, "I": 2.5, "d": 5, "r": 0.01}, linspace(0, 120, 400), [{"x": -1, "y": -4, "z": 1.8}],
         reach=1.05),
-    "late: repressilator": Model(
+    "repressilator": Model(
         "x' = a/(1 + z**n) - d*x; y' = a/(1 + x**n) - d*y; z' = a/(1 + y**n) - d*z; light = g*x + b",
         "light", {"a": 8, "n": 3.2, "d": 0.6, "g": 900, "b": 300}, linspace(0, 40, 120), [{"x": 1, "y": 3, "z": 6}],
         reach=1.2),
-    "late: Van der Pol, mu = 300": Model(
+    "Van der Pol, mu = 300": Model(
         "x' = v; v' = mu*(1 - x**2)*v - k*x; v(0) = 0", "x", {"mu": 300, "k": 1}, linspace(0, 1500, 200), [{"x": 2}]),
-    "late: Selkov, through a gain": Model(
+    "Selkov, through a gain": Model(
         "x' = -x + a*y + x**2*y; y' = b - a*y - x**2*y; signal = g*y", "signal", {"a": 0.06, "b": 0.6, "g": 2e4},
         linspace(0, 80, 160), [{"x": 1, "y": 1}], reach=1.2),
-    "late: exothermic reactor": Model(
+    "exothermic reactor": Model(
         "c' = 1 - c - k0*exp(-E/T)*c; T' = 350 - T + H*k0*exp(-E/T)*c - U*(T - 300); c(0) = 1; T(0) = 350",
         "c T", {"k0": 7e10, "E": 8750, "H": 150, "U": 2}, linspace(0, 4, 60), reach=1.02),
-    "late: glucose": Model(
+    "glucose": Model(
         "G' = -(p1 + X)*G + p1*Gb; X' = -p2*X + p3*400*exp(-0.08*t); X(0) = 0",
         "G", {"p1": 0.025, "Gb": 90, "p2": 0.03, "p3": 8e-6}, geomspace(2, 180, 24), [{"G": 280}]),
-    "late: seasonal SIRS": Model(
+    "seasonal SIRS": Model(
         "S' = w*(1 - S - I) - b*(1 + e*cos(2*pi*t/365))*S*I; I' = b*(1 + e*cos(2*pi*t/365))*S*I - 0.2*I; cases = N*I",
         "cases", {"w": 2e-3, "b": 0.4, "e": 0.2, "N": 3e5}, linspace(0, 1460, 105), [{"S": 0.55, "I": 1e-3}],
         reach=1.25),
-    "late: diode and capacitor": Model(
+    "diode and capacitor": Model(
         "V' = (Is*(exp((5*sin(314*t) - V)/0.05) - 1) - V/R)/1e-5; V(0) = 0", "V", {"Is": 1e-12, "R": 2e3},
         linspace(0, 0.06, 120), reach=3),
-    "late: autocatalysis": Model(
+    "autocatalysis": Model(
         "a' = (k1 + k2*a**m)*(1 - a)**n; a(0) = 0", "a", {"k1": 2e-5, "k2": 4e-3, "m": 0.8, "n": 1.6},
         linspace(0, 4000, 60), reach=1.4),
-    "late: two masses": Model(
+    "two masses": Model(
         "x' = u; u' = (-k1*x + k2*(y - x) - c*u)/250; y' = v; v' = k2*(x - y)/40; u(0) = 0; v(0) = 0; y(0) = 0",
         "x", {"k1": 2e4, "k2": 1e4, "c": 150}, linspace(0, 5, 250), [{"x": 0.05}]),
-    "late: chemostat": Model(
+    "chemostat": Model(
         "X' = (mu*S/(Ks + S) - D)*X; S' = D*(10 - S) - mu*S/(Ks + S)*X/Y; OD = 3e-9*X",
         "OD S", {"mu": 0.6, "Ks": 0.5, "Y": 5e7}, linspace(0, 40, 25),
         [{"X": 2e6, "S": 10, "D": D} for D in (0.1, 0.3)], "D", reach=1.5),

@@ -15,7 +15,6 @@ _RANGE = 1e15
 # The standard deviations, in decades, with which starts take turns to scatter about the likely sizes.
 _SCATTERS = (0.5, 1.0, 1.0, 2.0)
 _EXPONENT_SCATTER = 0.3
-_STATE_SCATTER = 0.7
 
 
 class Space:
@@ -78,7 +77,7 @@ class Space:
     def drawn(self, rng: np.random.Generator, signs: bool) -> np.ndarray:
         """A random start: about the likely sizes, or about the user's values. With `signs`, some are negative."""
         count = len(self.size)
-        scatter = np.where(self._is_constant, rng.choice(_SCATTERS) * self._breadth, _STATE_SCATTER)
+        scatter = rng.choice(_SCATTERS) * np.where(self._is_constant, self._breadth, 1.0)
         factors = 10 ** (np.where(self._is_exponent, _EXPONENT_SCATTER, scatter) * rng.standard_normal(count))
         trusts_user = rng.random() < 0.5
         sizes, size = self._balance.sizes(rng), self.size.copy()

@@ -15,7 +15,7 @@ from joblib.parallel import get_active_backend
 
 from ..homotopy.journal import Entry
 from ..homotopy.path import Stage
-from .descent import Descent, Foothold
+from .descent import Anchor, Descent, Foothold
 from .likelihood import Likelihood
 from .noise import Noise
 from .outliers import spikes
@@ -38,6 +38,7 @@ _STRICTNESS = 1e-3
 # An optimum that trails the best by more than this is not worth finding exactly.
 _OUT_OF_REACH = 10.0
 _PULLED_STEPS = 60
+_BEGINNINGS = (0.15, 0.3, 0.6)
 # So many of an excerpt's optima, with slack and without, are followed on the whole record.
 _CARRIED = 3
 
@@ -72,8 +73,6 @@ class Starts:
         self._same = max(SAME, 1e-3 * samples.count)
         likelihoods = (Likelihood(self.shooting, noise, self.trust, _STRICTNESS) for noise in noises)
         self.descents = [Descent(self.shooting, each, tolerance=0.1 * self._same) for each in likelihoods]
-        can_pull = (samples.source >= 0).any() and samples.time_scale > samples.step
-        self._pulled_share = (0.75 if samples.swings > 3 else 0.15) if can_pull else 0.0
         order = np.argsort(samples.gauge[self.shooting.entries], kind="stable")
         self._in_columns = order[samples.measured[self.shooting.entries][order]]
 
@@ -146,8 +145,34 @@ class Starts:
     def _from_scratch(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
         rng = np.random.default_rng(number)
         unknowns, kind = self._start(number, parents, rng), int(rng.integers(len(self.descents)))
-        pulls = _PULLS if number >= len(self.seeds) and rng.random() < self._pulled_share else ()
+        samples = self.shooting.samples
+        pulls: tuple[float, ...] = ()
+        # Later rounds mean that plain starts have not sufficed.
+        later, is_drawn = number >= _ROUND, number >= len(self.seeds)
+        can_pull = (samples.source >= 0).any() and samples.time_scale > samples.step
+        if is_drawn and can_pull and rng.random() < (0.75 if samples.swings > 3 else 0.5 if later else 0.15):
+            pulls = (*self._firm_pulls() * (later and rng.random() < 0.5), *_PULLS)
+        elif is_drawn and later and rng.random() < 0.5:
+            unknowns = self._from_the_beginning(unknowns, kind)
         return self._follow(number, unknowns, kind, pulls, rival, loose_rival)
+
+    def _firm_pulls(self) -> tuple[float, ...]:
+        """From one that all but replaces the state at each sample, for features far briefer than the time scale."""
+        samples = self.shooting.samples
+        firmest = 2 * samples.time_scale / samples.step
+        return tuple(pull for pull in (firmest, firmest / 4) if pull > 2 * _PULLS[0])
+
+    def _from_the_beginning(self, unknowns: np.ndarray, kind: int) -> np.ndarray:
+        """Fitted to ever longer beginnings of the runs, so that an oscillation falls into step bit by bit."""
+        samples, descent = self.shooting.samples, self.descents[kind]
+        run = samples.run[samples.knot]
+        place = (np.arange(len(run)) - np.searchsorted(run, run)) / np.bincount(run)[run]
+        for share in _BEGINNINGS:
+            likelihood = Likelihood(self.shooting, descent.likelihood.noise, self.trust * (place < share), _STRICTNESS)
+            early = replace(descent, likelihood=likelihood, tolerance=10 * self._same, max_steps=_PULLED_STEPS)
+            end = early(unknowns, self.space.within_signs(unknowns), Anchor(unknowns, 1.0))
+            unknowns = end.unknowns if end else unknowns
+        return unknowns
 
     @np.errstate(all="ignore")
     def _follow(

@@ -30,9 +30,7 @@ def cautions(exact: Exact, patterned: bool, outliers: list[Outlier]) -> Cautions
 
 
 def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
-    doubts = [*_unresolved(exact)]
-    if not (patterned and _strays(exact)):
-        doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]))
+    doubts = [*_unresolved(exact), *_undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)]
     return doubts, [*_dependent_terms(exact, outcome), *_swappable(exact, _swaps_with_slack(outcome))]
 
 
@@ -46,10 +44,10 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
         )
         return [*doubts, failure], []
     if ambiguity is None:
-        doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]))
-    elif not (patterned and written.reached == 1):  # which may be no more than a fit that failed
+        doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)
+    else:
         known = [text for pair in ambiguity.combinations for text in _combination(exact, covariance, *pair)]
-        doubts += _undetermined(_names(exact, ambiguity.open), known)
+        doubts += _undetermined(_names(exact, ambiguity.open), patterned, known)
     swaps = [pair for pair, _ in ambiguity.swaps] if ambiguity else []
     return doubts, [*_swappable(exact, swaps), *_preferences(written)]
 
@@ -139,15 +137,18 @@ def _loose(exact: Exact, covariance: np.ndarray) -> np.ndarray:
     return loose & (fit.free >= system.coefficient_count) & ~_pinned(exact)
 
 
-def _undetermined(names: list[str], combinations: Sequence[str] = ()) -> Iterator[str]:
-    if names:
-        known = (
-            f" Only {_listed(combinations)} {'are' if combinations[1:] else 'is'} determined." if combinations else ""
-        )
-        remedy = "Fix one of them" if names[1:] else "Fix it"
+def _undetermined(names: list[str], patterned: bool, combinations: Sequence[str] = ()) -> Iterator[str]:
+    """Only a fit that leaves nothing but noise may lay this on the data."""
+    known = f" Only {_listed(combinations)} {'are' if combinations[1:] else 'is'} determined." if combinations else ""
+    if names and patterned:
         yield (
-            f"The data cannot determine {_listed(names)}: other values fit as well.{known} {remedy}, or measure "
-            "another state, or add a run under other conditions."
+            f"This fit leaves {_listed(names)} open: other values fit as well.{known} Its residuals are not noise, so "
+            "suspect the fit and the model before the data: raise the effort, or give starting values."
+        )
+    elif names:
+        yield (
+            f"The data cannot determine {_listed(names)}: other values fit as well.{known} "
+            f"Fix {'one of them' if names[1:] else 'it'}, measure another state, or add a run under other conditions."
         )
 
 

@@ -57,9 +57,7 @@ def field_findings(solver: WeakFormSolver) -> Findings:
             "or the grid is too coarse for the field, or the noise is not white. Take the error bars as rough."
         )
     if np.isnan(simulations[leader]).any():
-        doubts.append(
-            "From the denoised field, the model blows up or cannot be solved. Do not forecast with it."
-        )
+        doubts.append("From the denoised field, the model blows up or cannot be solved. Do not forecast with it.")
     model = models[leader]
     quadratic = model.weighing.quadratic
     root = quadratic.restricted(np.isin(quadratic.free, model.free)).root()
