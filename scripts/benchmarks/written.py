@@ -72,7 +72,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help="parts of their names; all by default")
     parser.add_argument("--seed", type=int, default=1000, help="the first seed; those below 1000 are for development")
-    parser.add_argument("--seeds", type=int, default=10, metavar="N")
+    parser.add_argument("--seeds", type=int, default=5, metavar="N")
     options = parser.parse_args()
     names = [name for name in MODELS if any(part in name for part in options.models or [""])]
     trial("oral dose", 0)  # compiles
