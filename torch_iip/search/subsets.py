@@ -138,12 +138,11 @@ def _best_move(
     for g in range(len(held)):
         score += prices.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
-    regression, novel = np.zeros((size, count)), np.diag(gram)
+    rows = gram[members]
+    regression, novel = inverse @ rows, np.diag(gram)
     for a in range(size):
-        for b in range(size):
-            _add_multiple(regression[a], inverse[a, b], gram[members[b]])
         for j in range(count):
-            novel[j] -= regression[a, j] * gram[members[a], j]
+            novel[j] -= regression[a, j] * rows[a, j]
     best, move = np.inf, (-1, -1)
     for a in range(-1, size):
         dropped, base, left, shift, freed = -1, 0.0, code, 0.0, 0.0
