@@ -6,9 +6,9 @@ from pathlib import Path
 import torch_iip as iip
 
 PACKAGE = Path(iip.__file__).parent
-# Each may import only from those before it. The first three are leaves, and other top-level modules come last.
-ORDER = ["errors", "names", "atomic", "linalg", "implicit", "ode", "formulas", "models", "data", "homotopy"]
-ORDER += ["fitting", "search", "results"]
+# Each may import only from those before it. The first four are leaves, and other top-level modules come last.
+ORDER = ["errors", "names", "atomic", "extras", "linalg", "implicit", "ode", "formulas", "models", "data", "sbml"]
+ORDER += ["homotopy", "fitting", "search", "results"]
 
 
 def rank(name):

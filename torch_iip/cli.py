@@ -34,14 +34,16 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Find the equations behind a time series or a field. Without DATA, run the paper's first experiment."
     train = commands.add_parser("train", help=about, description=about)
-    train.add_argument("data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs")
+    train.add_argument(
+        "data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs; or a PEtab problem"
+    )
     train.add_argument("--basis", metavar="SPEC", help="candidate terms, such as poly:3; by default, a growing library")
     train.add_argument("--equations", metavar="TEXT|FILE", help="what is known, such as \"x' = v; v' = -k*x + ...\"")
     train.add_argument("--method", choices=["gauss-newton", "landweber"], help="with DATA, gauss-newton by default")
     train.add_argument(
         "--noise",
         type=_noise,
-        metavar="absolute|relative|common|SIGMA",
+        metavar="absolute|relative|common|counts|SIGMA",
         help="its kind or its standard deviation; by default the data decide",
     )
     train.add_argument("--robust", action=argparse.BooleanOptionalAction, help="discount outliers; by default, if seen")
@@ -61,14 +63,19 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--periodic", action=argparse.BooleanOptionalAction, help="whether a field wraps round")
     reading.add_argument("--sheet", help="the sheet of a workbook")
 
-    about = "Forecast from a saved result, as CSV on standard output."
+    about = "Forecast from a saved result, or solve a model whose constants are all given, as CSV on standard output."
     simulate = commands.add_parser("simulate", help=about, description=about)
-    simulate.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
+    simulate.add_argument("folder", type=Path, nargs="?", metavar="DIR", help="the folder of a finished run")
+    simulate.add_argument("--equations", metavar="TEXT|FILE", help="instead, a model with numbers, or an SBML file")
+    simulate.add_argument("--run", metavar="LABEL", help="the run to take after; by default the first")
     simulate.add_argument("--u0", type=float, nargs="+", metavar="X", help="the first state; by default the fitted one")
     simulate.add_argument("--start", type=float, metavar="T", help="the first time; by default that of the data")
     simulate.add_argument("--until", type=float, metavar="T", help="the last time; by default that of the data")
     simulate.add_argument("--samples", type=int, default=201, metavar="N", help="the number of rows (default 201)")
-    simulate.add_argument("--inputs", metavar="FILE", help="a table of the inputs over time")
+    simulate.add_argument("--inputs", metavar="FILE", help="a table of the inputs over time, and of any doses")
+    simulate.add_argument(
+        "--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of --inputs to --equations"
+    )
     simulate.add_argument("--band", type=float, metavar="LEVEL", help="add a forecast band, such as 0.95")
     return parser
 

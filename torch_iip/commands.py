@@ -5,6 +5,8 @@ import json
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,14 +18,17 @@ from .data.fields import field_arguments, observe_field
 from .data.observations import Observations
 from .data.sources import observe
 from .data.text import decode
-from .discovery import load, select, system_for
+from .discovery import is_sbml, load, petab_problem, select, system_for
 from .errors import InputError
+from .extras import sbml
 from .formulas.parser import MAX_LENGTH
 from .formulas.solver import SimulationError
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
 from .models.dynamics import Dynamics
+from .models.equations import parse_equations
+from .models.simulation import simulate_given
 from .models.system import System
 from .pde import field_system
 from .results import run_folder
@@ -41,6 +46,7 @@ class _Job(NamedTuple):
     method: Method
     u0: torch.Tensor | None = None
     truth: torch.Tensor | None = None
+    parameters: Any = None  # the table of a PEtab problem
 
 
 def train(options: Namespace) -> None:
@@ -61,7 +67,7 @@ def train(options: Namespace) -> None:
     )
     result = select(trainer.fit(job.observations, u0=job.u0), noise=options.noise, robust=options.robust)
     if not finished:
-        run_folder.finish(folder, result)
+        run_folder.finish(folder, result, job.parameters and job.parameters.table(result.parameters))
     discard_entries(folder / run_folder.CHECKPOINT)
     print(json.dumps(result.to_dict()) if options.json else result)
 
@@ -72,6 +78,10 @@ def _series_job(options: Namespace, gauss_newton: GaussNewton) -> _Job:
     method = AdjointDescent() if by_paper else gauss_newton
     if options.periodic is not None:
         raise InputError("--periodic applies to a field: a mat or npz file with vectors t and x and an array (T, X).")
+    if problem := petab_problem(
+        options.data[0] if len(options.data) == 1 else None, basis=options.basis, equations=equations, **reading
+    ):
+        return _Job(problem.observations, problem.system, method, parameters=problem.parameters)
     if not options.data:
         trial = paper.experiment()
         observations = observe(trial.d, trial.t, **reading)
@@ -93,34 +103,69 @@ def _field_job(options: Namespace, field: tuple[dict[str, Any], Any, list[Any]])
 
 
 def simulate(options: Namespace) -> None:
+    if not 2 <= options.samples <= _MAX_ROWS or not np.isfinite([options.start or 0, options.until or 0]).all():
+        raise InputError(f"--samples must be from 2 to {_MAX_ROWS:,}, and --start and --until finite.")
+    if (options.folder is None) == (options.equations is None):
+        raise InputError("Give the folder of a finished run, or a model with all its constants as --equations.")
+    if options.equations is not None:
+        _simulate_given(options, _equation_text(options.equations) or "")
+    else:
+        _simulate_result(options)
+
+
+def _simulate_result(options: Namespace) -> None:
     result = load(options.folder)
-    if result.path.system.space:
+    system, labels = result.path.system, result.path.observations.run_labels
+    if system.space:
         raise InputError("A field does not fit a table. Forecast it in Python, with iip.load(folder).simulate(u0, t).")
-    fitted = result.curves[0]
+    result = result if options.run is None else result.of_run(options.run)
+    fitted = result.curves[0 if options.run is None else labels.index(options.run)]
     start = fitted.t[0] if options.start is None else options.start
     until = fitted.t[-1] if options.until is None else options.until
-    if not 2 <= options.samples <= _MAX_ROWS or not np.isfinite([start, until]).all():
-        raise InputError(f"--samples must be from 2 to {_MAX_ROWS:,}, and --start and --until finite.")
     if options.band is not None and not 0 < options.band < 1:
         raise InputError(f"--band is {options.band}. Give a level between 0 and 1, such as 0.95.")
     if options.u0 is None and start != fitted.t[0]:
         raise InputError(f"The fitted first state belongs to t = {fitted.t[0]:g}. With --start, give --u0 too.")
-    t, u0 = np.linspace(start, until, options.samples), options.u0 or fitted.states[0]
+    t, u0 = np.linspace(start, until, options.samples), options.u0 or (None if system.rest else fitted.states[0])
     inputs = None
     if options.inputs is not None:
-        table = observe(options.inputs, columns=result.path.system.inputs)
-        forcing = result.path.forcing(table.runs[0].t, table.runs[0].values)
-        inputs = dict(zip(table.names, forcing(t).T, strict=True))
+        table = observe(options.inputs, columns=(*system.inputs, *system.dose_columns))
+        inputs = table.forcing(system, 0, result.path.settings.get("interpolation", "smooth"))
     header = ["t", *result.states]
-    try:
+    with _table_so_far(header):
         columns = [t, result.simulate(u0, t, inputs=inputs)]
-    except SimulationError as error:
-        _write_table(header, [error.t, error.u])
-        raise
     if options.band is not None:
         columns += list(result.simulate(u0, t, inputs=inputs, quantiles=0.5 + np.array([-0.5, 0.5]) * options.band))
         header += [f"{state}_{edge}" for edge in ("low", "high") for state in result.states]
     _write_table(header, columns)
+
+
+def _simulate_given(options: Namespace, model: str) -> None:
+    if options.band is not None or options.run is not None or options.until is None:
+        raise InputError(
+            "A model that was not fitted has no last time, band or runs. Give --until, and neither --band nor --run."
+        )
+    table = None if options.inputs is None else observe(options.inputs)
+    columns = table.names if table else ()
+    if is_sbml(model):
+        system = sbml("reading").system_of(Path(model), columns, fitted=False)
+    else:
+        system = parse_equations(model, columns, fitted=False)
+    start = min((c.time for c in system.conditions), default=0.0) if options.start is None else options.start
+    t, header = np.linspace(start, options.until, options.samples), ["t", *system.states]
+    forcing = table and table.forcing(system, 0, options.interpolation)
+    with _table_so_far(header):
+        u, outputs = simulate_given(system, options.u0, t, forcing)
+    _write_table([*header, *outputs], [t, u, *outputs.values()])
+
+
+@contextmanager
+def _table_so_far(header: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except SimulationError as error:
+        _write_table(header, [error.t, error.u])
+        raise
 
 
 def _write_table(header: list[str], columns: list[np.ndarray]) -> None:
@@ -130,7 +175,7 @@ def _write_table(header: list[str], columns: list[np.ndarray]) -> None:
 
 def _equation_text(argument: str | None) -> str | None:
     """The text of --equations, which is either the text itself or the name of a file."""
-    if argument is None or ("=" in argument and not os.path.isfile(argument)):  # noqa: PTH113 (too long a name is no error)
+    if argument is None or is_sbml(argument) or ("=" in argument and not os.path.isfile(argument)):  # noqa: PTH113 (too long a name is no error)
         return argument
     try:
         with Path(argument).open("rb") as stream:

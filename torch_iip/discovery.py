@@ -1,6 +1,8 @@
 """From data to a differential equation in one call."""
 
 import os
+import pathlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, overload
@@ -11,13 +13,17 @@ from torch import Tensor
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
+from .extras import sbml
+from .formulas.expression import ZERO
 from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
 from .models.dynamics import Dynamics
 from .models.equations import parse_equations
+from .models.jumps import Jumps
 from .models.library import with_library
+from .models.parts import Condition
 from .models.system import System
 from .results import storage
 from .results.field_result import FieldResult
@@ -51,19 +57,24 @@ def discover(
 
     Args:
         data: samples (T, U) with NaN for a gap, a list of them for several runs, a DataFrame, a file's path, or
-            the `Observations` from `observe`, which has more options for reading files.
+            the `Observations` from `observe`, which has more options for reading files. Or the path of a PEtab
+            problem's YAML file, which brings its own model.
         t: (T,) times, or a list of them. DataFrames and files carry their own.
         basis: the candidate terms, such as "poly:3". Left out, families of terms are tried from linear upward.
         names: the names of the U columns.
-        equations: what is already known, such as "x' = v; v' = -k*x + ...".
+        equations: what is already known, such as "x' = v; v' = -k*x + ...", or the path of an SBML file.
         noise, robust, interpolation, effort: as for `GaussNewton`. By default the data decide.
         log_dir: a folder for TensorBoard events.
         checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
         progress: whether to show progress on standard error.
         n_jobs: as in joblib, for the starts; by default a written model's use every core. The result is the same.
     """
-    observations = observe(data, t, names=names)
-    model = Dynamics(system_for(observations, basis, equations), **placement(data))
+    if problem := petab_problem(data, t=t, basis=basis, names=names, equations=equations):
+        observations, system = problem.observations, problem.system
+    else:
+        observations = observe(data, t, names=names)
+        system = system_for(observations, basis, equations)
+    model = Dynamics(system, **placement(data))
     method = GaussNewton(noise, robust, interpolation, effort)
     trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
     return select(trainer.fit(observations))
@@ -101,12 +112,48 @@ def _result(path: Path, findings: Findings) -> Result:
     return (FieldResult if path.system.space else Result)(path, findings)
 
 
+def petab_problem(data: Any, **options: Any) -> Any:
+    """The PEtab problem that `data` names, or None. It leaves no room for any of the `options`."""
+    if not _is_file(data, ".yaml", ".yml"):
+        return None
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"A PEtab problem brings its own model and tables. Leave out the option `{given[0]}`.")
+    return sbml("petab").read_problem(pathlib.Path(data))
+
+
+def is_sbml(equations: object) -> bool:
+    return _is_file(equations, ".xml", ".sbml") and not re.search(r"'\s*=|\n", str(equations))
+
+
+def _is_file(path: object, *suffixes: str) -> bool:
+    return isinstance(path, str | os.PathLike) and os.fsdecode(path).lower().endswith(suffixes)
+
+
+def _with_empty_depots(system: System, observations: Observations) -> System:
+    """A hidden state that is dosed as every run begins starts at zero, since no data could tell the two apart."""
+    fixed = [condition.time for condition in system.conditions]
+    jumps = Jumps(system)
+    forcings = [observations.forcing(system, run, "held") for run in range(len(observations.runs))]
+    events = [[e for e in jumps.events(np.ones(len(system.constants)), f) if e.delay is None] for f in forcings]
+    starts = {
+        min([forcing.t[0], *fixed, *(e.time for e in own[:1])]) for forcing, own in zip(forcings, events, strict=True)
+    }
+    start, depots = starts.pop(), set(system.states) - {c.state for c in system.conditions} - set(system.output_names)
+    for own in events:
+        depots &= {state for e in own if e.time == start for state, _ in system.jumps[e.index].changes}
+    empty = [Condition(state, float(start), ZERO) for state in system.states if state in depots and not starts]
+    return replace(system, conditions=(*system.conditions, *empty))
+
+
 def system_for(observations: Observations, basis: BasisLike | None, equations: str | None) -> System:
     """The form of the model that the arguments of `discover` describe."""
+    if equations is not None and is_sbml(equations):
+        return sbml("reading").system_of(pathlib.Path(equations), observations.names)
     if equations is not None and not isinstance(equations, str):
         raise InputError(f'equations must be text, such as "x\' = -k*x", not {type(equations).__name__}.')
     names = observations.names
-    system = System.unknown(names) if equations is None else parse_equations(equations, names)
+    system = System.unknown(names) if equations is None else parse_equations(equations, names, observations.run_labels)
+    system = _with_empty_depots(system, observations) if system.jumps and not system.rest else system
     terms = None if basis is None else Basis(basis).terms(system.states + system.inputs)
     if not any(system.searched):
         return system

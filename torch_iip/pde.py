@@ -86,7 +86,14 @@ def field_system(observations: Observations, basis: BasisLike | None, equations:
 def _parsed(equations: str, fields: tuple[str, ...], inputs: tuple[str, ...]) -> System:
     # u_t becomes u' and a blank, so that the places in a message still match the text.
     system = parse_equations(re.sub(r"(?<=\w)_t(?=\s*=)", "' ", equations), (*fields, *inputs))
-    if system.states != fields or not system.measures_states or system.conditions:
+    if (
+        system.states != fields
+        or not system.measures_states
+        or system.conditions
+        or system.jumps
+        or system.rest
+        or system.spreads
+    ):
         wanted = "; ".join(f"{field}_t = ..." for field in fields)
         raise InputError(f"Give one equation for each field, in order, and no other statement but numbers: {wanted}")
     for constant in system.constants:

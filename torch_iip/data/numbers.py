@@ -6,10 +6,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from .cells import NUMBER, TYPOGRAPHY, is_missing
+from .cells import NUMBER, TYPOGRAPHY, Kind, is_missing, kind_of
 from .table import Table
 
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?")
+_SIDES = dict.fromkeys("<\u2264\uff1c", -1) | dict.fromkeys(">\u2265\uff1e", 1)
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '%"), ",": str.maketrans("dD,", "ee.", ". '%")}
 
 
@@ -21,6 +22,19 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> d
     return {
         column: _parse(table, column, mark or _assumed_mark(table, column, shared)) for column, mark in marks.items()
     }
+
+
+def take_off_limits(table: Table, column: int) -> np.ndarray:
+    """Turn each cell like <0.1 or >50 into its number. Returns (rows,) -1 for the first kind, +1 for the second."""
+    cells, sides = table.columns[column], np.zeros(len(table.rows), np.int8)
+    for row, cell in enumerate(cells if cells.dtype == object else ()):
+        if (
+            isinstance(cell, str)
+            and cell[:1] in _SIDES
+            and kind_of(limit := cell[1:].removeprefix("=").strip()) is Kind.NUMBER
+        ):
+            cells[row], sides[row] = limit, _SIDES[cell[0]]
+    return sides
 
 
 def _shown_mark(cells: np.ndarray) -> str | None:
@@ -71,6 +85,8 @@ def _parse(table: Table, column: int, mark: str) -> np.ndarray:
             values[row] = cell
         elif number.fullmatch(text := cell if cell.isascii() else cell.translate(TYPOGRAPHY)):
             values[row] = float(text.translate(to_python))
+        elif cell[:1] in _SIDES:
+            raise table.error(row, column, f"names no limit. Write the number, as in {cell[0]}0{mark}1.")
         elif not is_missing(cell):
             raise table.error(
                 row,

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..errors import InputError
+from ..formulas.forcing import Forcing, dose_rows
 from ..models.space import Axis
+from ..models.system import System
 
 
 @dataclass(frozen=True)
@@ -15,10 +18,14 @@ class Run:
     Attributes:
         t: (T,) float64 times, finite and in order. A repeated time holds replicates.
         values: (T, columns) float64 samples, NaN where one is missing.
+        label: what the data call it, if anything.
+        censored: shaped like `values`, if any of them is only a limit: -1 where the truth is below, +1 where above.
     """
 
     t: np.ndarray
     values: np.ndarray
+    label: str = ""
+    censored: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,28 @@ class Observations:
     def columns(self, names: Iterable[str]) -> list[int]:
         """The position of each of these columns."""
         return [self.names.index(name) for name in names]
+
+    @property
+    def run_labels(self) -> tuple[str, ...]:
+        """The runs' own if they are all there and distinct, and otherwise 1, 2 and so on."""
+        labels = tuple(run.label for run in self.runs)
+        return (
+            labels if all(labels) and len(set(labels)) == len(labels) else tuple(str(i + 1) for i in range(len(labels)))
+        )
+
+    def forcing(self, system: System, run: int, interpolation: str) -> Forcing:
+        """What drives `system` in one run."""
+        t, values = self.runs[run].t, self.runs[run].values
+        doses = dose_rows(t, values[:, self.columns(system.dose_columns)])
+        return Forcing(t, values[:, self.columns(system.inputs)], interpolation, run, doses)
+
+    def refuse_censored(self, names: Iterable[str], user: str) -> None:
+        for column in self.columns(names):
+            if any(run.censored is not None and run.censored[:, column].any() for run in self.runs):
+                raise InputError(
+                    f"{user} cannot take cells like <0.1, and column {self.labels[column]!r} has some. Replace them by "
+                    "numbers, or mark them as missing."
+                )
 
     @property
     def first_rows(self) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..names import stem
 from .cells import Kind, is_missing, kind_of
+from .checks import MIN_TIMES
 from .table import INDEX, Table, listing
 
 Key = str | int
@@ -22,10 +23,13 @@ _TIME_NAMES = (
     re.compile(r"(?i)(year|month|week|day|hour|minute|second)s?|jahr|annee|anno|ano|time_in_\w+"),
 )
 _RUN_NAME = re.compile(r"(?i)(run|experiment|trial|trajectory)(_?(id|no|number))?")
+_SUBJECT_NAME = re.compile(r"(?i)id|(subj|subject|patient|animal)(_?(id|no|number))?")
+# In a dosing table these only say which rows are samples, as the gaps do already.
+_FLAG_NAMES = ("MDV", "EVID")
 _INDEX_NAME = re.compile(rf"(?i){INDEX}|unnamed: 0|#")
 _REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?")
 # Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
-_NEAR_NUMBER = re.compile(r"[<>~(+\-$\u20ac\u00a3 ]*\.?\d\S{0,50}( \S+)?")
+_NEAR_NUMBER = re.compile(r"[<>\u2264\u2265=~(+\-$\u20ac\u00a3 ]*\.?\d\S{0,50}( \S+)?")
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
 
     if run_at is None:
         run_at = next((i for i in free if _RUN_NAME.fullmatch(stem(table.headers[i]))), None)
+    if run_at is None:
+        run_at = next((i for i in free if _names_subjects(table.headers[i], table.columns[i])), None)
     free = [i for i in free if i != run_at]
     if time_at is None:
         time_at = _default_time(table, kinds, free)
@@ -88,6 +94,13 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
     return Roles(time_at, kinds[time_at], clock_at, run_at, values)
 
 
+def _names_subjects(header: str, cells: np.ndarray) -> bool:
+    """Such a column may instead just number the rows, and then no value has enough of them for a run."""
+    return (
+        bool(_SUBJECT_NAME.fullmatch(stem(header))) and min(Counter(map(str, cells)).values(), default=0) >= MIN_TIMES
+    )
+
+
 def _column_kind(cells: np.ndarray) -> Kind:
     if cells.dtype != object:
         return {"M": Kind.DATE, "m": Kind.CLOCK}.get(cells.dtype.kind, Kind.NUMBER)
@@ -102,7 +115,7 @@ def _column_kind(cells: np.ndarray) -> Kind:
 
 def _is_measurement(table: Table, column: int, kind: Kind) -> bool:
     header = table.headers[column]
-    if column == 0 and _INDEX_NAME.fullmatch(header):
+    if header in _FLAG_NAMES or (column == 0 and _INDEX_NAME.fullmatch(header)):
         return False
     return kind is Kind.NUMBER or (kind is Kind.MISSING and not _REMARK_NAME.fullmatch(header))
 

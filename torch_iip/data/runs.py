@@ -1,7 +1,7 @@
 """From tables to observations: parse the chosen columns, split the runs and put them in order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from ..names import default_names, identifiers, stem
 from . import times
 from .cells import Kind, is_missing
 from .checks import check_resolution, check_run
-from .numbers import read_numbers
+from .numbers import read_numbers, take_off_limits
 from .observations import Observations, Run
 from .roles import Roles
 from .table import Table, listing
@@ -37,6 +37,7 @@ class Reading:
 def read_runs(table: Table, roles: Roles, decimal: str | None, dayfirst: bool | None) -> Reading:
     """Parse and check the columns that have a role."""
     kind = roles.time_kind if roles.time_kind.is_value else Kind.NUMBER
+    sides = np.column_stack([take_off_limits(table, column) for column in roles.values])
     numbers = read_numbers(table, [roles.time] * (kind is Kind.NUMBER) + roles.values, decimal)
     values = np.column_stack([numbers[column] for column in roles.values])
     if kind is Kind.DATE:
@@ -53,10 +54,14 @@ def read_runs(table: Table, roles: Roles, decimal: str | None, dayfirst: bool | 
         raise InputError(f"{table.source} has no row with values. Add some, or choose other columns.")
     if blank.any():
         table.note(f"skipped {blank.sum()} row(s) with no time or value, first {table.place(blank.argmax())}.")
-    runs = [
-        _run(table, source, rows, t[rows], values[rows], kind, table.columns[roles.time].dtype)
-        for source, rows in _groups(table, roles.run, np.flatnonzero(~blank)).items()
-    ]
+    if sides.any():
+        table.note(
+            f"took {np.count_nonzero(sides)} cell(s) like <0.1 as censored: known only to lie beyond that limit."
+        )
+    runs = []
+    for label, rows in _groups(table, roles.run, np.flatnonzero(~blank)).items():
+        run = Run(t[rows], values[rows], label, sides[rows] if sides[rows].any() else None)
+        runs.append(_in_order(table, run, rows, kind, table.columns[roles.time].dtype))
     labels = tuple(table.headers[i] for i in roles.values) if table.named else default_names(values.shape[1])
     time_label = table.headers[roles.time] if table.named else "t"
     return Reading(table, runs, identifiers(labels), labels, time_label, kind)
@@ -71,28 +76,21 @@ def _packed_dates(t: np.ndarray, header: str) -> np.ndarray:
 
 
 def _groups(table: Table, column: int | None, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The rows of each run, in order of first appearance, under what messages call the run."""
+    """The rows of each run, in order of first appearance, under its label."""
     if column is None:
-        return {table.source: rows}
+        return {"": rows}
     groups: dict[str, list[int]] = {}
     for row, key in zip(rows, table.columns[column][rows], strict=True):
         # Only a blank is missing here: "none" and "NA" are fair names for a run.
         if key == "" or (not isinstance(key, str) and is_missing(key)):
             raise table.error(row, column, "names no run. Fill in the run on every row.")
-        groups.setdefault(str(key), []).append(row)
+        groups.setdefault(str(int(key) if isinstance(key, float) and key.is_integer() else key), []).append(row)
     table.note(f"column {table.headers[column]!r} gives {len(groups)} run(s): {listing(list(groups))}.")
-    return {f"{table.source} (run {key!r})": np.array(members) for key, members in groups.items()}
+    return {key: np.array(members) for key, members in groups.items()}
 
 
-def _run(
-    table: Table,
-    source: str,
-    rows: np.ndarray,
-    t: np.ndarray,
-    values: np.ndarray,
-    kind: Kind,
-    dtype: np.dtype,
-) -> Run:
+def _in_order(table: Table, run: Run, rows: np.ndarray, kind: Kind, dtype: np.dtype) -> Run:
+    t, source = run.t, f"{table.source} (run {run.label!r})" if run.label else table.source
     if kind is Kind.DATE:
         first = pd.DatetimeIndex(t).min()
         table.notes.append(f"{source}: time 0 is {first}.")
@@ -102,11 +100,16 @@ def _run(
         t = continued
     if np.isfinite(t).all() and t[0] > t[-1] and (np.diff(t) <= 0).all():
         table.notes.append(f"{source}: the newest row comes first, so the rows were reversed.")
-        rows, t, values = rows[::-1], t[::-1].copy(), values[::-1].copy()
-    run = Run(t, values)
+        rows, t, run = rows[::-1], t[::-1].copy(), _taken(run, range(len(t))[::-1], 0)
+    run = replace(run, t=t)
     table.notes += check_resolution(t, dtype, source)
     check_run(run, source, lambda row: table.place(rows[row]), _REORDER)
     return run
+
+
+def _taken(run: Run, order: Sequence[int], axis: int) -> Run:
+    censored = None if run.censored is None else run.censored.take(order, axis)
+    return replace(run, values=run.values.take(order, axis), censored=censored)
 
 
 def combine(readings: Sequence[Reading]) -> Observations:
@@ -129,13 +132,13 @@ def combine(readings: Sequence[Reading]) -> Observations:
         )
         if unlike := [str(label) for label, own in zip(theirs, ours, strict=True) if label != own]:
             reading.table.note(f"took {listing(unlike)} to have the same units as in {first.table.source}.")
-        runs += [Run(run.t, run.values.take(order, axis=1)) for run in reading.runs]
+        runs += [_taken(run, order, 1) for run in reading.runs]
 
     notes = [note for reading in readings for note in reading.table.notes]
     time_label = first.time_label
     if first.time_kind is not Kind.NUMBER:
         unit = times.unit_for([run.t for run in runs])
-        runs = [Run(run.t / times.SECONDS_IN[unit], run.values) for run in runs]
+        runs = [replace(run, t=run.t / times.SECONDS_IN[unit]) for run in runs]
         origin = "the first sample" if first.time_kind is Kind.DATE else "0:00"
         time_label = f"{unit} since {origin}"
         notes.append(f"Time is in {time_label}, so rates are per {unit.removesuffix('s')}.")

@@ -39,7 +39,7 @@ class Ambiguity:
 
 
 def examine(descent: Descent, best: Foothold, space: Space) -> Ambiguity:
-    descent, constants = replace(descent, rtol=1e-6, tolerance=0.05, max_steps=40), descent.shooting.constants
+    descent, constants = replace(descent, rtol=1e-6, tolerance=0.05, max_steps=40), space.shooting.constants
     slopes = best.misfit.slopes
     inside = (best.unknowns > space.lower) & (best.unknowns < space.upper)
     values, vectors = np.linalg.eigh(slopes.T @ slopes * np.outer(inside, inside) + np.diag(~inside))
@@ -105,7 +105,7 @@ def _combinations(best: np.ndarray, witnesses: dict[int, np.ndarray]) -> Iterato
 def _swaps(
     descent: Descent, space: Space, best: Foothold, determined: list[int]
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
-    if (descent.shooting.samples.source >= 0).all() or len(determined) > _MOST_TO_SWAP:
+    if (space.shooting.samples.source >= 0).all() or len(determined) > _MOST_TO_SWAP:
         return
     for i, j in itertools.combinations(determined, 2):
         swapped, ratio = best.unknowns.copy(), best.unknowns[i] / best.unknowns[j]

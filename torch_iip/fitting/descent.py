@@ -16,7 +16,7 @@ import numpy as np
 
 from ..formulas.solver import SimulationError
 from .likelihood import Likelihood, Misfit
-from .shooting import Shooting
+from .shooting import Frozen, Shooting
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 5.0, 1e-7
 _DAMPINGS = np.append(0.0, np.logspace(-16, 0, 65))[:, None]
@@ -72,7 +72,7 @@ class Descent:
         tolerance: it ends when steps gain less deviance than this, and less each time.
     """
 
-    shooting: Shooting = field(repr=False)
+    shooting: Shooting | Frozen = field(repr=False)
     likelihood: Likelihood
     rtol: float = 1e-5
     pull: float = 0.0

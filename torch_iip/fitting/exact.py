@@ -108,6 +108,10 @@ class Exact:
             shares.append(1 - np.mean((predicted[rows] - values) ** 2) / values.var() if varies else np.nan)
         return np.where(np.isfinite(shares), shares, np.nan)
 
+    @property
+    def noise_kind(self) -> str:
+        return self.objective.noise.kind
+
     @cached_property
     def linear(self) -> Linearisation | None:
         return self.objective.linearise(self.fit, self.fit.free)

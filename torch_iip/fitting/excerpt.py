@@ -19,7 +19,8 @@ def excerpt(samples: Samples) -> Samples:
     """Each run averaged over blocks of rows, as far as its pace allows, and then cut short. Itself if it is short."""
     observations, system = samples.observations, samples.system
     rows = max(_ROWS // len(observations.runs), _FEWEST_ROWS_A_RUN)
-    if max(len(run.t) for run in observations.runs) < 2 * rows:
+    # A mean of rows is no dose, no count and no limit.
+    if max(len(run.t) for run in observations.runs) < 2 * rows or system.jumps or not samples.is_plain:
         return samples
     longest_block = max(int(samples.time_scale / samples.step / _ROWS_A_TIME_SCALE), 1)
     columns = observations.columns((*system.output_names, *system.inputs))

@@ -6,6 +6,7 @@ Unlike a rule of fixed order they are accurate on any grid, however stiff the mo
 import numpy as np
 
 from ..formulas.solver import Accuracy, SimulationError
+from ..models.course import course_of
 from .grid import Grid, Steps
 from .samples import Samples
 
@@ -21,12 +22,6 @@ class Flows(Grid):
         super().__init__(samples, np.ones(len(samples.knots), np.int64) if pieces is None else pieces)
         self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000, per_stop=200)
         self._latest: dict[int, tuple[np.ndarray, bytes, np.ndarray]] = {}
-
-    def followed(self, first: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """The solution (N, U) from each run's `first` state (runs, U); NaN where it cannot be had."""
-        u = np.zeros((len(self), first.shape[1]))
-        u[self.firsts] = first
-        return self._ends(u, p, 0.0, 1)[..., 0]
 
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
         defect = u - self._hops(u, p, 1)[..., 0]
@@ -45,20 +40,19 @@ class Flows(Grid):
         """The ends of the links that set out from `u`. The latest are kept, since other weights often follow."""
         latest = self._latest.get(width)
         if latest is None or latest[0] is not u or latest[1] != p.tobytes():
-            latest = self._latest[width] = u, p.tobytes(), self._ends(u, p, 1.0, width)
+            latest = self._latest[width] = u, p.tobytes(), self._ends(u, p, width)
         return latest[2]
 
-    def _ends(self, u: np.ndarray, p: np.ndarray, pull: float, width: int) -> np.ndarray:
-        """(N, U, W) where each link arrives, if the solution is pulled by this share to `u` at each node."""
-        solver, ends = self.system.solver(np.arange(len(p))), np.full((*u.shape, width), np.nan)
-        assert solver is not None
-        pulls = np.stack([np.full_like(u, pull), u], -1)
+    def _ends(self, u: np.ndarray, p: np.ndarray, width: int) -> np.ndarray:
+        """(N, U, W) where each link arrives that sets out from `u`."""
+        ends, pulls = np.full((*u.shape, width), np.nan), np.stack([np.ones_like(u), u], -1)
         seeds, restarts = (self._units(p), self.size) if width > 1 else (None, None)
         for nodes, forcing in zip(self.runs, self.samples.forcings, strict=True):
-            start = np.zeros((u.shape[1], width))
+            start, course = np.zeros((u.shape[1], width)), course_of(self.system, np.arange(len(p)), forcing)
+            assert course is not None
             start[:, 0] = u[nodes.start]
             try:
-                ends[nodes] = solver.solve(
+                ends[nodes] = course.solve(
                     p, start, self.t[nodes], self.size, self.accuracy, forcing, seeds, pulls[nodes], restarts
                 )
             except SimulationError:

@@ -1,17 +1,25 @@
-"""-2 log likelihood of a shot, with the level of each column's noise at its best."""
+"""-2 log likelihood of a shot. A column whose noise is not stated has that noise at its likeliest level."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..formulas.meter import charge
+from . import families
+from .families import Terms
+from .gauges import Shot
 from .noise import LATE_CONDITION, Noise, floor, log_ratio
-from .shooting import Shooting, Shot
+from .shooting import Shooting
 
 # Starts may miss the data by many decades, so the logarithm of relative noise must reach far down.
 _KNEE = 1e-6
 # A column with hardly more values than there are unknowns could be met exactly, at any cost to the others. So its
 # noise is at least this share of its spread.
 _SHORT_COLUMN_NOISE = 0.01
+_FEWEST_COUNTS = 1e-6
+# What the interpreter spends on one step of a descent, in operations of the solver.
+_OVERHEAD = 1e5
 
 
 @dataclass(frozen=True)
@@ -19,18 +27,25 @@ class Misfit:
     """Near a shot, the deviance is |residuals + slopes . step|^2 but for a constant.
 
     Attributes:
-        residuals, slopes: (n,) and (n, P), in standard deviations.
-        sigma: (V,) those deviations.
+        residuals, slopes: (N,) and (N, P), in standard deviations. The n entries come first, then what their stated
+            noise and the priors add.
+        sigma: (V,) the level of each column whose noise is not stated.
+        sd: (n,) the standard deviation of each entry.
+        prices: the part of the deviance that is not the data's, but comes from priors and preferences.
+        overdispersed: whether counts scatter more than Poisson's law allows.
     """
 
     deviance: float
     residuals: np.ndarray
     slopes: np.ndarray
     sigma: np.ndarray
+    sd: np.ndarray
+    prices: float
+    overdispersed: bool
 
 
 class Likelihood:
-    """Of the kind that `noise` describes.
+    """Of the kind that the system states, and otherwise of that which `noise` describes.
 
     Args:
         trust: the weight of each entry of the samples.
@@ -42,37 +57,120 @@ class Likelihood:
     ) -> None:
         samples, entries = shooting.samples, shooting.entries
         system, outputs = samples.system, len(samples.counts)
-        self.noise, self._measured, self._value = noise, samples.measured[entries], samples.value[entries]
-        self._datum = np.where(self._measured & noise.relative, self._value, 1.0)
-        trust = np.ones(len(entries)) if trust is None else trust[entries]
-        gauge = samples.gauge[entries]
-        # Entries of one group share a level of noise. The last group is the conditions, whose level is given.
-        self._group = np.where(self._measured, gauge if noise.estimate == "each" else 0, outputs)
-        self._counts = np.bincount(self._group, trust, outputs + 1)
+        measured, stated, gauge = samples.measured[entries], samples.stated()[entries], samples.gauge[entries]
+        self.noise, self._value, self._side = noise, samples.value[entries], samples.side[entries]
+        self._logarithmic = np.where(
+            stated, samples.stated(lambda s: s.logarithmic)[entries], measured & noise.relative
+        )
+        self._datum = np.where(self._logarithmic, self._value, 1.0)
+        self._trust = np.ones(len(entries)) if trust is None else trust[entries]
+        self._root = np.sqrt(self._trust)
+        self._censored = np.flatnonzero(self._side)
+        self._laplace = np.flatnonzero(samples.stated(lambda s: s.family == "laplace")[entries])
+        is_count = samples.stated(lambda s: s.family == "counts")[entries]
+        self._counted = [np.flatnonzero(gauge == output) for output in np.unique(gauge[is_count])]
+        self._beliefs = [(i, c.belief) for i, c in enumerate(system.constants) if c.belief]
+        self._has_density = self._trust * (measured & (self._side == 0) & ~is_count)
+        self._is_compared = self._trust * ~is_count
+
+        # Entries of one group share a level of noise. The last group is those whose level is given.
+        self._group = np.where(measured & ~stated, gauge if noise.estimate == "each" else 0, outputs)
+        self._counts = np.bincount(self._group, self._trust, outputs + 1)
         self._estimated = (self._counts > 0) & (np.arange(outputs + 1) < outputs) & (noise.estimate != "none")
         sizes = shooting.size[[system.states.index(condition.state) for condition in system.conditions]]
         self._unit = noise.sigma if noise.estimate == "none" else np.ones(outputs)
-        self._weight = np.sqrt(trust) / np.concatenate([self._unit, strictness * sizes])[gauge]
+        self._base = np.where(stated, 1.0, np.concatenate([self._unit, strictness * sizes])[gauge])
         least = floor(samples, noise.relative)
         if noise.estimate == "each" and outputs > 1:
             share = _SHORT_COLUMN_NOISE * (1.0 if noise.relative else samples.spread)
             least = np.where(samples.counts <= shooting.constants + shooting.open.sum(1).max() + 1, share, least)
         self._least = np.append(least if noise.estimate == "each" else np.full(outputs, least.min()), 0.0) ** 2
-        units = np.log(np.abs(self._datum) * np.append(self._unit, 1.0)[np.minimum(gauge, outputs)])
-        self._constant = float(trust @ (2 * units + np.log(2 * np.pi) * self._measured))
+        # A stated noise that can shrink with the model would otherwise gain without end on a value that is met exactly.
+        moves = samples.stated(lambda s: set(s.sd.names) & set(system.states))[entries]
+        self._least_stated = moves * np.append(1e-2 * floor(samples, False), 0.0)[np.minimum(gauge, outputs)]
+        self._least_stated[self._logarithmic] = 0.0
+        self._constant = 2 * self._has_density @ np.log(np.abs(self._datum)) - math.log(2 * math.pi) * (~measured).sum()
 
     def __call__(self, shot: Shot) -> Misfit:
-        residuals, weight = shot.predicts - self._value, self._weight
-        if self.noise.relative:
-            logarithms, slope = log_ratio(shot.predicts / self._datum, _KNEE)
-            residuals = np.where(self._measured, logarithms, residuals)
-            weight = np.where(self._measured, weight * slope / self._datum, weight)
-        residuals = residuals * self._weight
-        squares = np.bincount(self._group, residuals**2, len(self._counts))
-        variances = np.where(self._estimated, np.maximum(squares / np.maximum(self._counts, 1e-9), self._least), 1.0)
-        deviance = float((squares / variances).sum() + self._counts @ np.log(variances)) + self._constant
-        sigma = np.sqrt(variances)
-        scale = 1 / sigma[self._group]
-        levels = sigma[:-1] if self.noise.estimate == "each" else sigma[0] * self._unit
-        slopes = shot.slopes * (weight * scale)[:, None]
-        return Misfit(deviance if deviance < np.inf else np.inf, residuals * scale, slopes, levels)
+        predicted, stated = shot.predicted[:, 0], np.hypot(shot.stated[:, 0], self._least_stated)
+        errors, slope = predicted - self._value, np.ones(len(predicted))
+        if self._logarithmic.any():
+            logarithms, slopes = log_ratio(predicted / self._datum, _KNEE)
+            errors = np.where(self._logarithmic, logarithms, errors)
+            slope = np.where(self._logarithmic, slopes / self._datum, 1.0)
+        sd = self._base * stated
+        levels = self._levels(errors / sd)
+        sd = sd * levels[self._group]
+        terms = self._terms(errors / sd)
+        deviance = self._is_compared @ terms.deviance + 2 * self._has_density @ np.log(sd) + self._constant
+        root = np.sqrt(terms.firmness)
+        residuals, weight, dispersions = terms.pull / root, root * slope / sd, []
+        for rows in self._counted:
+            # A smooth floor, since a model may dip below zero on its way.
+            reach = np.hypot(predicted[rows], _FEWEST_COUNTS)
+            mean = (
+                np.where(
+                    predicted[rows] > 0, reach + predicted[rows], _FEWEST_COUNTS**2 / (reach + np.abs(predicted[rows]))
+                )
+                / 2
+            )
+            own, dispersion = families.counted(mean, self._value[rows], self._trust[rows])
+            sd[rows], deviance = np.sqrt(mean + dispersion * mean**2), deviance + own
+            # Where the model is far below a count, the observed curvature is the larger and the safer.
+            safer = sd[rows] * np.sqrt(mean / np.maximum(mean, self._value[rows] / 4))
+            residuals[rows], weight[rows] = (mean - self._value[rows]) * safer / sd[rows] ** 2, mean / reach / safer
+            dispersions.append(dispersion)
+
+        rows, slopes = [residuals * self._root], [shot.predicted[:, 1:] * (weight * self._root)[:, None]]
+        if shot.stated.shape[1] > 1:
+            root = np.sqrt(terms.stiffness)
+            rows.append(terms.strain / root * self._root)
+            slopes.append(shot.stated[:, 1:] * (root * self._root * shot.stated[:, 0] / stated**2)[:, None])
+        prices = families.DISPERSION_PRICE * np.count_nonzero(dispersions)
+        if self._beliefs:
+            price, prior_rows, prior_slopes = self._priors(shot)
+            prices, rows, slopes = prices + price, [*rows, prior_rows], [*slopes, prior_slopes]
+        sd[self._laplace] *= math.sqrt(2)
+        sigma = levels[:-1] if self.noise.estimate == "each" else levels[0] * self._unit
+        deviance = float(deviance + prices) if abs(deviance + prices) < np.inf else np.inf
+        charge(_OVERHEAD + 2 * shot.predicted.size * (2 + len(shot.units) / 40))
+        return Misfit(deviance, np.concatenate(rows), np.concatenate(slopes), sigma, sd, prices, any(dispersions))
+
+    def _levels(self, errors: np.ndarray) -> np.ndarray:
+        """The likeliest level of each group. With censored values, by expectation and maximisation."""
+        squares, variances = errors**2, np.ones(len(self._counts))
+        for _ in range(200 if len(self._censored) else 1):
+            sums, before = np.bincount(self._group, self._trust * squares, len(self._counts)), variances
+            variances = np.where(self._estimated, np.maximum(sums / np.maximum(self._counts, 1e-9), self._least), 1.0)
+            if not len(self._censored) or not np.abs(variances / before - 1).max() > 1e-7:
+                break
+            own = variances[self._group[self._censored]]
+            terms = families.censored(errors[self._censored] / np.sqrt(own), self._side[self._censored])
+            squares[self._censored] = own * (1 - terms.strain)
+        return np.sqrt(variances)
+
+    def _terms(self, z: np.ndarray) -> Terms:
+        terms = families.normal(z)
+        if len(rows := self._laplace):
+            _overwrite(terms, rows, families.laplace(z[rows]))
+        if len(rows := self._censored):
+            _overwrite(terms, rows, families.censored(z[rows], self._side[rows]))
+        return terms
+
+    def _priors(self, shot: Shot) -> tuple[float, np.ndarray, np.ndarray]:
+        price, rows, slopes = 0.0, np.zeros(len(self._beliefs)), np.zeros((len(self._beliefs), len(shot.units)))
+        for row, (index, belief) in enumerate(self._beliefs):
+            value = shot.unknowns[index]
+            place, pace = (np.log(value), 1 / value) if belief.logarithmic else (value, 1.0)
+            law = families.laplace if belief.family == "laplace" else families.normal
+            terms, tilt = law((place - belief.centre) / belief.width), float(belief.of_value)
+            price += terms.deviance + 2 * math.log(belief.width) + 2 * tilt * place
+            root = np.sqrt(terms.firmness)
+            rows[row] = (terms.pull + tilt * belief.width) / root
+            slopes[row, index] = root * pace * shot.units[index] / belief.width
+        return float(price), rows, slopes
+
+
+def _overwrite(terms: Terms, rows: np.ndarray, others: Terms) -> None:
+    for whole, part in zip(terms, others, strict=True):
+        whole[rows] = part

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..formulas.expression import ZERO, Expr, derivative, evaluate, symbol
+from ..formulas.expression import COMPARISONS, ZERO, Expr, derivative, evaluate, symbol
 from ..models.system import System
 from .samples import Samples
 
@@ -18,6 +18,12 @@ class Balance:
     def __init__(self, samples: Samples, trusts_starts: bool = True) -> None:
         self.system = system = samples.system
         self._axes = np.eye(len(system.variables) + 1)
+        self._sizes = dict(zip(map(symbol, system.variables), self._axes, strict=False))
+        for name in (*system.dose_columns, *system.noise_columns):
+            values = np.concatenate(
+                [run.values[:, samples.observations.columns([name])] for run in samples.observations.runs]
+            )
+            self._sizes[symbol(name)] = self._known(_typical(symbol(name), {name: values}) or 1.0)
         self._inputs = dict(zip(system.inputs, samples.inputs(samples.knots, samples.run).T, strict=True))
         # Forms in the logarithms of the variables, and 1, that should vanish: from the equations, and from the data.
         self._wishes: list[np.ndarray] = []
@@ -32,6 +38,13 @@ class Balance:
                 self._wishes.append(0.3 * (self._size(symbol(condition.state)) - self._size(condition.value)))
         for output, (_, formula) in enumerate(system.outputs):
             self._measured(formula, samples.column(output))
+        for state, amount in (change for jump in system.jumps for change in jump.changes):
+            self._wishes.append(self._size(symbol(state)) - self._size(amount))
+        for time in (time for jump in system.jumps for time in jump.times if time.names):
+            self._wishes.append(self._size(time) - self._size(symbol("t")))
+        for spread in (spread for spread in system.spreads if spread.sd.names):
+            level = 1.0 if spread.logarithmic else samples.spread[system.output_names.index(spread.output)]
+            self._wishes.append(0.3 * (self._size(spread.sd) - self._known(0.1 * level)))
         for name, values in self._inputs.items():
             self._measured(symbol(name), values)
         for constant in system.constants if trusts_starts else ():
@@ -56,10 +69,19 @@ class Balance:
             self._facts.append(10 * (self._size(expr) - self._known(typical)))
 
     def _size(self, expr: Expr) -> np.ndarray:
-        if expr.op == "name":
-            return self._axes[self.system.variables.index(expr.value)]
+        return self._sizes[expr] if expr.op == "name" else self._size_of_node(expr)
+
+    def _size_of_node(self, expr: Expr) -> np.ndarray:
         if expr.op == "number":
             return self._known(expr.value or 1.0)
+        if expr.op in ("pick", "where", "min", "max", *COMPARISONS):
+            if expr.op == "where":
+                self._size(expr.args[0])
+            options = dict.fromkeys(expr.args[expr.op in ("pick", "where") :])
+            sizes = [self._size(option) for option in options if option != ZERO]
+            mean = sum(sizes, 0 * self._axes[0]) / max(len(sizes), 1)
+            self._wishes += [size - mean for size in sizes if sizes[1:]]
+            return mean * (expr.op not in COMPARISONS)
         # Such as an Arrhenius factor, which is far from 1.
         given = expr.op in ("exp", "pow") and set(expr.names) <= set(self._inputs)
         if given and 0 < (typical := _typical(expr, self._inputs)) < np.inf:
@@ -76,7 +98,7 @@ class Balance:
         if expr.op in ("neg", "abs", "sqrt", "pow"):
             self._wishes.append(last)
             return first / 2 if expr.op == "sqrt" else first
-        self._wishes.append(first * (expr.op != "sign"))
+        self._wishes.append(first * (expr.op not in ("sign", "step")))
         return 0 * first
 
 

@@ -1,9 +1,11 @@
 """How far the data may miss the trajectory, and the trajectory the equation; and first guesses of both."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import log_ndtr
 
 from .samples import Samples, Series
 
@@ -32,6 +34,7 @@ class Noise:
         scale: (U,) the typical size of each state's variation.
         estimate: "each" sigma; one "common" sigma; all "proportional" to what they are; or "none", as they were given.
         robust: whether the loss levels off for outliers.
+        shape: (n,) or (1,) a factor on sigma for each entry of the samples, where the noise is stated.
     """
 
     sigma: np.ndarray
@@ -40,6 +43,7 @@ class Noise:
     relative: bool = False
     estimate: str = "each"
     robust: bool = False
+    shape: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     @property
     def kind(self) -> str:
@@ -53,6 +57,15 @@ def log_ratio(ratio: np.ndarray, knee: float) -> tuple[np.ndarray, np.ndarray]:
     """The logarithm of model over datum, which below the `knee` goes on as a straight line; and its slope."""
     held = np.maximum(ratio, knee)
     return np.log(held) + ratio / held - 1, 1 / held
+
+
+def beyond_limit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a censored value whose model is on the right side by `margin` deviations: -log probability, and its fall."""
+    margin = np.clip(margin, -1e6, 30.0)
+    logarithm = log_ndtr(margin)
+    return -logarithm, np.where(
+        margin < -1e3, -margin, np.exp(np.minimum(-(margin**2) / 2 - logarithm, 20)) / math.sqrt(2 * math.pi)
+    )
 
 
 def floor(samples: Samples, relative: bool) -> np.ndarray:

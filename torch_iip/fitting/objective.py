@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg.smoother import back_substitute, eliminate
 from .grid import Grid, Steps
-from .noise import LATE_CONDITION, OUTLIER, Noise, floor, log_ratio
+from .noise import LATE_CONDITION, OUTLIER, Noise, beyond_limit, floor, log_ratio
 from .quadratic import Quadratic
 
 _NONE = np.zeros(0, np.int64)
@@ -72,13 +72,19 @@ class Objective:
         self.grid, self.noise, self.samples, self.system = grid, noise, grid.samples, grid.system
         samples, system = self.samples, self.system
         unit = self.state_noise()
-        lengths = np.where(grid.h > 0, grid.h / samples.pace[grid.knot], np.inf)
+        lengths = np.where(samples.lasts[grid.knot], grid.h / samples.pace[grid.knot], 0.01)
+        lengths[grid.firsts] = 1.0 if system.rest else np.inf
         self.link_weight = 1 / (noise.slack * unit[grid.knot] * np.sqrt(lengths)[:, None])
         fixed = [system.states.index(condition.state) for condition in system.conditions]
         tolerance = np.minimum(noise.slack, 1e-3)[fixed] * unit.min(0)[fixed]
         late = np.maximum(tolerance, LATE_CONDITION * noise.scale[fixed])
         opening, inside = (np.concatenate([noise.sigma, each])[samples.gauge] for each in (tolerance, late))
-        self.data_weight = 1 / np.where(samples.opens, opening, inside)
+        # Where a run starts at rest, its fixed values only say from where it came to rest.
+        self.data_weight = 1 / np.where(samples.opens, np.inf if system.rest else opening, inside * noise.shape)
+        self._logarithmic = samples.measured & noise.relative
+        if system.spreads:
+            self._logarithmic = (self._logarithmic & ~samples.stated()) | samples.stated(lambda s: s.logarithmic)
+        self._is_direct = not (self._logarithmic.any() or samples.side.any())
         self.lower, self.upper = system.bounds
         self._gauge_weights = np.eye(len(system.outputs) + len(system.conditions))
 
@@ -104,8 +110,8 @@ class Objective:
             return u.take(self.samples.gauged_states, 1)
         return self.system.gauges(self.grid.points(u, p), self._gauge_weights)
 
-    def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
-        steps = self.grid.steps(u, p)
+    def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, steps: Steps | None = None) -> Fit:
+        steps = steps or self.grid.steps(u, p)
         residuals, _ = self._compare(self.predictions(u, p).take(self.grid.entries))
         squared, trust, charge = residuals**2, np.ones(len(residuals)), 0.0
         if self.noise.robust:
@@ -231,6 +237,8 @@ class Objective:
 
     def freedom(self, fit: Fit) -> int:
         """The number of values, less the parameters and starting states that were fitted to them."""
+        if self.system.rest:
+            return self.samples.count - len(fit.free)
         return len(fit.residuals) - len(fit.free) - len(self.grid.firsts) * fit.u.shape[1]
 
     @cached_property
@@ -240,25 +248,31 @@ class Objective:
 
     @cached_property
     def _normaliser(self) -> float:
-        measured = self.samples.measured
-        sizes = np.abs(self.samples.value[measured]) if self.noise.relative else 1.0
-        return 2 * float(np.log(sizes / self.data_weight[measured]).sum())
+        seen = self.samples.measured & (self.samples.side == 0)
+        sizes = np.where(self._logarithmic, np.abs(self.samples.value), 1.0)
+        return 2 * float(np.log(sizes[seen] / self.data_weight[seen]).sum())
 
     def _compare(self, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted residuals (n,), and their derivatives with respect to the predictions."""
-        value, weight = self.samples.value, self.data_weight
-        if not self.noise.relative:
+        value, weight, side = self.samples.value, self.data_weight, self.samples.side
+        if self._is_direct:
             return (predicted - value) * weight, weight
-        measured = self.samples.measured
-        datum = np.where(measured, value, 1.0)
+        datum = np.where(self._logarithmic, value, 1.0)
         logarithms, slopes = log_ratio(predicted / datum, _KNEE)
-        return np.where(measured, logarithms, predicted) * weight, np.where(measured, slopes / datum, 1.0) * weight
+        residuals = np.where(self._logarithmic, logarithms, predicted - value) * weight
+        slopes = np.where(self._logarithmic, slopes / datum, 1.0) * weight
+        if (censored := side != 0).any():
+            # The root of the deviance, so that its square is the cost as for any other value.
+            cost, fall = beyond_limit(side[censored] * residuals[censored])
+            root = np.sqrt(2 * cost)
+            residuals[censored], slopes[censored] = -side[censored] * root, slopes[censored] * fall / root
+        return residuals, slopes
 
     def _links(self, fit: Fit, free: np.ndarray, part: slice) -> np.ndarray:
         links = self.grid.links(fit.steps, fit.p, free, self.link_weight, part)
         # Nothing precedes a run. A faint prior on its first state keeps an unseen state from making a singular step.
         states = links.shape[1]
-        links[self.grid.h[part] == 0, :, states : 2 * states] = np.diag(1e-3 / self.noise.scale)
+        links[self.grid.h[part] == 0, :, states : 2 * states] += np.diag(1e-3 / self.noise.scale)
         return links
 
     def _data_rows(self, fit: Fit, free: np.ndarray) -> np.ndarray:
@@ -270,8 +284,9 @@ class Objective:
             weight = root * self._compare(values.take(entries))[1]
             rows[:, :-1] = slopes.reshape(-1, len(wrt)).take(entries, 0) * weight[:, None]
         else:
-            relative = self.noise.relative
-            weight = self._compare(self.predictions(fit.u, fit.p).take(entries))[1] if relative else self.data_weight
+            weight = (
+                self.data_weight if self._is_direct else self._compare(self.predictions(fit.u, fit.p).take(entries))[1]
+            )
             rows[np.arange(len(rows)), samples.gauged_states[samples.gauge]] = root * weight
         rows[:, -1] = root * fit.residuals
         return rows

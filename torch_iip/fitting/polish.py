@@ -14,14 +14,11 @@ from .noise import PLAIN_PATTERN, Noise
 from .objective import Fit, Objective
 from .outliers import has_outliers
 from .slack import LOOSE, tight_slack, tighten
+from .solved import Solved, scaled
 from .space import Space
 from .starts import LOOSE_PULL
 from .tally import SAME, Optimum
 
-# The slack at which the smoother takes a solution as it is, however far below the noise a state may start.
-_NO_SLACK = 1e-14
-# The fitted curves get about this many points, or one for each sample.
-_NODES = 400
 # Unknowns that the data leave open are drawn toward their likely size, as far as this much deviance will pay for.
 _TRIFLE = 0.01
 # The least curvature in the logarithms at which there is nothing to tidy: a standard error of a tenth.
@@ -69,17 +66,17 @@ class Polish:
                 descent, end = other, again
 
         noise, trust = descent.likelihood.noise, self.trust
-        exact = self._as_exact(end, noise)
+        exact = self._as_exact(descent, end, noise)
         patterned = exact.objective.is_patterned(exact.fit, PLAIN_PATTERN)
         if self.watch_outliers and not patterned and has_outliers(exact.fit.residuals):
             noise = replace(noise, robust=True)
-            exact = self._as_exact(end, noise)
+            exact = self._as_exact(descent, end, noise)
         for _ in range(_REWEIGHTINGS):
             if np.abs(exact.fit.trust - trust).max() < 0.01:
                 break
             descent = self._descent(noise, trust := exact.fit.trust)
             end = self._settled(descent, end.unknowns) or end
-            exact = self._as_exact(end, noise)
+            exact = self._as_exact(descent, end, noise)
         return Polished(exact, (descent, end), forgone) if exact.fit.cost < math.inf else None
 
     def tightened(self, optimum: Optimum) -> Polished | None:
@@ -89,7 +86,7 @@ class Polish:
         shot = shooting.shoot(optimum.unknowns, units, Descent.rtol, LOOSE_PULL)
         # What a pull leaves unexplained overstates the noise, and so does the roughness of a coarse record.
         sigma = np.minimum(Likelihood(shooting, noise, self.trust)(shot).sigma, noise.sigma)
-        noise = self._scaled(noise, sigma, shot.u)
+        noise = scaled(self.samples, noise, sigma, shot.u)
         objective = Objective(Flows(self.samples, shooting.size), noise.with_slack(tight_slack(self.samples)))
         fit = objective.with_slack(LOOSE).minimise(shot.u, optimum.unknowns[free], free[:0], 4, 1.0)
         fit = tighten(objective, fit.u, fit.p, free, max_iter=10)
@@ -135,21 +132,8 @@ class Polish:
                 return replace(near, converged=near.converged or best.converged)
         return best
 
-    def _as_exact(self, end: Foothold, noise: Noise) -> Exact:
-        gaps, p = self.samples.gaps, end.unknowns[: self.shooting.constants]
-        # Half of the nodes are spread evenly over the time, and half over the samples.
-        pieces = np.where(gaps > 0, np.ceil(_NODES / 2 * (gaps / gaps.sum() + 1 / len(gaps))), 1)
-        grid = Flows(self.samples, self.shooting.size, pieces.astype(np.int64))
-        u = grid.followed(self.shooting.first_states(end.unknowns), p)
-        objective = Objective(grid, self._scaled(noise, end.misfit.sigma, u).with_slack(_NO_SLACK))
-        fit = objective.minimise(u, p, np.arange(len(p)), max_iter=0)
-        return Exact(objective, replace(fit, converged=end.converged))
-
-    def _scaled(self, noise: Noise, sigma: np.ndarray, u: np.ndarray) -> Noise:
-        """With these levels, and with the sizes that the hidden states turned out to have."""
-        largest = np.nan_to_num(np.abs(u).max(0))
-        scale = np.where((self.samples.source < 0) & (largest > 0), largest, noise.scale)
-        return replace(noise, sigma=sigma, scale=scale)
+    def _as_exact(self, descent: Descent, end: Foothold, noise: Noise) -> Solved:
+        return Solved.of_shot(self.space, end, noise, descent.rtol)
 
 
 def _is_closed(objective: Objective, fit: Fit) -> bool:

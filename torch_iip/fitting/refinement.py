@@ -29,7 +29,7 @@ def refined(objective: Objective, fit: Fit) -> Grid:
     """A grid that suits the model of `fit`; the present one if that is neither too coarse nor wasteful."""
     grid, factor = objective.grid, shortfall(objective, fit)
     coarsest = first_grid(grid.samples).pieces
-    wanted = np.clip(np.ceil(grid.pieces * np.clip(1.2 * factor, 0.5, 4)), coarsest, _MAX_PIECES)
+    wanted = np.clip(np.ceil(grid.pieces * np.clip(1.2 * factor, 0.5, 4)), coarsest, _MAX_PIECES**grid.samples.lasts)
     spare = max(min(_MAX_NODES, 64 * len(coarsest)), 2 * coarsest.sum()) - coarsest.sum()
     extra = wanted - coarsest
     pieces = coarsest + np.floor(extra * min(1.0, spare / max(extra.sum(), 1))).astype(np.int64)

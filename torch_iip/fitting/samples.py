@@ -1,5 +1,7 @@
 """The observations, laid out for one system as a flat list of measurements."""
 
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +9,12 @@ from scipy.ndimage import uniform_filter1d
 
 from ..data.observations import Observations
 from ..errors import InputError
-from ..formulas.forcing import Forcing, distinct_samples
+from ..formulas.expression import RUN, Expr, in_run, number
+from ..formulas.forcing import distinct_samples
+from ..formulas.switches import softened, switching_times
+from ..formulas.tape import Program
+from ..models.jumps import dosed
+from ..models.parts import Spread
 from ..models.system import System
 
 # One output's distinct times and values, run by run.
@@ -20,6 +27,35 @@ def swings(values: np.ndarray) -> int:
     return int(np.count_nonzero(np.diff(np.sign(centred)[np.abs(centred) > 0.3 * centred.std()])))
 
 
+def _instant(t: np.ndarray) -> float:
+    return max(1e-9 * np.ptp(t), 16 * float(np.spacing(np.abs(t).max())))
+
+
+def _timeline(system: System, observations: Observations, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """When each row of a run counts, and the other times that need a knot.
+
+    A jump comes just after its time, so a row that follows a dose at the same time counts an instant later.
+    """
+    run = observations.runs[index]
+    t, instant, doses = run.t, _instant(run.t), np.nan_to_num(run.values[:, observations.columns(system.dose_columns)])
+    dosing = [row for row in np.flatnonzero(doses.any(1)) if dosed(system, doses[row], index)]
+    later = np.zeros(len(t), bool)
+    for row in dosing:
+        later[row + 1 : np.searchsorted(t, t[row], "right")] = True
+
+    def known(times: Iterable[Expr]) -> np.ndarray:
+        return np.array([time.value for each in times if (time := in_run(each, index)).op == "number"])
+
+    jumps, switches = (
+        known(time for jump in system.jumps for time in jump.times),
+        known(switching_times(system.known, {RUN})),
+    )
+    jumps = np.append(jumps[jumps < t[-1]], t[dosing])
+    switches = switches[(switches > t[0]) & (switches < t[-1])]
+    apart = np.abs(switches[:, None] - t).min(1) > instant
+    return t + instant * later, np.concatenate([jumps, jumps + instant, switches[apart]])
+
+
 class Samples:
     """Every measured value and every fixed condition, in order of run and time.
 
@@ -29,6 +65,7 @@ class Samples:
         row_knots: (T,) the knot of each row of the observations.
         knot, gauge, value, row: (n,) where each entry stands, which of `system.gauges` it is compared with, its
             value, and its row in the observations (-1 for a condition).
+        side: (n,) -1 or +1 where the value is only a limit, below or above which the truth lies.
         measured: (n,) False for the conditions.
         counts: (V,) how many values each output has.
         series: for each output and run, its distinct times and values.
@@ -38,16 +75,20 @@ class Samples:
     def __init__(self, system: System, observations: Observations, interpolation: str) -> None:
         self.system, self.observations = system, observations
         outputs, inputs = observations.columns(system.output_names), observations.columns(system.inputs)
+        observations.refuse_censored((*system.inputs, *system.dose_columns, *system.noise_columns), "An input")
+        self.forcings = [observations.forcing(system, run, interpolation) for run in range(len(observations.runs))]
         fixed_times = np.array([condition.time for condition in system.conditions])
         knots, row_knots, entries, first_knot, first_row = [], [], [], 0, 0
-        for run in observations.runs:
-            times = np.unique(np.concatenate([run.t, fixed_times]))
-            at = first_knot + np.searchsorted(times, run.t)
+        for index, run in enumerate(observations.runs):
+            row_times, breaks = _timeline(system, observations, index)
+            times = np.unique(np.concatenate([row_times, fixed_times, breaks]))
+            at = first_knot + np.searchsorted(times, row_times)
             rows, gauges = np.nonzero(~np.isnan(run.values[:, outputs]))
-            entries.append((at[rows], gauges, run.values[:, outputs][rows, gauges], first_row + rows))
+            sides = 0 * rows if run.censored is None else run.censored[:, outputs][rows, gauges]
+            entries.append((at[rows], gauges, run.values[:, outputs][rows, gauges], first_row + rows, sides))
             fixed = np.arange(len(fixed_times))
             fixed_at = first_knot + np.searchsorted(times, fixed_times)
-            entries.append((fixed_at, len(outputs) + fixed, np.zeros(len(fixed)), np.full(len(fixed), -1)))
+            entries.append((fixed_at, len(outputs) + fixed, np.zeros(len(fixed)), np.full(len(fixed), -1), 0 * fixed))
             knots.append(times)
             row_knots.append(at)
             first_knot, first_row = first_knot + len(times), first_row + len(run.t)
@@ -56,14 +97,37 @@ class Samples:
                     raise InputError(f"The input '{name}' has no value in run {len(knots)}. Give it at least one.")
         self.knots, self.row_knots = np.concatenate(knots), np.concatenate(row_knots)
         self.run = np.repeat(np.arange(len(knots)), list(map(len, knots)))
-        knot, gauge, value, row = map(np.concatenate, zip(*entries, strict=True))
+        knot, gauge, value, row, side = map(np.concatenate, zip(*entries, strict=True))
         order = np.lexsort((row, knot))
-        self.knot, self.gauge, self.value, self.row = knot[order], gauge[order], value[order], row[order]
+        self.knot, self.gauge, self.value, self.row, self.side = (x[order] for x in (knot, gauge, value, row, side))
         self.measured = self.row >= 0
         self.counts = np.bincount(self.gauge[self.measured], minlength=len(outputs))
         self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
-        self.forcings = [Forcing(run.t, run.values[:, inputs], interpolation) for run in observations.runs]
         self.source = np.array(system.sources)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the smoother's cost is the likelihood itself. Otherwise it is only close enough to search with."""
+        system = self.system
+        special = system.rest or system.spreads or system.settles < np.inf or any(c.belief for c in system.constants)
+        return not (special or self.side.any())
+
+    def stated(self, test: Callable[[Spread], object] = bool) -> np.ndarray:
+        """(n,) whether each entry has its noise stated, and in a way that passes `test`."""
+        outputs = [self.system.output_names.index(s.output) for s in self.system.spreads if test(s)]
+        return np.isin(self.gauge, outputs)
+
+    @cached_property
+    def rates(self) -> Program:
+        """The system's, but that a switch which a constant moves lasts about a step, so that a grid can feel it."""
+        system = self.system
+        known = tuple(softened(rate, {"t": number(self.step / 4)}, set(system.constant_names)) for rate in system.known)
+        return system.rates if known == system.known else replace(system, known=known).rates
+
+    @cached_property
+    def lasts(self) -> np.ndarray:
+        """(K,) whether the stretch that ends at each knot is longer than the instant that a jump takes."""
+        return self.gaps > (4 * _instant(self.knots) if self.system.jumps else 0)
 
     @cached_property
     def count(self) -> int:
@@ -102,12 +166,12 @@ class Samples:
     @cached_property
     def step(self) -> float:
         """The mean time between knots."""
-        return float(self.gaps.sum() / max(np.count_nonzero(self.gaps), 1))
+        return float(self.gaps.sum() / max(np.count_nonzero(self.lasts), 1))
 
     @cached_property
     def pace(self) -> np.ndarray:
         """(K,) the usual time between knots near each one. People sample faster where more happens."""
-        real = self.gaps > 0
+        real = self.lasts
         logarithms = np.log(np.where(real, self.gaps, 1.0))
         return np.exp(uniform_filter1d(logarithms, 7) / np.maximum(uniform_filter1d(real.astype(float), 7), 1e-3))
 

@@ -3,12 +3,18 @@
 The unknowns are the constants, and then, run after run, each first state that no condition fixes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
+from ..formulas.expression import ZERO, in_run
+from ..formulas.readings import Readings
 from ..formulas.solver import Accuracy, SimulationError
+from ..models.course import Course, Engine
+from .gauges import Gauges, Shot
 from .samples import Samples, swings
 
 # A start that needs more steps than this, and so many more for each knot, is not worth following.
@@ -18,15 +24,19 @@ _FINE = 1e-7
 _ROUGH = 1e-5
 # Shares of the gap between two samples that no whole number of cycles brings into step.
 _BETWEEN = np.array([0.0, 0.2361, 0.4142, 0.7321])
+_NO_STATES = np.zeros((1, 0, 1))
 
 
 @dataclass(frozen=True)
-class Shot:
-    """The solution `u` (K, U) at the knots, what it `predicts` (n,), and the `slopes` (n, P) of that."""
+class Frozen:
+    """A trajectory `u` (K, U) that stays as it is, for fitting the constants that only act on what is read off it."""
 
+    gauges: Gauges
     u: np.ndarray
-    predicts: np.ndarray
-    slopes: np.ndarray
+
+    def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pull: float = 0.0) -> Shot:
+        runs = np.split(self.u[..., None], np.flatnonzero(self.gauges.samples.gaps == 0)[1:])
+        return self.gauges.read([(np.ascontiguousarray(y), np.zeros(1, np.int64)) for y in runs], unknowns, units)
 
 
 class Shooting:
@@ -40,35 +50,33 @@ class Shooting:
     def __init__(self, samples: Samples, size: np.ndarray) -> None:
         self.samples, self.system, self.size = samples, samples.system, size
         system, self.constants = self.system, len(samples.system.constants)
-        self.entries = np.flatnonzero(~samples.opens)
-        self._knot, self._gauge = samples.knot[self.entries], samples.gauge[self.entries]
-        self._openers = np.full((len(samples.forcings), len(size)), -1)  # the gauge that fixes each first state
+        self.gauges = Gauges(samples)
+        self.entries = self.gauges.entries
+        values = [[ZERO] * len(size) for _ in samples.forcings]
+        self.open = np.ones((len(values), len(size)), bool)
         for knot, gauge in zip(samples.knot[samples.opens], samples.gauge[samples.opens], strict=True):
-            state = system.conditions[gauge - len(system.outputs)].state
-            self._openers[samples.run[knot], system.states.index(state)] = gauge
-        self.open = self._openers < 0
+            condition, run = system.conditions[gauge - len(system.outputs)], int(samples.run[knot])
+            state = system.states.index(condition.state)
+            values[run][state], self.open[run, state] = in_run(condition.value, run), False
+        distinct = {formula: i for i, formula in enumerate(dict.fromkeys(chain(*values)))}
+        self._openers = Readings([*distinct], (), system.constant_names, system.inputs)
+        self._opener = np.array([distinct[formula] for formula in chain(*values)])
+        firsts = samples.gaps == 0
+        self._first_inputs = np.repeat(samples.inputs(samples.knots[firsts], samples.run[firsts]), len(size), 0)
         self._knots = [slice(*np.searchsorted(samples.run, [run, run + 1])) for run in range(len(self.open))]
-        self._rows = [slice(*np.searchsorted(self._knot, [knots.start, knots.stop])) for knots in self._knots]
-        self._inputs = samples.inputs(samples.knots, samples.run)
-        self._wrt = system.directions(np.arange(self.constants))
-        self._weights = np.eye(len(system.outputs) + len(system.conditions))
-        solver = system.solver(np.arange(self.constants))
-        assert solver is not None
-        self._solver = solver
 
     @property
     def count(self) -> int:
         return self.constants + int(self.open.sum())
 
+    @cached_property
+    def is_dynamic(self) -> np.ndarray:
+        """(P,) whether each unknown acts on the states."""
+        return np.isin(1 + np.arange(self.count), np.concatenate([targets for _, _, targets in self._runs]))
+
     def unknowns(self, p: np.ndarray, first: np.ndarray) -> np.ndarray:
         """From the constants and the first states (runs, U)."""
         return np.concatenate([p, first[self.open]])
-
-    def first_states(self, unknowns: np.ndarray) -> np.ndarray:
-        """(runs, U)"""
-        first = -self._fixed(unknowns[: self.constants])[0][self._openers]
-        first[self.open] = unknowns[self.constants :]
-        return first
 
     def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pull: float = 0.0) -> Shot:
         """With slopes per `units` (P,) of the unknowns.
@@ -79,74 +87,69 @@ class Shooting:
         Raises:
             SimulationError: if a run cannot be solved.
         """
-        samples, constants, states = self.samples, self.constants, len(self.size)
-        p, seeds = unknowns[:constants], units[:constants]
-        values, slopes = self._fixed(p)
-        starts = np.zeros((*self.open.shape, 1 + constants))
-        starts[..., 0], starts[..., 1:] = -values[self._openers], -slopes[self._openers] * seeds
         pulls = np.stack([-np.expm1(-pull * self._waits), self._data], -1) if pull else None
+        return self.gauges.read(self.solutions(unknowns, units, rtol, pulls=pulls), unknowns, units)
+
+    def frozen(self, unknowns: np.ndarray, rtol: float) -> Frozen:
+        return Frozen(self.gauges, np.concatenate([y[..., 0] for y, _ in self.solutions(unknowns, None, rtol)]))
+
+    def solutions(
+        self,
+        unknowns: np.ndarray,
+        units: np.ndarray | None,
+        rtol: float,
+        times: Sequence[np.ndarray] | None = None,
+        pulls: np.ndarray | None = None,
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each run's (T, U, W) at its knots or its `times`, and the place among 1 + P of each of those W columns."""
+        samples, constants = self.samples, self.constants
+        p, seeds = unknowns[:constants], None if units is None else units[:constants]
+        firsts, columns = np.zeros((self.open.size, 1 + constants)), 1 + np.arange(constants)
+        self._openers.fill(
+            firsts, self._opener, 0 * self._opener, self._first_inputs, _NO_STATES, p, p if seeds is None else seeds,
+            columns, columns,
+        )  # fmt: skip
         patience = 1 if rtol > _FINE else 30
         accuracy = Accuracy(rtol, self._floor, 1e3, patience * _BUDGET, 1e12, patience * _BUDGET_A_KNOT)
-        solutions, column = [], constants
-        for start, open_, knots, forcing in zip(starts, self._open_states, self._knots, samples.forcings, strict=True):
-            own = slice(column, column + len(open_))
-            y = np.zeros((states, 1 + len(open_) + constants))
-            y[:, 0], y[:, 1 + len(open_) :] = start[:, 0], start[:, 1:]
-            y[open_, 0], y[open_, 1 + np.arange(len(open_))] = unknowns[own], units[own]
-            t, pulled = samples.knots[knots], None if pulls is None else pulls[knots]
-            solutions.append((self._solver.solve(p, y, t, self.size, accuracy, forcing, seeds, pulled), own))
-            column = own.stop
-
-        u = np.concatenate([y[..., 0] for y, _ in solutions])
-        points = self.system.points(samples.knots, u, self._inputs, p)
-        values, direct = (
-            x[self._knot, self._gauge] for x in self.system.gauges.linearise(points, self._weights, self._wrt)
-        )
-        direct[~np.isfinite(direct)] = 0.0  # as at the root of an amount that is still zero
-        slopes = np.zeros((len(values), len(unknowns)))
-        slopes[:, :constants] = direct[:, states:] * seeds
-        for (y, own), knots, rows in zip(solutions, self._knots, self._rows, strict=True):
-            through = np.einsum("nu,nuw->nw", direct[rows, :states], y[self._knot[rows] - knots.start])
-            slopes[rows, own] = through[:, 1 : 1 + own.stop - own.start]
-            slopes[rows, :constants] += through[:, 1 + own.stop - own.start :]
-        return Shot(u, values, slopes)
+        solutions, steady = [], dict[tuple, np.ndarray]()
+        for (course, open_, targets), first, knots, forcing in zip(
+            self._runs, firsts.reshape(*self.open.shape, -1), self._knots, samples.forcings, strict=True
+        ):
+            own, t = targets[1 : 1 + len(open_)] - 1, samples.knots[knots] if times is None else times[course.run]
+            y = np.zeros((len(first), 1 if units is None else len(targets)))
+            y[:, 0] = first[:, 0]
+            y[open_, 0] = unknowns[own]
+            if units is not None:
+                y[open_, 1 + np.arange(len(open_))], y[:, 1 + len(open_) :] = units[own], first[:, 1 + course.constants]
+            y = course.rested(p, y, np.array([t[0], t[0] + samples.span]), self.size, accuracy, forcing, seeds, steady)
+            pulled = None if pulls is None else pulls[knots]
+            solutions.append((course.solve(p, y, t, self.size, accuracy, forcing, seeds, pulled), targets))
+        return solutions
 
     def is_aliased(self, unknowns: np.ndarray) -> bool:
         """Whether the solution swings far more often than it seems to at the sample times."""
         samples, seen, hidden = self.samples, 0, 0
         watched = samples.source >= 0 if (samples.source >= 0).any() else slice(None)
-        accuracy = Accuracy(_ROUGH, self._floor, 1e3, 10 * _BUDGET, 1e12, _BUDGET_A_KNOT)
-        for first, knots, forcing in zip(self.first_states(unknowns), self._knots, samples.forcings, strict=True):
-            t = samples.knots[knots]
-            times = np.append(t[:-1, None] + np.diff(t)[:, None] * _BETWEEN, t[-1])
-            try:
-                u = self._solver.solve(unknowns[: self.constants], first[:, None], times, self.size, accuracy, forcing)
-            except SimulationError:
-                return True
-            for values in u[:, watched, 0].T:
-                if np.ptp(values) > 100 * _ROUGH * np.abs(values).max():
-                    seen, hidden = seen + swings(values[:: len(_BETWEEN)]), hidden + swings(values)
+        knots = (samples.knots[knots] for knots in self._knots)
+        times = [np.append(t[:-1, None] + np.diff(t)[:, None] * _BETWEEN, t[-1]) for t in knots]
+        try:
+            solutions = self.solutions(unknowns, None, _ROUGH, times)
+        except SimulationError:
+            return True
+        for values in chain(*(y[:, watched, 0].T for y, _ in solutions if len(y) > 2 * len(_BETWEEN))):
+            if np.ptp(values) > 100 * _ROUGH * np.abs(values).max():
+                seen, hidden = seen + swings(values[:: len(_BETWEEN)]), hidden + swings(values)
         return hidden > 2 * seen + 4
 
-    def _fixed(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each gauge where all states are zero, and its slopes in the constants; then zeros, for the index -1."""
-        if self._fixed_numbers is not None:
-            return self._fixed_numbers
-        return self._gauges_at_zero(p)
-
-    def _gauges_at_zero(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        point = self.system.points(np.zeros(1), np.zeros((1, len(self.size))), self._inputs[:1], p)
-        values, slopes = self.system.gauges.linearise(point, self._weights, self._wrt[len(self.size) :])
-        return np.append(values[0], 0.0), np.vstack([slopes[0], np.zeros(len(p))])
-
     @cached_property
-    def _fixed_numbers(self) -> tuple[np.ndarray, np.ndarray] | None:
-        varies = any(condition.value.names for condition in self.system.conditions)
-        return None if varies else self._gauges_at_zero(np.ones(self.constants))
-
-    @cached_property
-    def _open_states(self) -> list[np.ndarray]:
-        return [np.flatnonzero(row) for row in self.open]
+    def _runs(self) -> list[tuple[Course, np.ndarray, np.ndarray]]:
+        """Each run's course, its open states, and the place among 1 + P of each column of its solution."""
+        engine, runs, column = Engine(self.system), [], 1 + self.constants
+        for run, row in enumerate(self.open):
+            course, open_ = engine.lean_course(run), np.flatnonzero(row)
+            runs.append((course, open_, np.concatenate([[0], column + np.arange(len(open_)), 1 + course.constants])))
+            column += len(open_)
+        return runs
 
     @cached_property
     def _floor(self) -> float:
@@ -169,6 +172,6 @@ class Shooting:
         """(K, U) the time that each datum stands for, in the data's time scale; zero where there is none."""
         waits, samples = np.zeros_like(self._data), self.samples
         for state, output in enumerate(samples.source):
-            if len(knots := np.unique(samples.knot[samples.gauge == output])):
+            if len(knots := np.unique(samples.knot[(samples.gauge == output) & (samples.side == 0)])):
                 waits[knots, state] = samples.pace[knots] * len(waits) / len(knots) / samples.time_scale
         return waits

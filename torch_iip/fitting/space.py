@@ -115,4 +115,4 @@ class Space:
     def _breadth(self) -> float:
         """Times that are spaced over many decades are a sign of rates that are, too."""
         samples = self.shooting.samples
-        return max(1.0, float(np.log10(samples.span / np.quantile(samples.gaps[samples.gaps > 0], 0.1))) / 4)
+        return max(1.0, float(np.log10(samples.span / np.quantile(samples.gaps[samples.lasts], 0.1))) / 4)

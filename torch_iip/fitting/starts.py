@@ -13,6 +13,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
+from ..formulas.solver import SimulationError
 from ..homotopy.journal import Entry
 from ..homotopy.path import Stage
 from .descent import Anchor, Descent, Foothold
@@ -83,7 +84,7 @@ class Starts:
         """Yield a stage after each round, until more starts are unlikely to do better."""
         tally = Tally(self._same)
         while not self._is_settled(tally, effort):
-            numbers = range(tally.tried, tally.tried + max(_ROUND, tally.tried // 4))
+            numbers = range(tally.tried, tally.tried + (max(_ROUND, tally.tried // 4) if self.shooting.count else 1))
             exact, loose = tally.only(loose=False), tally.only(loose=True)
             rivals = exact.score + _OUT_OF_REACH, loose.score + _OUT_OF_REACH
             parents = (loose if self.needs_slack(tally) else exact).distinct(_PARENTS)
@@ -111,7 +112,8 @@ class Starts:
 
     def needs_slack(self, tally: Tally) -> bool:
         """Whether slack lets the model follow the data with a clearly smaller variance than any exact solution has."""
-        return tally.only(loose=True).score < tally.only(loose=False).score - 0.2 * len(self._in_columns)
+        gain = tally.only(loose=False).score - tally.only(loose=True).score
+        return self.shooting.samples.is_plain and gain > 0.2 * len(self._in_columns)
 
     def _slack_helps(self, tally: Tally) -> bool:
         """A longer record may need the slack that its excerpt could do without."""
@@ -125,7 +127,7 @@ class Starts:
     def _is_settled(self, tally: Tally, effort: float) -> bool:
         """Whether several starts agree on the best value, and enough have failed to beat it since it was found."""
         constants, judged = self.shooting.constants, self._judged(tally)
-        if tally.tried >= effort * (100 + 40 * constants):
+        if tally.tried >= (effort * (100 + 40 * constants) if self.shooting.count else 1):
             return True
         if len(reached := judged.reached()) < _AGREEING:
             return False
@@ -186,6 +188,7 @@ class Starts:
     ) -> list[Optimum]:
         """Down under each of the `pulls`, then with the constraint exact, under each kind of noise, and past zero."""
         space, optima = self.space, []
+        unknowns = self._gauged(unknowns, kind)
         for pull in pulls:
             compared, descent = pull == LOOSE_PULL, replace(self.descents[kind], pull=pull, max_steps=_PULLED_STEPS)
             descent = descent if compared else replace(descent, tolerance=10 * self._same)
@@ -211,6 +214,19 @@ class Starts:
         ends = [positive] if either is positive else [positive, either]
         optima += [self._optimum(end, number, kind, loose=False) for end in ends]
         return optima
+
+    def _gauged(self, unknowns: np.ndarray, kind: int) -> np.ndarray:
+        """With the constants that only scale the outputs or their noise fitted first, which needs no more solving."""
+        shooting, descent = self.shooting, self.descents[kind]
+        if not shooting.system.spreads or shooting.is_dynamic.all():
+            return unknowns
+        try:
+            frozen = shooting.frozen(unknowns, descent.rtol)
+        except SimulationError:
+            return unknowns
+        chart = self.space.within_signs(unknowns).holding(shooting.is_dynamic, unknowns)
+        end = replace(descent, shooting=frozen, tolerance=1.0, max_steps=30)(unknowns, chart)
+        return end.unknowns if end else unknowns
 
     def _start(self, number: int, parents: list[Optimum], rng: np.random.Generator) -> np.ndarray:
         if number < len(self.seeds):

@@ -122,6 +122,8 @@ def _preferred_twin(ambiguity: Ambiguity, space: Space) -> np.ndarray | None:
 
 
 def _needed_slack(exact: Exact, size: np.ndarray) -> np.ndarray | None:
+    if not exact.objective.samples.is_plain:
+        return None
     few = exact.objective.samples.count < ENOUGH_TO_SEE_A_PATTERN
     if not exact.objective.is_patterned(exact.fit, SUSPECT_PATTERN / (2 if few else 1)):
         return None

@@ -12,6 +12,13 @@ import numpy as np
 from ..names import FUNCTIONS
 
 OPERATORS = {"add": ast.Add, "sub": ast.Sub, "mul": ast.Mult, "truediv": ast.Div, "pow": ast.Pow}
+# Each is 1 where it holds, and 0 elsewhere.
+COMPARISONS = {"lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE, "eq": ast.Eq, "ne": ast.NotEq}
+# gate(c, a) is c*a, but zero where c is, even if a has no value there. No user writes it.
+SWITCHES = ("step", "min", "max", "where", "gate")
+OPS = ("number", "name", "pick", "neg", "log10", *OPERATORS, *FUNCTIONS, *COMPARISONS, *SWITCHES)
+# The variable that counts the runs from zero. No identifier can clash with it.
+RUN = "run number"
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class External:
 
 @dataclass(frozen=True)
 class Expr:
-    """A node. `op` is "number", "name", "external", "neg", or one of OPERATORS and FUNCTIONS."""
+    """A node. `op` is "external" or one of OPS."""
 
     op: str
     args: tuple["Expr", ...] = ()
@@ -71,6 +78,12 @@ class Expr:
         for arg in self.args:
             yield from arg.walk()
 
+    def rebuilt(self, args: Sequence["Expr"]) -> "Expr":
+        """The same operation on other arguments."""
+        if self.op != "pick":
+            return apply(self.op, *args)
+        return args[1 + int(args[0].value)] if args[0].op == "number" else Expr("pick", tuple(args), self.value)
+
     def summands(self, sign: int = 1) -> Iterator[tuple[int, "Expr"]]:
         """The parts that are added, each with its sign."""
         if self.op in ("add", "sub"):
@@ -88,6 +101,12 @@ class Expr:
             return (self.value,)
         return tuple(dict.fromkeys(name for arg in self.args for name in arg.names))
 
+    @cached_property
+    def extent(self) -> tuple[int, int]:
+        """How many nodes it has when it is written out, and how deeply they nest."""
+        sizes, depths = zip((0, 0), *(arg.extent for arg in self.args), strict=True)
+        return 1 + sum(sizes), 1 + max(depths)
+
 
 def number(value: float) -> Expr:
     return Expr("number", value=float(value))
@@ -100,6 +119,11 @@ def symbol(name: str) -> Expr:
 ZERO, ONE = number(0), number(1)
 
 
+def pick(label: str, options: Sequence[Expr]) -> Expr:
+    """What is `options[i]` in run i. It prints as `label`."""
+    return Expr("pick", (symbol(RUN), *options), label) if len(set(options)) > 1 else options[0]
+
+
 def apply(op: str, *operands: Expr | float) -> Expr:
     """A new node, with numbers folded and zeros and ones dropped so that derivatives stay small."""
     args = tuple(arg if isinstance(arg, Expr) else number(arg) for arg in operands)
@@ -107,11 +131,13 @@ def apply(op: str, *operands: Expr | float) -> Expr:
         with np.errstate(all="ignore"):
             return number(_operation(op, np)(*(np.float64(arg.value) for arg in args)))
     first, last = args[0], args[-1]
+    if op == "where" and (first.op == "number" or args[1] == last):
+        return last if first == ZERO else args[1]
     if (op in ("add", "sub") and last == ZERO) or (op in ("mul", "truediv", "pow") and last == ONE):
         return first
-    if (op == "add" and first == ZERO) or (op == "mul" and first == ONE):
+    if (op == "add" and first == ZERO) or (op in ("mul", "gate") and first == ONE):
         return last
-    if (op == "mul" and ZERO in args) or (op == "truediv" and first == ZERO):
+    if (op in ("mul", "gate") and ZERO in args) or (op == "truediv" and first == ZERO):
         return ZERO
     if op == "sub" and first == ZERO:
         return -last
@@ -121,10 +147,24 @@ def apply(op: str, *operands: Expr | float) -> Expr:
 
 
 def total(parts: Sequence[Expr]) -> Expr:
-    """The sum, as a balanced tree so that a long one is not a deep one."""
-    if len(parts) < 2:
-        return parts[0] if parts else ZERO
-    return total(parts[: len(parts) // 2]) + total(parts[len(parts) // 2 :])
+    return balanced("add", parts) if parts else ZERO
+
+
+def balanced(op: str, parts: Sequence[Expr]) -> Expr:
+    """One or more parts joined by `op`, as a balanced tree so that a long one is not a deep one."""
+    half = (len(parts) + 1) // 2
+    return apply(op, balanced(op, parts[:half]), balanced(op, parts[half:])) if parts[1:] else parts[0]
+
+
+def is_test(expr: Expr) -> bool:
+    """Whether it can only be 0 or 1."""
+    joins_tests = expr.op in ("mul", "max") or (expr.op == "sub" and expr.args[0] == ONE)
+    return expr.op in (*COMPARISONS, "step") or expr in (ZERO, ONE) or (joins_tests and all(map(is_test, expr.args)))
+
+
+def truth(expr: Expr) -> Expr:
+    """1 where `expr` is not zero, and 0 where it is."""
+    return expr if is_test(expr) else apply("ne", expr, ZERO)
 
 
 # The partial derivatives of each operation, from its node and its arguments.
@@ -141,14 +181,30 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
     "tan": lambda node, a: (node**2 + 1,),
     "exp": lambda node, a: (node,),
     "log": lambda node, a: (ONE / a,),
+    "log10": lambda node, a: (number(1 / np.log(10)) / a,),
     "sqrt": lambda node, a: (number(0.5) / node,),
     "abs": lambda node, a: (apply("sign", a),),
     "tanh": lambda node, a: (ONE - node**2,),
     "sinh": lambda node, a: (apply("cosh", a),),
     "cosh": lambda node, a: (apply("sinh", a),),
     "atan": lambda node, a: (ONE / (a**2 + 1),),
-    "sign": lambda node, a: (ZERO,),
 }
+_FLAT = ("sign", "step", *COMPARISONS)
+
+
+def branches(expr: Expr) -> list[tuple[Expr, Expr]]:
+    """For a node that chooses, each value that it may take, after the condition under which it does. Else nothing."""
+    if expr.op == "where":
+        return [(expr.args[0], expr.args[1]), (ONE - expr.args[0], expr.args[2])]
+    if expr.op in ("min", "max"):
+        first = apply("le" if expr.op == "min" else "ge", *expr.args)
+        return [(first, expr.args[0]), (ONE - first, expr.args[1])]
+    if expr.op == "pick":
+        runs: dict[Expr, list[Expr]] = {}
+        for run, option in enumerate(expr.args[1:]):
+            runs.setdefault(option, []).append(apply("eq", expr.args[0], run))
+        return [(total(tests), option) for option, tests in runs.items()]
+    return []
 
 
 def gradient(expr: Expr, known: dict[Expr, dict[str, Expr]] | None = None) -> dict[str, Expr]:
@@ -162,12 +218,25 @@ def gradient(expr: Expr, known: dict[Expr, dict[str, Expr]] | None = None) -> di
     elif expr.op == "external":
         for wrt, arg in enumerate(expr.args):
             slopes[arg.value] = Expr("external", expr.args, replace(expr.value, wrt=wrt))
-    elif expr.names:
-        for partial, arg in zip(_PARTIALS[expr.op](expr, *expr.args), expr.args, strict=True):
-            for name, slope in gradient(arg, known).items():
-                slopes[name] = slopes[name] + partial * slope if name in slopes else partial * slope
+    elif expr.names and expr.op not in _FLAT:
+        parts: dict[str, list[Expr]] = {}
+        for name, part in _chain_rule(expr, known):
+            parts.setdefault(name, []).append(part)
+        slopes = {name: total(each) for name, each in parts.items()}
     known[expr] = {name: slope for name, slope in slopes.items() if slope != ZERO}
     return known[expr]
+
+
+def _chain_rule(expr: Expr, known: dict[Expr, dict[str, Expr]]) -> Iterator[tuple[str, Expr]]:
+    if expr.op == "gate":
+        share, value = expr.args
+        yield from ((name, apply("gate", slope, value)) for name, slope in gradient(share, known).items())
+    if choices := [expr.args] if expr.op == "gate" else branches(expr):
+        for share, value in choices:
+            yield from ((name, apply("gate", share, slope)) for name, slope in gradient(value, known).items())
+        return
+    for partial, arg in zip(_PARTIALS[expr.op](expr, *expr.args), expr.args, strict=True):
+        yield from ((name, partial * slope) for name, slope in gradient(arg, known).items())
 
 
 def derivative(expr: Expr, name: str) -> Expr:
@@ -179,9 +248,14 @@ def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """`expr` with names replaced."""
     if expr.op == "name":
         return replacements.get(expr.value, expr)
-    if expr.op in ("number", "external"):
+    if expr.op == "external" or replacements.keys().isdisjoint(expr.names):
         return expr
-    return apply(expr.op, *(substitute(arg, replacements) for arg in expr.args))
+    return expr.rebuilt([substitute(arg, replacements) for arg in expr.args])
+
+
+def in_run(expr: Expr, run: int) -> Expr:
+    """`expr` with each pick decided."""
+    return substitute(expr, {RUN: number(run)})
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any], library: Any) -> Any:
@@ -190,6 +264,8 @@ def evaluate(expr: Expr, values: Mapping[str, Any], library: Any) -> Any:
         return _plain(expr.value)
     if expr.op == "name":
         return values[expr.value]
+    if expr.op == "pick":
+        return evaluate(expr.args[1 + int(values[RUN])], values, library)
     args = [evaluate(arg, values, library) for arg in expr.args]
     if expr.op == "external":
         return call_external(expr.value.function, library.stack(args, -1))[..., expr.value.output]
@@ -202,7 +278,22 @@ def call_external(function: Callable[..., Any], u: Any) -> Any:
 
 
 def _operation(op: str, library: Any) -> Callable[..., Any]:
-    return getattr(library if op in FUNCTIONS else operator, op)
+    if op in SWITCHES or op in COMPARISONS:
+        return lambda *args: _switched(op, args, library)
+    return getattr(operator if op in OPERATORS or op == "neg" else library, op)
+
+
+def _switched(op: str, operands: Sequence[Any], library: Any) -> Any:
+    # Plain numbers become arrays like the rest, or torch would make float32 of them.
+    like = next((x for x in operands if getattr(x, "ndim", 0)), None)
+    like = next((x for x in operands if hasattr(x, "dtype")), np.float64(0)) if like is None else like
+    args = [x if hasattr(x, "dtype") else library.full_like(like, x) for x in operands]
+    zero = library.zeros_like(like)
+    if op in ("min", "max"):
+        return (library.minimum if op == "min" else library.maximum)(*args)
+    if op in ("where", "gate"):
+        return library.where(args[0] != 0, *(args[1:] if op == "where" else (args[0] * args[1], zero)))
+    return library.where(args[0] >= 0 if op == "step" else getattr(operator, op)(*args), zero + 1, zero)
 
 
 def _plain(value: float) -> float:
@@ -213,7 +304,7 @@ def _syntax(expr: Expr) -> ast.expr:
     if expr.op == "number":
         magnitude = ast.Constant(_plain(abs(expr.value)))
         return ast.UnaryOp(ast.USub(), magnitude) if expr.value < 0 else magnitude
-    if expr.op == "name":
+    if expr.op in ("name", "pick"):
         return ast.Name(expr.value)
     if expr.op == "external":
         return ast.Name(expr.value.label)
@@ -222,4 +313,6 @@ def _syntax(expr: Expr) -> ast.expr:
         return ast.UnaryOp(ast.USub(), args[0])
     if expr.op in OPERATORS:
         return ast.BinOp(args[0], OPERATORS[expr.op](), args[1])
+    if expr.op in COMPARISONS:
+        return ast.Compare(args[0], [COMPARISONS[expr.op]()], args[1:])
     return ast.Call(ast.Name(expr.op), args, [])

@@ -22,11 +22,15 @@ class Forcing:
         t: (T,) times, in order.
         values: (T, inputs), NaN for a gap.
         interpolation: "smooth" (a cubic that never overshoots), "linear", or "held" until the next sample.
+        run: which run it is, for what differs between runs.
+        doses: (D, 1 + columns) the rows that may make a state jump: the time, and the columns that jumps name.
     """
 
     t: np.ndarray
     values: np.ndarray
     interpolation: str = "smooth"
+    run: int = 0
+    doses: np.ndarray | None = None
 
     def __call__(self, t: np.ndarray, from_left: bool = False) -> np.ndarray:
         """(N, inputs) at times (N,). At a jump, `from_left` picks the value before it."""
@@ -81,6 +85,12 @@ class _Lookup(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: tuple[int, None], t: torch.Tensor, forcing: Forcing) -> tuple[torch.Tensor, int]:
         return _Lookup.apply(t, forcing), axes[0]
+
+
+def dose_rows(t: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`Forcing.doses`, from the times (T,) and the dose columns (T, ...), in which a gap counts as zero."""
+    columns = np.nan_to_num(columns)
+    return np.column_stack([t, columns])[columns.any(1)]
 
 
 def distinct_samples(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

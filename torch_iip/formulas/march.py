@@ -57,20 +57,22 @@ class Inputs(NamedTuple):
 @lean_kernel
 def march(
     plan: tuple, field_parts: tuple, accuracy_parts: tuple, input_parts: tuple, memory: ndarray, constants: ndarray,
-    size: ndarray, seeds: ndarray, restarts: ndarray, t: ndarray, pulls: ndarray, lands: bool, out: ndarray,
-) -> tuple[int, int, float]:  # fmt: skip
-    """Fill `out` (batch, T, U, W) from its first time on. Returns the cause of the end, the outputs done, and the time.
+    size: ndarray, seeds: ndarray, columns: ndarray, restarts: ndarray, t: ndarray, pulls: ndarray, lands: bool,
+    out: ndarray,
+) -> tuple[int, int, float, int]:  # fmt: skip
+    """Fill `out` (batch, T, U, W) from its first time on. Returns why it ended, the outputs done, the time, the steps.
 
     `lands` says whether every output ends a step. The rest is as for `Solver.solve`, but that an empty array stands
     for None, and a plain tuple for a named one, which Numba is slow to recognise.
     """
     field, accuracy, inputs = VectorField(Plan(*plan), *field_parts), Accuracy(*accuracy_parts), Inputs(*input_parts)
-    work = divided(memory, field, seeds, restarts, inputs.cubics.shape[1], out.shape[3])
+    work = divided(memory, field, seeds, columns, restarts, inputs.cubics.shape[1], out.shape[3])
     y, direction = work.y, -1.0 if t[-1] < t[0] else 1.0
     _fill_table(field, work, constants, size, _LAYER * accuracy.rtol, abs(t[-1] - t[0]))
     # An explicit step on the fastest mode itself has h * rate near 4 rtol^(1/5), and is stable up to 3.3. Far longer
     # ones show that this mode has died away, and only holds the steps back.
     threshold = min(20 * accuracy.rtol**0.2, 2.0)
+    attempts = 0
     for outputs in out:
         # Time is `origin + clock`. The clock restarts at each stop, so that epoch seconds leave digits for small steps.
         origin, stop, clock, done = t[0], t[0], 0.0, 0
@@ -99,12 +101,12 @@ def march(
             attempts += 1
             if attempts % _WINDOW == 0:
                 if gone - earlier < _NO_PROGRESS * gone:
-                    return _cause(work, gone, undefined), done, origin + clock
+                    return _cause(work, gone, undefined), done, origin + clock, attempts
                 earlier = gone
             if undefined and proposal < _EPS * gone + 1e-250:
-                return _cause(work, gone, undefined), done, origin + clock
+                return _cause(work, gone, undefined), done, origin + clock, attempts
             if attempts > budget:
-                return SPENT, done, origin + clock
+                return SPENT, done, origin + clock, attempts
 
             scheme, error = STIFF if stiff else EXPLICIT, np.inf
             if step(field, scheme, work, clock, h, resumed):
@@ -130,9 +132,9 @@ def march(
             _copy(work.trial, y)
             for i in range(len(y)):
                 if abs(y[i, 0]) > accuracy.ceiling * work.size[i]:
-                    return BLOWN_UP, done, origin + clock
+                    return BLOWN_UP, done, origin + clock, attempts
             clock = end
-    return DONE, len(t), t[-1]
+    return DONE, len(t), t[-1], attempts
 
 
 @inner_kernel
@@ -258,7 +260,7 @@ def _pull(y: ndarray, pulls: ndarray, output: int, restarts: ndarray) -> None:
         for c in range(y.shape[1]):
             y[i, c] *= 1 - share
         y[i, 0] += share * pulls[output, i, 1]
-        if len(restarts):
+        if len(restarts) and share:
             y[i, 1 + i] = restarts[i]
 
 

@@ -1,23 +1,42 @@
 """Reading a formula from text. The text is parsed and checked node by node, never run."""
 
 import ast
+import contextlib
 import difflib
+import functools
+import itertools
+import keyword
 import math
+import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
 from ..errors import InputError
-from .expression import FUNCTIONS, OPERATORS, Expr, apply, number, symbol
+from .expression import COMPARISONS, FUNCTIONS, ONE, OPERATORS, Expr, apply, balanced, number, symbol, truth
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 100
+# The operations in one formula, once the formulas that it names are written out.
+MAX_NODES = 100_000
 # Stands for `...` in a parsed formula; no identifier can clash with it.
 HOLE = symbol("...")
 
-_OPERATOR_NAMES = {node: name for name, node in OPERATORS.items()}
-_ALIASES = {"ln": "log", "arctan": "atan", "Abs": "abs"}
+_OPERATOR_NAMES = {node: name for name, node in (OPERATORS | COMPARISONS).items()}
+_ALIASES = {"ln": "log", "arctan": "atan", "Abs": "abs", "sgn": "sign", "heaviside": "step", "Min": "min", "Max": "max"}
+# How each function is called. Those beyond FUNCTIONS are not reserved, so each can be a name too.
+_CALLS = {name: "x" for name in (*FUNCTIONS, "log10", "step")}
+_CALLS |= {"min": "a, b", "max": "a, b", "clip": "x, low, high", "where": "t < 5, a, b"}
+# Letters to Python, which stand for a prime and mark a keyword that is meant as a name.
+_PRIME, _MARK = "\u02b9", "\u02ba"
+_NAME = r"[^\W\d\u00b2\u00b3][^\W\u00b2\u00b3]*"
+_ORDER = r"(?:\s*(?:\^|\*\*)\s*[1-9]|[1-9\u00b2\u00b3])?"
+LEIBNIZ = re.compile(
+    rf"(?<![\w.])(?:d(?P<order>{_ORDER})\s*/\s*dt{_ORDER}\s*(?:\(\s*(?P<inside>{_NAME})(?:\(t\))?\s*\)|\s(?P<after>{_NAME}))"
+    rf"|d(?P<times>{_ORDER})\s?(?:(?P<above>{_NAME})(?:\(t\))?|\((?P<held>{_NAME})\))\s*/\s*dt{_ORDER}(?!\w))"
+)
+_SPELLING = re.compile(rf"(?P<power>\^)|(?P<raised>[\u00b2\u00b3])|(?<![\w.])(?P<name>{_NAME})(?P<primes>'*)")
 
 
 @dataclass(frozen=True)
@@ -37,6 +56,21 @@ class Source:
         first = self.start + start + len(inner) - len(inner.lstrip())
         return Source(self.text, first, first + len(inner.strip()))
 
+    def split(self, separator: str) -> Iterator["Source"]:
+        """The stretches between separators that stand outside brackets."""
+        start = 0
+        for match in self.outside_brackets(re.escape(separator)):
+            yield self.part(start, match.start())
+            start = match.end()
+        yield self.part(start)
+
+    def outside_brackets(self, pattern: str) -> Iterator[re.Match[str]]:
+        depth = 0
+        for match in re.finditer(rf"{pattern}|[()]", str(self)):
+            depth += (match[0] == "(") - (match[0] == ")")
+            if depth <= 0 and match[0] not in "()":
+                yield match
+
     def fail(self, problem: str, offset: int = 0) -> NoReturn:
         position = self.start + offset
         line_start = self.text.rfind("\n", 0, position) + 1
@@ -55,66 +89,146 @@ def whole(text: str) -> Source:
     return Source(text, 0, len(text))
 
 
-def suggestion(word: str, known: Collection[str]) -> str:
+def suggestion(word: str, known: Collection[str], likeness: float = 0.6) -> str:
     """A question that offers the known word nearest to `word`, or nothing."""
     by_lower_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    close = difflib.get_close_matches(word.lower(), by_lower_case, 1, likeness)
     return f" Did you mean '{by_lower_case[close[0]]}'?" if close else ""
 
 
-def parse_formula(source: Source, names: Collection[str] | None = None) -> Expr:
-    """The formula in `source`. Where `names` is given, any other name is a mistake."""
-    text = str(source)
-    if not text:
+def is_too_large(expr: Expr) -> bool:
+    """Formulas that name each other can grow exponentially, and all that follows them would hang or overflow."""
+    nodes, depth = expr.extent
+    return nodes > MAX_NODES or depth > MAX_DEPTH + 20
+
+
+def parse_formula(source: Source, names: Collection[str] | None = None, leibniz: bool = False) -> Expr:
+    """The formula in `source`. A derivative becomes a name with primes.
+
+    Args:
+        names: if given, any other name is a mistake.
+        leibniz: whether dx/dt is a derivative, and not a quotient.
+    """
+    if not str(source):
         source.fail("a formula is missing here.")
-    if "^" in text:
-        source.fail("'^' is not a power. Write '**'.", text.index("^"))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Python's remarks on odd code; the walk below refuses it anyway
-            tree = ast.parse(text, mode="eval")
-    except SyntaxError as error:
-        place = min(max((error.offset or len(text) + 1) - 1, 0), len(text))
-        source.fail(f"{error.msg}. Check the brackets, and write every product with '*', as in 2*x.", place)
-    except (RecursionError, MemoryError, ValueError):
-        source.fail("this cannot be read as a formula. Simplify it, and remove any control characters.")
+    return _Reader(source, names, leibniz).formula()
 
-    def fail(node: ast.expr, problem: str) -> NoReturn:
-        source.fail(problem, len(text.encode()[: node.col_offset].decode()))
 
-    def convert(node: ast.expr, depth: int) -> Expr:
+def _in_python(text: str, leibniz: bool) -> tuple[str, list[int]]:
+    """`text` as Python spells it, and where in `text` each character of that comes from."""
+    pieces: list[tuple[str, int]] = []
+    position = 0
+    while position < len(text):
+        if leibniz and (match := LEIBNIZ.match(text, position)):
+            order = (match["order"] or match["times"] or "1")[-1].translate({0xB2: "2", 0xB3: "3"})
+            piece = (match["inside"] or match["after"] or match["above"] or match["held"]) + _PRIME * int(order)
+        elif (match := _SPELLING.match(text, position)) is None:
+            piece = text[position]
+        elif name := match["name"]:
+            is_keyword = keyword.iskeyword(name) and name not in ("and", "or", "not", "if", "else", "True", "False")
+            piece = name + _MARK * is_keyword + _PRIME * len(match["primes"])
+        else:
+            piece = "**" + {"^": "", "\u00b2": "2", "\u00b3": "3"}[match[0]]
+        pieces.append((piece, position))
+        position = match.end() if match else position + 1
+    return "".join(piece for piece, _ in pieces), [*(at for piece, at in pieces for _ in piece), len(text)]
+
+
+class _Reader:
+    def __init__(self, source: Source, names: Collection[str] | None, leibniz: bool) -> None:
+        self.source, self.names = source, names
+        self.text, self.places = _in_python(str(source), leibniz)
+
+    def formula(self) -> Expr:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Python's remarks on odd code; the walk below refuses it anyway
+                tree = ast.parse(self.text, mode="eval")
+        except SyntaxError as error:
+            place = self.places[min(max((error.offset or len(self.text) + 1) - 1, 0), len(self.text))]
+            self.source.fail(f"{error.msg.partition('.')[0]}. {self._remedy()}", place)
+        except (RecursionError, MemoryError, ValueError):
+            self.source.fail("this cannot be read as a formula. Simplify it, and remove any control characters.")
+        return self._convert(tree.body, 0)
+
+    def _remedy(self) -> str:
+        """The text with its products spelt out, if that makes a formula of it."""
+        text = str(self.source)
+        if re.search(r"(?<![\w'])['\"]|\"", text):
+            return "A formula holds only numbers, names and functions, and a prime follows a name, as in x'."
+        text = re.sub(r"(?<![\w.])(?>\d+\.?\d*(?:[eE][-+]?\d+)?)(?=[^\W\d]|\()", r"\g<0>*", text)
+        text = re.sub(r"(?<=[\w)'])\s+(?=[\w(])|(?<=\))(?=[\w(])", "*", text)
+        if text != str(self.source) and len(text) < 200:
+            with contextlib.suppress(InputError):
+                parse_formula(whole(text), self.names)
+                return f"A product needs '*'. Write {text}"
+        return "Check the brackets, and write every product with '*', as in 2*x."
+
+    def _fail(self, node: ast.expr, problem: str) -> NoReturn:
+        self.source.fail(problem, self.places[len(self.text.encode()[: node.col_offset].decode())])
+
+    def _convert(self, node: ast.expr, depth: int) -> Expr:
         if depth > MAX_DEPTH:
-            fail(node, f"the formula nests more than {MAX_DEPTH} operations. Simplify it.")
-        expr = translate(node, depth + 1)
+            self._fail(node, f"the formula nests more than {MAX_DEPTH} operations. Simplify it.")
+        expr = self._translate(node, functools.partial(self._convert, depth=depth + 1))
         if expr.op == "number" and not math.isfinite(expr.value):
-            fail(node, "this is not a finite number. Correct it.")
+            self._fail(node, "this is not a finite number. Correct it.")
+        if is_too_large(expr):
+            self._fail(node, f"the formula nests more than {MAX_DEPTH} operations. Simplify it.")
         return expr
 
-    def translate(node: ast.expr, depth: int) -> Expr:
+    def _translate(self, node: ast.expr, convert: Callable[[ast.expr], Expr]) -> Expr:
         match node:
-            case ast.Constant(value) if value is Ellipsis and names is None:
+            case ast.Constant(value) if value is Ellipsis and self.names is None:
                 return HOLE
             case ast.Constant(int() | float() as value) if not isinstance(value, bool):
                 return number(value if abs(value) < 1e308 else math.inf)
-            case ast.Name("pi"):
-                return number(math.pi)
-            case ast.Name(name) if name in FUNCTIONS:
-                fail(node, f"'{name}' is a function. Give it an argument, as in {name}(x).")
-            case ast.Name(name) if names is not None and name not in names:
-                fail(node, f"'{name}' is not one of {', '.join(names)}.{suggestion(name, names)}")
             case ast.Name(name):
-                return symbol(name)
+                return self._name(node, name.replace(_MARK, "").replace(_PRIME, "'"))
             case ast.UnaryOp(ast.USub(), operand):
-                return -convert(operand, depth)
+                return -convert(operand)
             case ast.UnaryOp(ast.UAdd(), operand):
-                return convert(operand, depth)
+                return convert(operand)
+            case ast.UnaryOp(ast.Not(), operand):
+                return ONE - truth(convert(operand))
             case ast.BinOp(left, op, right) if type(op) in _OPERATOR_NAMES:
-                return apply(_OPERATOR_NAMES[type(op)], convert(left, depth), convert(right, depth))
-            case ast.Call(ast.Name(name), [argument], []) if _ALIASES.get(name, name) in FUNCTIONS:
-                return apply(_ALIASES.get(name, name), convert(argument, depth))
+                return apply(_OPERATOR_NAMES[type(op)], convert(left), convert(right))
+            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATOR_NAMES for op in ops):
+                sides = [convert(side) for side in (left, *rest)]
+                tests = (apply(_OPERATOR_NAMES[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops))
+                return balanced("mul", list(tests))
+            case ast.BoolOp(op, values):
+                return balanced("mul" if isinstance(op, ast.And) else "max", [truth(convert(v)) for v in values])
+            case ast.IfExp(test, body, otherwise):
+                return apply("where", truth(convert(test)), convert(body), convert(otherwise))
+            case ast.Call(ast.Name(name), arguments, []) if _ALIASES.get(name, name) in _CALLS:
+                return self._call(node, _ALIASES.get(name, name), [convert(argument) for argument in arguments])
+            case ast.Call(ast.Name(name) as variable, [ast.Name("t")], []) if not suggestion(name, _CALLS, 0.8):
+                return convert(variable)
             case ast.Call(ast.Name(name)):
-                hint = suggestion(name, FUNCTIONS) or f" For a product, write {name}*(...)."
-                fail(node, f"the functions are {', '.join(FUNCTIONS)}, each of one argument.{hint}")
-        fail(node, "a formula holds only numbers, names, + - * / **, brackets and functions such as sin(x).")
+                hint = suggestion(name, _CALLS) or f" For a product, write {name}*(...)."
+                self._fail(node, f"the functions are {', '.join(_CALLS)}.{hint}")
+        self._fail(node, "a formula holds only numbers, names, + - * / ^, brackets and functions such as sin(x).")
 
-    return convert(tree.body, 0)
+    def _name(self, node: ast.expr, name: str) -> Expr:
+        if self.names is not None and name in self.names:
+            return symbol(name)
+        if name == "pi":
+            return number(math.pi)
+        if name in FUNCTIONS:
+            self._fail(node, f"'{name}' is a function. Give it an argument, as in {name}(x).")
+        if self.names is not None:
+            known = ", ".join(itertools.islice(self.names, 30))
+            self._fail(node, f"'{name}' is not one of {known}.{suggestion(name, self.names)}")
+        return symbol(name)
+
+    def _call(self, node: ast.expr, name: str, args: list[Expr]) -> Expr:
+        if name in ("min", "max") and len(args) > 1:
+            return balanced(name, args)
+        if name == "log" and len(args) == 2:
+            return apply("log", args[0]) / apply("log", args[1])
+        if len(args) != _CALLS[name].count(",") + 1:
+            self._fail(node, f"{name} is called as in {name}({_CALLS[name]}).")
+        if name == "clip":
+            return apply("min", apply("max", *args[:2]), args[2])
+        return apply(name, truth(args[0]), *args[1:]) if name == "where" else apply(name, *args)

@@ -15,7 +15,9 @@ from . import march
 from .expression import Expr
 from .forcing import Forcing
 from .march import Accuracy
-from .vector_field import TIME, VectorField, vector_field
+from .meter import charge
+from .switches import TIME
+from .vector_field import VectorField, vector_field
 from .work import memory
 
 _NO_INPUTS = march.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
@@ -64,17 +66,28 @@ class BudgetError(SimulationError):
     _remedy = "It moves far faster than the time asked for: simulate in stretches, each from the end of the last."
 
 
+class RestlessError(SimulationError):
+    """The model was to start or to end in a steady state, and has none."""
+
+    _cause = "The model reaches no steady state: it was still moving after a time of {:.3g}."
+    _remedy = "Check that it can come to rest under these inputs, or give its first state."
+
+
 _ERRORS = {march.SPENT: BudgetError, march.BLOWN_UP: BlowUpError, march.UNDEFINED: UndefinedError}
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`."""
+    """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`.
+
+    Those that are `held` are constants too, but have no sensitivities. Their values follow those of the others.
+    """
 
     rates: Sequence[Expr]
     states: Sequence[str]
     inputs: Sequence[str] = ()
     constants: Sequence[str] = ()
+    held: Sequence[str] = ()
 
     def solve(
         self,
@@ -87,13 +100,15 @@ class Solver:
         seeds: np.ndarray | None = None,
         pulls: np.ndarray | None = None,
         restarts: np.ndarray | None = None,
+        columns: np.ndarray | None = None,
     ) -> np.ndarray:
         """The states and their sensitivities (..., T, U, W) at the times `t` (T,), which rise or fall.
 
         Args:
             start: (..., U, W) at the first time: each state, then its derivatives in W - 1 directions.
             size: (U,) the typical size of each state.
-            seeds: (C,) if the last C directions are those of the constants, the unit of each.
+            seeds: (C,) if there are directions for the constants, the unit of each.
+            columns: (C,) where among the W each of those stands. By default they are the last.
             pulls: (T, U, 2) after each output, the share of the way by which each state is moved, and to where.
             restarts: (U,) if the first U directions become those of the states after each pull, the unit of each.
 
@@ -107,11 +122,13 @@ class Solver:
         inputs = forcing.pieces if self.inputs and forcing else _NO_INPUTS
         # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
         lands = pulls is not None or self._has_time
-        cause, done, time = march.march(
+        columns = np.arange(width - len(_plain(seeds)), width) if columns is None else columns
+        cause, done, time, steps = march.march(
             field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], memory(field, len(self.inputs), width),
-            _plain(constants), _plain(size), _plain(seeds), _plain(restarts), _plain(t),
+            _plain(constants), _plain(size), _plain(seeds), columns, _plain(restarts), _plain(t),
             _NO_PULLS if pulls is None else _plain(pulls), lands, out,
         )  # fmt: skip
+        charge(steps * (4 * len(field.code) + width * (8 * states + len(field.by_state) + len(field.second))))
         if cause != march.DONE:
             raise _ERRORS[cause](time, t[:done], out[0, :done, :, 0])
         return out.reshape(*start.shape[:-2], *out.shape[1:])
@@ -122,11 +139,11 @@ class Solver:
 
     @cached_property
     def _plain_field(self) -> VectorField:
-        return vector_field(self.rates, self.states, self.inputs, self.constants, sensitive=False)
+        return vector_field(self.rates, self.states, self.inputs, self.constants, self.held, sensitive=False)
 
     @cached_property
     def _sensitive_field(self) -> VectorField:
-        return vector_field(self.rates, self.states, self.inputs, self.constants, sensitive=True)
+        return vector_field(self.rates, self.states, self.inputs, self.constants, self.held, sensitive=True)
 
 
 def _plain(array: np.ndarray | None) -> np.ndarray:

@@ -57,7 +57,7 @@ def step(field: VectorField, scheme: Scheme, work: Work, clock: float, h: float,
                     for c in range(np.uint64(1), np.uint64(width)):
                         slope[i, c] += change * y[unknown, c]
                 elif len(work.seeds):
-                    slope[i, width - len(work.seeds) + unknown - states] += change * work.seeds[unknown - states]
+                    slope[i, work.columns[unknown - states]] += change * work.seeds[unknown - states]
             substitute(field.plan, work.matrix, slope, 1, width)
     if stiff:  # the last explicit stage is the end already
         combine(y, h, scheme.weights, len(scheme.weights), slopes, trial)
@@ -107,7 +107,7 @@ def _evaluate(field: VectorField, work: Work, clock: float, depth: int, out: nda
                 out[i, c] += slope * y[state, c]
         for entry in range(len(field.by_constant) if len(work.seeds) else 0):
             i, constant, row = field.by_constant[entry, 0], field.by_constant[entry, 1], field.by_constant[entry, 2]
-            out[i, width - len(work.seeds) + constant] += _slope(table[row]) * work.seeds[constant]
+            out[i, work.columns[constant]] += _slope(table[row]) * work.seeds[constant]
 
 
 @inner_kernel

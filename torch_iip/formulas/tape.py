@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from ..linalg.jit import inner_kernel, kernel
-from .expression import FUNCTIONS, OPERATORS, Expr, call_external, gradient, symbol
+from .expression import FUNCTIONS, ONE, OPERATORS, ZERO, Expr, apply, branches, call_external, gradient, symbol, total
 
-_OPS = ("number", "neg", *OPERATORS, *FUNCTIONS)
+_OPS = ("number", "neg", *OPERATORS, *FUNCTIONS, "min", "max", "lt", "le", "eq", "gate")
 (NUMBER, NEG, ADD, SUB, MUL, DIV, POW, SIN, COS, TAN, EXP, LOG, SQRT, ABS, TANH, SINH, COSH, ATAN, SIGN) = range(19)
+MIN, MAX, LESS, AT_MOST, EQUAL, GATE = range(19, 25)
 # Points that pass through the tape together: enough to vectorise, few enough to stay in cache.
 _BLOCK = 128
 
@@ -32,17 +33,19 @@ class Recorder:
 
     def __init__(self, leaves: Sequence[Expr]) -> None:
         self.rows = {leaf: row for row, leaf in enumerate(leaves)}
+        self.leaves = len(leaves)
         self.code: list[tuple[int, int, int]] = []
         self.numbers: list[float] = []
 
     def row(self, expr: Expr) -> int:
         """The row of the table that will hold `expr`."""
         if expr not in self.rows:
-            node = _without_small_power(expr)
-            args = [self.row(arg) for arg in node.args] or [0]
-            self.code.append((_OPS.index(node.op), args[0], args[-1]))
-            self.numbers.append(node.value or 0.0)
-            self.rows[expr] = len(self.rows)
+            if (plainer := _plainer(expr)) is not expr:
+                return self.rows.setdefault(expr, self.row(plainer))
+            args = [self.row(arg) for arg in expr.args] or [0]
+            self.rows[expr] = self.leaves + len(self.code)
+            self.code.append((_OPS.index(expr.op), args[0], args[-1]))
+            self.numbers.append(expr.value or 0.0)
         return self.rows[expr]
 
 
@@ -103,8 +106,18 @@ class Program:
         return np.array(rows)
 
 
-def _without_small_power(expr: Expr) -> Expr:
-    """A small whole power as a product, which is many times faster than pow."""
+def _plainer(expr: Expr) -> Expr:
+    """The node in the tape's own operations. A small whole power is many times faster as a product."""
+    if expr.op in ("where", "pick"):
+        return total([apply("gate", *branch) for branch in branches(expr)])
+    if expr.op in ("gt", "ge"):
+        return apply("lt" if expr.op == "gt" else "le", *expr.args[::-1])
+    if expr.op == "ne":
+        return ONE - apply("eq", *expr.args)
+    if expr.op == "step":
+        return apply("le", ZERO, *expr.args)
+    if expr.op == "log10":
+        return apply("log", *expr.args) / float(np.log(10))
     if expr.op == "pow" and expr.args[1].op == "number" and expr.args[1].value in range(2, 9):
         base, power = expr.args
         return Expr("mul", (base ** (power - 1), base))
@@ -192,6 +205,18 @@ def operate(op: int, a: float, b: float) -> float:
         return -a
     if op == DIV:
         return a / b
+    if op == GATE:  # inside a softened switch, the side that is fading out may have lost its value already
+        return 0.0 if a == 0 or (a < 0.5 and np.isnan(b)) else a * b
+    if op == LESS:
+        return 1.0 if a < b else 0.0
+    if op == AT_MOST:
+        return 1.0 if a <= b else 0.0
+    if op == EQUAL:
+        return 1.0 if a == b else 0.0
+    if op == MIN:
+        return np.minimum(a, b)
+    if op == MAX:
+        return np.maximum(a, b)
     if op == SIN:
         return np.sin(a)
     if op == COS:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.elimination import Plan, plan
-from .expression import ZERO, Expr, apply, gradient, substitute, symbol, total
+from .expression import Expr, gradient, symbol
+from .switches import TIME, softened, switching_times
 from .tape import NUMBER, Recorder
-
-TIME = "t"
 
 
 class VectorField(NamedTuple):
@@ -33,11 +32,16 @@ class VectorField(NamedTuple):
 
 
 def vector_field(
-    rates: Sequence[Expr], states: Sequence[str], inputs: Sequence[str], constants: Sequence[str], sensitive: bool
+    rates: Sequence[Expr],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    constants: Sequence[str],
+    held: Sequence[str],
+    sensitive: bool,
 ) -> VectorField:
     """du/dt = `rates`. Unless it is to be `sensitive`, it has only the derivatives that stiff steps need."""
     moving, widths = (TIME, *states, *inputs), {name: f"width of {name}" for name in (TIME, *states)}
-    fixed = (*constants, *widths.values())
+    fixed = (*constants, *held, *widths.values())
     recorder, known = Recorder([*map(symbol, (*moving, *fixed))]), dict[Expr, dict[str, Expr]]()
     sizes: list[int] = []
 
@@ -50,8 +54,9 @@ def vector_field(
         partials = gradient(expr, known)
         return [(index, partials[name]) for index, name in enumerate(names) if name in partials]
 
-    switches = section([(time,) for time in _switching_times(rates, set(constants))], 1)
-    rates = [_softened(rate, widths, {*states, *constants}) for rate in rates]
+    switches = section([(time,) for time in switching_times(rates, {*constants, *held})], 1)
+    layers = {name: symbol(width) for name, width in widths.items()}
+    rates = [softened(rate, layers, {*states, *constants}) for rate in rates]
     values = section([(rate,) for rate in rates], 1)
     first = [(h, *slope) for h, rate in enumerate(rates) for slope in slopes(rate, moving)]
     by_moving, unknowns = section(first, 3), (*states, *constants) * sensitive
@@ -79,7 +84,7 @@ def vector_field(
 
 def _in_sections(recorder: Recorder, moving: int, sizes: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The code, the ends of its sections and the table, with all that does not move brought to the front."""
-    first = len(recorder.rows) - len(recorder.code)
+    first = recorder.leaves
     moves = [row < moving for row in range(first)]
     for op, a, b in recorder.code:
         moves.append(op != NUMBER and (moves[a] or moves[b]))
@@ -89,29 +94,3 @@ def _in_sections(recorder: Recorder, moving: int, sizes: list[int]) -> tuple[np.
     order = order[np.argsort(sections[order], kind="stable")]
     ends = np.searchsorted(sections[order], np.arange(len(sizes)), "right")
     return code[order], ends, np.concatenate([np.zeros(first), recorder.numbers])
-
-
-def _switching_times(rates: Sequence[Expr], constants: set[str]) -> list[Expr]:
-    """The roots of those arguments of sign and abs that are straight lines in time."""
-    times = []
-    for argument in dict.fromkeys(node.args[0] for rate in rates for node in rate.walk() if node.op in ("sign", "abs")):
-        if (
-            set(argument.names) - constants == {TIME}
-            and TIME not in (slope := gradient(argument).get(TIME, ZERO)).names
-        ):
-            times.append(-substitute(argument, {TIME: ZERO}) / slope)
-    return times
-
-
-def _softened(expr: Expr, widths: dict[str, str], unknowns: set[str]) -> Expr:
-    """`expr` with each switch that the unknowns can move spread over a layer as thin as the solver resolves.
-
-    Then a state can slide along the switch, as under dry friction, and the sensitivities feel its position.
-    """
-    if not expr.args or not unknowns.intersection(expr.names):
-        return expr
-    args = [_softened(arg, widths, unknowns) for arg in expr.args]
-    if expr.op == "sign" and (slopes := [(n, s) for n, s in gradient(args[0]).items() if n in widths]):
-        width = total([apply("abs", slope) * symbol(widths[name]) for name, slope in slopes])
-        return apply("tanh", args[0] / (width + 1e-300))
-    return apply(expr.op, *args)

@@ -14,7 +14,8 @@ _STAGES = 8
 class Work(NamedTuple):
     """What a step reads and writes."""
 
-    seeds: ndarray  # (constants or 0,) the unit of each, if the last columns of y are the sensitivities to them
+    seeds: ndarray  # (constants or 0,) the unit of each, if y has sensitivities to them
+    columns: ndarray  # the column of y that has each of those
     restarts: ndarray  # (U or 0,) the unit of each state, if the first U sensitivities start afresh at each pull
     size: ndarray  # (U,) of each state
     atol: ndarray  # (U,)
@@ -41,7 +42,9 @@ def memory(field: VectorField, inputs: int, width: int) -> ndarray:
 
 
 @inner_kernel
-def divided(rest: ndarray, field: VectorField, seeds: ndarray, restarts: ndarray, inputs: int, width: int) -> Work:
+def divided(
+    rest: ndarray, field: VectorField, seeds: ndarray, columns: ndarray, restarts: ndarray, inputs: int, width: int
+) -> Work:
     states = len(field.rates)
     size, rest = _taken(rest, states)
     atol, rest = _taken(rest, states)
@@ -57,8 +60,8 @@ def divided(rest: ndarray, field: VectorField, seeds: ndarray, restarts: ndarray
     second, drift = _taken(rest, len(field.second))
     layers, pace[0] = flat.reshape((2 + _STAGES, states, width)), 1.0
     return Work(
-        seeds, restarts, size, atol, table, mode.reshape((2, states)), pace, layers[0], layers[1], layers[2:], weights,
-        stretch, cubics.reshape((inputs, 4)), matrix.reshape((states, states)), jacobian, second, drift,
+        seeds, columns, restarts, size, atol, table, mode.reshape((2, states)), pace, layers[0], layers[1], layers[2:],
+        weights, stretch, cubics.reshape((inputs, 4)), matrix.reshape((states, states)), jacobian, second, drift,
     )  # fmt: skip
 
 

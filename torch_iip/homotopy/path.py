@@ -1,7 +1,7 @@
 """The record of a fit: what was tried on the way, and the solution at each alpha."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -130,8 +130,10 @@ class Path(Trace):
         return Forcing(t, values, self.settings.get("interpolation", "smooth"))
 
     def forcing_of(self, run: Run) -> Forcing:
-        """The inputs of one of the fitted runs."""
-        return self.forcing(run.t, run.values[:, self.observations.columns(self.system.inputs)])
+        """The inputs and the doses of one of the fitted runs."""
+        index = next((i for i, own in enumerate(self.observations.runs) if own is run), None)
+        observations = self.observations if index is not None else replace(self.observations, runs=(run,))
+        return observations.forcing(self.system, index or 0, self.settings.get("interpolation", "smooth"))
 
     def _stack(self, name: str) -> Tensor:
         rows = len(self.system.terms) if name == "m" else int(self.observations.first_rows[-1])

@@ -31,6 +31,7 @@ class SampleGrid:
 
     def __init__(self, task: Task) -> None:
         _check_supported(task.system)
+        task.observations.refuse_censored(task.system.output_names, "A gradient method")
         self.problem: Problem = trapezoid_problem(task.system, task.m.device)
         runs, like = task.observations.runs, task.m
         columns = task.observations.columns(task.system.output_names[output] for output in task.system.sources)
@@ -78,6 +79,9 @@ def _check_supported(system: System) -> None:
         "named constants": system.constants,
         "inputs": system.inputs,
         "fixed values of a state": system.conditions,
+        "jumps": system.jumps,
+        "a steady state": system.rest,
+        "stated noise": system.spreads,
         "hidden states": -1 in system.sources,
         "columns other than one for each state": len(system.outputs) > len(set(system.sources) - {-1}),
         "no terms to search": not system.terms,

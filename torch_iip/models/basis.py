@@ -126,8 +126,8 @@ class _Wrapped:
 
 
 def _read(source: Source) -> Iterator[_Family | _Listed]:
-    for entry in _split(source, ","):
-        for part in _split(entry, "+") if ":" in str(entry) else [entry]:
+    for entry in source.split(","):
+        for part in entry.split("+") if ":" in str(entry) else [entry]:
             yield _family(part) if ":" in str(part) else _Listed(part)
 
 
@@ -138,17 +138,6 @@ def _family(source: Source) -> _Family:
     if not re.fullmatch(r"[0-9]{1,4}", order) or (int(order) == 0 and kind != "poly"):
         source.fail(f"the order of a basis is a small positive whole number, as in {kind}:3.")
     return _Family(kind, int(order))
-
-
-def _split(source: Source, separator: str) -> Iterator[Source]:
-    """The stretches between separators that stand outside brackets."""
-    depth = start = 0
-    for position, character in enumerate(str(source)):
-        depth += (character == "(") - (character == ")")
-        if character == separator and depth == 0:
-            yield source.part(start, position)
-            start = position + 1
-    yield source.part(start)
 
 
 def _check_size(count: int, basis: object) -> None:

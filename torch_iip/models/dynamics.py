@@ -1,20 +1,22 @@
 """Right-hand sides as torch modules."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..formulas.expression import ZERO, Expr, evaluate
+from ..formulas.expression import RUN, ZERO, Expr, evaluate
 from ..formulas.forcing import Forcing
 from ..names import default_names, identifiers
 from ..ode.odeint import DEFAULT_METHOD, odeint
 from .basis import Basis
 from .flow import flow
+from .stretches import at_rest, in_stretches
 from .system import System
 
 
@@ -23,9 +25,11 @@ class Dynamics(nn.Module):
 
     Attributes:
         inputs: for a system that has inputs, a function from the time to a tensor (..., inputs).
+        experiment: the run that it stands for, with its doses. None for the first, with none.
     """
 
     constants: nn.Parameter | None
+    experiment: Forcing | None = None
 
     def __init__(self, system: System, dtype: torch.dtype | None = None, device: torch.device | None = None) -> None:
         super().__init__()
@@ -52,6 +56,10 @@ class Dynamics(nn.Module):
         if self.constants is not None:
             self.constants.copy_(torch.from_numpy(constants))
 
+    def follow(self, forcing: Forcing | None) -> None:
+        """Take the inputs, the doses and the constants of one run."""
+        self.experiment, self.inputs = forcing, forcing.as_torch if forcing and self.system.inputs else None
+
     def forward(self, t: Tensor | float, u: Tensor) -> Tensor:
         """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`.
 
@@ -59,8 +67,10 @@ class Dynamics(nn.Module):
         """
         return self.rate(t, u, self.m)
 
-    def rate(self, t: Tensor | float, u: Tensor, m: Tensor, constants: Tensor | None = None) -> Tensor:
-        """`forward`, with the coefficients `m` (terms, U), and any `constants`, in place of the model's own."""
+    def rate(
+        self, t: Tensor | float, u: Tensor, m: Tensor, constants: Tensor | None = None, given: dict | None = None
+    ) -> Tensor:
+        """`forward`, with `m` (terms, U), any `constants` and any variables `given` in place of the model's own."""
         system, constants = self.system, self.constants if constants is None else constants
         if system.space and len(system.states) == 1 and u.shape[-len(system.space.axes) :] == system.space.shape:
             return self.rate(t, u[..., None], m, constants)[..., 0]
@@ -69,16 +79,7 @@ class Dynamics(nn.Module):
                 f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
                 f"not {tuple(u.shape)}. Put the states on the last axis."
             )
-        t = torch.as_tensor(t, dtype=u.dtype, device=u.device)
-        values = {"t": t, **dict(zip(system.states, u.unbind(-1), strict=True))}
-        if constants is not None:
-            values |= zip(system.constant_names, constants.to(u.dtype).unbind(), strict=True)
-        if system.space:
-            values |= _spatial_values(system, u)
-        elif system.inputs:
-            if self.inputs is None:
-                raise InputError(f"The model is driven by {', '.join(system.inputs)}. Set model.inputs first.")
-            values |= zip(system.inputs, self.inputs(t).to(u).unbind(-1), strict=True)
+        values = self.values(t, u, constants) | (_spatial_values(system, u) if system.space else {}) | (given or {})
 
         def stack(formulas: Sequence[Expr]) -> Tensor:
             columns = (evaluate(formula, values, torch) for formula in formulas)
@@ -88,6 +89,33 @@ class Dynamics(nn.Module):
         rate = stack(system.terms) @ m.to(u.dtype) if system.terms else torch.zeros_like(u)
         return rate + stack(system.known) if any(known != ZERO for known in system.known) else rate
 
+    def values(self, t: Tensor | float, u: Tensor, constants: Tensor | None) -> dict[str, Any]:
+        """What the names in the formulas stand for."""
+        system, t = self.system, torch.as_tensor(t, dtype=u.dtype, device=u.device)
+        values = {"t": t, RUN: self.experiment.run if self.experiment else 0}
+        values |= zip(system.states, u.unbind(-1), strict=True)
+        if constants is not None:
+            values |= zip(system.constant_names, constants.to(u.dtype).unbind(), strict=True)
+        if system.inputs and not system.space:
+            if self.inputs is None:
+                raise InputError(f"The model is driven by {', '.join(system.inputs)}. Set model.inputs first.")
+            values |= zip(system.inputs, self.inputs(t).to(u).unbind(-1), strict=True)
+        return values
+
+    def first_state(self, u0: Tensor, t: float = 0.0) -> Tensor:
+        """`u0` (..., U) with the values that the model fixes at `t`, and then at rest if it starts so.
+
+        The result is differentiable in the parameters, so that a loss feels their effect on the start too.
+        """
+        values = self.values(t, u0, self.constants)
+        values |= {c.state: evaluate(c.value, values, torch) for c in self.system.conditions if c.time == t}
+        u0 = torch.stack([values[state] + torch.zeros_like(u0[..., 0]) for state in self.system.states], -1)
+        return at_rest(self, u0, t) if self.system.rest else u0
+
+    def in_stretches(self, u0: Any, t: Any, integrate: Callable[..., Tensor]) -> Tensor | None:
+        """What `odeint` should return if the model has jumps or switching times, and otherwise None."""
+        return in_stretches(self, self, self.constants, u0, t, integrate)
+
     def compiled_flow(self, u0: object, t: object, rtol: float, atol: float) -> Tensor | None:
         """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
         if type(self).forward is not Dynamics.forward or self._forward_hooks or self._forward_pre_hooks:
@@ -96,10 +124,15 @@ class Dynamics(nn.Module):
         forcing = getattr(self.inputs, "__self__", None)
         if self.system.inputs and not isinstance(forcing, Forcing):
             return None
+        if self.experiment and forcing is not self.experiment:
+            own = self.experiment
+            forcing = replace(forcing, run=own.run, doses=own.doses) if forcing else own
 
         def general(u0: Tensor, m: Tensor, constants: Tensor | None = None) -> Tensor:
             rate = partial(self.rate, m=m, constants=constants)
-            return odeint(rate, u0, cast(Tensor, t), rtol=rtol, atol=atol, method=DEFAULT_METHOD)
+            integrate = partial(odeint, rtol=rtol, atol=atol, method=DEFAULT_METHOD)
+            u = in_stretches(self, rate, constants, u0, t, integrate)
+            return integrate(rate, u0, cast(Tensor, t)) if u is None else u
 
         parameters = [self.m] if self.constants is None else [self.m, self.constants]
         return flow(self.system, u0, t, parameters, forcing, rtol, atol, general)

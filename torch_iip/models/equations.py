@@ -1,182 +1,332 @@
-"""The language of equations with holes. docs/equations.md describes it."""
+"""The language of equations: from its statements to a `System`. docs/equations.md describes it."""
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from ..errors import InputError
-from ..formulas.expression import ZERO, Expr, substitute, symbol
-from ..formulas.parser import HOLE, Source, parse_formula, suggestion, whole
-from ..names import RESERVED
-from .system import Condition, Constant, System
+from ..formulas.expression import RUN, ZERO, Expr, number, pick, substitute, symbol
+from ..formulas.parser import HOLE, LEIBNIZ, MAX_DEPTH, Source, is_too_large, parse_formula, suggestion
+from . import orders, reactions
+from .parts import Condition, Constant, Jump, Rest, Spread
+from .statements import NAME, Kind, Statement, name_in, statements
+from .system import System
 
-_STATEMENT = re.compile(
-    r"(?P<name>[^\W\d]\w*)\s*(?:(?P<primes>'+)|\((?P<time>[^=]*)\))?\s*(?P<relation>>=|<=|=|~|<|>)(?P<rest>.*)"
-)
-# What word processors make of the characters that equations need. One for one, so that positions hold.
-_TYPOGRAPHY = str.maketrans("\u2019\u2032\u2212\u00d7\u00b7\u00a0\t", "''-**  ")
+_MOST_JUMPS = 10_000
 
 
-def parse_equations(text: str, columns: Sequence[str]) -> System:
-    """The system that `text` describes for data with these columns. It has no terms yet."""
-    plain = "\n".join(text.removeprefix("\ufeff").splitlines()).translate(_TYPOGRAPHY).replace("\u2026", "...")
-    statements = list(_statements(whole(plain)))
-    if not any(statement.is_rate for statement in statements):
+def parse_equations(text: str, columns: Sequence[str], runs: Sequence[str] = ("1",), fitted: bool = True) -> System:
+    """The system that `text` describes for data with these columns and runs. It has no terms yet.
+
+    Unless it is to be `fitted`, it need not measure anything, and each named formula is an output.
+    """
+    listed = statements(text)
+    if not any(statement.kind in (Kind.DIFFERENTIAL, Kind.REACTION) for statement in listed):
         raise InputError("The text has no differential equation. Write at least one, as in x' = -k*x.")
-    return _Builder(tuple(columns)).build(statements)
+    return _Builder(listed, tuple(columns), tuple(runs), fitted).build()
 
 
-@dataclass(frozen=True)
-class _Statement:
-    source: Source
-    name: str
-    is_rate: bool
-    time: Source | None
-    relation: str
-    right: Source
-
-
-def _statements(source: Source) -> Iterator[_Statement]:
-    for piece in re.finditer(r"#[^\n]*|[^;\n#]+", str(source)):
-        part = source.part(*piece.span())
-        if not str(part) or str(part).startswith("#"):
-            continue
-        match = _STATEMENT.fullmatch(str(part))
-        if match is None:
-            part.fail("a statement looks like x' = -k*x, y = 2*x, x(0) = 1, k ~ 0.5 or k >= 0.")
-        name, primes, relation = (
-            unicodedata.normalize("NFKC", match["name"]),
-            match["primes"] or "",
-            match["relation"],
-        )
-        if name in RESERVED:
-            part.fail(f"'{name}' has a meaning of its own. Choose another name.")
-        if len(primes) > 1:
-            part.fail(f"only first derivatives are allowed. Write {name}' = v; v' = {part.part(match.start('rest'))!s}")
-        if relation != "=" and (primes or match["time"] is not None):
-            part.fail(f"'{relation}' applies only to constants. Use '=' here.", match.start("relation"))
-        time = None if match["time"] is None else part.part(*match.span("time"))
-        yield _Statement(part, name, bool(primes), time, relation, part.part(match.start("rest")))
-
-
-@dataclass
 class _Builder:
-    columns: tuple[str, ...]
-    rates: dict[str, Expr] = field(default_factory=dict)
-    holes: set[str] = field(default_factory=set)
-    outputs: dict[str, Expr] = field(default_factory=dict)
-    conditions: dict[tuple[str, float], Expr] = field(default_factory=dict)
-    definitions: dict[str, Expr] = field(default_factory=dict)
+    def __init__(self, listed: list[Statement], columns: tuple[str, ...], runs: tuple[str, ...], fitted: bool) -> None:
+        self.statements, self.columns, self.runs, self.fitted = listed, columns, runs, fitted
+        # On the right, dx/dt is a quotient of two constants unless the text spells derivatives that way.
+        self.leibniz = any(LEIBNIZ.search(str(s.source)) for s in self._all(Kind.DIFFERENTIAL) if not s.name)
+        self.named: dict[str, Statement] = {}
+        self.meanings: dict[str, Expr] = {}
+        self.pending: list[str] = []
+        self.derivatives: dict[str, Expr] = {}
+        self.holes: set[str] = set()
+        self.states: list[str] = []
+        self.per_run = {s.name: s for s in self._all(Kind.PER_RUN)}
+        for statement in self._all(Kind.FORMULA):
+            if self.named.setdefault(statement.name, statement) is not statement:
+                statement.source.fail(f"'{statement.name}' is given twice. Keep one.")
 
-    def build(self, statements: list[_Statement]) -> System:
-        states = [statement.name for statement in statements if statement.is_rate]
-        equalities = [statement for statement in statements if statement.relation == "="]
-        for statement in equalities:
-            if not statement.is_rate and statement.time is None:
-                self._assignment(statement, states)
-        for statement in equalities:
-            if statement.is_rate:
-                self._rate(statement)
-            elif statement.time is not None:
-                self._condition(statement, states)
-        outputs = {name: symbol(name) for name in states if name in self.columns} | self.outputs
-        if not outputs:
-            statements[0].source.fail(
-                f"no state is measured, since the columns are {', '.join(self.columns)}. Name a state after its "
-                f"column, or say what a column measures, as in {self.columns[0]} = {states[0]}."
-                + suggestion(states[0], self.columns)
-            )
-        formulas = [*self.rates.values(), *outputs.values(), *self.conditions.values()]
-        used = dict.fromkeys(name for formula in formulas for name in formula.names)
-        constants = {name: Constant(name) for name in used if name not in (*states, *self.columns, "t")}
-        for statement in statements:
-            if statement.relation != "=":
-                constants[statement.name] = self._annotated(statement, constants)
-        # A spare column is an input if an equation names it, or if a search may find a use for it.
-        inputs = [name for name in self.columns if name not in outputs and (name in used or self.holes)]
-        self._check_hidden(statements, outputs)
-        return System(
-            states=tuple(states),
+    def build(self) -> System:
+        rates, steps = self._rates()
+        outputs = {name: symbol(name) for name in self.states if name in self.columns}
+        outputs |= {name: self._meaning(name) for name in self.named if name in self.columns}
+        if not self.fitted:
+            formulas = {name: self._meaning(name) for name in self.named}
+            outputs |= {name: formula for name, formula in formulas.items() if formula.op != "number"}
+        outputs = {name: self._lowered(formula, self.named.get(name)) for name, formula in outputs.items()}
+        system = System(
+            states=tuple(self.states),
             terms=(),
-            known=tuple(self.rates.values()),
-            searched=tuple(name in self.holes for name in states),
+            known=tuple(rates),
+            searched=tuple(name in self.holes for name in self.states),
             outputs=tuple(outputs.items()),
-            inputs=tuple(inputs),
-            constants=tuple(constants.values()),
-            conditions=tuple(Condition(state, time, value) for (state, time), value in self.conditions.items()),
+            conditions=tuple(self._conditions()),
+            jumps=tuple(map(self._jump, self._all(Kind.JUMP))),
+            spreads=tuple(self._spreads(outputs)),
+            reactions=tuple(replace(r, rate=self._lowered(r.rate)) for r in reactions.records(steps)),
         )
+        self._check_names(outputs)
+        system = replace(system, inputs=self._inputs(system), constants=self._constants(system, steps))
+        return replace(system, rest=self._rest(system))
 
-    def _formula(self, source: Source, hole_allowed: bool = False) -> Expr:
-        formula = parse_formula(source)
+    def _all(self, kind: Kind) -> list[Statement]:
+        return [statement for statement in self.statements if statement.kind is kind]
+
+    def _parsed(self, source: Source, hole_allowed: bool = False) -> Expr:
+        """With the named formulas written out, and the derivatives still under their own names."""
+        formula = parse_formula(source, leibniz=self.leibniz)
         if HOLE.value in formula.names and not hole_allowed:
             source.fail("'...' belongs in a differential equation, as in x' = -k*x + ...", str(source).index("..."))
-        # A measured function of the states stands for its formula wherever it is named.
-        return substitute(formula, self.definitions | self.outputs)
+        formula = substitute(formula, {name: self._meaning(name) for name in formula.names})
+        if is_too_large(formula):
+            source.fail("this grows too large once the formulas that it names are written out. Simplify them.")
+        return formula
 
-    def _assignment(self, statement: _Statement, states: list[str]) -> None:
-        name, source = statement.name, statement.source
-        if name in states:
-            source.fail(f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value.")
-        if name in self.outputs or name in self.definitions:
-            source.fail(f"'{name}' is given twice. Keep one.")
-        formula = self._formula(statement.right)
-        if any(name in other.names for other in (formula, *self.outputs.values(), *self.definitions.values())):
-            source.fail(f"'{name}' is used before it is given. Put this statement first, and keep '{name}' out of it.")
-        if name in self.columns:
-            self.outputs[name] = formula
-        elif formula.op == "number":
-            self.definitions[name] = formula
-        else:
-            hint = suggestion(name, self.columns) or f" For a rate, write {name}' =."
-            source.fail(f"'{name}' is not a column ({', '.join(self.columns)}), so it can only equal a number.{hint}")
+    def _meaning(self, name: str) -> Expr:
+        if name in self.meanings:
+            return self.meanings[name]
+        if name not in self.named:
+            options = [symbol(f"{name}[{run}]") for run in self.runs] if name in self.per_run else [symbol(name)]
+            return pick(name, options)
+        if name in self.pending:
+            self.named[name].source.fail(f"'{name}' is given in terms of itself. For a rate, write {name}' =.")
+        if len(self.pending) > MAX_DEPTH / 2:
+            self.named[name].source.fail("too many formulas name one another here. Join some of them.")
+        self.pending.append(name)
+        self.meanings[name] = self._parsed(self.named[name].right)
+        return self.meanings[self.pending.pop()]
 
-    def _rate(self, statement: _Statement) -> None:
-        if statement.name in self.rates:
-            statement.source.fail(f"{statement.name}' is given twice. Keep one.")
-        formula = self._formula(statement.right, hole_allowed=True)
-        parts = [part for _, part in formula.summands() if HOLE.value in part.names]
-        if parts and parts != [HOLE]:
-            place = str(statement.right).rindex("...")
-            statement.right.fail("'...' can only be added, once, as in x' = -k*x + ...", place)
-        if parts:
-            self.holes.add(statement.name)
-        self.rates[statement.name] = substitute(formula, {HOLE.value: ZERO})
+    def _lowered(self, formula: Expr, statement: Statement | None = None) -> Expr:
+        """With each derivative as a state or as its rate."""
+        formula, source = substitute(formula, self.derivatives), (statement or self.statements[0]).source
+        if unknown := [name for name in formula.names if orders.order(name)]:
+            source.fail(f"{unknown[0]} has no equation. Give it one, as in {unknown[0]} = a formula.")
+        if HOLE.value in formula.names:
+            source.fail("this needs a rate that is still to be found. Name only rates that have no '...'.")
+        if is_too_large(formula):
+            source.fail("this grows too large once the rates that it names are written out. Simplify them.")
+        return formula
 
-    def _condition(self, statement: _Statement, states: list[str]) -> None:
-        assert statement.time is not None
-        if statement.name not in states:
-            statement.source.fail(f"'{statement.name}' has no equation.{suggestion(statement.name, states)}")
-        key, value = (statement.name, self._number(statement.time)), self._formula(statement.right)
-        if key in self.conditions:
-            statement.source.fail("this value is given twice. Keep one.")
-        if set(value.names) & {*states, *self.columns, "t"}:
-            statement.right.fail("a fixed value can hold only numbers and constants.")
-        self.conditions[key] = value
-
-    def _annotated(self, statement: _Statement, constants: dict[str, Constant]) -> Constant:
-        """The constant of `statement`, with its start or bound."""
-        name = statement.name
-        if name not in constants:
-            statement.source.fail(f"'{name}' is not a constant of these equations.{suggestion(name, constants)}")
-        attribute = {"~": "start", ">": "lower", "<": "upper"}[statement.relation[0]]
-        constant = replace(constants[name], **{attribute: self._number(statement.right)})  # type: ignore[arg-type]
-        start = constant.lower if constant.start is None else constant.start
-        if not (constant.lower <= start <= constant.upper and constant.lower < constant.upper):
-            statement.source.fail(f"this contradicts the other bounds or the start of '{name}'. Change one of them.")
-        return constant
+    def _formula(self, source: Source, statement: Statement) -> Expr:
+        return self._lowered(self._parsed(source), statement)
 
     def _number(self, source: Source) -> float:
-        formula = self._formula(source)
+        formula = self._parsed(source)
         if formula.op != "number" or not math.isfinite(formula.value):
             source.fail("a number is needed here.")
         return float(formula.value)
 
-    def _check_hidden(self, statements: list[_Statement], outputs: dict[str, Expr]) -> None:
-        """Catch a state whose name misses its column only by case, which would silently leave it hidden."""
-        spare = {name.lower(): name for name in self.columns if name not in outputs}
-        for statement in statements:
+    def _rates(self) -> tuple[list[Expr], list[reactions.Step]]:
+        """Those of the states, which it finds on the way, in the order in which they are first written."""
+        species = {name for statement in self._all(Kind.REACTION) for name in reactions.species(statement)}
+        equations = self._equations(species)
+        tops = orders.solved(list(equations.values()), {f"{name}'" for name in species})
+        steps: list[reactions.Step] = []
+        for statement in self.statements:
+            if statement in equations:
+                for top in (name for side in equations[statement][1:] for name in side.names if name in tops):
+                    self.states += [orders.state_name(top[:end]) for end in range(top.index("'"), len(top))]
+            elif statement.kind is Kind.REACTION:
+                self.states += reactions.species(statement)
+                steps += self._steps(statement)
+        self.states = list(dict.fromkeys(self.states))
+        for name in self.named.keys() & self.states:
+            self.named[name].source.fail(
+                f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value."
+            )
+
+        rates, lower = dict.fromkeys(self.states, ZERO), dict[str, Expr]()
+        for top in tops:
+            for name in (top[:end] for end in range(top.index("'") + 1, len(top))):
+                lower[name] = rates[orders.state_name(name[:-1])] = symbol(orders.state_name(name))
+        rates |= {orders.state_name(top[:-1]): rate for top, rate in tops.items()}
+        if len({orders.state_name(name[:-1]) for name in (*lower, *tops)}) < len(lower) + len(tops):
+            self.statements[0].source.fail("a state has the name, ending in 'dot', of a derivative. Rename it.")
+        gains = reactions.effects(steps)
+        rates = {state: substitute(rate + gains.get(state, ZERO), lower) for state, rate in rates.items()}
+        self.derivatives = {f"{name}'": rates[name] for name in species} | lower
+        self.derivatives |= {top: rates[orders.state_name(top[:-1])] for top in tops}
+        self.holes = {state for state, rate in rates.items() if HOLE.value in rate.names}
+        if len(self.holes) > sum(HOLE.value in side.names for _, *sides in equations.values() for side in sides):
+            self.statements[0].source.fail("an equation needs a rate that is still to be found. Give it its own '...'.")
+        return [self._lowered(substitute(rate, {HOLE.value: ZERO})) for rate in rates.values()], steps
+
+    def _equations(self, species: set[str]) -> dict[Statement, orders.Equation]:
+        equations = {}
+        for statement in self._all(Kind.DIFFERENTIAL):
+            sides = [self._parsed(side, hole_allowed=True) for side in (statement.left, statement.right)]
+            parts = [part for side in sides for _, part in side.summands() if HOLE.value in part.names]
+            if parts and parts != [HOLE]:
+                place = str(statement.source).rfind("...")
+                statement.source.fail("'...' can only be added, once, as in x' = -k*x + ...", max(place, 0))
+            equations[statement] = orders.Equation(statement.source, *sides)
+        return equations
+
+    def _steps(self, statement: Statement) -> Iterator[reactions.Step]:
+        def unnamed(suffix: str) -> Expr:
+            name = f"k{1 + self._all(Kind.REACTION).index(statement)}{suffix}"
+            rates = (s.right for s in self.statements if s.kind in (Kind.REACTION, Kind.DIFFERENTIAL))
+            taken = {*self.columns, *(word for rate in rates for word in re.findall(NAME, str(rate)))}
+            while name in taken:
+                name += "_"
+            return self._meaning(name)
+
+        return reactions.steps(statement, self._parsed, unnamed)
+
+    def _state(self, statement: Statement) -> str:
+        if (name := orders.state_name(statement.name)) not in self.states:
+            statement.source.fail(f"'{statement.name}' has no equation.{suggestion(statement.name, self.states)}")
+        return name
+
+    def _conditions(self) -> Iterator[Condition]:
+        seen = set()
+        for statement in self._all(Kind.CONDITION):
+            assert statement.argument is not None
+            key = self._state(statement), self._number(statement.argument)
+            value = self._formula(statement.right, statement)
+            if key in seen:
+                statement.source.fail("this value is given twice. Keep one.")
+            if set(value.names) & {*self.states, "t"}:
+                statement.right.fail("a fixed value can hold only numbers, constants and inputs.")
+            seen.add(key)
+            yield Condition(*key, value)
+
+    def _jump(self, statement: Statement) -> Jump:
+        right, at = statement.right, next(statement.right.outside_brackets(r"(?<=[\w).'])\s+at\s"), None)
+        amount = self._formula(right.part(0, at.start()) if at else right, statement)
+        times = self._times(right.part(at.end()), statement) if at else []
+        if not times and not set(amount.names) & set(self.columns).difference(self.states):
+            hint = next(filter(None, (suggestion(name, self.columns) for name in amount.names)), "")
+            right.fail(f"a jump needs its times, or a column of doses.{hint} For times, write {statement.source} at 0")
+        if len(times) == 1:
+            amount = substitute(amount, {"t": times[0]})
+        elif "t" in amount.names and any(time.names for time in times):
+            right.fail("an amount that depends on t can have one fitted time only. Write a jump for each.")
+        return Jump(((self._state(statement), -amount if statement.relation == "-=" else amount),), tuple(times))
+
+    def _times(self, source: Source, statement: Statement) -> list[Expr]:
+        times: list[Expr] = []
+        parts = list(source.split(","))
+        for index, part in enumerate(parts):
+            if str(part) != "...":
+                times.append(self._formula(part, statement))
+                if set(times[-1].names) & {*self.states, *self.columns, "t"}:
+                    part.fail("the time of a jump can hold only numbers and constants.")
+                continue
+            if not 2 <= index < len(parts) - 1:
+                part.fail("'...' stands between two times and a last one, as in 0, 8, ..., 48")
+            before, latest, last = (self._number(parts[index + offset]) for offset in (-2, -1, 1))
+            count = (last - latest) / (latest - before) if latest > before else -1.0
+            if not 0 < count < _MOST_JUMPS - len(times) or abs(count - round(count)) > 1e-6:
+                part.fail(f"the last time must be whole steps ahead, at most {_MOST_JUMPS:,}, as in 0, 8, ..., 48")
+            times += [number(float(f"{latest + n * (latest - before):.14g}")) for n in range(1, round(count))]
+        return times
+
+    def _spreads(self, outputs: dict[str, Expr]) -> Iterator[Spread]:
+        seen = set()
+        for statement in self._all(Kind.NOISE) if self.fitted else ():
+            assert statement.argument is not None
+            if (name := name_in(statement.argument)) not in outputs:
+                measured = f"The measured ones are {', '.join(outputs)}.{suggestion(name, outputs)}"
+                statement.argument.fail(f"'{name}' is no measured column. {measured}")
+            sd = self._formula(statement.right, statement)
+            if name in seen or (sd.op == "number" and sd.value <= 0):
+                statement.source.fail(f"the noise of '{name}' is given once, and above zero, as in sd({name}) = 0.1")
+            seen.add(name)
+            yield Spread(name, sd)
+
+    def _inputs(self, system: System) -> tuple[str, ...]:
+        """A spare column is an input if an equation names it, or if a search may find a use for it."""
+        dosed = [formula for jump in system.jumps if not jump.times for formula in jump.formulas]
+        driven = {name for formula in replace(system, jumps=()).formulas for name in formula.names}
+        driven |= {name for jump in system.jumps if jump.times for formula in jump.formulas for name in formula.names}
+        by_row = {name for formula in (*dosed, *(spread.sd for spread in system.spreads)) for name in formula.names}
+        spare = [name for name in self.columns if name not in system.output_names]
+        for statement, jump in zip(self._all(Kind.JUMP), system.jumps, strict=True):
+            if not jump.times and set(jump.formulas[0].names).intersection(spare) <= driven:
+                statement.right.fail("a column cannot be both an input and a list of doses. Give the doses their own.")
+        return tuple(name for name in spare if name in driven or (self.holes and name not in by_row))
+
+    def _constants(self, system: System, steps: list[reactions.Step]) -> tuple[Constant, ...]:
+        formulas = (*(s.rate for s in system.reactions), *system.formulas, *(spread.sd for spread in system.spreads))
+        used = dict.fromkeys(name for formula in formulas for name in formula.names)
+        # No step runs backward, and no part of the noise is negative.
+        positive = [step.rate for step in steps if step.mass_action]
+        rates = {name for rate in positive if rate.op in ("name", "pick") for name in rate.names}
+        known = {*self.states, *self.columns, "t", RUN}
+        constants = {
+            name: Constant(name, lower=0.0 if name in rates else -math.inf) for name in used if name not in known
+        }
+        for statement in (*self.per_run.values(), *self._all(Kind.LIMIT)):
             name = statement.name
-            if statement.is_rate and name not in self.columns and name.lower() in spare and len(name) > 1:
-                statement.source.fail(f"there is no column '{name}'. Did you mean '{spare[name.lower()]}'?")
+            if not (meant := [each for each in constants if name in (each, each.partition("[")[0])]):
+                free = " Each run has its own first state already." * (
+                    statement.kind is Kind.PER_RUN and name in self.states
+                )
+                statement.source.fail(
+                    f"'{name}' is not a constant of these equations.{free or suggestion(name, constants)}"
+                )
+            if statement.kind is Kind.LIMIT:
+                constants |= {each: self._limited(constants[each], statement) for each in meant}
+        for statement in self.statements:
+            for match in re.finditer(rf"({NAME})\s*\(\s*t\s*\)", str(statement.source)):
+                if match[1] in constants:
+                    statement.source.fail(
+                        f"'{match[1]}' is no state, column or formula, so nothing says how it varies. Give it, as in "
+                        f"{match[1]} = sin(t), or write {match[1]} alone for a constant.{suggestion(match[1], self.columns)}",
+                        match.start(),
+                    )
+        return tuple(constants.values())
+
+    def _limited(self, constant: Constant, statement: Statement) -> Constant:
+        attribute = {"~": "start", ">": "lower", "<": "upper"}[statement.relation[0]]
+        constant = replace(constant, **{attribute: self._number(statement.right)})  # type: ignore[arg-type]
+        start = constant.lower if constant.start is None else constant.start
+        if not (constant.lower <= start <= constant.upper and constant.lower < constant.upper):
+            statement.source.fail(
+                f"this contradicts the other bounds or the start of '{statement.name}'. Change one of them."
+            )
+        return constant
+
+    def _rest(self, system: System) -> Rest | None:
+        if not (listed := self._all(Kind.REST)):
+            return None
+        if listed[1:]:
+            listed[1].source.fail("the steady state is given twice. Keep one, as in steady state with u = 0, v = 1")
+        values, known = {}, (*system.inputs, *system.constant_names)
+        for part in listed[0].right.split(",") if str(listed[0].right) else ():
+            if len(sides := list(part.split("="))) != 2:
+                part.fail("this looks like steady state with u = 0, v = 1")
+            name = name_in(sides[0])
+            if not (meant := [each for each in known if name in (each, each.partition("[")[0])]):
+                step = (
+                    f" For a stimulus that starts with the run, write {name} = where(t > 0, {self.named[name].right}, {sides[1]}); steady state"
+                    if name in self.named
+                    else ""
+                )
+                part.fail(f"'{name}' is no input and no constant.{step or suggestion(name, known)}")
+            values |= dict.fromkeys(meant, self._number(sides[1]))
+        return Rest(tuple(values.items()))
+
+    def _check_names(self, outputs: dict[str, Expr]) -> None:
+        """Catch what would silently leave a column out of the fit."""
+        for statement in self._all(Kind.LIMIT):
+            self._number(statement.right)
+        for name, statement in self.named.items() if self.fitted else ():
+            if name not in self.meanings and self._meaning(name).op != "number":
+                spare = [column for column in self.columns if column not in outputs]
+                hint = (
+                    suggestion(name, self.columns)
+                    or f" Use it, or name it after a column{f', as in {spare[0]} = {statement.right}' if spare else ''}"
+                )
+                statement.source.fail(
+                    f"'{name}' is not a column ({', '.join(self.columns)}), and nothing uses it.{hint}"
+                )
+        if self.fitted and not outputs:
+            self.statements[0].source.fail(
+                f"no state is measured, since the columns are {', '.join(self.columns)}. Name a state after its "
+                f"column, or say what a column measures, as in {self.columns[0]} = {self.states[0]}."
+                + suggestion(self.states[0], self.columns)
+            )
+        spare_columns = {name.lower(): name for name in self.columns if name not in outputs}
+        for name in self.states:
+            if name not in self.columns and name.lower() in spare_columns and len(name) > 1:
+                source = next(s.source for s in self.statements if re.search(rf"(?<!\w)d?{name}(?!\w)", str(s.source)))
+                source.fail(f"there is no column '{name}'. Did you mean '{spare_columns[name.lower()]}'?")

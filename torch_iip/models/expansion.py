@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formulas.expression import ONE, Expr, apply, derivative, evaluate, number, substitute
+from ..formulas.expression import ONE, Expr, apply, derivative, evaluate, in_run, number, substitute, symbol
 from .system import System
 
 
@@ -21,14 +21,15 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
     """Each equation's non-zero terms, known and found alike. Constants inside a term are rounded to `digits`."""
     m, constants = system.split(p)
     values = dict(zip(system.constant_names, constants, strict=True))
-    rounded = {name: number(float(f"{value:.{digits}g}")) for name, value in values.items()}
-    equations = {}
+    rounded = as_numbers(system, p, digits)
+    equations, places = {}, {name: m.size + i for i, name in enumerate(values)}
     for h, state in enumerate(system.states):
         parts = []
         for sign, summand in system.known[h].summands():
             factor, term = _factor(summand, values)
             gradient = np.zeros(len(p))
-            gradient[m.size :] = [sign * evaluate(derivative(factor, name), values, np) for name in values]
+            for name in factor.names:
+                gradient[places[name]] = sign * evaluate(derivative(factor, name), values, np)
             parts.append((term, sign * evaluate(factor, values, np), gradient))
         for j in np.flatnonzero(m[:, h]):
             parts.append((system.terms[j], m[j, h], np.eye(1, len(p), j * m.shape[1] + h)[0]))
@@ -57,6 +58,41 @@ def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
         right = f"-{text[3:]}" if text.startswith(" - ") else text[3:]
         lines.append(f"{system.rate_name(state)} = {right or 0}")
     return lines
+
+
+def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Expr]:
+    """The constants, to put in a formula."""
+    values = zip(system.constant_names, system.split(p)[1], strict=True)
+    return {name: number(float(f"{value:.{digits}g}")) for name, value in values}
+
+
+def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
+    """All that the model says beside its rates, as the language writes it."""
+    numbers = as_numbers(system, p, digits)
+
+    def shown(formula: Expr) -> str:
+        return str(substitute(formula, numbers))
+
+    lines = [f"{name} = {shown(formula)}" for name, formula in system.outputs if formula != symbol(name)]
+    lines += ["; ".join(f"{c.state}({c.time:.15g}) = {shown(c.value)}" for c in system.conditions)]
+    if system.rest:
+        values = ", ".join(f"{name} = {value:g}" for name, value in system.rest.values)
+        lines.append(f"steady state with {values}" if values else "steady state")
+    for jump in system.jumps:
+        times = f" at {', '.join(map(shown, jump.times))}" if jump.times else ""
+        lines += [f"{state} += {shown(amount)}{times}" for state, amount in jump.changes]
+    lines += [f"sd({f'log({s.output})' if s.logarithmic else s.output}) = {shown(s.sd)}" for s in system.spreads]
+    return list(filter(None, lines))
+
+
+def reaction_rates(system: System, p: np.ndarray, run: int) -> dict[str, float | str]:
+    """A rate that is no number is given as text."""
+    exact, rounded = as_numbers(system, p), as_numbers(system, p, 5)
+    rates = {reaction.text: in_run(reaction.rate, run) for reaction in system.reactions}
+    return {
+        text: value.value if (value := substitute(rate, exact)).op == "number" else str(substitute(rate, rounded))
+        for text, rate in rates.items()
+    }
 
 
 def _product(factor: Expr, term: Expr) -> Expr:

@@ -1,43 +1,74 @@
 """Handing a fitted model to SymPy and LaTeX."""
 
-from types import SimpleNamespace
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import sympy
 
-from ..formulas.expression import FUNCTIONS, Expr, evaluate
-from .expansion import expand
+from ..formulas.expression import COMPARISONS, FUNCTIONS, OPERATORS, Expr, in_run, substitute
+from .expansion import as_numbers, expand
 from .system import System
 
-_SYMPY = SimpleNamespace(**{name: getattr(sympy, "Abs" if name == "abs" else name) for name in FUNCTIONS})
+_OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(operator, name) for name in (*OPERATORS, "neg")}
+_OPERATIONS |= {name: getattr(sympy, "Abs" if name == "abs" else name) for name in FUNCTIONS}
+_OPERATIONS |= {"min": sympy.Min, "max": sympy.Max, "step": lambda x: sympy.Heaviside(x, 1)}
+_OPERATIONS |= {"log10": lambda x: sympy.log(x, 10)}
 
 
-def to_sympy(system: System, p: np.ndarray, digits: int = 17) -> dict[sympy.Symbol, sympy.Expr]:
-    symbols = {name: sympy.Symbol(name) for name in system.variables}
-
-    def convert(term: Expr) -> Any:
-        if term.op == "external":
-            return sympy.Function(term.value.label)(*(symbols[name] for name in term.names))
-        return evaluate(term, symbols, _SYMPY)
+def to_sympy(system: System, p: np.ndarray, run: int | None, digits: int = 17) -> dict[sympy.Symbol, sympy.Expr]:
+    """With no `run`, what differs between runs keeps its name."""
 
     def coefficient(value: float) -> Any:
         return int(value) if abs(value) == 1 else sympy.Float(value, digits)
 
     return {
-        symbols[state]: sympy.Add(*(coefficient(c.value) * convert(term) for term, c in terms.items()))
+        sympy.Symbol(state): sympy.Add(*(coefficient(c.value) * _converted(term, run) for term, c in terms.items()))
         for state, terms in expand(system, p, digits).items()
     }
 
 
-def to_latex(system: System, p: np.ndarray, digits: int) -> str:
-    names = {sympy.Symbol(name): _latex_name(name) for name in system.variables}
+def to_latex(system: System, p: np.ndarray, digits: int, run: int | None) -> str:
+    def typeset(formula: Any) -> str:
+        if isinstance(formula, Expr):
+            formula = _converted(substitute(formula, as_numbers(system, p, digits)), run)
+        return str(sympy.latex(formula, symbol_names={s: _latex_name(s.name) for s in formula.free_symbols}))
+
     d = r"\partial " if system.space else "d"
-    lines = [
-        rf"\frac{{{d}{names[state]}}}{{{d}t}} &= {sympy.latex(rate, symbol_names=names)}"
-        for state, rate in to_sympy(system, p, digits).items()
-    ]
+    rates = to_sympy(system, p, run, digits).items()
+    lines = [rf"\frac{{{d}{typeset(state)}}}{{{d}t}} &= {typeset(rate)}" for state, rate in rates]
+    for jump in system.jumps:
+        times = rf" \quad (t = {', '.join(map(typeset, jump.times))})" if jump.times else ""
+        lines += [rf"\Delta {_latex_name(state)} &= {typeset(amount)}{times}" for state, amount in jump.changes]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def _converted(expr: Expr, run: int | None) -> Any:
+    if expr.op == "pick" and run is not None:
+        return _converted(in_run(expr, run), run)
+    if expr.op in ("name", "pick"):
+        return sympy.Symbol(expr.value)
+    if expr.op == "number":
+        return (
+            sympy.Integer(expr.value) if expr.value.is_integer() and abs(expr.value) < 1e15 else sympy.Float(expr.value)
+        )
+    if expr.op == "where":
+        return sympy.Piecewise(
+            (_converted(expr.args[1], run), _test(expr.args[0], run)), (_converted(expr.args[2], run), True)
+        )
+    if expr.op in COMPARISONS:
+        return sympy.Piecewise((1, _test(expr, run)), (0, True))
+    args = [_converted(arg, run) for arg in expr.args]
+    return (sympy.Function(expr.value.label) if expr.op == "external" else _OPERATIONS[expr.op])(*args)
+
+
+def _test(expr: Expr, run: int | None) -> Any:
+    if expr.op in COMPARISONS:
+        return sympy.Rel(*(_converted(arg, run) for arg in expr.args), expr.op)
+    if expr.op in ("mul", "max"):
+        return (sympy.And if expr.op == "mul" else sympy.Or)(*(_test(arg, run) for arg in expr.args))
+    return sympy.Not(_test(expr.args[1], run)) if expr.op == "sub" else sympy.Ne(_converted(expr, run), 0)
 
 
 def _latex_name(name: str) -> str:

@@ -15,6 +15,7 @@ from ..formulas.forcing import Forcing
 from ..formulas.solver import Accuracy, SimulationError
 from ..implicit.function import solve_problem
 from ..implicit.shortcut import Shortcut
+from .course import course_of
 from .system import System
 
 # The sensitivities cost in proportion to their number. Past this many an adjoint solve is cheaper.
@@ -47,7 +48,7 @@ def flow(
         return None
     wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (u0, *parameters))
     used = np.arange(len(p)) if wanted else system.used(p)
-    if states * (states + len(used)) > _MOST_SENSITIVITIES or (solver := system.solver(used)) is None:
+    if states * (states + len(used)) > _MOST_SENSITIVITIES or (course := course_of(system, used, forcing)) is None:
         return None
     start = np.zeros((first.size // states, states, 1 + wanted * (states + len(p))))
     start[..., 0] = first.reshape(-1, states)
@@ -59,7 +60,7 @@ def flow(
         Accuracy(_SHARE * rtol, 1.0, budget=_BUDGET, per_stop=20),
     )
     try:
-        values = solver.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
+        values = course.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
     except SimulationError:
         return None
     values = np.ascontiguousarray(values.swapaxes(0, 1))

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..formulas.expression import ONE, Expr, apply, symbol
 from .basis import monomials
-from .system import Constant, System
+from .parts import Constant
+from .system import System
 
 # A family is left out if it would take the candidates, terms times equations, past this. Linear terms never are.
 _MAX_CANDIDATES = 600

@@ -1,15 +1,20 @@
 """Running a fitted model forward."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 
+from ..errors import InputError
+from ..formulas.expression import evaluate
 from ..formulas.forcing import Forcing
 from ..formulas.solver import Accuracy, BlowUpError, BudgetError, UndefinedError
 from ..implicit.errors import IntegrationError
 from ..ode.odeint import DEFAULT_MAX_STEPS, odeint
+from .course import course_of
 from .dynamics import Dynamics
+from .jumps import Jumps
 from .system import System
 
 _CAUSES = {"max_steps": BudgetError, "leaves its domain": UndefinedError}
@@ -18,9 +23,12 @@ _CAUSES = {"max_steps": BudgetError, "leaves its domain": UndefinedError}
 def right_hand_side(
     system: System, p: np.ndarray, forcing: Forcing | None
 ) -> Callable[[float, np.ndarray], np.ndarray]:
-    """f(t, u) on NumPy arrays (U,), as SciPy's solvers take it."""
-    weights, states = system.weights(p), len(system.states)
-    template = system.points(np.zeros(1), np.zeros((1, states)), np.zeros((1, len(system.inputs))), p)
+    """f(t, u) on NumPy arrays (U,), as SciPy's solvers take it.
+
+    They know no jumps, so its attribute `jumps` lists each as its time and a function from u before to u after.
+    """
+    weights, states, run = system.weights(p), len(system.states), forcing.run if forcing else 0
+    template = system.points(np.zeros(1), np.zeros((1, states)), np.zeros((1, len(system.inputs))), p, run)
 
     def rate(t: float, u: np.ndarray) -> np.ndarray:
         point = template.copy()
@@ -29,6 +37,11 @@ def right_hand_side(
             point[1 + states : 1 + states + len(system.inputs)] = forcing(np.array([t])).T
         return system.rates(point, weights)[0]
 
+    def after(index: int, givens: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return jumps.applied(index, np.array(u, float)[None, :, None], givens[None], constants)[0, :, 0]
+
+    jumps, constants = Jumps(system), system.split(p)[1]
+    rate.jumps = [(e.time, partial(after, e.index, e.givens)) for e in jumps.events(constants, forcing)]  # type: ignore[attr-defined]
     return rate
 
 
@@ -49,9 +62,57 @@ def simulate(
         SimulationError: with the cause, the time, and the part computed before it.
     """
     used = system.used(p)
-    if (solver := system.solver(used)) is None:
+    if (course := course_of(system, used, forcing)) is None:
         return _in_torch(system, p, u0, t, scale, forcing, accuracy)
-    return solver.solve(p[used], u0[:, None], t, scale, accuracy, forcing)[..., 0]
+    return course.solve(p[used], u0[:, None], t, scale, accuracy, forcing)[..., 0]
+
+
+def simulate_given(
+    system: System, u0: Sequence[float] | None, t: np.ndarray, forcing: Forcing | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The states (T, U) and the outputs of a model that has nothing left to fit."""
+    if any(system.searched):
+        raise InputError("A model with '...' cannot be simulated before it is fitted. Write it out in full.")
+    if system.constants:
+        name = system.constant_names[0]
+        raise InputError(f"{', '.join(system.constant_names)} must have a value. Give each, as in {name} = 0.5")
+    if late := [c for c in system.conditions if c.time != t[0] and u0 is None]:
+        raise InputError(
+            f"{late[0].state} is fixed at t = {late[0].time:g}, and only a fit can meet a value that is not at the start. Give it at t = {t[0]:g}."
+        )
+    jumping = {state for jump in system.jumps for state, _ in jump.changes}
+    open_ = [state for state in system.states if state not in {*jumping, *(c.state for c in system.conditions)}]
+    if (u0 is None and open_ and not system.rest) or (u0 is not None and len(u0) != len(system.states)):
+        example = "; ".join(f"{state}({t[0]:g}) = 1" for state in open_ or system.states)
+        raise InputError(
+            f"The first state is not complete. Write {example}, or give u0 for {', '.join(system.states)}."
+        )
+    p, scale = np.zeros(0), np.ones(len(system.states))
+    start = first_state(system, p, 0 * scale, t, 1e-12 * scale, forcing) if u0 is None else np.array(u0, float)
+    # Nothing says how large the states will be, so each is followed far below the smallest that is known.
+    scale *= min(np.abs(start[start != 0]), default=1e-6)
+    u = simulate(system, p, start, t, scale, forcing, Accuracy(1e-10))
+    points = system.points(t, u, forcing(t) if forcing else np.zeros((len(t), 0)), p, 0)
+    outputs = system.gauges(points, np.eye(len(system.outputs) + len(system.conditions))).T if system.outputs else ()
+    return u, {
+        name: values for name, values in zip(system.output_names, outputs, strict=False) if name not in system.states
+    }
+
+
+def first_state(
+    system: System, p: np.ndarray, u0: np.ndarray, t: np.ndarray, scale: np.ndarray, forcing: Forcing | None
+) -> np.ndarray:
+    """`u0` (U,) with the values that the model fixes at the first of the times `t`, and then at rest if it is to be."""
+    inputs = forcing(t[:1]) if forcing and system.inputs else np.zeros((1, len(system.inputs)))
+    point = system.points(t[:1], u0[None], inputs, p, forcing.run if forcing else 0)
+    values = dict(zip(system.variables, point[:, 0], strict=True))
+    values |= {c.state: evaluate(c.value, values, np) for c in system.conditions if c.time == t[0]}
+    u0, used = np.array([values[state] for state in system.states], float), system.used(p)
+    if not system.rest:
+        return u0
+    if (course := course_of(system, used, forcing)) is None:
+        raise InputError("A model with terms from a Python callable cannot find its steady state. Give u0.")
+    return course.rested(p[used], u0[:, None], t, scale, Accuracy(1e-10, budget=1e5), forcing)[:, 0]
 
 
 @torch.no_grad()
@@ -67,7 +128,7 @@ def _in_torch(
     """For terms from a Python callable, which no tape holds."""
     model = Dynamics(system, torch.float64)
     model.assign(p)
-    model.inputs = None if forcing is None else forcing.as_torch
+    model.follow(forcing)
     breaks = forcing.pieces.breaks if system.inputs and forcing is not None else t[:0]
     stops = np.union1d(t, breaks[(breaks > t.min()) & (breaks < t.max())])
     order = slice(None, None, -1 if t[-1] < t[0] else 1)

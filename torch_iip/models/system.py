@@ -1,37 +1,18 @@
 """The form of a model: everything about it but the values of its parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..formulas.expression import ZERO, Expr, symbol, total
-from ..formulas.solver import Solver
+from ..formulas.expression import RUN, ZERO, Expr, symbol, total
+from ..formulas.switches import switching_times
 from ..formulas.tape import Program
+from .parts import Condition, Constant, Jump, Reaction, Rest, Spread
 from .space import Space
-
-_SOLVERS_KEPT = 32
-
-
-@dataclass(frozen=True)
-class Constant:
-    """A named number to fit."""
-
-    name: str
-    start: float | None = None
-    lower: float = -math.inf
-    upper: float = math.inf
-
-
-@dataclass(frozen=True)
-class Condition:
-    """`state` equals `value` at `time`, in every run."""
-
-    state: str
-    time: float
-    value: Expr
 
 
 @dataclass(frozen=True)
@@ -45,6 +26,10 @@ class System:
         outputs: each measured column, with the formula that it measures.
         libraries: for terms that are offered a family at a time, each family's name and where in `terms` it ends.
         space: for a partial differential equation, the grid. The inputs are then derivatives and coordinates.
+        rest: if runs start in a steady state, which one.
+        spreads: the noise of those outputs for which it is stated.
+        reactions: those that are part of `known`, as they were written.
+        settles: samples at this time or later are of the steady state.
     """
 
     states: tuple[str, ...]
@@ -57,6 +42,11 @@ class System:
     conditions: tuple[Condition, ...] = ()
     libraries: tuple[tuple[str, int], ...] = ()
     space: Space | None = None
+    jumps: tuple[Jump, ...] = ()
+    rest: Rest | None = None
+    spreads: tuple[Spread, ...] = ()
+    reactions: tuple[Reaction, ...] = ()
+    settles: float = math.inf
 
     @classmethod
     def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":
@@ -82,8 +72,32 @@ class System:
 
     @property
     def formulas(self) -> tuple[Expr, ...]:
-        """Those that every model of this form has: the known rates, the outputs and the conditions."""
-        return (*self.known, *(formula for _, formula in self.outputs), *(c.value for c in self.conditions))
+        """Those that every model of this form has: the known rates, the outputs, the conditions and the jumps."""
+        outputs, values = (formula for _, formula in self.outputs), (c.value for c in self.conditions)
+        return (*self.known, *outputs, *values, *(formula for jump in self.leaps for formula in jump.formulas))
+
+    @property
+    def leaps(self) -> tuple[Jump, ...]:
+        """The jumps, and last any that ends the steady state."""
+        return (*self.jumps, self.rest.then) if self.rest and self.rest.then else self.jumps
+
+    @cached_property
+    def dose_columns(self) -> tuple[str, ...]:
+        """Those whose rows make a state jump."""
+        return self._columns_in(formula for jump in self.jumps for formula in jump.formulas)
+
+    @cached_property
+    def noise_columns(self) -> tuple[str, ...]:
+        """Those that say how noisy the sample in the same row is."""
+        return self._columns_in(spread.sd for spread in self.spreads)
+
+    def _columns_in(self, formulas: Iterable[Expr]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for f in formulas for name in f.names if name not in (*self.variables, RUN)))
+
+    @cached_property
+    def switching_times(self) -> list[Expr]:
+        """When a rate jumps or has a kink, as far as that does not hang on a state or an input."""
+        return switching_times((*self.known, *self.terms), {*self.constant_names, RUN})
 
     @cached_property
     def sources(self) -> tuple[int, ...]:
@@ -108,7 +122,8 @@ class System:
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
-        return ("t", *self.states, *self.inputs, *self.constant_names)
+        differs = any(RUN in formula.names for formula in self.formulas)
+        return ("t", *self.states, *self.inputs, *self.constant_names, *[RUN] * differs)
 
     @cached_property
     def rates(self) -> Program:
@@ -136,19 +151,9 @@ class System:
         known, searched = tuple(map(total, parts)), (False,) * states
         return replace(self, terms=(), known=known, searched=searched, constants=(*constants, *self.constants))
 
-    def solver(self, used: np.ndarray) -> Solver | None:
-        """The compiled solver whose constants are the parameters `used`. None if one has a term from a callable."""
-        if (key := used.tobytes()) not in self._solvers:
-            if len(self._solvers) >= _SOLVERS_KEPT:
-                self._solvers.clear()
-            written = self.written_out(used)
-            compilable = all(node.op != "external" for rate in written.known for node in rate.walk())
-            solver = Solver(written.known, self.states, self.inputs, written.constant_names)
-            self._solvers[key] = solver if compilable else None
-        return self._solvers[key]
-
     @cached_property
-    def _solvers(self) -> dict[bytes, Solver | None]:
+    def compiled(self) -> dict[object, Any]:
+        """Where others keep what they have compiled for this system."""
         return {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -163,12 +168,15 @@ class System:
         """(terms + states, states) weights for `rates`."""
         return np.concatenate([self.split(p)[0], np.eye(len(self.states))])
 
-    def points(self, t: np.ndarray, u: np.ndarray, inputs: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """The variables (V, N) at times (N,), states (N, U) and inputs (N, inputs)."""
+    def points(
+        self, t: np.ndarray, u: np.ndarray, inputs: np.ndarray, p: np.ndarray, run: np.ndarray | int
+    ) -> np.ndarray:
+        """The variables (V, N) at times (N,), states (N, U) and inputs (N, inputs) of the `run`, one or (N,)."""
         points = np.empty((len(self.variables), len(t)))
-        first_input, first_constant = 1 + len(self.states), len(points) - len(self.constants)
+        first_input, first_constant = 1 + len(self.states), 1 + len(self.states) + len(self.inputs)
         points[0], points[1:first_input], points[first_input:first_constant] = t, u.T, inputs.T
-        points[first_constant:] = self.split(p)[1][:, None]
+        points[first_constant : first_constant + len(self.constants)] = self.split(p)[1][:, None]
+        points[first_constant + len(self.constants) :] = run
         return points
 
     def directions(self, free: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`odeint`: the layer for ordinary differential equations, called like torchdiffeq's."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import torch
@@ -75,6 +76,10 @@ def odeint(
     # A model that knows its own formulas may have a quicker way still.
     if free and hasattr(f, "compiled_flow") and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None:
         return u
+    if hasattr(f, "in_stretches"):
+        options = {"rtol": rtol, "atol": atol, "method": method, "adjoint": adjoint, "adaptive": adaptive}
+        if (u := f.in_stretches(u0, t, partial(odeint, **options, max_steps=max_steps, status=status))) is not None:
+            return u
     start = layout.pack(u0)
     times, precision = _times(t, layout, start.device)
     if times.shape[1] == 1:

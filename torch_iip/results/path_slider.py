@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formulas.expression import Expr, evaluate, symbol
+from ..formulas.expression import Expr, evaluate, in_run, symbol
 from ..homotopy.path import Path, Point
 from ..models.expansion import equation_lines
 from .path_figures import MAX_PANELS, spread_out
@@ -84,10 +84,10 @@ def path_slider(path: Path) -> Slider:
     def solution(formula: Expr, point: Point) -> list[np.ndarray]:
         states = path.observations.by_run(point.u.numpy(force=True))
         curves = []
-        for run, u, forcing in zip(runs, states, inputs, strict=False):
-            variables = zip(path.system.variables, path.system.points(run.t, u, forcing, point.p), strict=True)
+        for index, (run, u, forcing) in enumerate(zip(runs, states, inputs, strict=False)):
+            variables = zip(path.system.variables, path.system.points(run.t, u, forcing, point.p, index), strict=True)
             with np.errstate(all="ignore"):  # a heavily penalised model may leave a formula's domain
-                curves.append(np.broadcast_to(evaluate(formula, dict(variables), np), run.t.shape))
+                curves.append(np.broadcast_to(evaluate(in_run(formula, index), dict(variables), np), run.t.shape))
         return curves
 
     panels, frames = [], [_frame(path, point) for point in points]

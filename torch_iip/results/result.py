@@ -11,21 +11,23 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ..data.arrays import finite
+from ..data.arrays import as_numbers, finite
+from ..data.table import listing
 from ..errors import InputError, NumericalError
-from ..formulas.forcing import Forcing
+from ..extras import sbml
+from ..formulas.forcing import Forcing, dose_rows
 from ..formulas.solver import Accuracy, SimulationError
 from ..homotopy.path import Path
 from ..models import export
 from ..models.dynamics import Dynamics
-from ..models.expansion import expand
-from ..models.simulation import right_hand_side, simulate
+from ..models.expansion import expand, reaction_rates, statement_lines
+from ..models.simulation import first_state, right_hand_side, simulate
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
 from .text import summary
 
 JSON_FORMAT = 1
-Inputs = Mapping[str, ArrayLike]
+Inputs = Mapping[str, ArrayLike] | Forcing
 
 
 class Result:
@@ -35,6 +37,8 @@ class Result:
         path: the regularisation path, with the stages of the search.
         states: the names of the U states.
         equations: a line of text for each state.
+        statements: lines for the rest of the model: what the columns measure, fixed values, jumps, stated noise.
+        reactions: {reaction: its rate constant}; after `=>`, its whole rate as text.
         terms: {state: {term: coefficient}}, the non-zero terms of each whole equation, in the data's units.
         parameters: {name: value} for named constants.
         std_errors: {state: {term: error}} for the terms, and {name: error} for the constants.
@@ -54,6 +58,7 @@ class Result:
     # For a result that was pickled before it had these.
     neg_log_likelihood: float | None = None
     starts: StartCount | None = None
+    _run: int | None = None
 
     def __init__(self, path: Path, findings: Findings) -> None:
         self.path, self._findings, self._system = path, findings, path.system
@@ -89,19 +94,40 @@ class Result:
     def _repr_latex_(self) -> str:
         return f"$${self.to_latex()}$$"
 
+    @property
+    def statements(self) -> list[str]:
+        return statement_lines(self._system, self._findings.p)
+
+    @property
+    def reactions(self) -> dict[str, float | str]:
+        return reaction_rates(self._system, self._findings.p, self._run or 0)
+
+    def of_run(self, run: int | str) -> "Result":
+        """The same result, whose model, simulations and exports have the inputs, doses and constants of one run.
+
+        `run` is its label, as in `V[label]`. Without this, they are those of the first run.
+        """
+        labels = self.path.observations.run_labels
+        if str(run) not in labels:
+            raise InputError(f"There is no run {run!r}. Choose one of {listing(labels)}.")
+        chosen = type(self)(self.path, self._findings)
+        chosen._run = labels.index(str(run))
+        return chosen
+
     @cached_property
     def model(self) -> Dynamics:
         """The fitted right-hand side as a torch module, in the dtype and on the device of the data."""
         like = self.path.points[0].m
         model = Dynamics(self._system, like.dtype, like.device)
         model.assign(self._findings.p)
-        if len(self.curves) == 1 and (forcing := self._forcing(None, None)):
-            model.inputs = forcing.as_torch
+        if not self._system.space:
+            model.follow(self._own_forcing)
+            model.inputs = model.inputs if self._is_one_run else None
         return model
 
     def simulate(
         self,
-        u0: ArrayLike | Mapping[str, float],
+        u0: ArrayLike | Mapping[str, float] | None,
         t: ArrayLike,
         *,
         inputs: Inputs | None = None,
@@ -112,7 +138,8 @@ class Result:
         """The states (T, U) at the times `t` (T,), from `u0` (U,) at the first of them.
 
         Args:
-            inputs: {name: a number, or values (T,) at `t`}. Left out, the inputs of the data are used.
+            u0: None for the model's own start: its fixed values, its steady state, or else the fitted one.
+            inputs: {name: a number, or values (T,) at `t`}, also for a column of doses. Left out, those of the data.
             quantiles: (Q,) levels of a forecast band, such as (0.025, 0.975). The answer is then (Q, T, U):
                 those quantiles of `draws` simulations with the parameters drawn from their error bars.
 
@@ -122,7 +149,8 @@ class Result:
             NumericalError: for a blow-up, a formula with no value or a spent budget of steps, with the `time`, and
                 the part `t` and `u` that was computed before it.
         """
-        start, times = self._start(u0), _times(t)
+        times = _times(t)
+        start = None if u0 is None and not self._system.space else self._start(u0)
         forcing = self._forcing(inputs, times)
         u = self._solve(self._findings.p, start, times, forcing, 1e-10)
         if quantiles is not None:
@@ -144,16 +172,24 @@ class Result:
 
     def to_sympy(self) -> dict[Any, Any]:
         """{state's symbol: its rate as a SymPy expression}."""
-        return export.to_sympy(self._system, self._findings.p)
+        return export.to_sympy(self._system, self._findings.p, self._run or 0)
 
     def to_latex(self, digits: int = 4) -> str:
         """The equations as one `aligned` environment."""
-        return export.to_latex(self._system, self._findings.p, digits)
+        return export.to_latex(self._system, self._findings.p, digits, self._run)
+
+    def to_sbml(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> str:
+        """The model as an SBML document, from its first state. Any `inputs` are as for `to_scipy`."""
+        if self._system.space or self._system.rates.externals:
+            raise InputError("SBML holds no field and no Python callable. Use to_sympy() or the torch module.")
+        forcing, p, curve = self._forcing(inputs, None if t is None else _times(t)), self._findings.p, self._curve
+        start = self._own_start(p, curve.t, forcing)
+        return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
         names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
-        names += " neg_log_likelihood starts"
+        names += " neg_log_likelihood starts statements reactions"
         return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -172,21 +208,45 @@ class Result:
             raise InputError(f"u0 has the shape {start.shape}. Give one value for each of {', '.join(self.states)}.")
         return start.ravel()
 
+    @property
+    def _curve(self) -> Curves:
+        return self.curves[self._run or 0]
+
+    @property
+    def _is_one_run(self) -> bool:
+        return len(self.curves) == 1 or self._run is not None
+
+    @property
+    def _own_forcing(self) -> Forcing:
+        return self.path.forcing_of(self.path.observations.runs[self._run or 0])
+
     def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Forcing | None:
-        names, observations = self._system.inputs, self.path.observations
-        if inputs is None and not names:
-            return None
-        if inputs is None and len(observations.runs) == 1:
-            return self.path.forcing_of(observations.runs[0])
-        if inputs is None or set(inputs) != set(names):
+        names, doses, own = self._system.inputs, self._system.dose_columns, self._own_forcing
+        if isinstance(inputs, Forcing):
+            return dataclasses.replace(inputs, run=own.run)
+        if inputs is None and (self._is_one_run or not names):
+            return own
+        if inputs is None or set(inputs) - set(doses) != set(names):
             raise InputError(
-                f"The model's inputs are: {', '.join(names) or 'none'}. Pass inputs={{name: values}} for those."
+                f"The model's inputs are: {', '.join(names + doses) or 'none'}. Pass inputs={{name: values}} for those"
+                + (", or choose a run with of_run." if inputs is None else ".")
             )
-        t = np.zeros(1) if t is None else t
-        columns = [finite(f"The input {name}", inputs[name]).ravel() for name in names]
-        if any(len(column) not in (1, len(t)) for column in columns):
-            raise InputError(f"Each input needs one value, or one for each of the {len(t)} times.")
-        return self.path.forcing(t, np.column_stack([np.broadcast_to(c, t.shape) for c in columns] or [t]))
+        times = np.zeros(1) if t is None else t
+
+        def table(names: Sequence[str]) -> np.ndarray:
+            gaps = {name: np.nan_to_num(as_numbers(inputs.get(name, 0), name)) for name in doses}
+            columns = [finite(f"The input {name}", gaps.get(name, inputs.get(name))).ravel() for name in names]
+            if any(
+                len(column) != len(times) and (len(column) > 1 or name in inputs.keys() & doses)
+                for name, column in zip(names, columns, strict=True)
+            ):
+                raise InputError(
+                    f"Each input needs one value, or one for each of the {len(times)} times. Doses need one for each."
+                )
+            return np.column_stack([np.broadcast_to(c, times.shape) for c in columns] or [np.zeros((len(times), 0))])
+
+        given = dose_rows(times, table(doses)) if inputs.keys() & doses else own.doses
+        return dataclasses.replace(own, t=times, values=table(names), doses=given)
 
     def _parameters(self, draws: int, seed: int) -> np.ndarray:
         findings, system = self._findings, self._system
@@ -202,10 +262,17 @@ class Result:
             )
         return np.clip(p, *system.bounds)
 
-    def _solve(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
+    def _solve(self, p: np.ndarray, u0: Any, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
+        u0 = self._own_start(p, t, forcing) if u0 is None else u0
         return simulate(self._system, p, u0, t, self._findings.scale, forcing, Accuracy(tolerance))
 
-    def _draw(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
+    def _own_start(self, p: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
+        curve = self._curve
+        if t[0] != curve.t[0]:
+            raise InputError(f"The model's own start is at t = {curve.t[0]:g}. Begin there, or give u0.")
+        return first_state(self._system, p, curve.states[0], t, self._findings.scale, forcing)
+
+    def _draw(self, p: np.ndarray, u0: np.ndarray | None, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
         try:
             return self._solve(p, u0, t, forcing, 1e-8)
         except SimulationError as error:

@@ -1,8 +1,11 @@
 """A run of the command line: one fit, and the folder that holds all that it makes."""
 
+import csv
+import io
 import itertools
 import json
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..atomic import written
@@ -41,14 +44,23 @@ def check_unclaimed(folder: Path) -> None:
         raise InputError(f"{folder} already holds a result, which is left as it is. Choose another folder.")
 
 
-def finish(folder: Path, result: Result) -> None:
-    """Write the outputs. The result comes last, since its presence is what marks a run as finished."""
+def finish(folder: Path, result: Result, parameters: Sequence[Sequence[object]] | None = None) -> None:
+    """Write the outputs. The result comes last, since its presence is what marks a run as finished.
+
+    `parameters` are the rows of their table, if the problem came with one.
+    """
     path, curves = result.path, result.curves
     figure = field_figure(path, curves[0]) if path.system.space else fit_figure(path, curves, result.outliers)
     files = {
         "result.json": json.dumps(result.to_dict(), indent=2).encode(),
         "fit.png": png(figure),
     }
+    if result.parameters or parameters:
+        rows = [(name, value, result.std_errors[name]) for name, value in result.parameters.items()]
+        csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n").writerows(
+            parameters or [("parameterId", "nominalValue", "standardError"), *rows]
+        )
+        files["parameters.tsv"] = text.getvalue().encode()
     if result.path.system.terms:
         files["path.png"] = png(coefficient_figure(result.path))
     files["report.html"] = report_page(result.to_dict(), result.path, files["fit.png"], files.get("path.png"))

@@ -20,22 +20,20 @@ import torch
 from ..atomic import written
 from ..data.observations import Observations, Run
 from ..errors import InputError
-from ..formulas.expression import OPERATORS, Expr, External
+from ..formulas.expression import OPS, Expr, External
 from ..homotopy.path import Path, Point, Stage
 from ..models.basis import Basis
+from ..models.parts import Belief, Condition, Constant, Jump, Reaction, Rest, Spread
 from ..models.space import Axis, Space
-from ..models.system import Condition, Constant, System
-from ..names import FUNCTIONS
+from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 
-# Format 2 added fields to `Findings` and `Stage`, whose defaults stand for them in format 1.
+# Format 2 added fields and operations. The defaults of those fields stand for them in format 1.
 FORMAT = 2
 FILE_NAME = "result.npz"
-_RECORDS = {
-    kind.__name__: kind
-    for kind in (Candidate, Condition, Constant, Curves, Findings, NoiseEstimate, Observations, Outlier)
-} | {kind.__name__: kind for kind in (Axis, Space, Path, Point, Run, Stage, StartCount, System)}
-_OPS = ("number", "name", "neg", *OPERATORS, *FUNCTIONS)
+_MODEL = (Axis, Belief, Condition, Constant, Jump, Reaction, Rest, Space, Spread, System)
+_FIT = (Candidate, Curves, Findings, NoiseEstimate, Observations, Outlier, Path, Point, Run, Stage, StartCount)
+_RECORDS = {kind.__name__: kind for kind in (*_MODEL, *_FIT)}
 _Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
 
@@ -115,7 +113,7 @@ def _decode(value: Any, arrays: Any, external: Callable[[str, list[str]], Expr])
             return torch.from_numpy(arrays[content])
         case "external":
             return external(*content)
-        case "formula" if content[0] in _OPS:
+        case "formula" if content[0] in OPS:
             return Expr(content[0], tuple(_decode(arg, arrays, external) for arg in content[2:]), content[1])
         case "list" | "tuple":
             items = [_decode(item, arrays, external) for item in content]

@@ -11,7 +11,7 @@ _RIVALS_SHOWN = 4
 def summary(result: Mapping[str, Any]) -> str:
     """The text of a result in the form of `Result.to_dict`."""
     sections = [
-        result["equations"],
+        [*result["equations"], *result["statements"]],
         _table(list(estimates(result))),
         _quality(result),
         _rivals(result),

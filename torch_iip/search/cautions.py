@@ -53,7 +53,7 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
 
 
 def _shaky_optimum(written: Written) -> Iterator[str]:
-    if written.reached == 1:
+    if written.reached == 1 < written.tried:
         yield (
             f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
             "as in effort=5, or give starting values or bounds."

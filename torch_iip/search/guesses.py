@@ -8,7 +8,7 @@ from scipy.stats import qmc
 from ..fitting.grid import Grid
 from ..fitting.magnitudes import Balance
 from ..fitting.samples import Samples, Series
-from ..formulas.expression import derivative, evaluate
+from ..formulas.expression import RUN, derivative, evaluate
 
 # Starts lie within this factor of the size that balances the equations.
 _REACH = 30.0
@@ -38,6 +38,7 @@ def guesses(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tu
         mirrored = np.where((lower <= constants) & (constants <= upper), constants, -constants)
         constants = np.where(mirrored == np.clip(mirrored, lower, upper), mirrored, np.clip(constants, lower, upper))
         levels = sizes | dict(zip(system.constant_names, constants, strict=True))
+        levels[RUN] = 0
         levels |= {c.state: evaluate(c.value, levels, np) for c in system.conditions}
         columns = [
             np.interp(np.arange(len(grid)), grid.knot_nodes, samples.at_knots(series[output]))

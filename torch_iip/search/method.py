@@ -8,23 +8,25 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import InputError
+from ..fitting.gauges import check_noise
 from ..fitting.magnitudes import state_scales
 from ..fitting.noise import Noise, first_sigma, plausible_kinds
 from ..fitting.outliers import spikes
 from ..fitting.samples import Samples
 from ..fitting.slack import tight_slack
 from ..fitting.written import Written, fit_written
-from ..formulas.expression import number
+from ..formulas.expression import ONE, number
 from ..formulas.forcing import INTERPOLATIONS
 from ..homotopy.loop import ImplicitTask, Task, alphas_between
 from ..homotopy.path import Point, Stage
-from ..models.system import Condition, System
+from ..models.parts import Condition, Spread
+from ..models.system import System
 from .continuation import Continuation, Outcome
 from .ladder import Ladder
 from .prior import Prior
 from .standing import Standing
 
-NOISE_KINDS = ("absolute", "relative", "common")
+NOISE_KINDS = ("absolute", "relative", "common", "counts")
 MAX_CANDIDATES = 6_000
 
 
@@ -36,7 +38,7 @@ class GaussNewton:
 
     Args:
         noise: "absolute" or "relative", with a level estimated for each column; "common", one absolute level for all
-            columns; or the standard deviation itself, as one number or one for each column. Left out, the evidence
+            columns; "counts", Poisson or negative binomial as the data decide; or the standard deviation itself, as one number or one for each column. Left out, the evidence
             chooses between absolute and relative.
         robust: whether to discount outliers. Left out, it is done when the data show some.
         interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
@@ -90,14 +92,21 @@ class GaussNewtonSolver:
                 Condition(s, runs[0].t[0], number(v)) for s, v in zip(system.states, task.u0.tolist(), strict=True)
             )
             system = replace(system, conditions=(*system.conditions, *fixed))
+        stated = {spread.output for spread in system.spreads}
+        if method.noise is not None and stated == set(system.output_names):
+            raise InputError("The model states the noise of every column. Leave out the option `noise`.")
+        if method.noise == "counts":
+            counted = (Spread(name, ONE, family="counts") for name in system.output_names if name not in stated)
+            system = replace(system, spreads=(*system.spreads, *counted))
         self.samples = Samples(system, task.observations, method.interpolation)
+        check_noise(self.samples)
         self.prior = Prior(system, self.samples.count, len(runs))
         self._points: dict[int, list[Tensor]] = {}
         with np.errstate(all="ignore"):
             self._noises = self._first_noises()
 
     def prepare(self) -> Iterator[Stage]:
-        task, watch_outliers = self.task, self.method.robust is None
+        task, watch_outliers = self.task, self.method.robust is None and self.samples.is_plain
         if any(task.system.searched):
             continuation = Continuation(self.samples, self.prior, self.seeds, self._remember, task.n_jobs)
             self.outcome = outcome = yield from continuation.run(self._noises, watch_outliers)
@@ -127,7 +136,9 @@ class GaussNewtonSolver:
             rows = objective.grid.knot_nodes[self.samples.row_knots]
             # The multipliers are the defects over the square of the slack, which rounding swamps if there is none.
             slackened = objective.with_slack(np.maximum(objective.noise.slack, tight_slack(self.samples)))
-            arrays = (*objective.system.split(fit.p), fit.u[rows], slackened.multipliers(fit)[rows])
+            smoothable = self.samples.is_plain or isinstance(self.outcome, Outcome)
+            multipliers = slackened.multipliers(fit) if smoothable else np.full_like(fit.u, np.nan)
+            arrays = (*objective.system.split(fit.p), fit.u[rows], multipliers[rows])
             self._points[index] = [self.task.m.new_tensor(array) for array in arrays]
         m, constants, u, adjoint = self._points[index]
         return Point(alpha, m, constants, u, adjoint, diagnostics)
@@ -151,7 +162,8 @@ class GaussNewtonSolver:
         samples, choice = self.samples, self.method.noise
         names, scale = samples.system.output_names, state_scales(samples)
         if choice is None or isinstance(choice, str):
-            kinds = plausible_kinds(samples) if choice is None else [choice == "relative"]
+            is_open = choice is None and len(samples.system.spreads) < len(names)
+            kinds = plausible_kinds(samples) if is_open else [choice == "relative"]
             if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]):
                 raise InputError(
                     f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
@@ -165,14 +177,21 @@ class GaussNewtonSolver:
             noises = [Noise(sigma, np.ones_like(scale), scale, estimate="none")]
         else:
             raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
-        robust = self.method.robust
+        # Whoever states the noise has said how far out a value may lie.
+        robust = self.method.robust if samples.is_plain else bool(self.method.robust)
         return [
             replace(noise, robust=bool(spikes(samples, noise).any()) if robust is None else robust) for noise in noises
         ]
 
 
 def check_size(system: System) -> None:
-    """Refuse a search whose quadratic would not fit in a few gigabytes."""
+    """Refuse a search whose grid could not stay put, or whose quadratic would not fit in a few gigabytes."""
+    fitted_times = [time for jump in system.jumps for time in jump.times if time.names]
+    if fitted_times and any(system.searched):
+        raise InputError(
+            f"A search with '...' cannot fit the time of a jump, {fitted_times[0]}. Give that time as a number, or write "
+            "the equations out in full."
+        )
     if (count := len(system.terms) * sum(system.searched)) > MAX_CANDIDATES:
         raise InputError(
             f"The search has {count:,} candidates, terms times equations, and the limit is {MAX_CANDIDATES:,}. "

@@ -9,6 +9,7 @@ import numpy as np
 from ..fitting.noise import RIVAL_MARGIN
 from ..fitting.objective import Fit, Objective
 from ..fitting.refinement import refined
+from ..fitting.stated import restated
 from .landscape import Landscape, Proposal
 from .prior import Prior
 from .standing import Standing
@@ -60,10 +61,11 @@ class Search:
     def calibrated(self, standing: Standing) -> Standing:
         """The standing with the noise and the grid that suit its best model; itself if they already do."""
         for _ in range(4):
-            objective = standing.objective.rescaled(standing.best)
+            objective = restated(standing.objective.rescaled(standing.best), standing.best)
             grid = refined(objective, standing.best) if standing.best.cost < math.inf else objective.grid
             change = np.log(objective.noise.sigma / standing.objective.noise.sigma)
-            if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2:
+            reshaped = np.abs(np.log(objective.noise.shape / standing.objective.noise.shape)).max() > 0.2
+            if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2 and not reshaped:
                 break
             moved = self.moved(standing, Objective(grid, objective.noise))
             if moved.best.cost == math.inf:  # a very stiff model may not survive interpolation to another grid

@@ -6,9 +6,11 @@ from collections.abc import Collection
 import numpy as np
 from scipy.special import gammaln
 
-from ..formulas.expression import FUNCTIONS, Expr
+from ..formulas.expression import COMPARISONS, FUNCTIONS, SWITCHES, Expr
 from ..models.system import System
 from .subsets import Prices
+
+_FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
 
 
 class Prior:
@@ -82,7 +84,7 @@ def degree(term: Expr, constants: Collection[str]) -> float:
         return inner[0] * (power if power >= 1 else 1 + abs(power))
     if term.op in ("mul", "truediv"):
         return sum(inner)
-    return max(inner, default=0.0) + (term.op in (*FUNCTIONS, "pow", "external"))
+    return max(inner, default=0.0) + (term.op in (*_FUNCTIONS, "pow"))
 
 
 def _acts_on(term: Expr, state: int, system: System) -> bool:
@@ -92,4 +94,4 @@ def _acts_on(term: Expr, state: int, system: System) -> bool:
 
 def _family(term: Expr) -> frozenset[str]:
     ops = {"sin" if node.op == "cos" else node.op for node in term.walk()}
-    return frozenset(ops & {*FUNCTIONS, "truediv", "external"})
+    return frozenset(ops & {*_FUNCTIONS, "truediv"})

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..fitting.exact import Exact
 from ..fitting.noise import PLAIN_PATTERN
+from ..fitting.stated import refitted
 from ..fitting.written import Written
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
@@ -60,10 +61,16 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
         # The fitted trajectory judges here: unlike a simulation, it is not thrown off by chaos.
         fitted = {index: rung.r2(rung.fit.u) for index, rung in rungs.items() if rung.fit.cost < math.inf}
         leader = ranking.smallest_adequate({index: np.nan_to_num(r2, nan=1.0) for index, r2 in fitted.items()})
-    exact = rungs[leader] = rungs[leader].polished()
+    smoothed = rungs[leader].polished()
+    exact = rungs[leader] = refitted(smoothed)
     ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
     slack = objective.noise.slack if outcome.disturbed else None
-    return _findings(exact, ranking, ladder, leader, slack, partial(search_cautions, exact, outcome))
+
+    def own_cautions(covariance: np.ndarray, patterned: bool) -> tuple[list[str], list[str]]:
+        own = np.isin(exact.fit.free, smoothed.fit.free)
+        return search_cautions(smoothed, outcome, covariance[np.ix_(own, own)], patterned)
+
+    return _findings(exact, ranking, ladder, leader, slack, own_cautions)
 
 
 def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
@@ -107,7 +114,7 @@ def _findings(
         chosen=ladder[leader],
         rivals=ranking.rivals(leader),
         ladder=list(ladder.values()),
-        noise=NoiseEstimate(exact.objective.noise.kind, sigma, slacks),
+        noise=NoiseEstimate(exact.noise_kind, sigma, slacks),
         outliers=outliers,
         warnings=[*doubts, *more_notes, *notes],
         confident=not doubts,

@@ -1,0 +1,61 @@
+"""The laws by which a sample may miss its prediction. Each gives its deviance in the form that least squares takes.
+
+With z the error in units of its scale and s the logarithm of that scale, half the deviance has the slopes `pull` in z
+and `strain` in s, and about the curvatures `firmness` and `stiffness`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import betaln, gammaln, xlogy
+
+from .noise import beyond_limit
+
+# Overdispersion is believed if it gains this much deviance: a likelihood-ratio test at 95%, at the edge of its range.
+DISPERSION_PRICE = 2.71
+# Within this of its kink, a Laplace law is given the curvature of a parabola.
+_KINK = 0.01
+
+
+class Terms(NamedTuple):
+    """Each is (n,). The deviance lacks 2 s, except for a censored value, which has no density."""
+
+    deviance: np.ndarray
+    pull: np.ndarray
+    firmness: np.ndarray
+    strain: np.ndarray
+    stiffness: np.ndarray
+
+
+def normal(z: np.ndarray) -> Terms:
+    # The stiffness is halfway between the expected and the observed one, so that no step overshoots either way.
+    return Terms(z**2 + math.log(2 * math.pi), z, np.ones_like(z), 1 - z**2, 1 + z**2)
+
+
+def laplace(z: np.ndarray) -> Terms:
+    size, firmness = np.abs(z), 1 / np.maximum(np.abs(z), _KINK)
+    return Terms(2 * size + math.log(4), z * firmness, firmness, 1 - size, (1 + size) / 2)
+
+
+def censored(z: np.ndarray, side: np.ndarray) -> Terms:
+    """A normal error, of which it is only known that it took the value beyond a limit, on that `side`."""
+    margin = side * z
+    cost, fall = beyond_limit(margin)
+    firmness = np.where(margin < -30, 1.0, np.clip(fall * (fall + margin), 1e-200, 1.0))
+    return Terms(2 * cost, -side * fall, firmness, fall * margin, firmness * z**2 + 1e-200)
+
+
+def counted(mean: np.ndarray, counts: np.ndarray, trust: np.ndarray) -> tuple[float, float]:
+    """The deviance of `counts`, and the dispersion a at which it is had. Their variance is mean + a mean^2."""
+    factorials = gammaln(counts + 1)
+    poisson = 2 * float(trust @ (mean - xlogy(counts, mean) + factorials))
+
+    def deviance(logarithm: float) -> float:
+        size = math.exp(-logarithm)
+        ways = -betaln(counts + 1, size) - np.log(counts + size)
+        return -2 * float(trust @ (ways - size * np.log1p(mean / size) + xlogy(counts, mean / (mean + size))))
+
+    best = minimize_scalar(deviance, bounds=(-16.0, 6.0), method="bounded", options={"xatol": 1e-4})
+    return (best.fun, math.exp(best.x)) if best.fun + DISPERSION_PRICE < poisson else (poisson, 0.0)

@@ -1,0 +1,46 @@
+"""Where a formula jumps or has a kink, and how a jump is made smooth enough to have a derivative."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from .expression import ONE, ZERO, Expr, apply, branches, gradient, substitute, total
+
+TIME = "t"
+
+
+def switching_times(formulas: Sequence[Expr], fixed: Collection[str]) -> list[Expr]:
+    """The times of those switches that hang on a straight line in time, whose other names are all `fixed`."""
+    times = []
+    timed = (node for formula in formulas if TIME in formula.names for node in formula.walk())
+    for level in dict.fromkeys(filter(None, map(_level, timed))):
+        if set(level.names).difference(fixed) == {TIME}:
+            slope = gradient(level).get(TIME, ZERO)
+            if slope != ZERO and TIME not in slope.names:
+                times.append(-substitute(level, {TIME: ZERO}) / slope)
+    return times
+
+
+def softened(expr: Expr, widths: Mapping[str, Expr], unknowns: set[str]) -> Expr:
+    """`expr` with each jump that the `unknowns` can move spread over a layer, of these `widths` in each variable.
+
+    Then a state can slide along the switch, as under dry friction, and the sensitivities feel its position.
+    """
+    if not expr.args or expr.op == "external" or unknowns.isdisjoint(expr.names):
+        return expr
+    args = [softened(arg, widths, unknowns) for arg in expr.args]
+    if expr.op == "where" and args[0] != expr.args[0]:
+        return total([apply("gate", *branch) for branch in branches(Expr("where", tuple(args)))])
+    if expr.op in ("sign", "step", "lt", "le", "gt", "ge") and (level := _level(Expr(expr.op, tuple(args)))):
+        layer = [apply("abs", slope) * widths[name] for name, slope in gradient(level).items() if name in widths]
+        if layer:
+            sign = apply("tanh", level / (total(layer) + 1e-300))
+            return sign if expr.op == "sign" else (ONE + sign) * 0.5
+    return expr if tuple(args) == expr.args else expr.rebuilt(args)
+
+
+def _level(node: Expr) -> Expr | None:
+    """For a switch, what passes through zero there. A test holds where it is positive."""
+    if node.op in ("sign", "abs", "step"):
+        return node.args[0]
+    if node.op in ("gt", "ge", "min", "max"):
+        return node.args[0] - node.args[1]
+    return node.args[1] - node.args[0] if node.op in ("lt", "le") else None

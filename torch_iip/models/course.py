@@ -1,0 +1,246 @@
+"""One run of a model through the compiled solver: its own constants, its steady states and its jumps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..errors import InputError
+from ..formulas.expression import RUN, Expr, in_run, substitute, symbol
+from ..formulas.forcing import Forcing
+from ..formulas.solver import Accuracy, BudgetError, RestlessError, SimulationError, Solver
+from .jumps import Event, Jumps
+from .system import System
+
+_KEPT = 32
+_FROZEN_TIME = "time at rest"
+# A steady state is sought over stretches that each last this many times as long as the run, or as the one before.
+_LONGER, _STRETCHES = 100.0, 7
+
+# From the first states (U, W) and the times (T,) to the solution (T, U, W).
+Stretch = Callable[..., np.ndarray]
+
+
+def course_of(system: System, used: np.ndarray, forcing: Forcing | None) -> "Course | None":
+    """The run of `forcing`, whose constants are the parameters `used`. None if one has a term from a callable."""
+    if (key := used.tobytes()) not in system.compiled:
+        if len(system.compiled) >= _KEPT:
+            system.compiled.clear()
+        written = replace(system.written_out(used), settles=np.inf)  # only a fit takes a time for the steady state
+        terms = (system.terms[index // len(system.states)] for index in used[used < system.coefficient_count])
+        system.compiled[key] = Engine(written) if all(term.op != "external" for term in terms) else None
+    engine = system.compiled[key]
+    return engine and engine.course(forcing.run if forcing else 0)
+
+
+class Engine:
+    """What the runs of a written `system` share.
+
+    A choice among constants and numbers, such as `V per run`, is one constant to the solver. So all runs share its
+    code, and none carries sensitivities to the constants of the others.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, self._courses = system, dict[int, Course]()
+        self._picks: dict[Expr, str] = {}
+        rates = [self._hoisted(rate) for rate in system.known]
+        named = {name for rate in rates for name in rate.names}
+        moving = {symbol(name): name for name in system.constant_names if name in named}
+        moving |= {node: name for node, name in self._picks.items() if node.names != (RUN,)}
+        held = {node: name for node, name in self._picks.items() if node not in moving} | {symbol(RUN): RUN}
+        self.formulas, self.moving = [*moving, *held], len(moving)
+        self.solver = Solver(rates, system.states, system.inputs, [*moving.values()], [*held.values()])
+
+    def course(self, run: int) -> "Course":
+        """With a sensitivity for every constant."""
+        if run not in self._courses:
+            self._courses[run] = Course(self, run, np.arange(len(self.system.constants)))
+        return self._courses[run]
+
+    def lean_course(self, run: int) -> "Course":
+        """With sensitivities only for the constants on which this run's solution depends."""
+        system = self.system
+        formulas = [*self.formulas, *(c.value for c in system.conditions)]
+        formulas += [formula for jump in system.leaps for formula in jump.formulas]
+        if system.rest and system.rest.under and system.rest.under[run] >= 0:
+            formulas += [in_run(formula, system.rest.under[run]) for formula in self.formulas]
+        names = {name for formula in formulas for name in in_run(formula, run).names}
+        return Course(self, run, np.flatnonzero([name in names for name in system.constant_names]))
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        return Jumps(self.system)
+
+    @cached_property
+    def timeless(self) -> Solver:
+        """With the time as one more constant."""
+        solver = self.solver
+        rates = [substitute(rate, {"t": symbol(_FROZEN_TIME)}) for rate in solver.rates]
+        return Solver(rates, solver.states, solver.inputs, solver.constants, [*solver.held, _FROZEN_TIME])
+
+    def _hoisted(self, expr: Expr) -> Expr:
+        if RUN not in expr.names or not expr.args:
+            return expr
+        constants = self.system.constant_names
+        if expr.op == "pick" and all(
+            o.op == "number" or (o.op == "name" and o.value in constants) for o in expr.args[1:]
+        ):
+            return symbol(self._picks.setdefault(expr, f"pick {len(self._picks)}"))
+        return expr.rebuilt([self._hoisted(arg) for arg in expr.args])
+
+
+class Course:
+    """One run. If `units` (C,) are given, the last directions of a solution are those of its `constants`, per unit.
+
+    The other arguments are as for `Solver.solve`.
+    """
+
+    def __init__(self, engine: Engine, run: int, constants: np.ndarray) -> None:
+        self.engine, self.system, self.run, self.constants = engine, engine.system, run, constants
+        self._places = np.zeros(len(self.system.constants), np.int64)
+        self._places[constants] = np.arange(len(constants)) - len(constants)
+        self._settings: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        rest = self.system.rest
+        self.rests_under = -1 if rest is None else rest.under[run] if rest.under else run
+
+    def solve(
+        self,
+        p: np.ndarray,
+        start: np.ndarray,
+        t: np.ndarray,
+        size: np.ndarray,
+        accuracy: Accuracy,
+        forcing: Forcing | None,
+        units: np.ndarray | None = None,
+        pulls: np.ndarray | None = None,
+        restarts: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The states and their sensitivities (..., T, U, W) from `start` (..., U, W) as it is."""
+        if start.ndim > 2 and (self.system.jumps or t[-1] >= self.system.settles):
+            return np.array([self.solve(p, y, t, size, accuracy, forcing, units, pulls, restarts) for y in start])
+        values, seeds, columns = self._own(self.run, p, units, start.shape[-1])
+        stretch = partial(
+            self.engine.solver.solve, values, size=size, accuracy=accuracy, forcing=forcing, seeds=seeds,
+            restarts=restarts, columns=columns,
+        )  # fmt: skip
+        if not self.system.jumps and t[-1] < self.system.settles:
+            return stretch(start, t, pulls=pulls)
+        timed = t[t < self.system.settles] if t[0] < self.system.settles else t[:1]
+        events = [e for e in self.engine.jumps.events(p, forcing) if t.min() <= e.time < t.max()]
+        if events and t[-1] < t[0]:
+            raise InputError(
+                f"The model jumps at t = {events[0].time:g}, so it cannot run backward. Give rising times."
+            )
+        if t[-1] < t[0]:
+            return stretch(start, t, pulls=pulls)
+
+        out, y, now, done = np.empty((len(t), *start.shape)), start, t[0], 0
+        for event in (*events, None):
+            until = event.time if event else max(timed[-1], now)
+            rows = slice(done, int(np.searchsorted(timed, until, "right")))
+            padded = None if pulls is None else np.pad(pulls[rows], ((1, 1), (0, 0), (0, 0)))
+            try:
+                part = stretch(y, np.concatenate([[now], t[rows], [until]]), pulls=padded)
+            except SimulationError as error:
+                u = np.concatenate([out[:done, :, 0], error.u[1:]])
+                raise type(error)(error.time, t[: len(u)], u) from None
+            out[rows], y, now, done = part[1:-1], part[-1], until, rows.stop
+            y = self._jumped(event, y, p, units) if event else y
+        if done < len(t):
+            out[done:] = _settled(stretch, y, now, t, size, accuracy)
+        return out
+
+    def rested(
+        self,
+        p: np.ndarray,
+        start: np.ndarray,
+        t: np.ndarray,
+        size: np.ndarray,
+        accuracy: Accuracy,
+        forcing: Forcing | None,
+        units: np.ndarray | None = None,
+        known: dict[tuple, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """(U, W) the first state of a run at the times `t`. Runs at the same `p` may share the steady states `known`."""
+        system, rest, known = self.system, self.system.rest, {} if known is None else known
+        if rest is None or self.rests_under < 0:
+            return start
+        meanwhile = dict(rest.values)
+        held = np.isin(system.constant_names, list(meanwhile))
+        resting = np.array([meanwhile.get(name, value) for name, value in zip(system.constant_names, p, strict=True)])
+        values, seeds, columns = self._own(
+            self.rests_under, resting, None if units is None else units * ~held, start.shape[-1]
+        )
+        inputs = forcing(t[:1])[0] if forcing and system.inputs else ()
+        inputs = np.array([[meanwhile.get(name, value) for name, value in zip(system.inputs, inputs, strict=True)]])
+        solver = self.engine.solver if rest.under else self.engine.timeless
+        values = values if rest.under else np.append(values, t[0])
+        key = (values.tobytes(), inputs.tobytes(), start.tobytes(), self.constants.tobytes())
+        if key not in known:
+            steady = Forcing(np.zeros(1), inputs, "held")
+            stretch = partial(
+                solver.solve, values, size=size, accuracy=accuracy, forcing=steady, seeds=seeds, columns=columns
+            )
+            known[key] = _settled(stretch, start, 0.0, t, size, accuracy)
+        if rest.then is None:
+            return known[key]
+        return self._jumped(
+            Event(t[0], len(system.jumps), self.engine.jumps.givens(t[0], forcing)), known[key], p, units
+        )
+
+    def _own(
+        self, setting: int, p: np.ndarray, units: np.ndarray | None, width: int
+    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+        """The solver's constants, seeds and columns, with the picks decided as in the run `setting`."""
+        if setting not in self._settings:
+            index = {name: i for i, name in enumerate(self.system.constant_names)}
+            decided = [in_run(formula, setting) for formula in self.engine.formulas]
+            sources = np.array([index[d.value] if d.op == "name" else len(p) + i for i, d in enumerate(decided)])
+            self._settings[setting] = sources, np.array([0.0 if d.op == "name" else d.value for d in decided])
+        sources, numbers = self._settings[setting]
+        values, moving = np.concatenate([p, numbers])[sources], sources[: self.engine.moving]
+        if units is None:
+            return values, None, None
+        seeds, columns = (x.take(moving, mode="clip") for x in self._directions(units, width))
+        return values, seeds, columns
+
+    def _directions(self, units: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The unit and the column of each constant, and then of a number. What has no column adds zero to the first."""
+        places = np.append(self._places, 0)
+        return np.append(units, 0.0) * (places < 0), places % width
+
+    def _jumped(self, event: Event, y: np.ndarray, p: np.ndarray, units: np.ndarray | None) -> np.ndarray:
+        seeds, columns = (None, None) if units is None else self._directions(units, y.shape[1])
+        jumped = partial(self.engine.jumps.applied, event.index, givens=event.givens[None], p=p)
+        if event.delay is None or seeds is None or columns is None:
+            return jumped(y[None], seeds=seeds, columns=columns)[0]
+        # If the jump comes later, the state first follows its old rate for longer, and then its new one for less.
+        delay = np.bincount(columns[:-1], event.delay * seeds[:-1], y.shape[1])
+        y = jumped((y + np.outer(self._rate(event, y, p), delay))[None], seeds=seeds, columns=columns)[0]
+        return y - np.outer(self._rate(event, y, p), delay)
+
+    def _rate(self, event: Event, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+        system, inputs = self.system, event.givens[None, 2 : 2 + len(self.system.inputs)]
+        return system.rates(system.points(event.givens[:1], y.T[:1], inputs, p, self.run), system.weights(p))[0]
+
+
+def _settled(
+    stretch: Stretch, y: np.ndarray, now: float, t: np.ndarray, size: np.ndarray, accuracy: Accuracy
+) -> np.ndarray:
+    """Where `y` comes to rest. Unlike a root of the rates, that keeps what is conserved, and is stable."""
+    length, least = float(np.ptp(t)) or 1.0, accuracy.floor * size
+    for _ in range(_STRETCHES):
+        length *= _LONGER
+        try:
+            _, halfway, y = stretch(y, now + length * np.array([0.0, 0.5, 1.0]))
+        except SimulationError as error:
+            kind = RestlessError if isinstance(error, BudgetError) else type(error)
+            raise kind(error.time, t[:0], error.u[:0]) from None
+        now, change = now + length, np.abs(y - halfway) / accuracy.rtol
+        still = (change[:, 0] <= np.abs(y[:, 0]) + least).all()
+        if still and (change.max(1) <= accuracy.leeway * (np.abs(y).max(1) + least)).all():
+            # What is left of a state that has died out would be followed as if it mattered.
+            y[np.abs(y[:, 0]) < 1e-3 * accuracy.rtol * least, 0] = 0.0
+            return y
+    raise RestlessError(now, t[:0], np.zeros((0, len(y))))

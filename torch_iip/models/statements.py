@@ -1,0 +1,129 @@
+"""Cutting the text of a model into statements, and telling their kinds apart. docs/equations.md lists them."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from ..formulas.parser import LEIBNIZ, Source, whole
+from ..names import FUNCTIONS
+
+NAME = r"[^\W\d]\w*"
+# What word processors make of the characters that equations need. One for one, so that positions hold.
+_TYPOGRAPHY = str.maketrans("\u2019\u2032\u2212\u00d7\u00b7\u22c5\u00a0\t", "''-***  ")
+_SPELT_OUT = {"\u2026": "...", "\u2033": "''", "\u2264": "<=", "\u2265": ">=", "\u2192": "->", "\u21d2": "=>"}
+_SPELT_OUT |= {"\u21cc": "<->", "\u21c4": "<->", "\u2194": "<->", "\u2205": "0"}
+_RELATION = r"<-+>|<=>|-+>|=>|[-+<>=!]=|[=~<>]"
+_APPLIED = re.compile(rf"(?P<name>{NAME}\s*'*)\s*(?:\((?P<argument>.*)\))?")
+_EXAMPLES = "x' = -k*x, y = 2*x, A + B -> C : k, x(0) = 1, x += 5 at 2, k ~ 0.5, k >= 0, k per run or steady state"
+
+
+class Kind(Enum):
+    DIFFERENTIAL = auto()
+    FORMULA = auto()
+    CONDITION = auto()
+    NOISE = auto()
+    LIMIT = auto()
+    REACTION = auto()
+    JUMP = auto()
+    REST = auto()
+    PER_RUN = auto()
+
+
+@dataclass(frozen=True)
+class Statement:
+    """`left relation right`. Where the left side is `name` or `name(argument)`, those are given too."""
+
+    kind: Kind
+    source: Source
+    left: Source
+    relation: str
+    right: Source
+    name: str = ""
+    argument: Source | None = None
+
+
+def statements(text: str) -> list[Statement]:
+    plain = (
+        "\n".join(text.removeprefix("\ufeff").splitlines()).translate(_TYPOGRAPHY).translate(str.maketrans(_SPELT_OUT))
+    )
+    source = whole(plain)
+    parts = (source.part(*piece.span()) for piece in re.finditer(r"#[^\n]*|[^;\n#]+", plain))
+    sd_is_a_state = bool(re.search(r"(?<!\w)sd\s*'", plain))
+    listed = [each for part in parts if str(part)[:1] not in ("", "#") for each in _read(part, sd_is_a_state)]
+    # F = m*x'' is the equation for x'', unless another statement is.
+    told = " ".join(str(s.source) for s in listed if s.kind is Kind.DIFFERENTIAL)
+    told += " ".join(f" {name}'" for s in listed if s.kind is Kind.REACTION for name in re.findall(NAME, str(s.source)))
+    return [
+        replace(s, kind=Kind.DIFFERENTIAL)
+        if s.kind is Kind.FORMULA
+        and not LEIBNIZ.search(told)
+        and any(not re.search(rf"(?<!\w){name}", told) for name in re.findall(rf"{NAME}'+", str(s.right)))
+        else s
+        for s in listed
+    ]
+
+
+def name_in(source: Source) -> str:
+    """The one name that `source` holds, as Python's parser would spell it."""
+    name = (
+        unicodedata.normalize("NFKC", str(source)).replace(" ", "")
+        if re.fullmatch(rf"{NAME}\s*'*", str(source))
+        else ""
+    )
+    if not name:
+        source.fail("a name is needed here.")
+    if name.rstrip("'") in ("t", "pi", *FUNCTIONS):
+        source.fail(f"'{name}' has a meaning of its own. Choose another name, such as {name.rstrip(chr(39))}_.")
+    return name
+
+
+def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
+    text = str(part)
+    if match := re.fullmatch(r"(?i)steady[ _-]+state(?:\s+with\s+(.*))?", text):
+        yield Statement(Kind.REST, part, part, "with", part.part(match.start(1) if match[1] else len(text)))
+        return
+    if match := re.fullmatch(r"([^=]*\S)\s+per\s+run", text):
+        for each in part.part(*match.span(1)).split(","):
+            yield Statement(Kind.PER_RUN, each, each, "per", each, name_in(each))
+        return
+    relations = list(part.outside_brackets(_RELATION))
+    if not relations:
+        part.fail(f"a statement looks like {_EXAMPLES}.")
+    first, relation = relations[0], relations[0][0]
+    left, right = part.part(0, first.start()), part.part(first.end())
+    if relation.endswith(("->", "=>")):
+        yield Statement(Kind.REACTION, part, left, "<->" if relation[0] == "<" else relation[-2:], right)
+    elif relation in ("+=", "-="):
+        yield Statement(Kind.JUMP, part, left, relation, right, name_in(left))
+    elif relation in ("==", "!="):
+        part.fail(f"'{relation}' is a test, and no statement. Write {left} = {right}", first.start())
+    elif relation == "=":
+        yield _equality(part, left, right, sd_is_a_state)
+    elif relation != "~" and len(relations) == 2 and relations[1][0][0] == relation[0]:
+        middle = part.part(first.end(), relations[1].start())
+        yield _limit(part, middle, relation.translate({60: 62, 62: 60}), left)
+        yield _limit(part, middle, relation, part.part(relations[1].end()))
+    else:
+        yield _limit(part, left, relation, right)
+
+
+def _limit(part: Source, left: Source, relation: str, right: Source) -> Statement:
+    if not (match := re.fullmatch(rf"({NAME})\s*(\[.*\])?", str(left))):
+        left.fail(f"'{relation}' applies only to constants, as in k {relation} 1. For a value, write {left} = {right}")
+    return Statement(Kind.LIMIT, part, left, relation, right, name_in(left.part(*match.span(1))) + (match[2] or ""))
+
+
+def _equality(part: Source, left: Source, right: Source, sd_is_a_state: bool) -> Statement:
+    if match := _APPLIED.fullmatch(str(left)):
+        name = name_in(left.part(*match.span("name")))
+        argument = None if match["argument"] is None else left.part(*match.span("argument"))
+        if argument is None or str(argument) == "t":
+            return Statement(Kind.DIFFERENTIAL if "'" in name else Kind.FORMULA, part, left, "=", right, name)
+        if not ("'" in str(argument) or LEIBNIZ.search(str(left))):
+            kind = Kind.NOISE if name == "sd" and not sd_is_a_state else Kind.CONDITION
+            return Statement(kind, part, left, "=", right, name, argument)
+    if "'" not in str(part) and not LEIBNIZ.search(str(part)):
+        part.fail(f"the left side is neither a name nor a derivative. A statement looks like {_EXAMPLES}.")
+    return Statement(Kind.DIFFERENTIAL, part, left, "=", right)

@@ -1,0 +1,1 @@
+"""SBML models and PEtab problems. Only this folder needs the extra `sbml`."""
