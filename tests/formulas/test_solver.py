@@ -128,7 +128,7 @@ def test_time_may_run_backward_through_an_input_and_may_repeat():
 
 def test_a_pulse_in_a_formula_is_not_missed_and_its_time_has_a_gradient():
     assert Model("x' = 500*(sign(t - 5) - sign(t - 5.001))").solve([0], [0, 300])[-1, 0] == pytest.approx(1, rel=1e-9)
-    y = Model("x' = (1 + sign(t - lag))/2 - x", lag=2.0).solve([0], [0, 3], sensitive=True)[-1, 0]
+    y = Model("x' = (1 + sign(t**2 - lag**2))/2 - x", lag=2.0).solve([0], [0, 3], sensitive=True)[-1, 0]
     np.testing.assert_allclose(y[[0, 2]], [1 - np.exp(-1), -np.exp(-1)], rtol=1e-5)
 
 

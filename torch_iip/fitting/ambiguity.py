@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..formulas.meter import is_spent, metered
 from .descent import Descent, Foothold
 from .space import Space
 
@@ -38,17 +39,23 @@ class Ambiguity:
     swaps: list[tuple[tuple[int, int], np.ndarray]]
 
 
-def examine(descent: Descent, best: Foothold, space: Space) -> Ambiguity:
+def examine(descent: Descent, best: Foothold, space: Space, seconds: float) -> Ambiguity:
+    """Constants that the `seconds` of work leave no time to walk out along are judged by the quadratic."""
     descent, constants = replace(descent, rtol=1e-6, tolerance=0.05, max_steps=40), space.shooting.constants
     slopes = best.misfit.slopes
     inside = (best.unknowns > space.lower) & (best.unknowns < space.upper)
     values, vectors = np.linalg.eigh(slopes.T @ slopes * np.outer(inside, inside) + np.diag(~inside))
     covariance = vectors / np.maximum(values, 1e-16 * values.max(initial=0.0) + 1e-12) @ vectors.T
     suspects = [i for i in range(constants) if inside[i] and covariance[i, i] > _PLAINLY_DETERMINED**2]
-    witnesses = {i: far for i in suspects if (far := _far_witness(descent, space, best, i, covariance)) is not None}
-    determined = [i for i in range(constants) if inside[i] and i not in witnesses]
-    combinations = list(_combinations(best.unknowns, witnesses))
-    return Ambiguity(list(witnesses), combinations, list(_swaps(descent, space, best, determined)))
+    witnesses, open_ = {}, []
+    with metered(seconds):
+        for i in suspects:
+            if not is_spent() and (far := _far_witness(descent, space, best, i, covariance)) is not None:
+                witnesses[i] = far
+            open_ += [i] * bool(i in witnesses or (is_spent() and covariance[i, i] > 1))
+        determined = [i for i in range(constants) if inside[i] and i not in open_]
+        swaps = list(_swaps(descent, space, best, determined))
+    return Ambiguity(open_, list(_combinations(best.unknowns, witnesses)), swaps)
 
 
 def _far_witness(
@@ -111,7 +118,7 @@ def _swaps(
         swapped, ratio = best.unknowns.copy(), best.unknowns[i] / best.unknowns[j]
         swapped[[i, j]] = swapped[[j, i]]
         allowed = (space.lower <= swapped).all() and (swapped <= space.upper).all()
-        if not (allowed and ratio > 0 and 0.05 < abs(math.log(ratio)) < 8):
+        if is_spent() or not (allowed and ratio > 0 and 0.05 < abs(math.log(ratio)) < 8):
             continue
         chart = space.within_signs(swapped).holding(np.isin(np.arange(len(swapped)), [i, j]), swapped)
         end = replace(descent, max_steps=12)(swapped, chart)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..formulas.meter import is_spent
 from ..formulas.solver import SimulationError
 from .likelihood import Likelihood, Misfit
 from .shooting import Frozen, Shooting
@@ -68,14 +69,14 @@ class Descent:
     """How to go down.
 
     Attributes:
-        rtol, pull: as for `Shooting.shoot`.
+        rtol, pulls: as for `Shooting.shoot`.
         tolerance: it ends when steps gain less deviance than this, and less each time.
     """
 
     shooting: Shooting | Frozen = field(repr=False)
     likelihood: Likelihood
     rtol: float = 1e-5
-    pull: float = 0.0
+    pulls: np.ndarray | None = None
     tolerance: float = 0.01
     max_steps: int = 150
 
@@ -83,7 +84,7 @@ class Descent:
         """None where the model cannot be solved."""
         units = chart.units(unknowns)
         try:
-            misfit = self.likelihood(self.shooting.shoot(unknowns, units, self.rtol, self.pull))
+            misfit = self.likelihood(self.shooting.shoot(unknowns, units, self.rtol, self.pulls))
         except SimulationError:
             return None
         usable = misfit.deviance < math.inf and np.abs(misfit.slopes).max(initial=0.0) < 1e100
@@ -101,6 +102,8 @@ class Descent:
         for steps_left in range(self.max_steps, 0, -1):
             if point.model.prospect < 0.1 * self.tolerance:
                 break
+            if is_spent():
+                return point.foothold
             trial, step = slope.step_from(point, radius)
             promise, length = point.model.gain(step), math.sqrt(step @ step)
             if length == 0:

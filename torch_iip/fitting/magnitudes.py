@@ -73,7 +73,7 @@ class Balance:
 
     def _size_of_node(self, expr: Expr) -> np.ndarray:
         if expr.op == "number":
-            return self._known(expr.value or 1.0)
+            return self._known(expr.value if 0 < abs(expr.value) < 1e290 else 1.0)
         if expr.op in ("pick", "where", "min", "max", *COMPARISONS):
             if expr.op == "where":
                 self._size(expr.args[0])
@@ -131,6 +131,13 @@ def logarithms(system: System) -> set[str]:
     powers = (node for node in nodes if node.op == "exp" or (node.op == "pow" and node.args[0].op == "number"))
     linear = (part for node in powers for _, part in node.args[-1].summands() if len(part.names) == 1)
     return {part.names[0] for part in linear} & set(system.constant_names)
+
+
+def instants(system: System) -> np.ndarray:
+    """The indices of the constants that are the time of a switch or a jump. Outside the record one has no slope."""
+    times = (*system.moving_switches, *(time for jump in system.jumps for time in jump.times))
+    names = {name for time in times if time.op in ("name", "pick") for name in time.names}
+    return np.flatnonzero([name in names for name in system.constant_names])
 
 
 def frequencies(samples: Samples) -> dict[int, np.ndarray]:

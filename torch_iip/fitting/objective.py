@@ -239,7 +239,7 @@ class Objective:
         """The number of values, less the parameters and starting states that were fitted to them."""
         if self.system.rest:
             return self.samples.count - len(fit.free)
-        return len(fit.residuals) - len(fit.free) - len(self.grid.firsts) * fit.u.shape[1]
+        return int((self.samples.side == 0).sum()) - len(fit.free) - len(self.grid.firsts) * fit.u.shape[1]
 
     @cached_property
     def _unresolved(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..formulas.meter import is_spent
 from .descent import Anchor, Descent, Foothold
 from .exact import Exact
 from .flows import Flows
@@ -13,6 +14,7 @@ from .likelihood import Likelihood
 from .noise import PLAIN_PATTERN, Noise
 from .objective import Fit, Objective
 from .outliers import has_outliers
+from .pulls import Pulls
 from .slack import LOOSE, tight_slack, tighten
 from .solved import Solved, scaled
 from .space import Space
@@ -26,6 +28,7 @@ _WELL_DETERMINED = 100.0
 # A fit is a coincidence if the constants that achieve it fill this much less room, in -2 log of the volume.
 _COINCIDENCE = 6.0
 _REWEIGHTINGS = 8
+FINAL_RTOL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,9 @@ class Polish:
         watch_outliers: whether to turn to the robust loss if the residuals call for it.
     """
 
-    def __init__(self, space: Space, noises: Sequence[Noise], trust: np.ndarray, watch_outliers: bool) -> None:
+    def __init__(self, space: Space, noises: Sequence[Noise], trust: np.ndarray, watch_outliers: bool, rtol: float = FINAL_RTOL) -> None:
         self.space, self.shooting, self.samples = space, space.shooting, space.shooting.samples
-        self.noises, self.trust, self.watch_outliers = noises, trust, watch_outliers
+        self.noises, self.trust, self.watch_outliers, self.rtol = noises, trust, watch_outliers, rtol
 
     def exact(self, optimum: Optimum) -> Polished | None:
         """From an optimum with no slack."""
@@ -83,7 +86,7 @@ class Polish:
         """From an optimum with slack, by the smoother, which closes the slack without losing the data."""
         shooting, noise, free = self.shooting, self.noises[optimum.kind], np.arange(self.shooting.constants)
         units = self.space.within_signs(optimum.unknowns).units(optimum.unknowns)
-        shot = shooting.shoot(optimum.unknowns, units, Descent.rtol, LOOSE_PULL)
+        shot = shooting.shoot(optimum.unknowns, units, Descent.rtol, Pulls(self.space).at(optimum.unknowns, LOOSE_PULL))
         # What a pull leaves unexplained overstates the noise, and so does the roughness of a coarse record.
         sigma = np.minimum(Likelihood(shooting, noise, self.trust)(shot).sigma, noise.sigma)
         noise = scaled(self.samples, noise, sigma, shot.u)
@@ -96,14 +99,14 @@ class Polish:
         return Polished(Exact(objective, fit)) if _is_closed(objective, fit) else None
 
     def _descent(self, noise: Noise, trust: np.ndarray) -> Descent:
-        return Descent(self.shooting, Likelihood(self.shooting, noise, trust), rtol=1e-8, tolerance=1e-6)
+        return Descent(self.shooting, Likelihood(self.shooting, noise, trust), self.rtol, tolerance=100 * self.rtol)
 
     def _settled(self, descent: Descent, unknowns: np.ndarray) -> Foothold | None:
         """At the optimum in all that the data determine. What they do not is kept from running off for a trifle."""
         end = None
         for _ in range(10):
             last, end = end, descent(unknowns, self.space.within_signs(unknowns), Anchor(unknowns, 10.0))
-            if end is None or (last is not None and last.deviance - end.deviance < 0.1 * _TRIFLE):
+            if end is None or is_spent() or (last is not None and last.deviance - end.deviance < 0.1 * _TRIFLE):
                 return end or last
             unknowns = end.unknowns
         return end
@@ -117,7 +120,7 @@ class Polish:
     def _tidied(self, descent: Descent, best: Foothold) -> Foothold:
         """Among unknowns that fit as well, those nearest to their likely sizes, or to the user's starting values."""
         space, slopes = self.space, best.misfit.slopes
-        if np.linalg.eigvalsh(slopes.T @ slopes).min(initial=math.inf) > _WELL_DETERMINED:
+        if is_spent() or np.linalg.eigvalsh(slopes.T @ slopes).min(initial=math.inf) > _WELL_DETERMINED:
             return best
         chart, rough = space.within_signs(best.unknowns), replace(descent, rtol=1e-6, tolerance=1e-3)
         likely = np.where(space.centre * best.unknowns > 0, space.centre, np.copysign(space.size, best.unknowns))
@@ -128,9 +131,21 @@ class Polish:
             if near is None or np.abs(chart.place(near.unknowns) - chart.place(best.unknowns)).max() < math.log(2):
                 break
             near = self._held_near(descent, near)
-            if near and near.deviance <= min(best.deviance + _allowance(best, near), never_above):
+            if near and near.deviance <= min(best.deviance + self._allowance(best, near), never_above):
                 return replace(near, converged=near.converged or best.converged)
         return best
+
+    def _allowance(self, best: Foothold, tidier: Foothold) -> float:
+        """The deviance that tidying may cost: a trifle, unless the best fit needs a coincidence.
+
+        Two huge rates that cancel but for a thousandth can follow a little of the noise. The evidence, by Laplace's
+        approximation in the logarithms, charges for how exactly they must cancel. Whoever bounds every
+        unknown on both sides has already said what is plausible.
+        """
+        if np.isfinite(self.space.upper - self.space.lower).all():
+            return _TRIFLE
+        room = [np.log1p(np.linalg.svd(end.misfit.slopes, compute_uv=False) ** 2).sum() for end in (best, tidier)]
+        return float(room[0] - room[1]) if room[0] - room[1] > _COINCIDENCE else _TRIFLE
 
     def _as_exact(self, descent: Descent, end: Foothold, noise: Noise) -> Solved:
         return Solved.of_shot(self.space, end, noise, descent.rtol)
@@ -141,11 +156,3 @@ def _is_closed(objective: Objective, fit: Fit) -> bool:
     return bool(np.square(fit.steps.defect * objective.link_weight).sum() < 0.01 * fit.squares < math.inf)
 
 
-def _allowance(best: Foothold, tidier: Foothold) -> float:
-    """The deviance that tidying may cost: a trifle, unless the best fit needs a coincidence.
-
-    Two huge rates that cancel but for a thousandth can follow a little of the noise. The evidence, by Laplace's
-    approximation in the logarithms, charges for how exactly they must cancel.
-    """
-    room = [np.log1p(np.linalg.svd(end.misfit.slopes, compute_uv=False) ** 2).sum() for end in (best, tidier)]
-    return float(room[0] - room[1]) if room[0] - room[1] > _COINCIDENCE else _TRIFLE

@@ -67,7 +67,7 @@ class Samples:
             value, and its row in the observations (-1 for a condition).
         side: (n,) -1 or +1 where the value is only a limit, below or above which the truth lies.
         measured: (n,) False for the conditions.
-        counts: (V,) how many values each output has.
+        counts: (V,) how many values each output has that are more than a limit.
         series: for each output and run, its distinct times and values.
         source: (U,) the output that measures each state directly, or -1 for a hidden state.
     """
@@ -101,7 +101,7 @@ class Samples:
         order = np.lexsort((row, knot))
         self.knot, self.gauge, self.value, self.row, self.side = (x[order] for x in (knot, gauge, value, row, side))
         self.measured = self.row >= 0
-        self.counts = np.bincount(self.gauge[self.measured], minlength=len(outputs))
+        self.counts = np.bincount(self.gauge[self.measured & (self.side == 0)], minlength=len(outputs)).clip(1)
         self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
         self.source = np.array(system.sources)
 

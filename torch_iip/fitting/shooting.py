@@ -20,7 +20,6 @@ from .samples import Samples, swings
 # A start that needs more steps than this, and so many more for each knot, is not worth following.
 _BUDGET, _BUDGET_A_KNOT = 2_000, 10
 # A finer tolerance than this is asked only of the winner, which gets many more.
-_FINE = 1e-7
 _ROUGH = 1e-5
 # Shares of the gap between two samples that no whole number of cycles brings into step.
 _BETWEEN = np.array([0.0, 0.2361, 0.4142, 0.7321])
@@ -34,7 +33,7 @@ class Frozen:
     gauges: Gauges
     u: np.ndarray
 
-    def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pull: float = 0.0) -> Shot:
+    def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pulls: np.ndarray | None = None) -> Shot:
         runs = np.split(self.u[..., None], np.flatnonzero(self.gauges.samples.gaps == 0)[1:])
         return self.gauges.read([(np.ascontiguousarray(y), np.zeros(1, np.int64)) for y in runs], unknowns, units)
 
@@ -78,16 +77,12 @@ class Shooting:
         """From the constants and the first states (runs, U)."""
         return np.concatenate([p, first[self.open]])
 
-    def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pull: float = 0.0) -> Shot:
-        """With slopes per `units` (P,) of the unknowns.
-
-        With a `pull`, the constraint has slack: after each sample, a measured state is moved toward its datum, by
-        as much as would close a gap `pull` times in the data's own time scale. That keeps an oscillation in step.
+    def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pulls: np.ndarray | None = None) -> Shot:
+        """With slopes per `units` (P,) of the unknowns. With `pulls` (K, U, 2), the constraint has slack.
 
         Raises:
             SimulationError: if a run cannot be solved.
         """
-        pulls = np.stack([-np.expm1(-pull * self._waits), self._data], -1) if pull else None
         return self.gauges.read(self.solutions(unknowns, units, rtol, pulls=pulls), unknowns, units)
 
     def frozen(self, unknowns: np.ndarray, rtol: float) -> Frozen:
@@ -109,7 +104,7 @@ class Shooting:
             firsts, self._opener, 0 * self._opener, self._first_inputs, _NO_STATES, p, p if seeds is None else seeds,
             columns, columns,
         )  # fmt: skip
-        patience = 1 if rtol > _FINE else 30
+        patience = 1 if rtol >= _ROUGH else 30
         accuracy = Accuracy(rtol, self._floor, 1e3, patience * _BUDGET, 1e12, patience * _BUDGET_A_KNOT)
         solutions, steady = [], dict[tuple, np.ndarray]()
         for (course, open_, targets), first, knots, forcing in zip(
@@ -158,20 +153,3 @@ class Shooting:
         shares = [column[column > 0].min() / column.max() for column in columns if column.any()]
         return float(np.clip(min(shares, default=1.0), 1e-12, 1e-3))
 
-    @cached_property
-    def _data(self) -> np.ndarray:
-        """(K, U) the datum of each measured state, and zero where it has none."""
-        data, samples = np.zeros((len(self.samples.knots), len(self.size))), self.samples
-        for state, output in enumerate(samples.source):
-            data[samples.knot[samples.gauge == output], state] = samples.column(output)
-        # Noise must not drag an amount below zero, where its kinetics may be unstable.
-        return np.where(samples.signed, data, np.maximum(data, 0))
-
-    @cached_property
-    def _waits(self) -> np.ndarray:
-        """(K, U) the time that each datum stands for, in the data's time scale; zero where there is none."""
-        waits, samples = np.zeros_like(self._data), self.samples
-        for state, output in enumerate(samples.source):
-            if len(knots := np.unique(samples.knot[(samples.gauge == output) & (samples.side == 0)])):
-                waits[knots, state] = samples.pace[knots] * len(waits) / len(knots) / samples.time_scale
-        return waits

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .descent import Chart
-from .magnitudes import Balance, exponents, frequencies, logarithms
+from .magnitudes import Balance, exponents, frequencies, instants, logarithms
 from .samples import Samples
 from .shooting import Shooting
 
@@ -15,6 +15,16 @@ _RANGE = 1e15
 # The standard deviations, in decades, with which starts take turns to scatter about the likely sizes.
 _SCATTERS = (0.5, 1.0, 1.0, 2.0)
 _EXPONENT_SCATTER = 0.3
+# The share of the starts that take no hint but the bounds, for unknowns that have two.
+_IN_BOX = 0.4
+
+
+def _in_box(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Evenly in the logarithm, or else in the value. Bounds are generous, so some starts keep to their middle."""
+    share = 0.5 + rng.choice((0.3, 0.6, 1.0)) * (rng.random(len(lower)) - 0.5)
+    positive = lower > 0
+    ratio = np.divide(upper, lower, out=np.ones(len(lower)), where=positive)
+    return np.where(positive, lower * ratio**share, lower + share * (upper - lower))
 
 
 class Space:
@@ -47,7 +57,8 @@ class Space:
         self.presumed_positive = flags([c.lower == -np.inf and c.upper > 0 and (c.start or 0) >= 0 for c in constants])
         self._is_constant = flags([True] * len(constants))
         self._is_exponent = flags([c.name in exponents(system) for c in constants])
-        self._frequencies = frequencies(samples)
+        self._likely_values = frequencies(samples)
+        self._likely_values |= dict.fromkeys(instants(system).tolist(), (samples.knots - samples.gaps / 2)[samples.lasts])
         # A state that swings through zero has no sign to keep, and nor has a hidden one beside it.
         self._swings = flags([c.name in logarithms(system) for c in constants], samples.signed)
         self.presumed_positive &= ~self._swings
@@ -83,8 +94,8 @@ class Space:
         sizes, size = self._balance.sizes(rng), self.size.copy()
         size[: self.shooting.constants] = [sizes[name] for name in self.shooting.system.constant_names]
         unknowns = np.where(trusts_user & (np.abs(self.given) > 0), self.given, size) * factors
-        for index, peaks in self._frequencies.items():
-            unknowns[index] = rng.choice(peaks) if rng.random() < 0.7 else unknowns[index]
+        for index, values in self._likely_values.items():
+            unknowns[index] = rng.choice(values) if rng.random() < 0.7 else unknowns[index]
         swing = np.where(self._is_constant, 4.0, 0.5 * self.size) * rng.standard_normal(count)
         unknowns = np.where(self._swings, swing + trusts_user * np.nan_to_num(self.given), unknowns)
         # A datum that is lost in the noise says little of a state that grows from almost nothing.
@@ -93,7 +104,11 @@ class Space:
         unknowns = np.where(self._measured_near_zero, 0.01 * unknowns, unknowns)
         flipped = signs & np.isnan(self._seen) & (rng.random(count) < max(0.25, 1 / max(count, 1)))
         flipped |= (self._is_exponent | ((self.lower < 0) & (self.lower > -np.inf))) & (rng.random(count) < 0.25)
-        return self._within_bounds(np.where(flipped & ~self._swings, -unknowns, unknowns), rng)
+        unknowns = np.where(flipped & ~self._swings, -unknowns, unknowns)
+        boxed = np.isfinite(self.upper - self.lower)
+        if boxed.any() and rng.random() < _IN_BOX:
+            unknowns[boxed] = _in_box(self.lower[boxed], self.upper[boxed], rng)
+        return self._within_bounds(unknowns, rng)
 
     def _within_bounds(self, unknowns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What is out of bounds is mirrored, or else drawn again among the six decades next to the bound it broke."""

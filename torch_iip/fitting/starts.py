@@ -5,14 +5,15 @@ the same result, and a killed search resumes from its last round.
 """
 
 import math
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
+from ..formulas.meter import metered
 from ..formulas.solver import SimulationError
 from ..homotopy.journal import Entry
 from ..homotopy.path import Stage
@@ -20,11 +21,16 @@ from .descent import Anchor, Descent, Foothold
 from .likelihood import Likelihood
 from .noise import Noise
 from .outliers import spikes
+from .pulls import Pulls
 from .samples import Samples
 from .space import Space
 from .tally import SAME, Optimum, Tally, from_arrays, to_arrays
 
 _ROUND = 16
+# The work that all starts together may take, in nominal seconds of one core.
+_SECONDS = 600.0
+# Past so many of those, the time that processes take to start is well spent.
+_WORTH_PROCESSES = 8.0
 _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
 _PARENTS, _BRED = 6, 0.5
@@ -42,6 +48,14 @@ _PULLED_STEPS = 60
 _BEGINNINGS = (0.15, 0.3, 0.6)
 # So many of an excerpt's optima, with slack and without, are followed on the whole record.
 _CARRIED = 3
+
+
+Job = Callable[[], list[Optimum]]
+
+
+def _within(job: Job, seconds: float) -> tuple[list[Optimum], float]:
+    with metered(seconds) as meter:
+        return job(), meter.seconds
 
 
 class Starts:
@@ -68,6 +82,7 @@ class Starts:
         self.space, self.n_jobs, self.remember = Space(samples), n_jobs, remember
         self.shooting, centre = self.space.shooting, self.space.centre
         self.seeds = [*(np.concatenate([p, centre[len(p) :]]) for p in seeds), centre]
+        self.pulls = Pulls(self.space)
         # No start knows the noise yet, so the robust loss has to wait. Until then, spikes are left out.
         self.trust = 1.0 - spikes(samples, noises[0]) * noises[0].robust
         # On many data, a tenth of a percent of the variance is lost in the error of a rough solution.
@@ -84,12 +99,13 @@ class Starts:
         """Yield a stage after each round, until more starts are unlikely to do better."""
         tally = Tally(self._same)
         while not self._is_settled(tally, effort):
-            numbers = range(tally.tried, tally.tried + (max(_ROUND, tally.tried // 4) if self.shooting.count else 1))
+            left = effort * _SECONDS - tally.seconds
+            numbers = range(tally.tried, tally.tried + self._round_size(tally, left))
             exact, loose = tally.only(loose=False), tally.only(loose=True)
             rivals = exact.score + _OUT_OF_REACH, loose.score + _OUT_OF_REACH
             parents = (loose if self.needs_slack(tally) else exact).distinct(_PARENTS)
-            jobs = (delayed(self._from_scratch)(number, parents, *rivals) for number in numbers)
-            tally = tally.after(numbers.stop, self._round(jobs))
+            jobs = [partial(self._from_scratch, number, parents, *rivals) for number in numbers]
+            tally = tally.after(numbers.stop, *self._round(jobs, max(left / 4, min(left / 2, 60 * effort)), tally.seconds))
             judged = self._judged(tally)
             noise = self.descents[judged.optima[0].kind if judged.optima else 0].likelihood.noise
             yield Stage("written", noise.kind, 0.0, 0, judged.score, tally.tried, len(judged.reached()))
@@ -104,16 +120,16 @@ class Starts:
             for optimum in part.distinct(_CARRIED)
             if optimum.score < part.score + _OUT_OF_REACH
         ]
-        jobs = [delayed(self._follow)(i, o.unknowns, o.kind, _PULLS[1:] * o.loose) for i, (o, _) in enumerate(leaders)]
-        jobs += [delayed(self._follow)(len(jobs), self.space.centre, 0, ())] * bool(np.isfinite(self.space.given).any())
+        jobs = [partial(self._follow, i, o.unknowns, o.kind, _PULLS[1:] * o.loose) for i, (o, _) in enumerate(leaders)]
+        jobs += [partial(self._follow, len(jobs), self.space.centre, 0, ())] * bool(np.isfinite(self.space.given).any())
         starts = [*(starts for _, starts in leaders), {len(self.seeds) - 1}]
-        found = (replace(optimum, start=start) for optimum in self._round(jobs) for start in starts[optimum.start])
+        found = (replace(optimum, start=start) for optimum in self._round(jobs, _SECONDS / 4)[0] for start in starts[optimum.start])
         return Tally(self._same).after(tally.tried, found)
 
     def needs_slack(self, tally: Tally) -> bool:
         """Whether slack lets the model follow the data with a clearly smaller variance than any exact solution has."""
         gain = tally.only(loose=False).score - tally.only(loose=True).score
-        return self.shooting.samples.is_plain and gain > 0.2 * len(self._in_columns)
+        return self.shooting.samples.is_plain and not self.pulls.held.any() and gain > 0.2 * len(self._in_columns)
 
     def _slack_helps(self, tally: Tally) -> bool:
         """A longer record may need the slack that its excerpt could do without."""
@@ -129,19 +145,41 @@ class Starts:
         constants, judged = self.shooting.constants, self._judged(tally)
         if tally.tried >= (effort * (100 + 40 * constants) if self.shooting.count else 1):
             return True
+        if tally.seconds > 0.9 * effort * _SECONDS:
+            return True
         if len(reached := judged.reached()) < _AGREEING:
             return False
         best = judged.optima[0]
         suspect = best.negative or best.aliased or best.pattern > _SUSPECT_PATTERN
         return tally.tried - reached[0] >= effort * (4 + 2 * constants) * (4 if suspect else 1)
 
-    def _round(self, jobs: Iterable[Any]) -> list[Optimum]:
-        def compute() -> Entry:
-            # The solver frees the interpreter's lock, so threads will do, and unlike processes they start at once.
-            workers = Parallel(self.n_jobs or get_active_backend()[1] or -1, prefer="threads", max_nbytes=None)
-            return to_arrays([optimum for optima in workers(jobs) for optimum in optima])
+    @cached_property
+    def shot_seconds(self) -> float:
+        """What one step of a descent costs, at the likeliest start."""
+        with metered() as meter, np.errstate(all="ignore"):
+            self.descents[0].foothold(self.space.centre, self.space.within_signs(self.space.centre))
+        return meter.seconds
 
-        return from_arrays(self.remember(compute))
+    def _round_size(self, tally: Tally, seconds_left: float) -> int:
+        if not self.shooting.count:
+            return 1
+        each = tally.seconds / tally.tried if tally.tried else 100 * self.shot_seconds
+        affordable = int(seconds_left / max(each, 1e-9) / 4) * 2
+        return max(min(max(_ROUND, tally.tried // 4), affordable), 2)
+
+    def _round(self, jobs: Sequence[Job], seconds_each: float, so_far: float = 0.0) -> tuple[list[Optimum], float]:
+        """The optima, and the work that they took."""
+
+        def compute() -> Entry:
+            # The solver frees the interpreter's lock, so threads will do where it has most of the work.
+            prefer = "processes" if so_far > _WORTH_PROCESSES and self.shot_seconds < 0.05 else "threads"
+            workers = Parallel(self.n_jobs or get_active_backend()[1] or -1, prefer=prefer, max_nbytes=None)
+            done = workers(delayed(_within)(job, seconds_each) for job in jobs)
+            seconds = np.array(sum(seconds for _, seconds in done))
+            return to_arrays([optimum for optima, _ in done for optimum in optima]) | {"seconds": seconds}
+
+        entry = self.remember(compute)
+        return from_arrays(entry), float(entry["seconds"])
 
     @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
     def _from_scratch(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
@@ -151,7 +189,7 @@ class Starts:
         pulls: tuple[float, ...] = ()
         # Later rounds mean that plain starts have not sufficed.
         later, is_drawn = number >= _ROUND, number >= len(self.seeds)
-        can_pull = (samples.source >= 0).any() and samples.time_scale > samples.step
+        can_pull = self.pulls.is_possible and samples.time_scale > samples.step
         if is_drawn and can_pull and rng.random() < (0.75 if samples.swings > 3 else 0.5 if later else 0.15):
             pulls = (*self._firm_pulls() * (later and rng.random() < 0.5), *_PULLS)
         elif is_drawn and later and rng.random() < 0.5:
@@ -188,15 +226,16 @@ class Starts:
     ) -> list[Optimum]:
         """Down under each of the `pulls`, then with the constraint exact, under each kind of noise, and past zero."""
         space, optima = self.space, []
-        unknowns = self._gauged(unknowns, kind)
+        unknowns = self.pulls.within_reach(unknowns, number) if pulls else self._gauged(unknowns, kind)
         for pull in pulls:
-            compared, descent = pull == LOOSE_PULL, replace(self.descents[kind], pull=pull, max_steps=_PULLED_STEPS)
+            compared, descent = pull == LOOSE_PULL, replace(self.descents[kind], pulls=self.pulls.at(unknowns, pull), max_steps=_PULLED_STEPS)
             descent = descent if compared else replace(descent, tolerance=10 * self._same)
-            end = descent(unknowns, space.within_signs(unknowns), rival=loose_rival if compared else math.inf)
+            end = descent(unknowns, space.within_signs(unknowns).holding(self.pulls.held, unknowns), rival=loose_rival if compared else math.inf)
             if end is None:
                 break
             if compared:
-                end = self._released(descent, end, np.zeros_like(space.presumed_positive), loose_rival)
+                if not self.pulls.held.any():
+                    end = self._released(descent, end, np.zeros_like(space.presumed_positive), loose_rival)
                 optima.append(self._optimum(end, number, kind, loose=True))
                 if end.deviance > max(loose_rival, rival):  # without its slack it would only be worse
                     return optima

@@ -45,14 +45,19 @@ class Optimum:
 
 @dataclass(frozen=True)
 class Tally:
-    """The optima that so many starts have found, best first. Scores within `same` count as one value."""
+    """The optima that so many starts have found in so many nominal seconds, best first.
+
+    Scores within `same` count as one value.
+    """
 
     same: float
     tried: int = 0
     optima: tuple[Optimum, ...] = ()
+    seconds: float = 0.0
 
-    def after(self, tried: int, found: Iterable[Optimum]) -> "Tally":
-        return Tally(self.same, tried, tuple(sorted((*self.optima, *found), key=lambda optimum: optimum.score)))
+    def after(self, tried: int, found: Iterable[Optimum], seconds: float = 0.0) -> "Tally":
+        optima = sorted((*self.optima, *found), key=lambda optimum: optimum.score)
+        return Tally(self.same, tried, tuple(optima), self.seconds + seconds)
 
     def only(self, loose: bool) -> "Tally":
         return replace(self, optima=tuple(optimum for optimum in self.optima if optimum.loose == loose))

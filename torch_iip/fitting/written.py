@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import NumericalError
+from ..formulas.meter import metered
 from ..formulas.solver import SimulationError
 from ..homotopy.loop import Task
 from ..homotopy.path import Stage
@@ -18,13 +19,16 @@ from .excerpt import excerpt
 from .flows import Flows
 from .noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
 from .objective import Objective
-from .polish import Polish
+from .polish import FINAL_RTOL, Polish
 from .samples import Samples
 from .slack import slack_price, tight_slack
 from .space import Space
 from .starts import Starts
 from .tally import Tally
 from .variances import most_likely
+
+# In nominal seconds: the work that polishing may take after a short search, and a step so dear that it gets a coarser tolerance.
+_FINISHING, _DEAR = 8.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -71,23 +75,26 @@ def fit_written(
     tally = yield from scouts.search(effort)
     with np.errstate(all="ignore"):
         tally = tally if scouts is starts else starts.carried_over(tally)
-        return _conclusion(starts, Polish(starts.space, noises, starts.trust, watch_outliers), tally)
+        rtol = FINAL_RTOL if starts.shot_seconds < _DEAR else 1e-6
+        polish = Polish(starts.space, noises, starts.trust, watch_outliers, rtol)
+        return _conclusion(starts, polish, tally, max(effort * _FINISHING, 0.1 * tally.seconds))
 
 
-def _conclusion(starts: Starts, polish: Polish, tally: Tally) -> Written:
+def _conclusion(starts: Starts, polish: Polish, tally: Tally, seconds: float) -> Written:
     judged, loose = tally.only(loose=False), tally.only(loose=True)
     final = polish.tightened(loose.optima[0]) if starts.needs_slack(tally) else None
     if final is None or judged.score < 2 * final.exact.neg_log_likelihood + 2 * RIVAL_MARGIN + judged.same:
-        shot = next(filter(None, map(polish.exact, judged.distinct(3))), None)
+        with metered(seconds):
+            shot = next(filter(None, map(polish.exact, judged.distinct(3))), None)
         final, judged = (shot, judged) if shot else (final, loose)
     else:
         judged = loose
     if final is None:
         raise NumericalError(_failure(starts.space, tally))
-    best, ambiguity = judged.optima[0], final.shot and examine(*final.shot, starts.space)
+    best, ambiguity = judged.optima[0], final.shot and examine(*final.shot, starts.space, seconds / 2)
     if ambiguity and (twin := _preferred_twin(ambiguity, starts.space)) is not None:
         final = polish.exact(replace(best, unknowns=twin)) or final
-        ambiguity = final.shot and examine(*final.shot, starts.space)
+        ambiguity = final.shot and examine(*final.shot, starts.space, seconds / 2)
     exact = final.exact
     others = (
         optimum.deviance

@@ -1,26 +1,28 @@
 """A count of the work done, so that a search can limit its effort and still repeat exactly, as no clock would let it."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 # About so many operations make a second on one core.
-SECOND = 2e8
+_SECOND = 2e8
 
 
 @dataclass
 class Meter:
-    operations: float = 0.0
+    limit: float
+    seconds: float = 0.0
 
 
 _CURRENT: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
 @contextmanager
-def metered() -> Iterator[Meter]:
-    """Counts what this thread is charged inside the block."""
-    token = _CURRENT.set(meter := Meter())
+def metered(limit: float = math.inf) -> Iterator[Meter]:
+    """Counts what this thread is charged inside the block, in nominal seconds."""
+    token = _CURRENT.set(meter := Meter(limit))
     try:
         yield meter
     finally:
@@ -29,4 +31,10 @@ def metered() -> Iterator[Meter]:
 
 def charge(operations: float) -> None:
     if meter := _CURRENT.get():
-        meter.operations += operations
+        meter.seconds += operations / _SECOND
+
+
+def is_spent() -> bool:
+    """Whether the block has reached its limit, and should wind up with what it has."""
+    meter = _CURRENT.get()
+    return meter is not None and meter.seconds > meter.limit

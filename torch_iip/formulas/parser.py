@@ -134,6 +134,15 @@ def _in_python(text: str, leibniz: bool) -> tuple[str, list[int]]:
     return "".join(piece for piece, _ in pieces), [*(at for piece, at in pieces for _ in piece), len(text)]
 
 
+def _summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
+    """The parts of a sum, each after whether it is added. Python nests them, and a long sum is no deep formula."""
+    later = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        later.append((isinstance(node.op, ast.Add), node.right))
+        node = node.left
+    return [(True, node), *reversed(later)]
+
+
 class _Reader:
     def __init__(self, source: Source, names: Collection[str] | None, leibniz: bool) -> None:
         self.source, self.names = source, names
@@ -191,6 +200,8 @@ class _Reader:
                 return convert(operand)
             case ast.UnaryOp(ast.Not(), operand):
                 return ONE - truth(convert(operand))
+            case ast.BinOp() if len(summands := _summands(node)) > MAX_DEPTH / 2:
+                return balanced("add", [convert(part) if added else -convert(part) for added, part in summands])
             case ast.BinOp(left, op, right) if type(op) in _OPERATOR_NAMES:
                 return apply(_OPERATOR_NAMES[type(op)], convert(left), convert(right))
             case ast.Compare(left, ops, rest) if all(type(op) in _OPERATOR_NAMES for op in ops):

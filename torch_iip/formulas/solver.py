@@ -80,7 +80,8 @@ _ERRORS = {march.SPENT: BudgetError, march.BLOWN_UP: BlowUpError, march.UNDEFINE
 class Solver:
     """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`.
 
-    Those that are `held` are constants too, but have no sensitivities. Their values follow those of the others.
+    Those that are `held` are constants too, but have no sensitivities. Their values follow those of the others. A step
+    ends at each switching time, but what the sensitivities gain where a constant moves that time is for the caller.
     """
 
     rates: Sequence[Expr]

@@ -9,32 +9,35 @@ TIME = "t"
 
 def switching_times(formulas: Sequence[Expr], fixed: Collection[str]) -> list[Expr]:
     """The times of those switches that hang on a straight line in time, whose other names are all `fixed`."""
-    times = []
     timed = (node for formula in formulas if TIME in formula.names for node in formula.walk())
-    for level in dict.fromkeys(filter(None, map(_level, timed))):
-        if set(level.names).difference(fixed) == {TIME}:
-            slope = gradient(level).get(TIME, ZERO)
-            if slope != ZERO and TIME not in slope.names:
-                times.append(-substitute(level, {TIME: ZERO}) / slope)
-    return times
+    levels = dict.fromkeys(filter(None, map(_level, timed)))
+    return list(dict.fromkeys(filter(None, (_root(level, fixed) for level in levels))))
 
 
-def softened(expr: Expr, widths: Mapping[str, Expr], unknowns: set[str]) -> Expr:
+def softened(expr: Expr, widths: Mapping[str, Expr], unknowns: set[str], fixed: Collection[str] = ()) -> Expr:
     """`expr` with each jump that the `unknowns` can move spread over a layer, of these `widths` in each variable.
 
-    Then a state can slide along the switch, as under dry friction, and the sensitivities feel its position.
+    Then a state can slide along the switch, as under dry friction, and the sensitivities feel its position. A switch
+    that is among the `switching_times` for the names `fixed` stays sharp.
     """
     if not expr.args or expr.op == "external" or unknowns.isdisjoint(expr.names):
         return expr
-    args = [softened(arg, widths, unknowns) for arg in expr.args]
+    args = [softened(arg, widths, unknowns, fixed) for arg in expr.args]
     if expr.op == "where" and args[0] != expr.args[0]:
         return total([apply("gate", *branch) for branch in branches(Expr("where", tuple(args)))])
     if expr.op in ("sign", "step", "lt", "le", "gt", "ge") and (level := _level(Expr(expr.op, tuple(args)))):
         layer = [apply("abs", slope) * widths[name] for name, slope in gradient(level).items() if name in widths]
-        if layer:
+        if layer and not _root(level, fixed):
             sign = apply("tanh", level / (total(layer) + 1e-300))
             return sign if expr.op == "sign" else (ONE + sign) * 0.5
     return expr if tuple(args) == expr.args else expr.rebuilt(args)
+
+
+def _root(level: Expr, fixed: Collection[str]) -> Expr | None:
+    if set(level.names).difference(fixed) != {TIME}:
+        return None
+    slope = gradient(level).get(TIME, ZERO)
+    return None if slope == ZERO or TIME in slope.names else -substitute(level, {TIME: ZERO}) / slope
 
 
 def _level(node: Expr) -> Expr | None:

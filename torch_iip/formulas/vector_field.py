@@ -56,7 +56,7 @@ def vector_field(
 
     switches = section([(time,) for time in switching_times(rates, {*constants, *held})], 1)
     layers = {name: symbol(width) for name, width in widths.items()}
-    rates = [softened(rate, layers, {*states, *constants}) for rate in rates]
+    rates = [softened(rate, layers, {*states, *constants}, fixed) for rate in rates]
     values = section([(rate,) for rate in rates], 1)
     first = [(h, *slope) for h, rate in enumerate(rates) for slope in slopes(rate, moving)]
     by_moving, unknowns = section(first, 3), (*states, *constants) * sensitive

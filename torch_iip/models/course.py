@@ -117,21 +117,21 @@ class Course:
         restarts: np.ndarray | None = None,
     ) -> np.ndarray:
         """The states and their sensitivities (..., T, U, W) from `start` (..., U, W) as it is."""
-        if start.ndim > 2 and (self.system.jumps or t[-1] >= self.system.settles):
+        switches = units is not None and bool(self.system.moving_switches)
+        is_broken = self.system.jumps or switches or t[-1] >= self.system.settles
+        if is_broken and start.ndim > 2:
             return np.array([self.solve(p, y, t, size, accuracy, forcing, units, pulls, restarts) for y in start])
         values, seeds, columns = self._own(self.run, p, units, start.shape[-1])
         stretch = partial(
             self.engine.solver.solve, values, size=size, accuracy=accuracy, forcing=forcing, seeds=seeds,
             restarts=restarts, columns=columns,
         )  # fmt: skip
-        if not self.system.jumps and t[-1] < self.system.settles:
+        if not is_broken:
             return stretch(start, t, pulls=pulls)
         timed = t[t < self.system.settles] if t[0] < self.system.settles else t[:1]
-        events = [e for e in self.engine.jumps.events(p, forcing) if t.min() <= e.time < t.max()]
+        events = [e for e in self.engine.jumps.events(p, forcing, switches) if t.min() <= e.time < t.max()]
         if events and t[-1] < t[0]:
-            raise InputError(
-                f"The model jumps at t = {events[0].time:g}, so it cannot run backward. Give rising times."
-            )
+            raise InputError(f"The model jumps at t = {events[0].time:g}, so it cannot run backward. Give rising times.")
         if t[-1] < t[0]:
             return stretch(start, t, pulls=pulls)
 
@@ -212,17 +212,21 @@ class Course:
 
     def _jumped(self, event: Event, y: np.ndarray, p: np.ndarray, units: np.ndarray | None) -> np.ndarray:
         seeds, columns = (None, None) if units is None else self._directions(units, y.shape[1])
-        jumped = partial(self.engine.jumps.applied, event.index, givens=event.givens[None], p=p)
-        if event.delay is None or seeds is None or columns is None:
-            return jumped(y[None], seeds=seeds, columns=columns)[0]
-        # If the jump comes later, the state first follows its old rate for longer, and then its new one for less.
-        delay = np.bincount(columns[:-1], event.delay * seeds[:-1], y.shape[1])
-        y = jumped((y + np.outer(self._rate(event, y, p), delay))[None], seeds=seeds, columns=columns)[0]
-        return y - np.outer(self._rate(event, y, p), delay)
 
-    def _rate(self, event: Event, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+        def jumped(y: np.ndarray) -> np.ndarray:
+            return y if event.index < 0 else self.engine.jumps.applied(event.index, y[None], event.givens[None], p, seeds, columns)[0]
+
+        if event.delay is None or seeds is None or columns is None:
+            return jumped(y)
+        # If the event comes later, the state first follows its old rate for longer, and then its new one for less.
+        delay = np.bincount(columns[:-1], event.delay * seeds[:-1], y.shape[1])
+        y = jumped(y + np.outer(self._rate(event, -1, y, p), delay))
+        return y - np.outer(self._rate(event, 1, y, p), delay)
+
+    def _rate(self, event: Event, side: int, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+        t = np.array([event.time + side * (64 * np.spacing(abs(event.time)) + 1e-290)])
         system, inputs = self.system, event.givens[None, 2 : 2 + len(self.system.inputs)]
-        return system.rates(system.points(event.givens[:1], y.T[:1], inputs, p, self.run), system.weights(p))[0]
+        return system.rates(system.points(t, y.T[:1], inputs, p, self.run), system.weights(p))[0]
 
 
 def _settled(

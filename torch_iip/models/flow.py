@@ -47,6 +47,8 @@ def flow(
     if not (steps > 4 * torch.finfo(t.dtype).eps * np.abs(times[1:])).all() or not math.isfinite(times[0]):
         return None
     wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (u0, *parameters))
+    if system.moving_switches and times[-1] < times[0]:
+        return None
     used = np.arange(len(p)) if wanted else system.used(p)
     if states * (states + len(used)) > _MOST_SENSITIVITIES or (course := course_of(system, used, forcing)) is None:
         return None

@@ -13,7 +13,7 @@ _NO_STATES = np.zeros((1, 0, 1))
 
 
 class Event(NamedTuple):
-    """One of `system.leaps` at one time.
+    """One of `system.leaps` at one time, or with the index -1 a switch in the rates that a constant moves.
 
     Attributes:
         givens: the time, the run, the inputs and the dose columns.
@@ -36,10 +36,12 @@ class Jumps:
         self._firsts = np.cumsum([0, *(len(jump.changes) for jump in leaps)])
         self._states = [[system.states.index(state) for state, _ in jump.changes] for jump in leaps]
         self._timed = [index for index, jump in enumerate(system.jumps) for _ in jump.times]
-        self._times = Readings([time for jump in system.jumps for time in jump.times], (), constants, (RUN,))
+        self._timed += [-1] * len(system.moving_switches)
+        times = [*(time for jump in system.jumps for time in jump.times), *system.moving_switches]
+        self._times = Readings(times, (), constants, (RUN,))
         self._latest_doses: dict[int, tuple[Forcing, list[Event]]] = {}
 
-    def events(self, p: np.ndarray, forcing: Forcing | None) -> list[Event]:
+    def events(self, p: np.ndarray, forcing: Forcing | None, switches: bool = False) -> list[Event]:
         """In order of time, and at one time in the order in which they are written."""
         count, times = len(self._timed), np.zeros((len(self._timed), 1 + len(p)))
         runs, columns = np.full((count, 1), float(forcing.run if forcing else 0)), 1 + np.arange(len(p))
@@ -50,6 +52,8 @@ class Jumps:
             Event(time, index, self.givens(time, forcing), np.array(delay) if any(delay) else None)
             for index, (time, *delay) in zip(self._timed, times.tolist(), strict=True)
         ]
+        moving = {event.time: event for event in reversed(timed) if event.delay is not None}
+        timed = [event for event in timed if event.index >= 0 or (switches and moving.get(event.time) is event)]
         return sorted([*timed, *(self._doses(forcing) if forcing else ())], key=lambda e: (e.time, e.index))
 
     def givens(self, time: float, forcing: Forcing | None, dose: np.ndarray | None = None) -> np.ndarray:

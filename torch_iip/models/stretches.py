@@ -16,6 +16,9 @@ from .parts import Jump
 if TYPE_CHECKING:
     from .dynamics import Dynamics
 
+# A time, its jump if it is no mere switch, and the values of the dose columns.
+Break = tuple[Tensor, Jump | None, dict]
+
 
 def in_stretches(
     model: "Dynamics",
@@ -35,12 +38,25 @@ def in_stretches(
     t = torch.as_tensor(t, dtype=None if isinstance(t, Tensor) else torch.float64, device=u0.device)
     first, last = t.detach().min().item(), t.detach().max().item()
     breaks = [b for b in _breaks(model, model.values(first, u0, constants), t) if first <= b[0] < last]
+    if breaks and t.ndim == 1 and (t.diff() < 0).all() and not any(jump for _, jump, _ in breaks):
+        return _stretched(model, lambda t, u: -rate(-t, u), constants, u0, -t, [(-b[0], *b[1:]) for b in breaks[::-1]], integrate)
     if not breaks or t.ndim != 1 or (t.diff() <= 0).any():
         if any(jump for _, jump, _ in breaks):
             raise InputError("A model that jumps needs one list of rising times. Pass t of shape (T,).")
         return None
+    return _stretched(model, rate, constants, u0, t, breaks, integrate)
 
-    tick = 64 * torch.finfo(u0.dtype).eps * max(abs(first), abs(last))
+
+def _stretched(
+    model: "Dynamics",
+    rate: Callable[..., Tensor],
+    constants: Tensor | None,
+    u0: Tensor,
+    t: Tensor,
+    breaks: list[Break],
+    integrate: Callable[..., Tensor],
+) -> Tensor:
+    tick = 64 * torch.finfo(u0.dtype).eps * t.detach().abs().max().item()
     parts, u, now, done = [u0[None]], u0, t[0], 1
     for until, jump, dose in (*breaks, (t[-1], None, {})):
         start, end = float(now.detach()), float(until.detach())
@@ -79,8 +95,7 @@ def at_rest(model: "Dynamics", u: Tensor, t: float) -> Tensor:
     raise NumericalError("The model reaches no steady state. Check that it can come to rest under these inputs.")
 
 
-def _breaks(model: "Dynamics", values: dict[str, Any], t: Tensor) -> list[tuple[Tensor, Jump | None, dict]]:
-    """In order, the time of each, its jump if it is no mere switch, and the values of the dose columns."""
+def _breaks(model: "Dynamics", values: dict[str, Any], t: Tensor) -> list[Break]:
     system, forcing = model.system, model.experiment
     listed = [(evaluate(time, values, torch), -1, {}) for time in system.switching_times]
     listed += [(evaluate(time, values, torch), i, {}) for i, jump in enumerate(system.jumps) for time in jump.times]

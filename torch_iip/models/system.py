@@ -100,6 +100,11 @@ class System:
         return switching_times((*self.known, *self.terms), {*self.constant_names, RUN})
 
     @cached_property
+    def moving_switches(self) -> list[Expr]:
+        """The switching times that depend on a constant."""
+        return [time for time in self.switching_times if set(time.names) - {RUN}]
+
+    @cached_property
     def sources(self) -> tuple[int, ...]:
         """For each state, the output that measures it directly, or -1 if it is hidden."""
         formulas = [formula for _, formula in self.outputs]

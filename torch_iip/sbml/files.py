@@ -41,7 +41,7 @@ def text_of(file: Path, limit: int = MAX_BYTES) -> str:
             raise InputError(f"There is no file {file}. Check its name.")
         if file.stat().st_size > limit:
             raise InputError(f"{file} is larger than the limit of {limit:,} bytes. Check that it is the right file.")
-        return decode(file.read_bytes(), str(file), None, [])
+        return decode(file.read_bytes(), str(file), None, []).lstrip("\ufeff")
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}. Check its name and its permissions.") from error
 

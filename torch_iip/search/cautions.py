@@ -89,7 +89,7 @@ def _preferences(written: Written) -> Iterator[str]:
 def _scant_data(exact: Exact) -> Iterator[str]:
     samples = exact.objective.samples
     searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.fit)
-    fitted = len(exact.fit.residuals) - freedom
+    fitted = int((samples.side == 0).sum()) - freedom
     if freedom < (max(2 * fitted, 8 * len(samples.counts)) if searched else 3):
         yield (
             f"The data are too few to trust this model: {samples.count} values for {fitted} fitted numbers. "

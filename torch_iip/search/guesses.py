@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..fitting.grid import Grid
-from ..fitting.magnitudes import Balance
+from ..fitting.magnitudes import Balance, instants
 from ..fitting.samples import Samples, Series
 from ..formulas.expression import RUN, derivative, evaluate
 
@@ -33,7 +33,8 @@ def guesses(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tu
             else:
                 values = np.array([unaided[system.constant_names[i]] for i in open_]) * factors
             draws.append(centre.copy())
-            draws[-1][open_] = values
+            timed = np.isin(open_, instants(system)) & ~(given & bool(turn % 2))
+            draws[-1][open_] = np.where(timed, np.quantile(samples.knots, spread[turn, : len(open_)]), values)
     for constants in draws:
         mirrored = np.where((lower <= constants) & (constants <= upper), constants, -constants)
         constants = np.where(mirrored == np.clip(mirrored, lower, upper), mirrored, np.clip(constants, lower, upper))
@@ -54,4 +55,4 @@ def _is_linear(samples: Samples) -> bool:
     system = samples.system
     formulas = [*system.known, *(formula for _, formula in system.outputs)]
     slopes = (derivative(formula, name) for formula in formulas for name in system.constant_names)
-    return bool((samples.source >= 0).all()) and not any(set(s.names) & set(system.constant_names) for s in slopes)
+    return bool((samples.source >= 0).all()) and not system.moving_switches and not any(set(s.names) & set(system.constant_names) for s in slopes)

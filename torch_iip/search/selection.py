@@ -64,7 +64,8 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     smoothed = rungs[leader].polished()
     exact = rungs[leader] = refitted(smoothed)
     ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
-    slack = objective.noise.slack if outcome.disturbed else None
+    # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.
+    slack = objective.noise.slack if outcome.disturbed and exact is smoothed else None
 
     def own_cautions(covariance: np.ndarray, patterned: bool) -> tuple[list[str], list[str]]:
         own = np.isin(exact.fit.free, smoothed.fit.free)
