@@ -110,7 +110,12 @@ def test_evenly_spaced_jumps_can_be_abridged():
         ("x' = -k*x; x(0) >= 1", "Line 1, column 12", "x(0) >= 1", r"write (.*)"),
         ("x' = clip(x)", "Line 1, column 6", "clip(x)", r"as in (.*)\."),
         ("x' = -k*x; total = 2*x", "Line 1, column 12", "total = 2*x", r"as in (.*)"),
-        ("x' = v - x; v = 2; steady state with v = 0", "Line 1, column 38", "v = 2; steady state with v = 0", r"write (.*)"),
+        (
+            "x' = v - x; v = 2; steady state with v = 0",
+            "Line 1, column 38",
+            "v = 2; steady state with v = 0",
+            r"write (.*)",
+        ),
     ],
 )
 def test_a_mistake_gets_its_place_and_a_rewrite_that_works(text, place, wrong, pattern):
@@ -141,7 +146,30 @@ def test_what_cannot_be_meant_is_refused_with_its_cause(text, advice):
         parse_equations(text, ["x", "signal"])
 
 
-WORDS = ["x", "y", "k", "u", "'", "''", " ", "=", ";", "(", ")", "+", "-", "*", "/", "^", ",", ":", "0", "2", "t", "..."]
+WORDS = [
+    "x",
+    "y",
+    "k",
+    "u",
+    "'",
+    "''",
+    " ",
+    "=",
+    ";",
+    "(",
+    ")",
+    "+",
+    "-",
+    "*",
+    "/",
+    "^",
+    ",",
+    ":",
+    "0",
+    "2",
+    "t",
+    "...",
+]
 WORDS += ["->", "<->", "=>", "+=", " at ", "dx/dt", "sd(x)", "steady state", " with ", " per run", "<", "where(", "[1]"]
 
 

@@ -36,7 +36,10 @@ def dosing(tmp_path_factory):
     for subject, volume in VOLUMES.items():
         levels = noisy(oral(t, doses_of(subject), 1.2, 0.15, volume), 0.03, subject)
         own = [(subject, time, ".", amount, 1) for time, amount in doses_of(subject).items()]
-        rows += sorted(own + [(subject, time, level, ".", 0) for time, level in zip(t, levels, strict=True)], key=lambda row: row[1])
+        rows += sorted(
+            own + [(subject, time, level, ".", 0) for time, level in zip(t, levels, strict=True)],
+            key=lambda row: row[1],
+        )
     file = tmp_path_factory.mktemp("doses") / "doses.csv"
     pd.DataFrame(rows, columns=["ID", "TIME", "DV", "AMT", "MDV"]).to_csv(file, index=False)
     return file, iip.discover(file, equations=ORAL, noise="absolute")
@@ -48,9 +51,13 @@ def test_repeated_oral_doses_with_a_volume_for_each_subject_match_the_closed_for
 
     def squares(p):
         subjects = zip(table.groupby("ID"), p[2:], strict=True)
-        return sum(((oral(rows.TIME.to_numpy(), doses_of(i), *p[:2], v) - rows.DV) ** 2).sum() for (i, rows), v in subjects)
+        return sum(
+            ((oral(rows.TIME.to_numpy(), doses_of(i), *p[:2], v) - rows.DV) ** 2).sum() for (i, rows), v in subjects
+        )
 
-    best = minimize(squares, [1.2, 0.15, *VOLUMES.values()], method="Nelder-Mead", options={"xatol": 1e-7, "maxfev": 5000})
+    best = minimize(
+        squares, [1.2, 0.15, *VOLUMES.values()], method="Nelder-Mead", options={"xatol": 1e-7, "maxfev": 5000}
+    )
     names = ["ka", "ke", *(f"V[{subject}]" for subject in VOLUMES)]
     assert result.parameters == pytest.approx(dict(zip(names, best.x, strict=True)), rel=1e-4)
     assert result.statements == ["DV(0) = 0; gut(0) = 0", "gut += AMT"]
@@ -85,7 +92,9 @@ def test_the_module_takes_a_subjects_doses_and_has_its_gradients(dosing, method)
     named = dict(zip(model.system.constant_names, model.constants.tolist(), strict=True))
     expected = oral(20.0, doses_of(12), named["ka"], named["ke"], named["V[12]"])
     slopes = dict(zip(named, torch.autograd.grad(last, model.constants)[0].tolist(), strict=True))
-    assert (last.item(), slopes["V[12]"], slopes["V[7]"]) == pytest.approx((expected, -expected / named["V[12]"], 0), 1e-5)
+    assert (last.item(), slopes["V[12]"], slopes["V[7]"]) == pytest.approx(
+        (expected, -expected / named["V[12]"], 0), 1e-5
+    )
 
 
 def test_a_search_finds_the_elimination_between_doses(dosing):
@@ -110,7 +119,9 @@ def delayed(t, lag, k, jump):
     return (t > lag) * np.exp(-k * since) if jump else (1 - np.exp(-k * since)) / k
 
 
-@pytest.mark.parametrize("text", ["x' = -k*x + step(t - lag)", "x' = where(t < lag, 0, 1) - k*x", "x' = -k*x; x += 1 at lag"])
+@pytest.mark.parametrize(
+    "text", ["x' = -k*x + step(t - lag)", "x' = where(t < lag, 0, 1) - k*x", "x' = -k*x; x += 1 at lag"]
+)
 def test_a_switching_time_is_fitted_and_has_its_gradient(text):
     jump = "+=" in text
     result = iip.discover(noisy(delayed(T, 3.1, 0.5, jump), 0.002), T, equations=f"{text}; x(0) = 0")
@@ -133,7 +144,9 @@ def test_a_search_works_beside_a_switch(switch):
 
 def test_a_second_order_equation_is_fitted_and_searched():
     t = np.linspace(0, 12, 150)
-    x = solve_ivp(lambda t, u: [u[1], np.cos(2 * t) / 2 - 0.2 * u[1] - 1.5 * u[0]], (0, 12), [1, 0], t_eval=t, rtol=1e-9).y[0]
+    x = solve_ivp(
+        lambda t, u: [u[1], np.cos(2 * t) / 2 - 0.2 * u[1] - 1.5 * u[0]], (0, 12), [1, 0], t_eval=t, rtol=1e-9
+    ).y[0]
     fitted = iip.discover(noisy(x, 0.005), t, equations="m*x'' + c*x' + k*x = cos(2*t); x'(0) = 0")
     assert fitted.parameters == pytest.approx({"m": 2, "c": 0.4, "k": 3}, rel=0.02)
     found = iip.discover(noisy(x, 0.005), t, equations="2*x'' = cos(2*t) + ...", basis="poly:2")
@@ -146,7 +159,9 @@ def test_reactions_are_reported_as_they_were_written():
     result = iip.discover(table, equations="A -> B; B => 0 : v*B")
     assert result.reactions["A -> B"] == result.parameters["k1"] == pytest.approx(0.8, rel=0.01)
     assert result.reactions["B => 0"] == f"{result.parameters['v']:.5g}*B"
-    assert iip.discover(table, equations="A -> B; B' = ...", basis="poly:2").terms["B"] == pytest.approx({"A": 0.8, "B": -0.3}, rel=0.02)
+    assert iip.discover(table, equations="A -> B; B' = ...", basis="poly:2").terms["B"] == pytest.approx(
+        {"A": 0.8, "B": -0.3}, rel=0.02
+    )
 
 
 def test_a_steady_start_keeps_the_total_that_the_fixed_values_give():
@@ -192,7 +207,12 @@ def decay_table(kind):
 
 NOISES = {
     "column": ("sd(y) = err", None, [], lambda y, mean, table: stats.norm.logpdf(y, mean, table.err)),
-    "formula": ("sd(y) = a + b*y", None, [0.5, 0.05], lambda y, mean, _, a, b: stats.norm.logpdf(y, mean, a + b * mean)),
+    "formula": (
+        "sd(y) = a + b*y",
+        None,
+        [0.5, 0.05],
+        lambda y, mean, _, a, b: stats.norm.logpdf(y, mean, a + b * mean),
+    ),
     "poisson": ("", "counts", [], lambda y, mean, _: stats.poisson.logpmf(y, mean)),
     "negative binomial": ("", "counts", [10], lambda y, mean, _, n: stats.nbinom.logpmf(y, n, n / (n + mean))),
     "censored": (
@@ -220,7 +240,10 @@ def test_each_noise_gives_the_maximum_of_its_likelihood(kind, rate, tmp_path):
     assert result.terms["y"] == pytest.approx({"y": -k}, rel=1e-3)
     assert result.neg_log_likelihood == pytest.approx(best.fun, abs=1e-3)
     step = 1e-3 * np.eye(len(best.x))
-    curvature = [[cost(best.x + a + b) - cost(best.x + a - b) - cost(best.x - a + b) + cost(best.x - a - b) for a in step] for b in step]
+    curvature = [
+        [cost(best.x + a + b) - cost(best.x + a - b) - cost(best.x - a + b) + cost(best.x - a - b) for a in step]
+        for b in step
+    ]
     assert result.std_errors["y"]["y"] == pytest.approx(k * np.sqrt(np.linalg.inv(curvature)[0, 0] * 4e-6), rel=0.15)
     assert result.noise.kind == {"column": "stated", "formula": "stated", "censored": "absolute"}.get(kind, kind)
     assert result.confident

@@ -52,7 +52,9 @@ class Polish:
         watch_outliers: whether to turn to the robust loss if the residuals call for it.
     """
 
-    def __init__(self, space: Space, noises: Sequence[Noise], trust: np.ndarray, watch_outliers: bool, rtol: float = FINAL_RTOL) -> None:
+    def __init__(
+        self, space: Space, noises: Sequence[Noise], trust: np.ndarray, watch_outliers: bool, rtol: float = FINAL_RTOL
+    ) -> None:
         self.space, self.shooting, self.samples = space, space.shooting, space.shooting.samples
         self.noises, self.trust, self.watch_outliers, self.rtol = noises, trust, watch_outliers, rtol
 
@@ -154,5 +156,3 @@ class Polish:
 def _is_closed(objective: Objective, fit: Fit) -> bool:
     """Whether the trajectory has ceased to lean on the slack."""
     return bool(np.square(fit.steps.defect * objective.link_weight).sum() < 0.01 * fit.squares < math.inf)
-
-

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -106,11 +107,17 @@ class Shooting:
         )  # fmt: skip
         patience = 1 if rtol >= _ROUGH else 30
         accuracy = Accuracy(rtol, self._floor, 1e3, patience * _BUDGET, 1e12, patience * _BUDGET_A_KNOT)
-        solutions, steady = [], dict[tuple, np.ndarray]()
+        solutions, steady, shared = [], dict[tuple, np.ndarray](), dict[int, np.ndarray]()
         for (course, open_, targets), first, knots, forcing in zip(
             self._runs, firsts.reshape(*self.open.shape, -1), self._knots, samples.forcings, strict=True
         ):
             own, t = targets[1 : 1 + len(open_)] - 1, samples.knots[knots] if times is None else times[course.run]
+            twin, rows = course.run, slice(None)
+            if times is None and pulls is None and course.run in self._twins:
+                twin, t, rows = self._twins[course.run]
+            if twin in shared:
+                solutions.append((shared[twin][rows], targets))
+                continue
             y = np.zeros((len(first), 1 if units is None else len(targets)))
             y[:, 0] = first[:, 0]
             y[open_, 0] = unknowns[own]
@@ -118,7 +125,8 @@ class Shooting:
                 y[open_, 1 + np.arange(len(open_))], y[:, 1 + len(open_) :] = units[own], first[:, 1 + course.constants]
             y = course.rested(p, y, np.array([t[0], t[0] + samples.span]), self.size, accuracy, forcing, seeds, steady)
             pulled = None if pulls is None else pulls[knots]
-            solutions.append((course.solve(p, y, t, self.size, accuracy, forcing, seeds, pulled), targets))
+            shared[twin] = course.solve(p, y, t, self.size, accuracy, forcing, seeds, pulled)
+            solutions.append((shared[twin][rows], targets))
         return solutions
 
     def is_aliased(self, unknowns: np.ndarray) -> bool:
@@ -147,9 +155,22 @@ class Shooting:
         return runs
 
     @cached_property
+    def _twins(self) -> dict[int, tuple[int, np.ndarray, Any]]:
+        """Runs that differ only in what is measured share a solution: the first of them, its times, and their rows."""
+        system, groups = self.system, dict[object, list[int]]()
+        if system.inputs or system.dose_columns or self.open.any():
+            return {}
+        times = [self.samples.knots[knots] for knots in self._knots]
+        for course, _, _ in self._runs:
+            groups.setdefault((times[course.run][0], course.engine.setting(course.run)), []).append(course.run)
+        joint = (
+            (runs, np.unique(np.concatenate([times[run] for run in runs]))) for runs in groups.values() if runs[1:]
+        )
+        return {run: (runs[0], t, np.searchsorted(t, times[run])) for runs, t in joint for run in runs}
+
+    @cached_property
     def _floor(self) -> float:
         """A state is followed to well below the smallest share of its size that any column shows."""
         columns = (np.abs(self.samples.column(v)) for v in range(len(self.samples.counts)))
         shares = [column[column > 0].min() / column.max() for column in columns if column.any()]
         return float(np.clip(min(shares, default=1.0), 1e-12, 1e-3))
-

@@ -15,6 +15,8 @@ _RANGE = 1e15
 # The standard deviations, in decades, with which starts take turns to scatter about the likely sizes.
 _SCATTERS = (0.5, 1.0, 1.0, 2.0)
 _EXPONENT_SCATTER = 0.3
+# The same for a small move, in natural logarithms.
+_SHIFTS = (0.1, 0.3, 1.0)
 # The share of the starts that take no hint but the bounds, for unknowns that have two.
 _IN_BOX = 0.4
 
@@ -58,7 +60,9 @@ class Space:
         self._is_constant = flags([True] * len(constants))
         self._is_exponent = flags([c.name in exponents(system) for c in constants])
         self._likely_values = frequencies(samples)
-        self._likely_values |= dict.fromkeys(instants(system).tolist(), (samples.knots - samples.gaps / 2)[samples.lasts])
+        self._likely_values |= dict.fromkeys(
+            instants(system).tolist(), (samples.knots - samples.gaps / 2)[samples.lasts]
+        )
         # A state that swings through zero has no sign to keep, and nor has a hidden one beside it.
         self._swings = flags([c.name in logarithms(system) for c in constants], samples.signed)
         self.presumed_positive &= ~self._swings
@@ -109,6 +113,11 @@ class Space:
         if boxed.any() and rng.random() < _IN_BOX:
             unknowns[boxed] = _in_box(self.lower[boxed], self.upper[boxed], rng)
         return self._within_bounds(unknowns, rng)
+
+    def shifted(self, unknowns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A random start near these."""
+        factors = np.exp(rng.choice(_SHIFTS) * rng.standard_normal(len(unknowns)))
+        return np.clip(unknowns * factors, self.lower, self.upper)
 
     def _within_bounds(self, unknowns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What is out of bounds is mirrored, or else drawn again among the six decades next to the bound it broke."""

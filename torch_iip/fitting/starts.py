@@ -33,7 +33,9 @@ _SECONDS = 600.0
 _WORTH_PROCESSES = 8.0
 _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
-_PARENTS, _BRED = 6, 0.5
+_PARENTS, _BRED = 6, 0.6
+# The share of those that are one parent moved a little, which finds the next ripple of an oscillator's cost.
+_SHIFTED = 0.35
 # The pulls toward the data through which a start with slack goes, before the constraint is exact.
 _PULLS = (8.0, 3.0, 0.6)
 # Starts with slack are compared under this one, which is still enough to hold a chaotic model to its data.
@@ -105,7 +107,9 @@ class Starts:
             rivals = exact.score + _OUT_OF_REACH, loose.score + _OUT_OF_REACH
             parents = (loose if self.needs_slack(tally) else exact).distinct(_PARENTS)
             jobs = [partial(self._from_scratch, number, parents, *rivals) for number in numbers]
-            tally = tally.after(numbers.stop, *self._round(jobs, max(left / 4, min(left / 2, 60 * effort)), tally.seconds))
+            tally = tally.after(
+                numbers.stop, *self._round(jobs, max(left / 4, min(left / 2, 60 * effort)), tally.seconds)
+            )
             judged = self._judged(tally)
             noise = self.descents[judged.optima[0].kind if judged.optima else 0].likelihood.noise
             yield Stage("written", noise.kind, 0.0, 0, judged.score, tally.tried, len(judged.reached()))
@@ -123,7 +127,11 @@ class Starts:
         jobs = [partial(self._follow, i, o.unknowns, o.kind, _PULLS[1:] * o.loose) for i, (o, _) in enumerate(leaders)]
         jobs += [partial(self._follow, len(jobs), self.space.centre, 0, ())] * bool(np.isfinite(self.space.given).any())
         starts = [*(starts for _, starts in leaders), {len(self.seeds) - 1}]
-        found = (replace(optimum, start=start) for optimum in self._round(jobs, _SECONDS / 4)[0] for start in starts[optimum.start])
+        found = (
+            replace(optimum, start=start)
+            for optimum in self._round(jobs, _SECONDS / 4)[0]
+            for start in starts[optimum.start]
+        )
         return Tally(self._same).after(tally.tried, found)
 
     def needs_slack(self, tally: Tally) -> bool:
@@ -228,9 +236,16 @@ class Starts:
         space, optima = self.space, []
         unknowns = self.pulls.within_reach(unknowns, number) if pulls else self._gauged(unknowns, kind)
         for pull in pulls:
-            compared, descent = pull == LOOSE_PULL, replace(self.descents[kind], pulls=self.pulls.at(unknowns, pull), max_steps=_PULLED_STEPS)
+            compared, descent = (
+                pull == LOOSE_PULL,
+                replace(self.descents[kind], pulls=self.pulls.at(unknowns, pull), max_steps=_PULLED_STEPS),
+            )
             descent = descent if compared else replace(descent, tolerance=10 * self._same)
-            end = descent(unknowns, space.within_signs(unknowns).holding(self.pulls.held, unknowns), rival=loose_rival if compared else math.inf)
+            end = descent(
+                unknowns,
+                space.within_signs(unknowns).holding(self.pulls.held, unknowns),
+                rival=loose_rival if compared else math.inf,
+            )
             if end is None:
                 break
             if compared:
@@ -274,6 +289,8 @@ class Starts:
         if len(parents) < _PARENTS or rng.random() > _BRED:
             return fresh
         first, second = (parents[i].unknowns for i in np.sort(rng.choice(len(parents), 2, replace=False)))
+        if rng.random() < _SHIFTED:
+            return self.space.shifted(first, rng)
         # An unknown that has run off to a limit would stay there.
         astray = np.abs(np.log10(np.abs(first) / self.space.size)) > 5
         changed = rng.random(len(first)) < rng.uniform(0.1, 0.5)

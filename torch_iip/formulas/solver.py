@@ -129,7 +129,8 @@ class Solver:
             _plain(constants), _plain(size), _plain(seeds), columns, _plain(restarts), _plain(t),
             _NO_PULLS if pulls is None else _plain(pulls), lands, out,
         )  # fmt: skip
-        charge(steps * (4 * len(field.code) + width * (8 * states + len(field.by_state) + len(field.second))))
+        entries = 6 * states + len(field.by_state) + len(field.second) + len(field.plan.lower) + len(field.plan.upper)
+        charge(steps * (4 * len(field.code) + width * entries + len(field.plan.lower) ** 2 / (4 * states)))
         if cause != march.DONE:
             raise _ERRORS[cause](time, t[:done], out[0, :done, :, 0])
         return out.reshape(*start.shape[:-2], *out.shape[1:])

@@ -48,7 +48,8 @@ class Engine:
         named = {name for rate in rates for name in rate.names}
         moving = {symbol(name): name for name in system.constant_names if name in named}
         moving |= {node: name for node, name in self._picks.items() if node.names != (RUN,)}
-        held = {node: name for node, name in self._picks.items() if node not in moving} | {symbol(RUN): RUN}
+        held = {node: name for node, name in self._picks.items() if node not in moving}
+        held |= {symbol(RUN): RUN} if RUN in named else {}
         self.formulas, self.moving = [*moving, *held], len(moving)
         self.solver = Solver(rates, system.states, system.inputs, [*moving.values()], [*held.values()])
 
@@ -60,13 +61,17 @@ class Engine:
 
     def lean_course(self, run: int) -> "Course":
         """With sensitivities only for the constants on which this run's solution depends."""
+        names = {name for formula in self.setting(run) for name in formula.names}
+        return Course(self, run, np.flatnonzero([name in names for name in self.system.constant_names]))
+
+    def setting(self, run: int) -> tuple[Expr, ...]:
+        """All that can set the solution of one run apart, but for its data."""
         system = self.system
         formulas = [*self.formulas, *(c.value for c in system.conditions)]
         formulas += [formula for jump in system.leaps for formula in jump.formulas]
         if system.rest and system.rest.under and system.rest.under[run] >= 0:
             formulas += [in_run(formula, system.rest.under[run]) for formula in self.formulas]
-        names = {name for formula in formulas for name in in_run(formula, run).names}
-        return Course(self, run, np.flatnonzero([name in names for name in system.constant_names]))
+        return tuple(in_run(formula, run) for formula in formulas)
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -131,7 +136,9 @@ class Course:
         timed = t[t < self.system.settles] if t[0] < self.system.settles else t[:1]
         events = [e for e in self.engine.jumps.events(p, forcing, switches) if t.min() <= e.time < t.max()]
         if events and t[-1] < t[0]:
-            raise InputError(f"The model jumps at t = {events[0].time:g}, so it cannot run backward. Give rising times.")
+            raise InputError(
+                f"The model jumps at t = {events[0].time:g}, so it cannot run backward. Give rising times."
+            )
         if t[-1] < t[0]:
             return stretch(start, t, pulls=pulls)
 
@@ -196,7 +203,9 @@ class Course:
         if setting not in self._settings:
             index = {name: i for i, name in enumerate(self.system.constant_names)}
             decided = [in_run(formula, setting) for formula in self.engine.formulas]
-            sources = np.array([index[d.value] if d.op == "name" else len(p) + i for i, d in enumerate(decided)])
+            sources = np.array(
+                [index[d.value] if d.op == "name" else len(p) + i for i, d in enumerate(decided)], np.int64
+            )
             self._settings[setting] = sources, np.array([0.0 if d.op == "name" else d.value for d in decided])
         sources, numbers = self._settings[setting]
         values, moving = np.concatenate([p, numbers])[sources], sources[: self.engine.moving]
@@ -214,7 +223,11 @@ class Course:
         seeds, columns = (None, None) if units is None else self._directions(units, y.shape[1])
 
         def jumped(y: np.ndarray) -> np.ndarray:
-            return y if event.index < 0 else self.engine.jumps.applied(event.index, y[None], event.givens[None], p, seeds, columns)[0]
+            return (
+                y
+                if event.index < 0
+                else self.engine.jumps.applied(event.index, y[None], event.givens[None], p, seeds, columns)[0]
+            )
 
         if event.delay is None or seeds is None or columns is None:
             return jumped(y)

@@ -128,7 +128,9 @@ class _Builder:
                 steps += self._steps(statement)
         self.states = list(dict.fromkeys(self.states))
         for name in self.per_run.keys() & {*self.states, *self.columns}:
-            self.per_run[name].source.fail(f"'{name}' is no constant, and has its own values in each run already. Leave this out.")
+            self.per_run[name].source.fail(
+                f"'{name}' is no constant, and has its own values in each run already. Leave this out."
+            )
         for name in self.named.keys() & self.states:
             self.named[name].source.fail(
                 f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value."
@@ -259,9 +261,7 @@ class _Builder:
         for statement in (*self.per_run.values(), *self._all(Kind.LIMIT)):
             name = statement.name
             if not (meant := [each for each in constants if name in (each, each.partition("[")[0])]):
-                statement.source.fail(
-                    f"'{name}' is not a constant of these equations.{suggestion(name, constants)}"
-                )
+                statement.source.fail(f"'{name}' is not a constant of these equations.{suggestion(name, constants)}")
             if statement.kind is Kind.LIMIT:
                 constants |= {each: self._limited(constants[each], statement) for each in meant}
         for statement in self.statements:

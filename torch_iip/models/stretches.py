@@ -39,7 +39,9 @@ def in_stretches(
     first, last = t.detach().min().item(), t.detach().max().item()
     breaks = [b for b in _breaks(model, model.values(first, u0, constants), t) if first <= b[0] < last]
     if breaks and t.ndim == 1 and (t.diff() < 0).all() and not any(jump for _, jump, _ in breaks):
-        return _stretched(model, lambda t, u: -rate(-t, u), constants, u0, -t, [(-b[0], *b[1:]) for b in breaks[::-1]], integrate)
+        return _stretched(
+            model, lambda t, u: -rate(-t, u), constants, u0, -t, [(-b[0], *b[1:]) for b in breaks[::-1]], integrate
+        )
     if not breaks or t.ndim != 1 or (t.diff() <= 0).any():
         if any(jump for _, jump, _ in breaks):
             raise InputError("A model that jumps needs one list of rising times. Pass t of shape (T,).")

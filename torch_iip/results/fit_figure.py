@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.observations import Run
 from ..homotopy.path import Path
 from ..search.findings import Curves, Outlier
-from .path_figures import MAX_PANELS, label_axes, panel_grid
+from .path_figures import MAX_PANELS, add_legend, label_axes, panel_grid, shortened, spread_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _BAND = 1.96
+_MOST_ROWS, _MOST_RUNS = 8, 10
+_MOST_COLUMNS = 80
+# A column with fewer samples than this in each of many runs is a dose response rather than a time course.
+_COURSE = 3
 
 
 def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]) -> Figure:
-    """A row for each column: the data, the fit with its 95% band, and the residuals. Then the hidden states."""
+    """A row for each column: the data, the fit with its 95% band, and the residuals. Then the hidden states.
+
+    With many columns or runs, it is a small panel for each column instead.
+    """
     system, observations = path.system, path.observations
     hidden = [state for state, output in enumerate(system.sources) if output < 0][:MAX_PANELS]
     shown = system.output_names[:MAX_PANELS]
+    if len(system.outputs) + len(hidden) > _MOST_ROWS or len(curves) > _MOST_RUNS:
+        return _overview(path, curves)
     figure, panels = panel_grid(len(shown) + len(hidden), 2)
     for output, (name, (fit, misfit)) in enumerate(zip(shown, panels, strict=False)):
         column = observations.names.index(name)
@@ -32,9 +43,10 @@ def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]
                 "color": "0.35" if len(curves) == 1 else colour,
                 "markersize": 6 if len(values) < 100 else 2,
             }
-            fit.plot(run.t, values, ".", **dots)
+            _draw_samples(fit, run, column, **dots)
             _draw_band(fit, curve.t, curve.outputs[:, output], curve.output_errors[:, output], colour)
-            misfit.plot(run.t, values - np.interp(run.t, curve.t, curve.outputs[:, output]), ".", **dots)
+            misses = np.where(_sides(run, column), np.nan, values - np.interp(run.t, curve.t, curve.outputs[:, output]))
+            misfit.plot(run.t, misses, ".", **dots)
         doubtful = [(outlier.time, outlier.value) for outlier in outliers if outlier.column == name]
         fit.plot(*np.reshape(doubtful, (-1, 2)).T, "x", color="C3")
         misfit.axhline(0, color="0.7", linewidth=0.8, zorder=0)
@@ -46,6 +58,79 @@ def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]
         label_axes(fit, observations.time_label, f"{system.states[state]} (not measured)")
         spare.remove()
     return figure
+
+
+def _overview(path: Path, curves: Sequence[Curves]) -> Figure:
+    """Each column with only the runs that measure it."""
+    system, observations = path.system, path.observations
+    shown, logarithmic = system.output_names[:_MOST_COLUMNS], {s.output for s in system.spreads if s.logarithmic}
+    across = min(len(shown), 3 if len(shown) <= 9 else 4)
+    figure, panels = panel_grid(math.ceil(len(shown) / across), across)
+    figure.set_size_inches(max(3.3 * across, 7), 4.5 if across == 1 else 2.7 * len(panels))
+    for output, (name, axes) in enumerate(zip(shown, panels.flat, strict=False)):
+        column = observations.names.index(name)
+        runs = zip(observations.run_labels, observations.runs, curves, strict=True)
+        own = [(label, run, curve) for label, run, curve in runs if not np.isnan(run.values[:, column]).all()]
+        times = [np.unique(run.t[~np.isnan(run.values[:, column])]) for _, run, _ in own]
+        if len(own) > 1 and max(map(len, times)) < _COURSE:
+            _draw_by_run(axes, own, column, output)
+        else:
+            lines = {}
+            for index, (label, run, curve) in enumerate(own):
+                colour, within = f"C{index % 10}", curve.t <= times[index][-1]
+                _draw_samples(axes, run, column, color=colour, markersize=4 if len(run.t) < 100 else 1)
+                errors = curve.output_errors[within, output] * (len(own) <= 3)
+                _draw_band(axes, curve.t[within], curve.outputs[within, output], errors, colour)
+                lines[label] = axes.lines[-1]
+            label_axes(axes, observations.time_label, "")
+            _name_runs(axes, lines if len(curves) > 1 else {})
+        values = np.concatenate([run.values[:, column] for _, run, _ in own])
+        if name in logarithmic:
+            axes.set(yscale="log", ylim=(np.nanmin(values) / 2, np.nanmax(values) * 2))
+        elif reach := np.nanmax(values) - np.nanmin(values):  # no band may flatten the data
+            axes.set_ylim(np.clip(axes.get_ylim(), np.nanmin(values) - reach / 2, np.nanmax(values) + reach / 2))
+        axes.set_title(shortened(observations.labels[column]), fontsize="medium", parse_math=False)
+    for spare in panels.flat[len(shown) :]:
+        spare.remove()
+    if len(shown) < len(system.outputs):
+        figure.suptitle(f"The first {len(shown)} of {len(system.outputs)} columns.", fontsize="medium")
+    return figure
+
+
+def _draw_by_run(axes: Axes, own: Sequence[tuple[str, Run, Curves]], column: int, output: int) -> None:
+    for place, (_, run, curve) in enumerate(own):
+        rows = ~np.isnan(run.values[:, column])
+        axes.plot(np.full(rows.sum(), place), run.values[rows, column], ".", color="0.35", markersize=4)
+        axes.plot(
+            np.full(rows.sum(), place),
+            np.interp(run.t[rows], curve.t, curve.outputs[:, output]),
+            "_",
+            color="C0",
+            mew=2,
+        )
+    ticks = spread_out(len(own), 12)
+    names = [shortened(own[place][0], 16) for place in ticks]
+    axes.set_xticks(ticks, names, rotation=60, ha="right", fontsize="x-small", parse_math=False)
+
+
+def _name_runs(axes: Axes, lines: dict[str, Any]) -> None:
+    if len(lines) > 6:
+        axes.set_ylabel(f"{len(lines)} runs", color="0.4")
+    elif lines:
+        add_legend(
+            axes, list(lines.values()), [shortened(label, 24) for label in lines], fontsize="xx-small", framealpha=0.5
+        )
+
+
+def _sides(run: Run, column: int) -> np.ndarray:
+    return np.zeros(len(run.t)) if run.censored is None else run.censored[:, column]
+
+
+def _draw_samples(axes: Axes, run: Run, column: int, **style: Any) -> None:
+    """A limit is a triangle that points to where the truth lies."""
+    for side, marker in ((0, "."), (-1, "v"), (1, "^")):
+        if (rows := _sides(run, column) == side).any():
+            axes.plot(run.t[rows], run.values[rows, column], marker, **style)
 
 
 def _draw_band(axes: Axes, t: np.ndarray, values: np.ndarray, errors: np.ndarray, colour: str) -> None:

@@ -30,7 +30,9 @@ def report_page(result: Mapping[str, Any], path: Path, fit: bytes, coefficients:
         result=result,
         observations=path.observations,
         settings=path.settings,
-        slider=path_slider(path) if path.points else None,
+        slider=path_slider(path)
+        if path.points and not (text.is_large(result) or text.columns(result) and result["starts"])
+        else None,
         fit=fit,
         coefficients=coefficients,
         text=text,

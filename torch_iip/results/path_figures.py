@@ -6,7 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
@@ -63,8 +63,14 @@ def panel_grid(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
 def label_axes(axes: Axes, x: str, y: str) -> None:
     """Label with users' text, in which `$` starts no formula."""
     axes.locator_params(axis="x", nbins=5)  # years and epoch seconds make long ticks
-    axes.set_xlabel(_shortened(x), parse_math=False)
-    axes.set_ylabel(_shortened(y), parse_math=False)
+    axes.set_xlabel(shortened(x), parse_math=False)
+    axes.set_ylabel(shortened(y), parse_math=False)
+
+
+def add_legend(axes: Axes, lines: Sequence[Any], names: Sequence[str], **style: Any) -> None:
+    """The names are set afterwards, since a legend takes a leading underscore as an order to hide one."""
+    for text, name in zip(axes.legend(lines, ["name"] * len(lines), **style).get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def png(figure: Figure) -> bytes:
@@ -90,12 +96,10 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
         for term, line in zip(named, lines, strict=True):
             axes.plot(alphas[-1:], np.full_like(alphas[-1:], true[term]), "x", color=line.get_color(), ms=8)
     if lines:
-        # The names are set afterwards, since a legend takes a leading underscore as an order to hide one.
-        legend = axes.legend(lines, ["term"] * len(lines), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-        for text, term in zip(legend.get_texts(), named, strict=True):
-            text.set(text=_shortened(names[term]), parse_math=False)
+        labels = [shortened(names[term]) for term in named]
+        add_legend(axes, lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     _alpha_axis(axes, alphas)
-    axes.set_ylabel(f"coefficients of {path.system.rate_name(_shortened(path.system.states[state]))}", parse_math=False)
+    axes.set_ylabel(f"coefficients of {path.system.rate_name(shortened(path.system.states[state]))}", parse_math=False)
 
 
 def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
@@ -161,7 +165,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)
 
 
-def _shortened(text: str) -> str:
-    """Long labels would squeeze the axes to nothing."""
+def shortened(text: str, most: int = MAX_LABEL_LENGTH) -> str:
+    """Long labels would squeeze the axes to nothing. Names that start alike often differ at their end."""
     line = " ".join(text.split())
-    return line if len(line) <= MAX_LABEL_LENGTH else f"{line[: MAX_LABEL_LENGTH - 3]}..."
+    return line if len(line) <= most else f"{line[: most // 2 - 3]}...{line[-most // 2 :]}"

@@ -6,12 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 _RIVALS_SHOWN = 4
+_MOST_CHARACTERS = 1000
+_MOST_IN_A_LINE = 6
 
 
 def summary(result: Mapping[str, Any]) -> str:
     """The text of a result in the form of `Result.to_dict`."""
     sections = [
-        [*result["equations"], *result["statements"]],
+        [f"A model of {len(result['states'])} states, which `equations` and the report show."]
+        if is_large(result)
+        else model_lines(result),
         _table(list(estimates(result))),
         _quality(result),
         _rivals(result),
@@ -21,12 +25,21 @@ def summary(result: Mapping[str, Any]) -> str:
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
+def model_lines(result: Mapping[str, Any]) -> list[str]:
+    return [*result["equations"], *result["statements"]]
+
+
+def is_large(result: Mapping[str, Any]) -> bool:
+    """Whether the model would bury what was found out about it."""
+    return len("".join(model_lines(result))) > _MOST_CHARACTERS and bool(result["starts"])
+
+
 def estimates(result: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     """Rows of (equation, term or constant, value with its standard error), for everything that was fitted."""
     errors = result["std_errors"]
     for name, value in result["parameters"].items():
         yield "", name, with_error(value, errors[name])
-    for state, rate in _rates(result):
+    for state, rate in () if is_large(result) else _rates(result):
         for term, value in result["terms"][state].items():
             if errors[state][term] != 0:
                 yield rate, term, with_error(value, errors[state][term])
@@ -60,6 +73,17 @@ def noise_levels(noise: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {sigma:.3g}" for name, sigma in noise["sigma"].items()) + f" ({noise['kind']})"
 
 
+def columns(result: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+    """A table of them, headed, if they are too many for a line."""
+    sigma = result["noise"]["sigma"]
+    rows = [(name, shares({"": share}).strip(), f"{sigma[name]:.3g}") for name, share in result["r2"].items()]
+    return (
+        [("Column", "Simulated R^2", f"Noise ({result['noise']['kind']})"), *rows]
+        if len(rows) > _MOST_IN_A_LINE
+        else []
+    )
+
+
 def optimum(result: Mapping[str, Any]) -> str:
     starts, value = result["starts"], result["neg_log_likelihood"]
     return f"-log likelihood {value:.2f}, reached by {starts['reached']} of {starts['tried']} starts"
@@ -72,6 +96,7 @@ def _rates(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _quality(result: Mapping[str, Any]) -> list[str]:
     lines = [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
+    lines = _table(columns(result)) if columns(result) else lines
     return [*lines, f"Optimum: {optimum(result)}"] if result["starts"] else lines
 
 

@@ -49,7 +49,7 @@ class Mathematics:
 
     def __init__(self, model: libsbml.Model, source: str) -> None:
         self.source, self._functions = source, {f.getId(): f for f in model.getListOfFunctionDefinitions()}
-        self._nodes_left = 20 * MAX_NODES
+        self._nodes_left = 3 * MAX_NODES
 
     def unsupported(self, construct: str, remedy: str = "Rewrite the model without it") -> InputError:
         return InputError(f"{self.source} has {construct}, which is not supported. {remedy}.")

@@ -234,7 +234,10 @@ class Continuation:
         if len(guesses) > 1 and len(support := prior.support(standing.best.free)):
             # A constant may have run off and left its work to a term. No quadratic sees the way back from there.
             p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), guesses[0][1], standing.best.p)
-            smaller = [(guesses[0][0], p * (np.arange(len(p)) != term), prior.free(support[support != term])) for term in support]
+            smaller = [
+                (guesses[0][0], p * (np.arange(len(p)) != term), prior.free(support[support != term]))
+                for term in support
+            ]
             afresh = self._loosely(search, objective, smaller, standing.fits)
             standing = search.ranked(standing.objective, (*standing.fits, *afresh.fits))
         return standing

@@ -55,4 +55,8 @@ def _is_linear(samples: Samples) -> bool:
     system = samples.system
     formulas = [*system.known, *(formula for _, formula in system.outputs)]
     slopes = (derivative(formula, name) for formula in formulas for name in system.constant_names)
-    return bool((samples.source >= 0).all()) and not system.moving_switches and not any(set(s.names) & set(system.constant_names) for s in slopes)
+    return (
+        bool((samples.source >= 0).all())
+        and not system.moving_switches
+        and not any(set(s.names) & set(system.constant_names) for s in slopes)
+    )
