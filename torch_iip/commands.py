@@ -153,7 +153,7 @@ def _simulate_given(options: Namespace, model: str) -> None:
         system = parse_equations(model, columns, fitted=False)
     start = min((c.time for c in system.conditions), default=0.0) if options.start is None else options.start
     t, header = np.linspace(start, options.until, options.samples), ["t", *system.states]
-    forcing = table and table.forcing(system, 0, options.interpolation)
+    forcing = table.forcing(system, 0, options.interpolation) if table else None
     with _table_so_far(header):
         u, outputs = simulate_given(system, options.u0, t, forcing)
     _write_table([*header, *outputs], [t, u, *outputs.values()])

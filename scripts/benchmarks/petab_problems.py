@@ -38,7 +38,7 @@ CLOSE = 1.92
 
 
 def copied(folder: Path, name: str, target: Path, estimate: bool) -> Path:
-    """The problem with no priors. Each value to `estimate` is hidden; otherwise all are fixed at their nominal values."""
+    """The problem with no priors. The values to `estimate` are hidden, or else fixed at their nominal values."""
     shutil.copytree(next(folder.glob(f"{name}_*")), target, copy_function=shutil.copyfile, dirs_exist_ok=True)
     index = next(target.glob("*.yaml"))
     listed = yaml.safe_load(index.read_text())

@@ -70,7 +70,7 @@ def test_a_saved_result_simulates_any_subject_and_any_doses(dosing, tmp_path):
     np.testing.assert_allclose(result.of_run(12).simulate(None, t)[:, 1], oral(t, doses_of(12), *p), atol=1e-8)
     other = result.of_run(12).simulate([0, 0], t, inputs={"AMT": np.where(t == 3, 50, np.nan)})
     np.testing.assert_allclose(other[:, 1], oral(t, {3.0: 50.0}, *p), atol=1e-8)
-    with pytest.raises(iip.InputError, match="no run 2. Choose one of '7', '12', '15'"):
+    with pytest.raises(iip.InputError, match=r"no run 2\. Choose one of '7', '12', '15'"):
         result.of_run(2)
 
 

@@ -71,6 +71,7 @@ class Descent:
     Attributes:
         rtol, pulls: as for `Shooting.shoot`.
         tolerance: it ends when steps gain less deviance than this, and less each time.
+        regauges: whether each point is `gauged`. That straightens the valleys, and is cheap beside a dear solution.
     """
 
     shooting: Shooting | Frozen = field(repr=False)
@@ -79,9 +80,12 @@ class Descent:
     pulls: np.ndarray | None = None
     tolerance: float = 0.01
     max_steps: int = 150
+    regauges: bool = False
 
     def foothold(self, unknowns: np.ndarray, chart: Chart) -> Foothold | None:
         """None where the model cannot be solved."""
+        if self.regauges and self.pulls is None:
+            return self.gauged(unknowns, chart)
         units = chart.units(unknowns)
         try:
             misfit = self.likelihood(self.shooting.shoot(unknowns, units, self.rtol, self.pulls))
@@ -89,6 +93,18 @@ class Descent:
             return None
         usable = misfit.deviance < math.inf and np.abs(misfit.slopes).max(initial=0.0) < 1e100
         return Foothold(unknowns, units, misfit) if usable else None
+
+    def gauged(self, unknowns: np.ndarray, chart: Chart) -> Foothold | None:
+        """With the unknowns that only scale the outputs or their noise at their best, which takes no more solving."""
+        shooting = self.shooting
+        assert isinstance(shooting, Shooting)
+        try:
+            frozen = Frozen(shooting.gauges, shooting.solutions(unknowns, chart.units(unknowns), self.rtol))
+        except SimulationError:
+            return None
+        inner = replace(self, shooting=frozen, max_steps=30, regauges=False)
+        end = inner(unknowns, chart.holding(shooting.is_dynamic, unknowns))
+        return end and replace(end, converged=False)
 
     def __call__(
         self, unknowns: np.ndarray, chart: Chart, anchor: Anchor | None = None, rival: float = math.inf
@@ -102,7 +118,7 @@ class Descent:
         for steps_left in range(self.max_steps, 0, -1):
             if point.model.prospect < 0.1 * self.tolerance:
                 break
-            if is_spent():
+            if is_spent() and isinstance(self.shooting, Shooting):
                 return point.foothold
             trial, step = slope.step_from(point, radius)
             promise, length = point.model.gain(step), math.sqrt(step @ step)

@@ -17,6 +17,7 @@ from .noise import beyond_limit
 DISPERSION_PRICE = 2.71
 # Within this of its kink, a Laplace law is given the curvature of a parabola.
 _KINK = 0.01
+_FEWEST = 1e-6
 
 
 class Terms(NamedTuple):
@@ -47,8 +48,29 @@ def censored(z: np.ndarray, side: np.ndarray) -> Terms:
     return Terms(2 * cost, -side * fall, firmness, fall * margin, firmness * z**2 + 1e-200)
 
 
-def counted(mean: np.ndarray, counts: np.ndarray, trust: np.ndarray) -> tuple[float, float]:
-    """The deviance of `counts`, and the dispersion a at which it is had. Their variance is mean + a mean^2."""
+class Counts(NamedTuple):
+    """A column of them, whose variance is mean + dispersion * mean^2. `weight` is a residual's slope in its mean."""
+
+    deviance: float
+    dispersion: float
+    residuals: np.ndarray
+    weight: np.ndarray
+    sd: np.ndarray
+
+
+def counted(predicted: np.ndarray, counts: np.ndarray, trust: np.ndarray) -> Counts:
+    # A smooth floor, since a model may dip below zero on its way.
+    reach = np.hypot(predicted, _FEWEST)
+    mean = np.where(predicted > 0, reach + predicted, _FEWEST**2 / (reach + np.abs(predicted))) / 2
+    deviance, dispersion = _likeliest(mean, counts, trust)
+    variance = mean + dispersion * mean**2
+    # Where the model is far below a count, the observed curvature is the larger and the safer.
+    scale = np.sqrt(variance * mean / np.maximum(mean, counts / 4))
+    return Counts(deviance, dispersion, (mean - counts) * scale / variance, mean / reach / scale, np.sqrt(variance))
+
+
+def _likeliest(mean: np.ndarray, counts: np.ndarray, trust: np.ndarray) -> tuple[float, float]:
+    """The deviance and the dispersion."""
     factorials = gammaln(counts + 1)
     poisson = 2 * float(trust @ (mean - xlogy(counts, mean) + factorials))
 

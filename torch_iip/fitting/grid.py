@@ -156,7 +156,7 @@ class Grid:
             turns = Counter[int]()
             for event in self._jumper.events(np.ones(len(self.system.constants)), forcing):
                 if event.time < self.t[nodes.stop - 1]:
-                    step = nodes.start + int(np.searchsorted(self.t[nodes], event.time, "right"))
+                    step = int(nodes.start + np.searchsorted(self.t[nodes], event.time, "right"))
                     batches.setdefault((turns[step], event.index), []).append((step, event.givens))
                     turns[step] += 1
         return [(key[1], *map(np.array, zip(*batches[key], strict=True))) for key in sorted(batches)]  # type: ignore[misc]

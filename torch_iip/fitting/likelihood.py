@@ -17,7 +17,6 @@ _KNEE = 1e-6
 # A column with hardly more values than there are unknowns could be met exactly, at any cost to the others. So its
 # noise is at least this share of its spread.
 _SHORT_COLUMN_NOISE = 0.01
-_FEWEST_COUNTS = 1e-6
 # What the interpreter spends on one step of a descent, in operations of the solver.
 _OVERHEAD = 1e5
 
@@ -104,37 +103,27 @@ class Likelihood:
         terms = self._terms(errors / sd)
         deviance = self._is_compared @ terms.deviance + 2 * self._has_density @ np.log(sd) + self._constant
         root = np.sqrt(terms.firmness)
-        residuals, weight, dispersions = terms.pull / root, root * slope / sd, []
+        residuals, weight, overdispersed = terms.pull / root, root * slope / sd, 0
         for rows in self._counted:
-            # A smooth floor, since a model may dip below zero on its way.
-            reach = np.hypot(predicted[rows], _FEWEST_COUNTS)
-            mean = (
-                np.where(
-                    predicted[rows] > 0, reach + predicted[rows], _FEWEST_COUNTS**2 / (reach + np.abs(predicted[rows]))
-                )
-                / 2
-            )
-            own, dispersion = families.counted(mean, self._value[rows], self._trust[rows])
-            sd[rows], deviance = np.sqrt(mean + dispersion * mean**2), deviance + own
-            # Where the model is far below a count, the observed curvature is the larger and the safer.
-            safer = sd[rows] * np.sqrt(mean / np.maximum(mean, self._value[rows] / 4))
-            residuals[rows], weight[rows] = (mean - self._value[rows]) * safer / sd[rows] ** 2, mean / reach / safer
-            dispersions.append(dispersion)
+            counts = families.counted(predicted[rows], self._value[rows], self._trust[rows])
+            residuals[rows], weight[rows], sd[rows] = counts.residuals, counts.weight, counts.sd
+            deviance, overdispersed = deviance + counts.deviance, overdispersed + (counts.dispersion > 0)
 
-        rows, slopes = [residuals * self._root], [shot.predicted[:, 1:] * (weight * self._root)[:, None]]
+        parts = [(residuals * self._root, shot.predicted[:, 1:] * (weight * self._root)[:, None])]
         if shot.stated.shape[1] > 1:
             root = np.sqrt(terms.stiffness)
-            rows.append(terms.strain / root * self._root)
-            slopes.append(shot.stated[:, 1:] * (root * self._root * shot.stated[:, 0] / stated**2)[:, None])
-        prices = families.DISPERSION_PRICE * np.count_nonzero(dispersions)
+            weight = root * self._root * shot.stated[:, 0] / stated**2
+            parts.append((terms.strain / root * self._root, shot.stated[:, 1:] * weight[:, None]))
+        prices = families.DISPERSION_PRICE * overdispersed
         if self._beliefs:
-            price, prior_rows, prior_slopes = self._priors(shot)
-            prices, rows, slopes = prices + price, [*rows, prior_rows], [*slopes, prior_slopes]
+            price, part = self._priors(shot)
+            prices, parts = prices + price, [*parts, part]
+        residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
         sd[self._laplace] *= math.sqrt(2)
         sigma = levels[:-1] if self.noise.estimate == "each" else levels[0] * self._unit
         deviance = float(deviance + prices) if abs(deviance + prices) < np.inf else np.inf
         charge(_OVERHEAD + 2 * shot.predicted.size * (2 + len(shot.units) / 40))
-        return Misfit(deviance, np.concatenate(rows), np.concatenate(slopes), sigma, sd, prices, any(dispersions))
+        return Misfit(deviance, residuals, slopes, sigma, sd, prices, bool(overdispersed))
 
     def _levels(self, errors: np.ndarray) -> np.ndarray:
         """The likeliest level of each group. With censored values, by expectation and maximisation."""
@@ -157,7 +146,8 @@ class Likelihood:
             _overwrite(terms, rows, families.censored(z[rows], self._side[rows]))
         return terms
 
-    def _priors(self, shot: Shot) -> tuple[float, np.ndarray, np.ndarray]:
+    def _priors(self, shot: Shot) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
+        """-2 log of their density, and their residuals and slopes."""
         price, rows, slopes = 0.0, np.zeros(len(self._beliefs)), np.zeros((len(self._beliefs), len(shot.units)))
         for row, (index, belief) in enumerate(self._beliefs):
             value = shot.unknowns[index]
@@ -168,7 +158,7 @@ class Likelihood:
             root = np.sqrt(terms.firmness)
             rows[row] = (terms.pull + tilt * belief.width) / root
             slopes[row, index] = root * pace * shot.units[index] / belief.width
-        return float(price), rows, slopes
+        return float(price), (rows, slopes)
 
 
 def _overwrite(terms: Terms, rows: np.ndarray, others: Terms) -> None:

@@ -63,5 +63,5 @@ class Pulls:
         at_zero, at_one, goals = np.zeros((3, len(samples.value)))
         for level, out in enumerate((at_zero, at_one)):
             u = np.full((len(samples.knots), len(samples.source)), float(level))
-            out[gauges.entries] = Frozen(gauges, u).shoot(unknowns, unknowns, 0.0).predicted[:, 0]
+            out[gauges.entries] = Frozen.at(gauges, u).shoot(unknowns, unknowns, 0.0).predicted[:, 0]
         return np.divide(samples.value - at_zero, at_one - at_zero, out=goals + np.nan, where=at_one != at_zero)

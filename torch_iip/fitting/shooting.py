@@ -7,15 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from ..formulas.expression import ZERO, in_run
 from ..formulas.readings import Readings
 from ..formulas.solver import Accuracy, SimulationError
-from ..models.course import Course, Engine
 from .gauges import Gauges, Shot
+from .routes import Route, full_routes, short_routes
 from .samples import Samples, swings
 
 # A start that needs more steps than this, and so many more for each knot, is not worth following.
@@ -29,14 +28,30 @@ _NO_STATES = np.zeros((1, 0, 1))
 
 @dataclass(frozen=True)
 class Frozen:
-    """A trajectory `u` (K, U) that stays as it is, for fitting the constants that only act on what is read off it."""
+    """Solutions that stay as they are, for fitting the unknowns that only act on what is read off them."""
 
     gauges: Gauges
-    u: np.ndarray
+    solutions: list[tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def at(cls, gauges: Gauges, u: np.ndarray) -> "Frozen":
+        """From the states (K, U) at the knots."""
+        runs = np.split(u[..., None], np.flatnonzero(gauges.samples.gaps == 0)[1:])
+        return cls(gauges, [(np.ascontiguousarray(y), np.zeros(1, np.int64)) for y in runs])
 
     def shoot(self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pulls: np.ndarray | None = None) -> Shot:
-        runs = np.split(self.u[..., None], np.flatnonzero(self.gauges.samples.gaps == 0)[1:])
-        return self.gauges.read([(np.ascontiguousarray(y), np.zeros(1, np.int64)) for y in runs], unknowns, units)
+        return self.gauges.read(self.solutions, unknowns, units)
+
+
+def _start(route: Route, first: np.ndarray, unknowns: np.ndarray, units: np.ndarray | None) -> np.ndarray:
+    """A run's first states and sensitivities (U, W), from its fixed values with their slopes (U, 1 + C)."""
+    opens, own = route.opens, route.targets[1 : 1 + len(route.opens)] - 1
+    y = np.zeros((len(first), 1 if units is None else len(route.targets)))
+    y[:, 0] = first[:, 0]
+    y[opens, 0] = unknowns[own]
+    if units is not None:
+        y[opens, 1 + np.arange(len(opens))], y[:, 1 + len(opens) :] = units[own], first[:, 1 + route.course.constants]
+    return y
 
 
 class Shooting:
@@ -72,7 +87,7 @@ class Shooting:
     @cached_property
     def is_dynamic(self) -> np.ndarray:
         """(P,) whether each unknown acts on the states."""
-        return np.isin(1 + np.arange(self.count), np.concatenate([targets for _, _, targets in self._runs]))
+        return np.isin(1 + np.arange(self.count), np.concatenate([route.targets for route in self._routes]))
 
     def unknowns(self, p: np.ndarray, first: np.ndarray) -> np.ndarray:
         """From the constants and the first states (runs, U)."""
@@ -86,9 +101,6 @@ class Shooting:
         """
         return self.gauges.read(self.solutions(unknowns, units, rtol, pulls=pulls), unknowns, units)
 
-    def frozen(self, unknowns: np.ndarray, rtol: float) -> Frozen:
-        return Frozen(self.gauges, np.concatenate([y[..., 0] for y, _ in self.solutions(unknowns, None, rtol)]))
-
     def solutions(
         self,
         unknowns: np.ndarray,
@@ -97,7 +109,10 @@ class Shooting:
         times: Sequence[np.ndarray] | None = None,
         pulls: np.ndarray | None = None,
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each run's (T, U, W) at its knots or its `times`, and the place among 1 + P of each of those W columns."""
+        """Each run's (T, U, W) at its knots or its `times`, and the place among 1 + P of each of those W columns.
+
+        With neither `times` nor `pulls`, a state that no sample of its run can see may be left at zero.
+        """
         samples, constants = self.samples, self.constants
         p, seeds = unknowns[:constants], None if units is None else units[:constants]
         firsts, columns = np.zeros((self.open.size, 1 + constants)), 1 + np.arange(constants)
@@ -108,25 +123,18 @@ class Shooting:
         patience = 1 if rtol >= _ROUGH else 30
         accuracy = Accuracy(rtol, self._floor, 1e3, patience * _BUDGET, 1e12, patience * _BUDGET_A_KNOT)
         solutions, steady, shared = [], dict[tuple, np.ndarray](), dict[int, np.ndarray]()
-        for (course, open_, targets), first, knots, forcing in zip(
-            self._runs, firsts.reshape(*self.open.shape, -1), self._knots, samples.forcings, strict=True
-        ):
-            own, t = targets[1 : 1 + len(open_)] - 1, samples.knots[knots] if times is None else times[course.run]
-            twin, rows = course.run, slice(None)
-            if times is None and pulls is None and course.run in self._twins:
-                twin, t, rows = self._twins[course.run]
-            if twin in shared:
-                solutions.append((shared[twin][rows], targets))
-                continue
-            y = np.zeros((len(first), 1 if units is None else len(targets)))
-            y[:, 0] = first[:, 0]
-            y[open_, 0] = unknowns[own]
-            if units is not None:
-                y[open_, 1 + np.arange(len(open_))], y[:, 1 + len(open_) :] = units[own], first[:, 1 + course.constants]
-            y = course.rested(p, y, np.array([t[0], t[0] + samples.span]), self.size, accuracy, forcing, seeds, steady)
-            pulled = None if pulls is None else pulls[knots]
-            shared[twin] = course.solve(p, y, t, self.size, accuracy, forcing, seeds, pulled)
-            solutions.append((shared[twin][rows], targets))
+        routes = self._short_routes if times is None and pulls is None else self._routes
+        for run, (route, first) in enumerate(zip(routes, firsts.reshape(*self.open.shape, -1), strict=True)):
+            if route.leader == run:
+                course, forcing, size = route.course, samples.forcings[run], self.size[route.states]
+                t, y = route.t if times is None else times[run], _start(route, first[route.states], unknowns, units)
+                y = course.rested(p, y, t[0] + np.array([0, samples.span]), size, accuracy, forcing, seeds, steady)
+                own = None if pulls is None else pulls[self._knots[run]]
+                shared[run] = y = course.solve(p, y, t, size, accuracy, forcing, seeds, own)
+                if len(size) < len(self.size):
+                    shared[run] = np.zeros((len(t), len(self.size), y.shape[2]))
+                    shared[run][:, route.states] = y
+            solutions.append((shared[route.leader][route.rows], route.targets))
         return solutions
 
     def is_aliased(self, unknowns: np.ndarray) -> bool:
@@ -145,28 +153,12 @@ class Shooting:
         return hidden > 2 * seen + 4
 
     @cached_property
-    def _runs(self) -> list[tuple[Course, np.ndarray, np.ndarray]]:
-        """Each run's course, its open states, and the place among 1 + P of each column of its solution."""
-        engine, runs, column = Engine(self.system), [], 1 + self.constants
-        for run, row in enumerate(self.open):
-            course, open_ = engine.lean_course(run), np.flatnonzero(row)
-            runs.append((course, open_, np.concatenate([[0], column + np.arange(len(open_)), 1 + course.constants])))
-            column += len(open_)
-        return runs
+    def _routes(self) -> list[Route]:
+        return full_routes(self.samples, self.open)
 
     @cached_property
-    def _twins(self) -> dict[int, tuple[int, np.ndarray, Any]]:
-        """Runs that differ only in what is measured share a solution: the first of them, its times, and their rows."""
-        system, groups = self.system, dict[object, list[int]]()
-        if system.inputs or system.dose_columns or self.open.any():
-            return {}
-        times = [self.samples.knots[knots] for knots in self._knots]
-        for course, _, _ in self._runs:
-            groups.setdefault((times[course.run][0], course.engine.setting(course.run)), []).append(course.run)
-        joint = (
-            (runs, np.unique(np.concatenate([times[run] for run in runs]))) for runs in groups.values() if runs[1:]
-        )
-        return {run: (runs[0], t, np.searchsorted(t, times[run])) for runs, t in joint for run in runs}
+    def _short_routes(self) -> list[Route]:
+        return short_routes(self.samples, self._routes)
 
     @cached_property
     def _floor(self) -> float:

@@ -7,14 +7,13 @@ the same result, and a killed search resumes from its last round.
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from ..formulas.meter import metered
-from ..formulas.solver import SimulationError
 from ..homotopy.journal import Entry
 from ..homotopy.path import Stage
 from .descent import Anchor, Descent, Foothold
@@ -31,6 +30,10 @@ _ROUND = 16
 _SECONDS = 600.0
 # Past so many of those, the time that processes take to start is well spent.
 _WORTH_PROCESSES = 8.0
+# A step that costs so many spends most of them in the solver.
+_DEAR = 0.03
+# One that costs so many gets coarser tolerances, or too few could be afforded.
+VERY_DEAR = 0.2
 _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
 _PARENTS, _BRED = 6, 0.6
@@ -71,6 +74,7 @@ class Starts:
 
     Attributes:
         trust: the weight of each entry of the samples.
+        shot_seconds: what one step of a descent costs, at the likeliest start.
     """
 
     def __init__(
@@ -91,6 +95,14 @@ class Starts:
         self._same = max(SAME, 1e-3 * samples.count)
         likelihoods = (Likelihood(self.shooting, noise, self.trust, _STRICTNESS) for noise in noises)
         self.descents = [Descent(self.shooting, each, tolerance=0.1 * self._same) for each in likelihoods]
+        with metered() as meter:
+            self.descents[0].foothold(centre, self.space.within_signs(centre))
+        self.shot_seconds = meter.seconds
+        self._has_gauges = bool(samples.system.spreads) and not self.shooting.is_dynamic.all()
+        if self._has_gauges and self.shot_seconds > _DEAR:
+            self.descents = [replace(descent, regauges=True) for descent in self.descents]
+        if self.shot_seconds > VERY_DEAR:
+            self.descents = [replace(descent, rtol=10 * descent.rtol) for descent in self.descents]
         order = np.argsort(samples.gauge[self.shooting.entries], kind="stable")
         self._in_columns = order[samples.measured[self.shooting.entries][order]]
 
@@ -161,13 +173,6 @@ class Starts:
         suspect = best.negative or best.aliased or best.pattern > _SUSPECT_PATTERN
         return tally.tried - reached[0] >= effort * (4 + 2 * constants) * (4 if suspect else 1)
 
-    @cached_property
-    def shot_seconds(self) -> float:
-        """What one step of a descent costs, at the likeliest start."""
-        with metered() as meter, np.errstate(all="ignore"):
-            self.descents[0].foothold(self.space.centre, self.space.within_signs(self.space.centre))
-        return meter.seconds
-
     def _round_size(self, tally: Tally, seconds_left: float) -> int:
         if not self.shooting.count:
             return 1
@@ -180,7 +185,7 @@ class Starts:
 
         def compute() -> Entry:
             # The solver frees the interpreter's lock, so threads will do where it has most of the work.
-            prefer = "processes" if so_far > _WORTH_PROCESSES and self.shot_seconds < 0.05 else "threads"
+            prefer = "processes" if so_far > _WORTH_PROCESSES and self.shot_seconds < _DEAR else "threads"
             workers = Parallel(self.n_jobs or get_active_backend()[1] or -1, prefer=prefer, max_nbytes=None)
             done = workers(delayed(_within)(job, seconds_each) for job in jobs)
             seconds = np.array(sum(seconds for _, seconds in done))
@@ -270,16 +275,10 @@ class Starts:
         return optima
 
     def _gauged(self, unknowns: np.ndarray, kind: int) -> np.ndarray:
-        """With the constants that only scale the outputs or their noise fitted first, which needs no more solving."""
-        shooting, descent = self.shooting, self.descents[kind]
-        if not shooting.system.spreads or shooting.is_dynamic.all():
+        descent = replace(self.descents[kind], tolerance=1.0)
+        if not self._has_gauges or descent.regauges:
             return unknowns
-        try:
-            frozen = shooting.frozen(unknowns, descent.rtol)
-        except SimulationError:
-            return unknowns
-        chart = self.space.within_signs(unknowns).holding(shooting.is_dynamic, unknowns)
-        end = replace(descent, shooting=frozen, tolerance=1.0, max_steps=30)(unknowns, chart)
+        end = descent.gauged(unknowns, self.space.within_signs(unknowns))
         return end.unknowns if end else unknowns
 
     def _start(self, number: int, parents: list[Optimum], rng: np.random.Generator) -> np.ndarray:
@@ -314,7 +313,7 @@ class Starts:
         residuals = end.misfit.residuals[self._in_columns]
         pattern = residuals[1:] @ residuals[:-1] / math.sqrt(len(residuals))
         negative = (self.space.presumed_positive & (end.unknowns < 0)).any()
-        aliased = not loose and self.shooting.is_aliased(end.unknowns)
+        aliased = not loose and self.shot_seconds < VERY_DEAR and self.shooting.is_aliased(end.unknowns)
         return Optimum(
             end.unknowns, end.deviance, number, kind, float(pattern), bool(negative), aliased, loose, end.converged
         )

@@ -34,9 +34,9 @@ def restated(objective: Objective, fit: Fit) -> Objective:
         system.compiled[samples] = Shooting(samples, noise.scale)
     shooting, constants = system.compiled[samples], system.split(fit.p)[1]
     lower, upper = system.bounds[:, system.coefficient_count :]
-    chart = Chart(1e-9 * np.abs(constants) + 1e-200, np.where(constants > 0, np.maximum(lower, 0), lower), upper)
+    chart = Chart(1e-9 * np.abs(constants) + 1e-200, np.maximum(lower, np.where(constants > 0, 0, -np.inf)), upper)
     chart = chart.holding(~np.isin(system.coefficient_count + np.arange(len(constants)), _of_noise(samples)), constants)
-    frozen = Frozen(shooting.gauges, fit.u[objective.grid.knot_nodes])
+    frozen = Frozen.at(shooting.gauges, fit.u[objective.grid.knot_nodes])
     if (end := Descent(frozen, Likelihood(shooting, noise), tolerance=0.1, max_steps=40)(constants, chart)) is None:
         return objective
     shape = np.maximum(with_deviations(samples, noise, end.misfit.sd).shape, _LEAST_SHAPE)

@@ -23,12 +23,12 @@ from .polish import FINAL_RTOL, Polish
 from .samples import Samples
 from .slack import slack_price, tight_slack
 from .space import Space
-from .starts import Starts
+from .starts import VERY_DEAR, Starts
 from .tally import Tally
 from .variances import most_likely
 
-# In nominal seconds: the work that polishing may take after a short search, and a step so dear that it gets a coarser tolerance.
-_FINISHING, _DEAR = 8.0, 0.1
+# The work that polishing may take after a short search, in nominal seconds.
+_FINISHING = 8.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def fit_written(
     tally = yield from scouts.search(effort)
     with np.errstate(all="ignore"):
         tally = tally if scouts is starts else starts.carried_over(tally)
-        rtol = FINAL_RTOL if starts.shot_seconds < _DEAR else 1e-6
+        rtol = FINAL_RTOL if starts.shot_seconds < VERY_DEAR else 1e-6
         polish = Polish(starts.space, noises, starts.trust, watch_outliers, rtol)
         return _conclusion(starts, polish, tally, max(effort * _FINISHING, 0.1 * tally.seconds))
 

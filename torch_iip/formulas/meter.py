@@ -1,4 +1,4 @@
-"""A count of the work done, so that a search can limit its effort and still repeat exactly, as no clock would let it."""
+"""A count of the work done, so that a search can limit its effort and still repeat exactly, unlike with a clock."""
 
 import math
 from collections.abc import Iterator

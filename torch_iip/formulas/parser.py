@@ -26,7 +26,7 @@ HOLE = symbol("...")
 _OPERATOR_NAMES = {node: name for name, node in (OPERATORS | COMPARISONS).items()}
 _ALIASES = {"ln": "log", "arctan": "atan", "Abs": "abs", "sgn": "sign", "heaviside": "step", "Min": "min", "Max": "max"}
 # How each function is called. Those beyond FUNCTIONS are not reserved, so each can be a name too.
-_CALLS = {name: "x" for name in (*FUNCTIONS, "log10", "step")}
+_CALLS = dict.fromkeys((*FUNCTIONS, "log10", "step"), "x")
 _CALLS |= {"min": "a, b", "max": "a, b", "clip": "x, low, high", "where": "t < 5, a, b"}
 # Letters to Python, which stand for a prime and mark a keyword that is meant as a name.
 _PRIME, _MARK = "\u02b9", "\u02ba"
@@ -219,7 +219,9 @@ class _Reader:
             case ast.Call(ast.Name(name)):
                 hint = suggestion(name, _CALLS) or f" For a product, write {name}*(...)."
                 self._fail(node, f"the functions are {', '.join(_CALLS)}.{hint}")
-        self._fail(node, "a formula holds only numbers, names, + - * / ^, brackets and functions such as sin(x).")
+        return self._fail(
+            node, "a formula holds only numbers, names, + - * / ^, brackets and functions such as sin(x)."
+        )
 
     def _name(self, node: ast.expr, name: str) -> Expr:
         if self.names is not None and name in self.names:

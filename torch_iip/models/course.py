@@ -169,7 +169,7 @@ class Course:
         units: np.ndarray | None = None,
         known: dict[tuple, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """(U, W) the first state of a run at the times `t`. Runs at the same `p` may share the steady states `known`."""
+        """(U, W) the first state of a run at the times `t`. Runs at one `p` share the steady states `known`."""
         system, rest, known = self.system, self.system.rest, {} if known is None else known
         if rest is None or self.rests_under < 0:
             return start

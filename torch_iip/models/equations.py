@@ -269,7 +269,8 @@ class _Builder:
                 if match[1] in constants:
                     statement.source.fail(
                         f"'{match[1]}' is no state, column or formula, so nothing says how it varies. Give it, as in "
-                        f"{match[1]} = sin(t), or write {match[1]} alone for a constant.{suggestion(match[1], self.columns)}",
+                        f"{match[1]} = sin(t), or write {match[1]} alone for a constant."
+                        + suggestion(match[1], self.columns),
                         match.start(),
                     )
         return tuple(constants.values())
@@ -289,14 +290,15 @@ class _Builder:
             return None
         if listed[1:]:
             listed[1].source.fail("the steady state is given twice. Keep one, as in steady state with u = 0, v = 1")
-        values, known = {}, (*system.inputs, *system.constant_names)
+        values, known = dict[str, float](), (*system.inputs, *system.constant_names)
         for part in listed[0].right.split(",") if str(listed[0].right) else ():
             if len(sides := list(part.split("="))) != 2:
                 part.fail("this looks like steady state with u = 0, v = 1")
             name = name_in(sides[0])
             if not (meant := [each for each in known if name in (each, each.partition("[")[0])]):
                 step = (
-                    f" For a stimulus that starts with the run, write {name} = where(t > 0, {self.named[name].right}, {sides[1]}); steady state"
+                    f" For a stimulus that starts with the run, "
+                    f"write {name} = where(t > 0, {self.named[name].right}, {sides[1]}); steady state"
                     if name in self.named
                     else ""
                 )

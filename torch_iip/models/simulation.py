@@ -78,7 +78,8 @@ def simulate_given(
         raise InputError(f"{', '.join(system.constant_names)} must have a value. Give each, as in {name} = 0.5")
     if late := [c for c in system.conditions if c.time != t[0] and u0 is None]:
         raise InputError(
-            f"{late[0].state} is fixed at t = {late[0].time:g}, and only a fit can meet a value that is not at the start. Give it at t = {t[0]:g}."
+            f"{late[0].state} is fixed at t = {late[0].time:g}, and only a fit can meet a value that is not at the "
+            f"start. Give it at t = {t[0]:g}."
         )
     jumping = {state for jump in system.jumps for state, _ in jump.changes}
     open_ = [state for state in system.states if state not in {*jumping, *(c.state for c in system.conditions)}]

@@ -99,7 +99,7 @@ def at_rest(model: "Dynamics", u: Tensor, t: float) -> Tensor:
 
 def _breaks(model: "Dynamics", values: dict[str, Any], t: Tensor) -> list[Break]:
     system, forcing = model.system, model.experiment
-    listed = [(evaluate(time, values, torch), -1, {}) for time in system.switching_times]
+    listed: list[tuple[Any, int, dict]] = [(evaluate(time, values, torch), -1, {}) for time in system.switching_times]
     listed += [(evaluate(time, values, torch), i, {}) for i, jump in enumerate(system.jumps) for time in jump.times]
     if forcing and forcing.doses is not None:
         for row in forcing.doses:

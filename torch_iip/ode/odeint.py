@@ -77,8 +77,8 @@ def odeint(
     if free and hasattr(f, "compiled_flow") and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None:
         return u
     if hasattr(f, "in_stretches"):
-        options = {"rtol": rtol, "atol": atol, "method": method, "adjoint": adjoint, "adaptive": adaptive}
-        if (u := f.in_stretches(u0, t, partial(odeint, **options, max_steps=max_steps, status=status))) is not None:
+        again = partial(odeint, rtol=rtol, atol=atol, method=method, adjoint=adjoint, adaptive=adaptive)
+        if (u := f.in_stretches(u0, t, partial(again, max_steps=max_steps, status=status))) is not None:
             return u
     start = layout.pack(u0)
     times, precision = _times(t, layout, start.device)

@@ -58,7 +58,7 @@ class FieldResult(Result):
     def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Any:
         if t is not None and t[-1] < t[0]:
             raise InputError("A field cannot be simulated backward in time. Give times that rise.")
-        if isinstance(inputs, Forcing) or inputs is not None and (t is None or set(inputs) != {"boundary"}):
+        if isinstance(inputs, Forcing) or (inputs is not None and (t is None or set(inputs) != {"boundary"})):
             raise InputError('The only input of a field is its edge. Pass inputs={"boundary": fields}.')
         return None if inputs is None or t is None else self._fields("The boundary", inputs["boundary"], t.shape)
 

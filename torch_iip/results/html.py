@@ -31,7 +31,7 @@ def report_page(result: Mapping[str, Any], path: Path, fit: bytes, coefficients:
         observations=path.observations,
         settings=path.settings,
         slider=path_slider(path)
-        if path.points and not (text.is_large(result) or text.columns(result) and result["starts"])
+        if path.points and not (text.is_large(result) or (text.columns(result) and result["starts"]))
         else None,
         fit=fit,
         coefficients=coefficients,

@@ -24,7 +24,8 @@ _NUMBERS = _by_type(
 _JOINED = _by_type(PLUS=("add", ZERO), TIMES=("mul", ONE), FUNCTION_MIN=("min", None), FUNCTION_MAX=("max", None))
 _LOGICAL = _by_type(LOGICAL_AND=("mul", ONE), LOGICAL_OR=("max", ZERO), LOGICAL_XOR=("ne", ZERO))
 _RELATIONS = _by_type(
-    RELATIONAL_LT="lt", RELATIONAL_LEQ="le", RELATIONAL_GT="gt", RELATIONAL_GEQ="ge", RELATIONAL_EQ="eq", RELATIONAL_NEQ="ne"
+    RELATIONAL_LT="lt", RELATIONAL_LEQ="le", RELATIONAL_GT="gt", RELATIONAL_GEQ="ge", RELATIONAL_EQ="eq",
+    RELATIONAL_NEQ="ne",
 )  # fmt: skip
 _UNARY = _by_type(
     **{f"FUNCTION_{name.upper()}": name for name in ("sin", "cos", "tan", "exp", "abs", "tanh", "sinh", "cosh")},
@@ -126,7 +127,7 @@ def _operation(kind: int, count: int) -> Callable[..., Expr] | None:
 
 
 def _piecewise(*args: Expr) -> Expr:
-    """Value, test, value, test and so on, then any value for the other cases. Halved, so that a long one is not deep."""
+    """Pairs of a value and a test, then any value for the other cases. Halved, so that a long one is not deep."""
     if len(args) <= 3:
         # SBML leaves it undefined where no test holds. NaN makes that loud.
         return args[0] if len(args) == 1 else apply("where", truth(args[1]), args[0], args[2] if args[2:] else math.nan)

@@ -47,7 +47,7 @@ class Problem:
 def read_problem(file: Path) -> Problem:
     index, files = _index(file), {}
     for key in ("parameter_file", "sbml_files", *_TABLES):
-        names = index.get(key) if isinstance(index.get(key), list) else [index.get(key)] * (key in index)
+        names = listed if isinstance(listed := index.get(key, []), list) else [listed]
         if not 0 < len(names) <= (1 if key == "sbml_files" else _MAX_FILES):
             raise InputError(f"{file} lists {len(names)} {key}, which is not supported. List one.")
         files[key] = [within(file.parent, name) for name in names]
@@ -67,7 +67,8 @@ def _index(file: Path) -> dict:
         raise InputError(f"{file} is no PEtab problem. Give the YAML file that has format_version and problems.")
     if str(index["format_version"]).split(".")[0] != "1":
         raise InputError(
-            f"{file} has format_version {excerpt(str(index['format_version']))}, which is not supported. Convert it to version 1."
+            f"{file} has format_version {excerpt(str(index['format_version']))}, which is not supported. "
+            "Convert it to version 1."
         )
     problems = index.pop("problems", [])
     if len(problems) != 1 or not isinstance(problems[0], dict):
@@ -130,7 +131,8 @@ class _Builder:
         for name in filter(None, (before, during)):
             if name not in self.conditions:
                 raise InputError(
-                    f"{row['']}: there is no condition {excerpt(name)}.{suggestion(name, self.conditions) or ' Add it.'}"
+                    f"{row['']}: there is no condition {excerpt(name)}."
+                    + (suggestion(name, self.conditions) or " Add it.")
                 )
         return before, during
 
@@ -144,8 +146,8 @@ class _Builder:
             for column in row.keys() - {"", "conditionId", "conditionName"}:
                 if not model.is_settable(name := own_name(column)) or name in values:
                     raise InputError(
-                        f"{row['']} sets {excerpt(column)}, which must be a parameter, compartment or species of the model "
-                        "with no assignment rule, and not in the parameter table. Correct it."
+                        f"{row['']} sets {excerpt(column)}, which must be a parameter, compartment or species of the "
+                        "model with no assignment rule, and not in the parameter table. Correct it."
                     )
                 if name not in given:
                     given[name] = [self._set_by(row, column) for row in self.settings]

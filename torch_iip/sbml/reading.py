@@ -65,7 +65,7 @@ class Model:
         self._refuse_unsupported()
         listed = (*model.getListOfSpecies(), *model.getListOfCompartments(), *model.getListOfParameters())
         self.elements: dict[str, Any] = {own_name(element.getId()): element for element in listed}
-        self._rules, self._rates = {}, {}
+        self._rules, self._rates = dict[str, Expr](), dict[str, Expr]()
         for rule in model.getListOfRules():
             target = self._rates if rule.isRate() else self._rules
             target[self._target(rule.getVariable())] = self._formula(rule, f"the rule for {rule.getVariable()}")
@@ -172,9 +172,7 @@ class Model:
     def _known(self, formula: Expr) -> Expr:
         for name in formula.names:
             if name != "t" and name not in self.elements and name not in self._rules:
-                raise InputError(
-                    f"{self.mathematics.source} uses '{name}', which is no species, compartment or parameter. Define it."
-                )
+                raise InputError(f"{self.mathematics.source} uses '{name}', which it does not define. Define it.")
         return formula
 
     def _target(self, identifier: str) -> str:

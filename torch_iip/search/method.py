@@ -38,8 +38,8 @@ class GaussNewton:
 
     Args:
         noise: "absolute" or "relative", with a level estimated for each column; "common", one absolute level for all
-            columns; "counts", Poisson or negative binomial as the data decide; or the standard deviation itself, as one number or one for each column. Left out, the evidence
-            chooses between absolute and relative.
+            columns; "counts", Poisson or negative binomial as the data decide; or the standard deviation itself, as
+            one number or one for each column. Left out, the evidence chooses between absolute and relative.
         robust: whether to discount outliers. Left out, it is done when the data show some.
         interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
         effort: for a written model, the factor by which to prolong the search for its best optimum.
@@ -189,8 +189,8 @@ def check_size(system: System) -> None:
     fitted_times = [time for jump in system.jumps for time in jump.times if time.names]
     if fitted_times and any(system.searched):
         raise InputError(
-            f"A search with '...' cannot fit the time of a jump, {fitted_times[0]}. Give that time as a number, or write "
-            "the equations out in full."
+            f"A search with '...' cannot fit the time of a jump, {fitted_times[0]}. Give that time as a number, or "
+            "write the equations out in full."
         )
     if (count := len(system.terms) * sum(system.searched)) > MAX_CANDIDATES:
         raise InputError(

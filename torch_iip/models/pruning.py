@@ -1,0 +1,46 @@
+"""The part of a large model that a run's measurements can see. The rest need not be solved for them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from ..formulas.expression import ONE, RUN, Expr, in_run, pick, substitute
+from .parts import Jump
+from .system import System
+
+
+def seen_states(system: System, run: int, formulas: Sequence[Expr]) -> tuple[str, ...]:
+    """Those on which `formulas` depend in one run, directly or through other states."""
+    causes = {state: [rate] for state, rate in zip(system.states, system.known, strict=True)}
+    for state, amount in (change for jump in system.jumps for change in jump.changes):
+        causes[state].append(amount)
+    seen, pending = set[str](), list(formulas)
+    while pending:
+        for name in causes.keys() & set(in_run(pending.pop(), run).names) - seen:
+            seen.add(name)
+            pending += causes[name]
+    return tuple(state for state in system.states if state in seen)
+
+
+def pruned(system: System, states: Sequence[str], runs: Collection[int]) -> System:
+    """The dynamics of those `states`, which are all that these `runs` see. It holds for no other run."""
+    unseen = dict.fromkeys(set(system.states).difference(states), ONE)
+
+    def narrowed(expr: Expr) -> Expr:
+        if expr.op == "pick":
+            options = expr.args[1:]
+            return pick(expr.value, [narrowed(options[i if i in runs else min(runs)]) for i in range(len(options))])
+        return expr.rebuilt([*map(narrowed, expr.args)]) if expr.args and RUN in expr.names else expr
+
+    def kept(formula: Expr) -> Expr:
+        return substitute(narrowed(formula), unseen)
+
+    jumps = (Jump(tuple((s, kept(a)) for s, a in jump.changes if s in states), jump.times) for jump in system.jumps)
+    return replace(
+        system,
+        states=tuple(states),
+        known=tuple(kept(rate) for state, rate in zip(system.states, system.known, strict=True) if state in states),
+        searched=(False,) * len(states),
+        outputs=(),
+        conditions=tuple(condition for condition in system.conditions if condition.state in states),
+        jumps=tuple(jump for jump in jumps if jump.changes),
+    )
