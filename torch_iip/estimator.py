@@ -11,6 +11,7 @@ from .data.arrays import as_numbers
 from .data.sources import observe
 from .discovery import BasisLike, NoiseLike, discover
 from .errors import InputError
+from .formulas.expression import RUN
 from .models.expansion import equation_lines
 
 
@@ -70,8 +71,11 @@ class DynamicsEstimator(BaseEstimator):
         check_is_fitted(self)
         self._checked(x)
         system, model = self.result_.path.system, self.result_.model
-        if not system.measures_states or system.rates.externals:
-            raise InputError("Only a model of measured states and written terms can be scored. Use result_.r2 instead.")
+        if not system.measures_states or system.rates.externals or system.jumps or RUN in system.variables:
+            raise InputError(
+                "Only a model of measured states and written terms, with no jumps and nothing per run, can be scored. "
+                "Use result_.r2 instead."
+            )
         constants = [] if model.constants is None else model.constants.tolist()
         equations = equation_lines(system, np.array([*model.m.flatten().tolist(), *constants]), digits=17)
         shares = discover(x, t, names=self.names, equations="\n".join(equations), noise="absolute").r2.values()

@@ -99,7 +99,8 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
 def _names_subjects(header: str, cells: np.ndarray) -> bool:
     """Such a column may instead just number the rows, and then no value has enough of them for a run."""
     return (
-        bool(_SUBJECT_NAME.fullmatch(stem(header))) and min(Counter(map(str, cells)).values(), default=0) >= MIN_TIMES
+        bool(_SUBJECT_NAME.fullmatch(stem(header)))
+        and min(Counter(filter(None, map(str, cells))).values(), default=0) >= MIN_TIMES
     )
 
 

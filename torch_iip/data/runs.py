@@ -1,5 +1,6 @@
 """From tables to observations: parse the chosen columns, split the runs and put them in order."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -84,7 +85,7 @@ def _groups(table: Table, column: int | None, rows: np.ndarray) -> dict[str, np.
         # Only a blank is missing here: "none" and "NA" are fair names for a run.
         if key == "" or (not isinstance(key, str) and is_missing(key)):
             raise table.error(row, column, "names no run. Fill in the run on every row.")
-        groups.setdefault(str(int(key) if isinstance(key, float) and key.is_integer() else key), []).append(row)
+        groups.setdefault(re.sub(r"^(\d+)\.0$", r"\1", str(key)), []).append(row)
     table.note(f"column {table.headers[column]!r} gives {len(groups)} run(s): {listing(list(groups))}.")
     return {key: np.array(members) for key, members in groups.items()}
 

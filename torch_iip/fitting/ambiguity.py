@@ -112,6 +112,8 @@ def _combinations(best: np.ndarray, witnesses: dict[int, np.ndarray]) -> Iterato
 def _swaps(
     descent: Descent, space: Space, best: Foothold, determined: list[int]
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+    names = space.shooting.system.constant_names
+    determined = [i for i in determined if not names[i].endswith("]")]  # one run's value has no twin among the rest
     if (space.shooting.samples.source >= 0).all() or len(determined) > _MOST_TO_SWAP:
         return
     for i, j in itertools.combinations(determined, 2):

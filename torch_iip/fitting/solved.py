@@ -36,8 +36,10 @@ class Solved(Exact):
     def of_shot(cls, space: Space, end: Foothold, noise: Noise, rtol: float) -> "Solved":
         shooting, samples = space.shooting, space.shooting.samples
         system, gaps, p = samples.system, samples.gaps, end.unknowns[: shooting.constants]
-        # Half of the nodes are spread evenly over the time, and half over the samples.
-        nodes = max(_NODES, _NODES_A_RUN * len(samples.forcings)) / 2 * (gaps / gaps.sum() + 1 / len(gaps))
+        # Half of a run's nodes are spread evenly over the time, and half over the samples.
+        shares = gaps / np.maximum(np.bincount(samples.run, gaps), 1e-300)[samples.run]
+        shares += 1 / np.bincount(samples.run)[samples.run]
+        nodes = max(_NODES / len(samples.forcings), _NODES_A_RUN) / 2 * shares
         pieces = np.where(samples.lasts & (samples.knots < system.settles), np.ceil(nodes), 1)
         grid = Flows(samples, shooting.size, pieces.astype(np.int64))
         try:

@@ -10,8 +10,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
 
 from ..formulas.meter import metered
 from ..homotopy.journal import Entry
@@ -21,19 +19,11 @@ from .likelihood import Likelihood
 from .noise import Noise
 from .outliers import spikes
 from .pulls import Pulls
+from .rounds import ROUND, SECONDS, Rounds
 from .samples import Samples
 from .space import Space
-from .tally import SAME, Optimum, Tally, from_arrays, to_arrays
+from .tally import SAME, Optimum, Tally
 
-_ROUND = 16
-# The work that all starts together may take, in nominal seconds of one core.
-_SECONDS = 600.0
-# Past so many of those, the time that processes take to start is well spent.
-_WORTH_PROCESSES = 8.0
-# A step that costs so many spends most of them in the solver.
-_DEAR = 0.03
-# One that costs so many gets coarser tolerances, or too few could be afforded.
-VERY_DEAR = 0.2
 _AGREEING = 3
 # Once so many distinct optima are known, this share of the starts is bred from the best of them.
 _PARENTS, _BRED = 6, 0.6
@@ -49,18 +39,10 @@ _SUSPECT_PATTERN = 2.0
 _STRICTNESS = 1e-3
 # An optimum that trails the best by more than this is not worth finding exactly.
 _OUT_OF_REACH = 10.0
-_PULLED_STEPS = 60
+_PULLED_STEPS, _FEW_STEPS = 60, 25
 _BEGINNINGS = (0.15, 0.3, 0.6)
 # So many of an excerpt's optima, with slack and without, are followed on the whole record.
 _CARRIED = 3
-
-
-Job = Callable[[], list[Optimum]]
-
-
-def _within(job: Job, seconds: float) -> tuple[list[Optimum], float]:
-    with metered(seconds) as meter:
-        return job(), meter.seconds
 
 
 class Starts:
@@ -69,12 +51,10 @@ class Starts:
     Args:
         noises: first guesses for each kind of noise that is to be considered.
         seeds: constants to start from, before the user's own and any others.
-        n_jobs: for joblib.
-        remember: runs one round, or replays it from disk.
+        n_jobs, remember: as for `Rounds`.
 
     Attributes:
         trust: the weight of each entry of the samples.
-        shot_seconds: what one step of a descent costs, at the likeliest start.
     """
 
     def __init__(
@@ -85,7 +65,7 @@ class Starts:
         n_jobs: int | None,
         remember: Callable[[Callable[[], Entry]], Entry],
     ) -> None:
-        self.space, self.n_jobs, self.remember = Space(samples), n_jobs, remember
+        self.space = Space(samples)
         self.shooting, centre = self.space.shooting, self.space.centre
         self.seeds = [*(np.concatenate([p, centre[len(p) :]]) for p in seeds), centre]
         self.pulls = Pulls(self.space)
@@ -97,31 +77,29 @@ class Starts:
         self.descents = [Descent(self.shooting, each, tolerance=0.1 * self._same) for each in likelihoods]
         with metered() as meter:
             self.descents[0].foothold(centre, self.space.within_signs(centre))
-        self.shot_seconds = meter.seconds
+        self.rounds = Rounds(meter.seconds, n_jobs, remember)
         self._has_gauges = bool(samples.system.spreads) and not self.shooting.is_dynamic.all()
-        if self._has_gauges and self.shot_seconds > _DEAR:
+        if self._has_gauges and self.rounds.is_dear:
             self.descents = [replace(descent, regauges=True) for descent in self.descents]
-        if self.shot_seconds > VERY_DEAR:
-            self.descents = [replace(descent, rtol=10 * descent.rtol) for descent in self.descents]
+        if self.rounds.is_very_dear:
+            self.descents = [
+                replace(descent, rtol=10 * descent.rtol, max_steps=_FEW_STEPS) for descent in self.descents
+            ]
         order = np.argsort(samples.gauge[self.shooting.entries], kind="stable")
         self._in_columns = order[samples.measured[self.shooting.entries][order]]
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"remember": None}  # a worker keeps no journal
 
     def search(self, effort: float) -> Generator[Stage, None, Tally]:
         """Yield a stage after each round, until more starts are unlikely to do better."""
         tally = Tally(self._same)
         while not self._is_settled(tally, effort):
-            left = effort * _SECONDS - tally.seconds
-            numbers = range(tally.tried, tally.tried + self._round_size(tally, left))
+            numbers = range(tally.tried, tally.tried + (self.rounds.size(tally, effort) if self.shooting.count else 1))
             exact, loose = tally.only(loose=False), tally.only(loose=True)
             rivals = exact.score + _OUT_OF_REACH, loose.score + _OUT_OF_REACH
             parents = (loose if self.needs_slack(tally) else exact).distinct(_PARENTS)
             jobs = [partial(self._from_scratch, number, parents, *rivals) for number in numbers]
-            tally = tally.after(
-                numbers.stop, *self._round(jobs, max(left / 4, min(left / 2, 60 * effort)), tally.seconds)
-            )
+            for best in (best for best in exact.optima[:1] if not best.converged and self.rounds.is_dear):
+                jobs[-1] = partial(self._follow, best.start, best.unknowns, best.kind, ())
+            tally = tally.after(numbers.stop, *self.rounds.run(jobs, effort, tally.seconds))
             judged = self._judged(tally)
             noise = self.descents[judged.optima[0].kind if judged.optima else 0].likelihood.noise
             yield Stage("written", noise.kind, 0.0, 0, judged.score, tally.tried, len(judged.reached()))
@@ -141,7 +119,7 @@ class Starts:
         starts = [*(starts for _, starts in leaders), {len(self.seeds) - 1}]
         found = (
             replace(optimum, start=start)
-            for optimum in self._round(jobs, _SECONDS / 4)[0]
+            for optimum in self.rounds.run(jobs, 10.0)[0]
             for start in starts[optimum.start]
         )
         return Tally(self._same).after(tally.tried, found)
@@ -165,34 +143,13 @@ class Starts:
         constants, judged = self.shooting.constants, self._judged(tally)
         if tally.tried >= (effort * (100 + 40 * constants) if self.shooting.count else 1):
             return True
-        if tally.seconds > 0.9 * effort * _SECONDS:
+        if tally.seconds > effort * SECONDS:
             return True
         if len(reached := judged.reached()) < _AGREEING:
             return False
         best = judged.optima[0]
         suspect = best.negative or best.aliased or best.pattern > _SUSPECT_PATTERN
         return tally.tried - reached[0] >= effort * (4 + 2 * constants) * (4 if suspect else 1)
-
-    def _round_size(self, tally: Tally, seconds_left: float) -> int:
-        if not self.shooting.count:
-            return 1
-        each = tally.seconds / tally.tried if tally.tried else 100 * self.shot_seconds
-        affordable = int(seconds_left / max(each, 1e-9) / 4) * 2
-        return max(min(max(_ROUND, tally.tried // 4), affordable), 2)
-
-    def _round(self, jobs: Sequence[Job], seconds_each: float, so_far: float = 0.0) -> tuple[list[Optimum], float]:
-        """The optima, and the work that they took."""
-
-        def compute() -> Entry:
-            # The solver frees the interpreter's lock, so threads will do where it has most of the work.
-            prefer = "processes" if so_far > _WORTH_PROCESSES and self.shot_seconds < _DEAR else "threads"
-            workers = Parallel(self.n_jobs or get_active_backend()[1] or -1, prefer=prefer, max_nbytes=None)
-            done = workers(delayed(_within)(job, seconds_each) for job in jobs)
-            seconds = np.array(sum(seconds for _, seconds in done))
-            return to_arrays([optimum for optima, _ in done for optimum in optima]) | {"seconds": seconds}
-
-        entry = self.remember(compute)
-        return from_arrays(entry), float(entry["seconds"])
 
     @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
     def _from_scratch(self, number: int, parents: list[Optimum], rival: float, loose_rival: float) -> list[Optimum]:
@@ -201,7 +158,9 @@ class Starts:
         samples = self.shooting.samples
         pulls: tuple[float, ...] = ()
         # Later rounds mean that plain starts have not sufficed.
-        later, is_drawn = number >= _ROUND, number >= len(self.seeds)
+        later, is_drawn = number >= ROUND, number >= len(self.seeds)
+        if self.rounds.is_very_dear and samples.swings <= 3:
+            return self._follow(number, unknowns, kind, (), rival)
         can_pull = self.pulls.is_possible and samples.time_scale > samples.step
         if is_drawn and can_pull and rng.random() < (0.75 if samples.swings > 3 else 0.5 if later else 0.15):
             pulls = (*self._firm_pulls() * (later and rng.random() < 0.5), *_PULLS)
@@ -284,7 +243,7 @@ class Starts:
     def _start(self, number: int, parents: list[Optimum], rng: np.random.Generator) -> np.ndarray:
         if number < len(self.seeds):
             return self.seeds[number]
-        fresh = self.space.drawn(rng, signs=number >= _ROUND and rng.random() < 0.25)
+        fresh = self.space.drawn(rng, signs=number >= ROUND and rng.random() < 0.25)
         if len(parents) < _PARENTS or rng.random() > _BRED:
             return fresh
         first, second = (parents[i].unknowns for i in np.sort(rng.choice(len(parents), 2, replace=False)))
@@ -313,7 +272,7 @@ class Starts:
         residuals = end.misfit.residuals[self._in_columns]
         pattern = residuals[1:] @ residuals[:-1] / math.sqrt(len(residuals))
         negative = (self.space.presumed_positive & (end.unknowns < 0)).any()
-        aliased = not loose and self.shot_seconds < VERY_DEAR and self.shooting.is_aliased(end.unknowns)
+        aliased = not loose and not self.rounds.is_very_dear and self.shooting.is_aliased(end.unknowns)
         return Optimum(
             end.unknowns, end.deviance, number, kind, float(pattern), bool(negative), aliased, loose, end.converged
         )

@@ -23,7 +23,7 @@ from .polish import FINAL_RTOL, Polish
 from .samples import Samples
 from .slack import slack_price, tight_slack
 from .space import Space
-from .starts import VERY_DEAR, Starts
+from .starts import Starts
 from .tally import Tally
 from .variances import most_likely
 
@@ -75,7 +75,7 @@ def fit_written(
     tally = yield from scouts.search(effort)
     with np.errstate(all="ignore"):
         tally = tally if scouts is starts else starts.carried_over(tally)
-        rtol = FINAL_RTOL if starts.shot_seconds < VERY_DEAR else 1e-6
+        rtol = 1e-6 if starts.rounds.is_very_dear else FINAL_RTOL
         polish = Polish(starts.space, noises, starts.trust, watch_outliers, rtol)
         return _conclusion(starts, polish, tally, max(effort * _FINISHING, 0.1 * tally.seconds))
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _BAND = 1.96
 _MOST_ROWS, _MOST_RUNS = 8, 10
 _MOST_COLUMNS = 80
-# A column with fewer samples than this in each of many runs is a dose response rather than a time course.
+# A column with fewer samples than this in each run, such as a dose response, is no time course.
 _COURSE = 3
 
 
@@ -72,7 +72,7 @@ def _overview(path: Path, curves: Sequence[Curves]) -> Figure:
         runs = zip(observations.run_labels, observations.runs, curves, strict=True)
         own = [(label, run, curve) for label, run, curve in runs if not np.isnan(run.values[:, column]).all()]
         times = [np.unique(run.t[~np.isnan(run.values[:, column])]) for _, run, _ in own]
-        if len(own) > 1 and max(map(len, times)) < _COURSE:
+        if max(map(len, times)) < _COURSE:
             _draw_by_run(axes, own, column, output)
         else:
             lines = {}
