@@ -10,20 +10,18 @@ from typing import Any, overload
 import numpy as np
 from torch import Tensor
 
+from .data.dosing import dosed_from_empty
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
 from .extras import sbml
-from .formulas.expression import ZERO
 from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
 from .models.dynamics import Dynamics
 from .models.equations import parse_equations
-from .models.jumps import Jumps
 from .models.library import with_library
-from .models.parts import Condition
 from .models.system import System
 from .results import storage
 from .results.field_result import FieldResult
@@ -129,22 +127,6 @@ def _is_file(path: object, *suffixes: str) -> bool:
     return isinstance(path, str | os.PathLike) and os.fsdecode(path).lower().endswith(suffixes)
 
 
-def _with_empty_depots(system: System, observations: Observations) -> System:
-    """A hidden state that is dosed as every run begins starts at zero, since no data could tell the two apart."""
-    fixed = [condition.time for condition in system.conditions]
-    jumps = Jumps(system)
-    forcings = [observations.forcing(system, run, "held") for run in range(len(observations.runs))]
-    events = [[e for e in jumps.events(np.ones(len(system.constants)), f) if e.delay is None] for f in forcings]
-    starts = {
-        min([forcing.t[0], *fixed, *(e.time for e in own[:1])]) for forcing, own in zip(forcings, events, strict=True)
-    }
-    start, depots = starts.pop(), set(system.states) - {c.state for c in system.conditions} - set(system.output_names)
-    for own in events:
-        depots &= {state for e in own if e.time == start for state, _ in system.jumps[e.index].changes}
-    empty = [Condition(state, float(start), ZERO) for state in system.states if state in depots and not starts]
-    return replace(system, conditions=(*system.conditions, *empty))
-
-
 def system_for(observations: Observations, basis: BasisLike | None, equations: str | None) -> System:
     """The form of the model that the arguments of `discover` describe."""
     if equations is not None and is_sbml(equations):
@@ -153,7 +135,7 @@ def system_for(observations: Observations, basis: BasisLike | None, equations: s
         raise InputError(f'equations must be text, such as "x\' = -k*x", not {type(equations).__name__}.')
     names = observations.names
     system = System.unknown(names) if equations is None else parse_equations(equations, names, observations.run_labels)
-    system = _with_empty_depots(system, observations) if system.jumps and not system.rest else system
+    system = dosed_from_empty(system, observations) if system.jumps else system
     terms = None if basis is None else Basis(basis).terms(system.states + system.inputs)
     if not any(system.searched):
         return system

@@ -35,7 +35,7 @@ def dosing(tmp_path_factory):
     t, rows = np.arange(0.5, 30, 1.0), []
     for subject, volume in VOLUMES.items():
         levels = noisy(oral(t, doses_of(subject), 1.2, 0.15, volume), 0.03, subject)
-        own = [(subject, time, ".", amount, 1) for time, amount in doses_of(subject).items()]
+        own = [(subject, time, 0, amount, 1) for time, amount in doses_of(subject).items()]
         rows += sorted(
             own + [(subject, time, level, ".", 0) for time, level in zip(t, levels, strict=True)],
             key=lambda row: row[1],
@@ -47,7 +47,7 @@ def dosing(tmp_path_factory):
 
 def test_repeated_oral_doses_with_a_volume_for_each_subject_match_the_closed_form(dosing):
     file, result = dosing
-    table = pd.read_csv(file, na_values=".").dropna(subset="DV")
+    table = pd.read_csv(file).query("MDV == 0")
 
     def squares(p):
         subjects = zip(table.groupby("ID"), p[2:], strict=True)
@@ -103,6 +103,11 @@ def test_a_search_finds_the_elimination_between_doses(dosing):
     assert result.terms["DV"]["DV"] == pytest.approx(-0.15, rel=0.02)
     assert len(result.terms["DV"]) == 2
     assert result.parameters["V[12]"] == pytest.approx(35, rel=0.02)
+
+
+def test_a_column_that_adds_doses_is_not_ignored(dosing):
+    with pytest.raises(iip.InputError, match="ADDL changes the doses"):
+        iip.discover(pd.read_csv(dosing[0]).assign(ADDL=2), equations=ORAL)
 
 
 def test_the_order_of_the_rows_says_whether_a_sample_precedes_its_dose():

@@ -71,6 +71,15 @@ def test_a_file_of_format_2_opens():
     assert loaded.neg_log_likelihood == pytest.approx(-42.97, abs=0.01)
 
 
+def test_an_experiment_saved_in_format_2_opens():
+    loaded = iip.load(HERE / "format_2_experiment.npz")
+    assert loaded.parameters == pytest.approx({"k": 0.5, "V[a]": 2, "V[b]": 4, "s": 0.01}, rel=0.25)
+    assert loaded.statements[1:3] == ["steady state", "A += AMT"]
+    assert loaded.path.observations.runs[1].censored.any()
+    k = loaded.reactions["A -> 0"]
+    assert loaded.of_run("b").simulate(None, [0, 2])[1, 0] == pytest.approx(8 * np.exp(-2 * k))
+
+
 def test_a_layer_and_a_result_that_were_pickled_whole_still_run():
     saved, t = torch.load(HERE / "whole.pt", weights_only=False), torch.tensor([0.0, 1.0]).double()
     expected = pytest.approx(2.0115 / 1.0072 * (1 - np.exp(-1.0072)), rel=1e-4)

@@ -24,8 +24,6 @@ _TIME_NAMES = (
 )
 _RUN_NAME = re.compile(r"(?i)(run|experiment|trial|trajectory)(_?(id|no|number))?")
 _SUBJECT_NAME = re.compile(r"(?i)id|(subj|subject|patient|animal)(_?(id|no|number))?")
-# In a dosing table these only say which rows are samples, as the gaps do already.
-_FLAG_NAMES = ("MDV", "EVID")
 _INDEX_NAME = re.compile(rf"(?i){INDEX}|unnamed: 0|#")
 _REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?")
 # Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
@@ -86,9 +84,7 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
             f"{table.source} has no column of numbers besides the time; it has {listing(table.headers)}. "
             "Give a column of times and one or more of values."
         )
-    if columns is None and (
-        left_out := [table.headers[i] for i in free if i not in values and table.headers[i] not in _FLAG_NAMES]
-    ):
+    if columns is None and (left_out := [table.headers[i] for i in free if i not in values]):
         table.note(
             f"left out {listing(left_out)}, which hold(s) no measurements. If a column tells runs apart, "
             "name it with the `run` option."
@@ -118,7 +114,7 @@ def _column_kind(cells: np.ndarray) -> Kind:
 
 def _is_measurement(table: Table, column: int, kind: Kind) -> bool:
     header = table.headers[column]
-    if header in _FLAG_NAMES or (column == 0 and _INDEX_NAME.fullmatch(header)):
+    if column == 0 and _INDEX_NAME.fullmatch(header):
         return False
     return kind is Kind.NUMBER or (kind is Kind.MISSING and not _REMARK_NAME.fullmatch(header))
 

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..names import identifiers
 from .arrays import as_numbers, from_arrays
 from .checks import check_observed
+from .dosing import without_flags
 from .files import read_file
 from .observations import Observations
 from .roles import Key, assign_roles, listed_keys, names_time
@@ -72,6 +73,7 @@ def observe(
             roles = assign_roles(table, clock, None if columns is None else listed_keys(columns, table.headers), run)
             readings.append(read_runs(table, roles, decimal, dayfirst))
         found = combine(readings)
+        found = without_flags(found) if names is None and columns is None else found
     elif any(option is not None for option in (time, columns, run, encoding, decimal, dayfirst, sheet)):
         raise InputError(
             "The options `time`, `columns`, `run` and those for files apply to files and DataFrames. Leave "

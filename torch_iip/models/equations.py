@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ..errors import InputError
-from ..formulas.expression import RUN, ZERO, Expr, number, pick, substitute, symbol
-from ..formulas.parser import HOLE, LEIBNIZ, MAX_DEPTH, Source, is_too_large, parse_formula, suggestion
+from ..formulas.expression import RUN, ZERO, Expr, number, substitute, symbol
+from ..formulas.parser import HOLE, Source, suggestion
 from . import orders, reactions
 from .parts import Condition, Constant, Jump, Rest, Spread
+from .scope import Scope
 from .statements import NAME, Kind, Statement, name_in, statements
 from .system import System
 
@@ -29,28 +30,19 @@ def parse_equations(text: str, columns: Sequence[str], runs: Sequence[str] = ("1
 
 class _Builder:
     def __init__(self, listed: list[Statement], columns: tuple[str, ...], runs: tuple[str, ...], fitted: bool) -> None:
-        self.statements, self.columns, self.runs, self.fitted = listed, columns, runs, fitted
-        # On the right, dx/dt is a quotient of two constants unless the text spells derivatives that way.
-        self.leibniz = any(LEIBNIZ.search(str(s.source)) for s in self._all(Kind.DIFFERENTIAL) if not s.name)
-        self.named: dict[str, Statement] = {}
-        self.meanings: dict[str, Expr] = {}
-        self.pending: list[str] = []
-        self.derivatives: dict[str, Expr] = {}
+        self.statements, self.columns, self.fitted = listed, columns, fitted
+        self.scope = Scope(listed, runs)
         self.holes: set[str] = set()
         self.states: list[str] = []
-        self.per_run = {s.name: s for s in self._all(Kind.PER_RUN)}
-        for statement in self._all(Kind.FORMULA):
-            if self.named.setdefault(statement.name, statement) is not statement:
-                statement.source.fail(f"'{statement.name}' is given twice. Keep one.")
 
     def build(self) -> System:
         rates, steps = self._rates()
         outputs = {name: symbol(name) for name in self.states if name in self.columns}
-        outputs |= {name: self._meaning(name) for name in self.named if name in self.columns}
+        outputs |= {name: self.scope.meaning(name) for name in self.scope.named if name in self.columns}
         if not self.fitted:
-            formulas = {name: self._meaning(name) for name in self.named}
+            formulas = {name: self.scope.meaning(name) for name in self.scope.named}
             outputs |= {name: formula for name, formula in formulas.items() if formula.op != "number"}
-        outputs = {name: self._lowered(formula, self.named.get(name)) for name, formula in outputs.items()}
+        outputs = {name: self.scope.lowered(formula, self.scope.named.get(name)) for name, formula in outputs.items()}
         system = System(
             states=tuple(self.states),
             terms=(),
@@ -60,7 +52,7 @@ class _Builder:
             conditions=tuple(self._conditions()),
             jumps=tuple(map(self._jump, self._all(Kind.JUMP))),
             spreads=tuple(self._spreads(outputs)),
-            reactions=tuple(replace(r, rate=self._lowered(r.rate)) for r in reactions.records(steps)),
+            reactions=tuple(replace(r, rate=self.scope.lowered(r.rate)) for r in reactions.records(steps)),
         )
         self._check_names(outputs)
         system = replace(system, inputs=self._inputs(system), constants=self._constants(system, steps))
@@ -68,50 +60,6 @@ class _Builder:
 
     def _all(self, kind: Kind) -> list[Statement]:
         return [statement for statement in self.statements if statement.kind is kind]
-
-    def _parsed(self, source: Source, hole_allowed: bool = False) -> Expr:
-        """With the named formulas written out, and the derivatives still under their own names."""
-        formula = parse_formula(source, leibniz=self.leibniz)
-        if HOLE.value in formula.names and not hole_allowed:
-            source.fail("'...' belongs in a differential equation, as in x' = -k*x + ...", str(source).index("..."))
-        formula = substitute(formula, {name: self._meaning(name) for name in formula.names})
-        if is_too_large(formula):
-            source.fail("this grows too large once the formulas that it names are written out. Simplify them.")
-        return formula
-
-    def _meaning(self, name: str) -> Expr:
-        if name in self.meanings:
-            return self.meanings[name]
-        if name not in self.named:
-            options = [symbol(f"{name}[{run}]") for run in self.runs] if name in self.per_run else [symbol(name)]
-            return pick(name, options)
-        if name in self.pending:
-            self.named[name].source.fail(f"'{name}' is given in terms of itself. For a rate, write {name}' =.")
-        if len(self.pending) > MAX_DEPTH / 2:
-            self.named[name].source.fail("too many formulas name one another here. Join some of them.")
-        self.pending.append(name)
-        self.meanings[name] = self._parsed(self.named[name].right)
-        return self.meanings[self.pending.pop()]
-
-    def _lowered(self, formula: Expr, statement: Statement | None = None) -> Expr:
-        """With each derivative as a state or as its rate."""
-        formula, source = substitute(formula, self.derivatives), (statement or self.statements[0]).source
-        if unknown := [name for name in formula.names if orders.order(name)]:
-            source.fail(f"{unknown[0]} has no equation. Give it one, as in {unknown[0]} = a formula.")
-        if HOLE.value in formula.names:
-            source.fail("this needs a rate that is still to be found. Name only rates that have no '...'.")
-        if is_too_large(formula):
-            source.fail("this grows too large once the rates that it names are written out. Simplify them.")
-        return formula
-
-    def _formula(self, source: Source, statement: Statement) -> Expr:
-        return self._lowered(self._parsed(source), statement)
-
-    def _number(self, source: Source) -> float:
-        formula = self._parsed(source)
-        if formula.op != "number" or not math.isfinite(formula.value):
-            source.fail("a number is needed here.")
-        return float(formula.value)
 
     def _rates(self) -> tuple[list[Expr], list[reactions.Step]]:
         """Those of the states, which it finds on the way, in the order in which they are first written."""
@@ -127,12 +75,12 @@ class _Builder:
                 self.states += reactions.species(statement)
                 steps += self._steps(statement)
         self.states = list(dict.fromkeys(self.states))
-        for name in self.per_run.keys() & {*self.states, *self.columns}:
-            self.per_run[name].source.fail(
+        for name in self.scope.per_run.keys() & {*self.states, *self.columns}:
+            self.scope.per_run[name].source.fail(
                 f"'{name}' is no constant, and has its own values in each run already. Leave this out."
             )
-        for name in self.named.keys() & self.states:
-            self.named[name].source.fail(
+        for name in self.scope.named.keys() & self.states:
+            self.scope.named[name].source.fail(
                 f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value."
             )
 
@@ -145,17 +93,17 @@ class _Builder:
             self.statements[0].source.fail("a state has the name, ending in 'dot', of a derivative. Rename it.")
         gains = reactions.effects(steps)
         rates = {state: substitute(rate + gains.get(state, ZERO), lower) for state, rate in rates.items()}
-        self.derivatives = {f"{name}'": rates[name] for name in species} | lower
-        self.derivatives |= {top: rates[orders.state_name(top[:-1])] for top in tops}
+        self.scope.derivatives = {f"{name}'": rates[name] for name in species} | lower
+        self.scope.derivatives |= {top: rates[orders.state_name(top[:-1])] for top in tops}
         self.holes = {state for state, rate in rates.items() if HOLE.value in rate.names}
         if len(self.holes) > sum(HOLE.value in side.names for _, *sides in equations.values() for side in sides):
             self.statements[0].source.fail("an equation needs a rate that is still to be found. Give it its own '...'.")
-        return [self._lowered(substitute(rate, {HOLE.value: ZERO})) for rate in rates.values()], steps
+        return [self.scope.lowered(substitute(rate, {HOLE.value: ZERO})) for rate in rates.values()], steps
 
     def _equations(self, species: set[str]) -> dict[Statement, orders.Equation]:
         equations = {}
         for statement in self._all(Kind.DIFFERENTIAL):
-            sides = [self._parsed(side, hole_allowed=True) for side in (statement.left, statement.right)]
+            sides = [self.scope.parsed(side, hole_allowed=True) for side in (statement.left, statement.right)]
             parts = [part for side in sides for _, part in side.summands() if HOLE.value in part.names]
             if parts and parts != [HOLE]:
                 place = str(statement.source).rfind("...")
@@ -170,9 +118,9 @@ class _Builder:
             taken = {*self.columns, *(word for rate in rates for word in re.findall(NAME, str(rate)))}
             while name in taken:
                 name += "_"
-            return self._meaning(name)
+            return self.scope.meaning(name)
 
-        return reactions.steps(statement, self._parsed, unnamed)
+        return reactions.steps(statement, self.scope.parsed, unnamed)
 
     def _state(self, statement: Statement) -> str:
         if (name := orders.state_name(statement.name)) not in self.states:
@@ -183,8 +131,8 @@ class _Builder:
         seen = set()
         for statement in self._all(Kind.CONDITION):
             assert statement.argument is not None
-            key = self._state(statement), self._number(statement.argument)
-            value = self._formula(statement.right, statement)
+            key = self._state(statement), self.scope.number(statement.argument)
+            value = self.scope.formula(statement.right, statement)
             if key in seen:
                 statement.source.fail("this value is given twice. Keep one.")
             if set(value.names) & {*self.states, "t"}:
@@ -194,7 +142,7 @@ class _Builder:
 
     def _jump(self, statement: Statement) -> Jump:
         right, at = statement.right, next(statement.right.outside_brackets(r"(?<=[\w).'])\s+at\s"), None)
-        amount = self._formula(right.part(0, at.start()) if at else right, statement)
+        amount = self.scope.formula(right.part(0, at.start()) if at else right, statement)
         times = self._times(right.part(at.end()), statement) if at else []
         if not times and not set(amount.names) & set(self.columns).difference(self.states):
             hint = next(filter(None, (suggestion(name, self.columns) for name in amount.names)), "")
@@ -210,13 +158,13 @@ class _Builder:
         parts = list(source.split(","))
         for index, part in enumerate(parts):
             if str(part) != "...":
-                times.append(self._formula(part, statement))
+                times.append(self.scope.formula(part, statement))
                 if set(times[-1].names) & {*self.states, *self.columns, "t"}:
                     part.fail("the time of a jump can hold only numbers and constants.")
                 continue
             if not 2 <= index < len(parts) - 1:
                 part.fail("'...' stands between two times and a last one, as in 0, 8, ..., 48")
-            before, latest, last = (self._number(parts[index + offset]) for offset in (-2, -1, 1))
+            before, latest, last = (self.scope.number(parts[index + offset]) for offset in (-2, -1, 1))
             count = (last - latest) / (latest - before) if latest > before else -1.0
             if not 0 < count < _MOST_JUMPS - len(times) or abs(count - round(count)) > 1e-6:
                 part.fail(f"the last time must be whole steps ahead, at most {_MOST_JUMPS:,}, as in 0, 8, ..., 48")
@@ -230,7 +178,7 @@ class _Builder:
             if (name := name_in(statement.argument)) not in outputs:
                 measured = f"The measured ones are {', '.join(outputs)}.{suggestion(name, outputs)}"
                 statement.argument.fail(f"'{name}' is no measured column. {measured}")
-            sd = self._formula(statement.right, statement)
+            sd = self.scope.formula(statement.right, statement)
             if name in seen or (sd.op == "number" and sd.value <= 0):
                 statement.source.fail(f"the noise of '{name}' is given once, and above zero, as in sd({name}) = 0.1")
             seen.add(name)
@@ -258,7 +206,7 @@ class _Builder:
         constants = {
             name: Constant(name, lower=0.0 if name in rates else -math.inf) for name in used if name not in known
         }
-        for statement in (*self.per_run.values(), *self._all(Kind.LIMIT)):
+        for statement in (*self.scope.per_run.values(), *self._all(Kind.LIMIT)):
             name = statement.name
             if not (meant := [each for each in constants if name in (each, each.partition("[")[0])]):
                 statement.source.fail(f"'{name}' is not a constant of these equations.{suggestion(name, constants)}")
@@ -277,7 +225,7 @@ class _Builder:
 
     def _limited(self, constant: Constant, statement: Statement) -> Constant:
         attribute = {"~": "start", ">": "lower", "<": "upper"}[statement.relation[0]]
-        constant = replace(constant, **{attribute: self._number(statement.right)})  # type: ignore[arg-type]
+        constant = replace(constant, **{attribute: self.scope.number(statement.right)})  # type: ignore[arg-type]
         start = constant.lower if constant.start is None else constant.start
         if not (constant.lower <= start <= constant.upper and constant.lower < constant.upper):
             statement.source.fail(
@@ -298,20 +246,20 @@ class _Builder:
             if not (meant := [each for each in known if name in (each, each.partition("[")[0])]):
                 step = (
                     f" For a stimulus that starts with the run, "
-                    f"write {name} = where(t > 0, {self.named[name].right}, {sides[1]}); steady state"
-                    if name in self.named
+                    f"write {name} = where(t > 0, {self.scope.named[name].right}, {sides[1]}); steady state"
+                    if name in self.scope.named
                     else ""
                 )
                 part.fail(f"'{name}' is no input and no constant.{step or suggestion(name, known)}")
-            values |= dict.fromkeys(meant, self._number(sides[1]))
+            values |= dict.fromkeys(meant, self.scope.number(sides[1]))
         return Rest(tuple(values.items()))
 
     def _check_names(self, outputs: dict[str, Expr]) -> None:
         """Catch what would silently leave a column out of the fit."""
         for statement in self._all(Kind.LIMIT):
-            self._number(statement.right)
-        for name, statement in self.named.items() if self.fitted else ():
-            if name not in self.meanings and self._meaning(name).op != "number":
+            self.scope.number(statement.right)
+        for name, statement in self.scope.named.items() if self.fitted else ():
+            if name not in self.scope.used and self.scope.meaning(name).op != "number":
                 spare = [column for column in self.columns if column not in outputs]
                 hint = (
                     suggestion(name, self.columns)

@@ -22,6 +22,7 @@ from ..models import export
 from ..models.dynamics import Dynamics
 from ..models.expansion import expand, reaction_rates, statement_lines
 from ..models.simulation import first_state, right_hand_side, simulate
+from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
 from .text import summary
@@ -231,22 +232,7 @@ class Result:
                 f"The model's inputs are: {', '.join(names + doses) or 'none'}. Pass inputs={{name: values}} for those"
                 + (", or choose a run with of_run." if inputs is None else ".")
             )
-        times = np.zeros(1) if t is None else t
-
-        def table(names: Sequence[str]) -> np.ndarray:
-            gaps = {name: np.nan_to_num(as_numbers(inputs.get(name, 0), name)) for name in doses}
-            columns = [finite(f"The input {name}", gaps.get(name, inputs.get(name))).ravel() for name in names]
-            if any(
-                len(column) != len(times) and (len(column) > 1 or name in inputs.keys() & doses)
-                for name, column in zip(names, columns, strict=True)
-            ):
-                raise InputError(
-                    f"Each input needs one value, or one for each of the {len(times)} times. Doses need one for each."
-                )
-            return np.column_stack([np.broadcast_to(c, times.shape) for c in columns] or [np.zeros((len(times), 0))])
-
-        given = dose_rows(times, table(doses)) if inputs.keys() & doses else own.doses
-        return dataclasses.replace(own, t=times, values=table(names), doses=given)
+        return _driven(own, self._system, inputs, np.zeros(1) if t is None else t)
 
     def _parameters(self, draws: int, seed: int) -> np.ndarray:
         findings, system = self._findings, self._system
@@ -277,6 +263,20 @@ class Result:
             return self._solve(p, u0, t, forcing, 1e-8)
         except SimulationError as error:
             return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
+
+
+def _driven(own: Forcing, system: System, inputs: Mapping[str, Any], t: np.ndarray) -> Forcing:
+    """`own` with other inputs at the times `t`, and with other doses if there are any among them."""
+    values, doses = np.zeros((len(t), len(system.inputs))), np.zeros((len(t), len(system.dose_columns)))
+    for name, given in inputs.items():
+        if name in system.inputs and (column := finite(f"The input {name}", given).ravel()).size in (1, len(t)):
+            values[:, system.inputs.index(name)] = column
+        elif name in system.dose_columns and (column := as_numbers(given, name).ravel()).size == len(t):
+            doses[:, system.dose_columns.index(name)] = finite(name, np.where(np.isnan(column), 0, column))
+        else:
+            raise InputError(f"Each input needs one value, or one for each of the {len(t)} times, as doses do.")
+    is_dosed = not inputs.keys().isdisjoint(system.dose_columns)
+    return dataclasses.replace(own, t=t, values=values, doses=dose_rows(t, doses) if is_dosed else own.doses)
 
 
 def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
