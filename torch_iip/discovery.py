@@ -1,5 +1,6 @@
 """From data to a differential equation in one call."""
 
+import itertools
 import os
 import pathlib
 import re
@@ -7,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, overload
 
-import numpy as np
 from torch import Tensor
 
 from .data.dosing import dosed_from_empty
@@ -22,6 +22,7 @@ from .models.basis import Basis
 from .models.dynamics import Dynamics
 from .models.equations import parse_equations
 from .models.library import with_library
+from .models.offers import with_steps, with_terms
 from .models.system import System
 from .results import storage
 from .results.field_result import FieldResult
@@ -58,7 +59,7 @@ def discover(
             the `Observations` from `observe`, which has more options for reading files. Or the path of a PEtab
             problem's YAML file, which brings its own model.
         t: (T,) times, or a list of them. DataFrames and files carry their own.
-        basis: the candidate terms, such as "poly:3". Left out, families of terms are tried from linear upward.
+        basis: the candidate terms, such as "poly:3" or "reactions:2". Left out, they are grown from linear upward.
         names: the names of the U columns.
         equations: what is already known, such as "x' = v; v' = -k*x + ...", or the path of an SBML file.
         noise, robust, interpolation, effort: as for `GaussNewton`. By default the data decide.
@@ -134,15 +135,18 @@ def system_for(observations: Observations, basis: BasisLike | None, equations: s
     if equations is not None and not isinstance(equations, str):
         raise InputError(f'equations must be text, such as "x\' = -k*x", not {type(equations).__name__}.')
     names = observations.names
-    system = System.unknown(names) if equations is None else parse_equations(equations, names, observations.run_labels)
+    reactants = 0 if basis is None else Basis(basis).reactants
+    system = System.unknown(names)
+    if equations is not None:
+        system = parse_equations(equations, names, observations.run_labels, network=bool(reactants))
     system = dosed_from_empty(system, observations) if system.jumps else system
-    terms = None if basis is None else Basis(basis).terms(system.states + system.inputs)
-    if not any(system.searched):
-        return system
-    if terms is None:
-        values = np.concatenate([run.values for run in observations.runs])
-        system = with_library(system, dict(zip(names, values.T, strict=True)))
-    else:
-        system = replace(system, terms=terms)
+    terms = () if basis is None or reactants else Basis(basis).terms(system.states + system.inputs)
+    open_ = set(itertools.compress(system.states, system.searched))
+    if open_ and reactants:
+        system = with_steps(system, reactants)
+    elif open_ and (terms or open_ <= dict(system.rules.libraries).keys()):
+        system = with_terms(system, terms)
+    elif open_:
+        system = with_library(system, observations.by_name())
     check_size(system)
     return system

@@ -3,7 +3,7 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh", "atan", "sign")
 RESERVED = frozenset({"t", "pi", "__debug__", *FUNCTIONS, *keyword.kwlist})
@@ -59,3 +59,8 @@ def _plain(text: str) -> str:
 def _words(text: str) -> str:
     spaced = "".join(c if c != "_" and f"_{c}".isidentifier() else " " for c in _plain(text))
     return "_".join(spaced.split())
+
+
+def listed(words: Iterable[str]) -> str:
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last

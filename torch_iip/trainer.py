@@ -106,6 +106,8 @@ class HomotopyTrainer:
             trace(solver, self.path, self.alphas, callbacks)
         finally:
             if self.path.points and isinstance(self.model, Dynamics):
+                if dataclasses.replace(self.path.system, conditions=system.conditions) != system:
+                    self.model.take_form(self.path.system, self.model.m.dtype, self.model.m.device)
                 self.model.assign(self.path.points[-1].p)
             elif self.path.points:
                 self.model.m.detach().copy_(self.path.points[-1].m)

@@ -1,7 +1,7 @@
 """How often, and how well, `discover` finds the true equation. Prints a Markdown table for each case."""
 
 import argparse
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -173,21 +173,21 @@ def damaged(bench: Bench) -> pd.DataFrame:
 CASES = {case.__name__: case for case in (polynomial, chaos, library, papers, coverage, noise, damaged)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="+", choices=[*CASES, "all"])
+def main(cases: Mapping[str, Callable[[Bench], pd.DataFrame]], description: str) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="+", choices=[*cases, "all"])
     parser.add_argument("--odebench", type=Path, help="the path of strogatz_extended.json")
     parser.add_argument("--seed", type=int, default=1000, help="the first seed; those below 1000 are for development")
     parser.add_argument("--at-most", type=int, default=200, metavar="N", help="use no more than N seeds a case")
     parser.add_argument("--peer", action=argparse.BooleanOptionalAction, default=True, help="run PySINDy too")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    for name in CASES if "all" in options.cases else options.cases:
+    for name in cases if "all" in options.cases else options.cases:
         print(
-            f"{CASES[name].__doc__}\n\n{CASES[name](Bench(options)).to_markdown(floatfmt='.3g')}\n",
+            f"{cases[name].__doc__}\n\n{cases[name](Bench(options)).to_markdown(floatfmt='.3g')}\n",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    main()
+    main(CASES, __doc__)

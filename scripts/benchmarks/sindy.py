@@ -70,7 +70,7 @@ def _weak_forms(problem: Problem, runs: list[np.ndarray]) -> Iterator[tuple[np.n
 
 
 def _smoothed_differences(problem: Problem, runs: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    for window in (9, 21, 51):
+    for window in (9, 21, 51) if len(problem.t) > 51 else (5, 7, 11):
         method, features, rates = ps.SmoothedFiniteDifference(smoother_kws={"window_length": window}), [], []
         for u in runs:
             rates.append(method(u, problem.t))

@@ -13,14 +13,14 @@ def test_the_walks_find_the_set_that_trying_them_all_finds(seed):
     columns = rng.standard_normal((30, count)) + 2 * rng.standard_normal((30, 1))
     columns /= np.linalg.norm(columns, axis=0)
     target = columns @ (15 * rng.standard_normal(count) * (rng.random(count) < 0.5)) + rng.standard_normal(30)
-    prices = Prices(
-        rng.uniform(2, 6, count), rng.integers(0, 2, count), rng.random((2, count + 2)), rng.random(count + 2)
-    )
+    each, group, against = rng.uniform(2, 6, count), rng.integers(0, 2, count), rng.choice([0.0, 0, -5, 5], count)
+    prices = Prices(each, group, rng.random((2, count + 2)), rng.random(count + 2), against)
 
     def score(chosen):
-        misfit = target - columns[:, chosen] @ np.linalg.lstsq(columns[:, chosen], target)[0]
+        values = np.linalg.lstsq(columns[:, chosen], target)[0]
+        misfit, signs = target - columns[:, chosen] @ values, 5 * (values * against[chosen] > 0).sum()
         groups = prices.by_count[[0, 1], np.bincount(prices.group[chosen], minlength=2)]
-        return misfit @ misfit + prices.each[chosen].sum() + groups.sum() + prices.by_size[chosen.sum()]
+        return misfit @ misfit + each[chosen].sum() + signs + groups.sum() + prices.by_size[chosen.sum()]
 
     centre = rng.standard_normal(count)
     rows = np.column_stack([columns, columns @ centre - target])

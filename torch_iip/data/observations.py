@@ -50,6 +50,10 @@ class Observations:
     axes: tuple[Axis, ...] = ()
     named: bool = field(default=True, metadata={"saved": False})
 
+    def by_name(self) -> dict[str, np.ndarray]:
+        """Each column, with one run after another."""
+        return dict(zip(self.names, np.concatenate([run.values for run in self.runs]).T, strict=True))
+
     def columns(self, names: Iterable[str]) -> list[int]:
         """The position of each of these columns."""
         return [self.names.index(name) for name in names]

@@ -47,12 +47,12 @@ class Leaps:
         links[jumping, :, 2 * states : -1] += through[..., states + np.maximum(1 + free - first, 0)] * (free >= first)
 
 
-def unrest(samples: Samples, points: np.ndarray, p: np.ndarray, wrt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unrest(samples: Samples, points: np.ndarray, p: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By how much each run's first state fails to be steady (runs, U), and the slopes, at its variables `points`.
 
     It is one very long implicit step from the fixed values. That ends at rest, and keeps any sum that is conserved.
     """
-    system = samples.system
+    system, wrt = samples.system, samples.system.directions(free)
     assert system.rest is not None
     openers = np.zeros((len(system.outputs) + len(system.conditions), len(system.states)))
     for gauge in np.unique(samples.gauge[samples.opens]):
@@ -61,6 +61,6 @@ def unrest(samples: Samples, points: np.ndarray, p: np.ndarray, wrt: np.ndarray)
     moved, moved_slopes = system.gauges.linearise(points, openers, np.where(wrt[:, 1:] < 0, wrt, (0, -1)))
     held, points = [system.variables.index(name) for name, _ in system.rest.values], points.copy()
     points[held] = np.reshape([value for _, value in system.rest.values], (-1, 1))
-    rates, slopes = system.rates.linearise(points, system.weights(p), wrt)
+    rates, slopes = system.slopes(system.rates, points, p, free)
     slopes[..., (wrt[:, 1] < 0) & np.isin(wrt[:, 0], held)] = 0.0
     return moved - samples.time_scale * rates, moved_slopes - samples.time_scale * slopes

@@ -84,6 +84,10 @@ class Grid:
         """The system's variables (V, N) at the nodes."""
         return self.system.points(self.t, u, self._node_inputs, p, self._run)
 
+    def integrals(self, values: np.ndarray) -> np.ndarray:
+        """(N, K) those over each step, of curves with these values (N, K) at the nodes."""
+        return self.h[:, None] * (values + values.take(self._previous, 0)) / 2
+
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
         start = u.take(self._previous, 0)
         start = self._leaps.applied(start[..., None], p)[..., 0] if self._leaps else start
@@ -93,20 +97,18 @@ class Grid:
         defect = hermite_simpson.defect(start, u, start_rate, self._rates(1, middle, p), end_rate, self.h)
         if self.system.rest:
             firsts = self.points(u, p)[:, self.firsts]
-            defect[self.firsts] = unrest(self.samples, firsts, p, np.zeros((0, 2), np.int64))[0]
+            defect[self.firsts] = unrest(self.samples, firsts, p, np.zeros(0, np.int64))[0]
         return Cubics(u, defect, start, start_rate, end_rate, middle)
 
     def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
         """The linearised defects of the steps in `part`, times `weight` (N, U), as the smoother takes them."""
         assert isinstance(steps, Cubics)
         system = self.system
-        weights, wrt = system.weights(p), system.directions(free)
 
         def slopes(place: int, u: np.ndarray) -> np.ndarray:
             t, inputs = self._places[place]
-            return self.samples.rates.linearise(
-                system.points(t[part], u[part], inputs[part], p, self._run[part]), weights, wrt
-            )[1]
+            points = system.points(t[part], u[part], inputs[part], p, self._run[part])
+            return system.slopes(self.samples.rates, points, p, free)[1]
 
         middle, end = slopes(1, steps.middle), slopes(2, steps.end)
         # Unless an input jumps there, a step starts as the one before it ended.
@@ -117,7 +119,7 @@ class Grid:
             self._leaps.chain(links, np.arange(len(self))[part], steps.end.take(self._previous, 0), p, free)
         if system.rest:
             first = self.h[part] == 0
-            slopes_at_rest = unrest(self.samples, self.points(steps.end, p)[:, self.firsts], p, wrt)[1]
+            slopes_at_rest = unrest(self.samples, self.points(steps.end, p)[:, self.firsts], p, free)[1]
             links[first, :, :states] = 0.0
             links[first, :, states:-1] = slopes_at_rest[self._run[part][first]] * weight[part][first, :, None]
         return links

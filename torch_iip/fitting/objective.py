@@ -132,14 +132,23 @@ class Objective:
             return None
         return Linearisation(Quadratic(free, gram), innovations, log_variance, factor, carry)
 
-    def quadratic(self, fit: Fit, free: np.ndarray) -> Quadratic:
-        """The quadratic of `linearise`, in memory that does not grow with the samples. It may hold NaN."""
-        states, nodes, data = fit.u.shape[1], self.grid.nodes, self._data_rows(fit, free)
+    def quadratic(self, fit: Fit, free: np.ndarray, pushes: np.ndarray | None = None) -> Quadratic:
+        """The quadratic of `linearise`, in memory that does not grow with the samples. It may hold NaN.
+
+        `pushes` (N, K) are curves that may be added to each rate. Their (U, K) weights come first, numbered -1.
+        """
+        states, nodes, data, own = fit.u.shape[1], self.grid.nodes, self._data_rows(fit, free), free
+        if pushes is not None:
+            free, pushes = np.append(np.full(states * pushes.shape[1], -1), own), self.grid.integrals(pushes)
         carry, gram = np.zeros((states, 2 * states + len(free) + 1)), np.zeros((len(free) + 1,) * 2)
         size = max(_PIECE // carry.size, len(free) // (2 * states), 1)
         for start in range(0, len(self.grid), size):
             rows = slice(*np.searchsorted(nodes, [start, start + size]))
-            links = self._links(fit, free, slice(start, start + size))
+            links = self._links(fit, own, part := slice(start, start + size))
+            if pushes is not None:
+                pushed = np.einsum("nu,uv,nk->nuvk", -self.link_weight[part], np.eye(states), pushes[part])
+                columns = [links[..., : 2 * states], pushed.reshape(len(links), states, -1), links[..., 2 * states :]]
+                links = np.concatenate(columns, axis=2)
             innovations = eliminate(links, data[rows], nodes[rows] - start, carry)[1]
             gram += innovations.T @ innovations
         return Quadratic(free, gram)

@@ -300,6 +300,13 @@ def _plain(value: float) -> float:
     return int(value) if value.is_integer() and abs(value) < 1e15 else value
 
 
+def _without_its_minus(expr: Expr) -> Expr | None:
+    """The opposite of a negative number, or of a product that starts with one."""
+    if expr.op == "mul" and (first := _without_its_minus(expr.args[0])):
+        return Expr("mul", (first, expr.args[1]))
+    return number(-expr.value) if expr.op == "number" and expr.value < 0 else None
+
+
 def _syntax(expr: Expr) -> ast.expr:
     if expr.op == "number":
         magnitude = ast.Constant(_plain(abs(expr.value)))
@@ -308,6 +315,8 @@ def _syntax(expr: Expr) -> ast.expr:
         return ast.Name(expr.value)
     if expr.op == "external":
         return ast.Name(expr.value.label)
+    if expr.op in ("add", "sub") and (opposite := _without_its_minus(expr.args[1])):
+        return _syntax(Expr("sub" if expr.op == "add" else "add", (expr.args[0], opposite)))
     args = [_syntax(arg) for arg in expr.args]
     if expr.op == "neg":
         return ast.UnaryOp(ast.USub(), args[0])

@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from ..errors import NumericalError
 from ..models.system import System
 from .journal import Journal
-from .path import Point, Stage, Trace
+from .path import Path, Point, Stage, Trace
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,10 @@ class ImplicitTask:
 
 
 class Solver(Protocol):
-    """An inner method at work on one task. It keeps whatever it needs for warm restarts."""
+    """An inner method at work on one task. It keeps whatever it needs for warm restarts.
+
+    One that changes the form of the model as it prepares has the new one as its `system`.
+    """
 
     def prepare(self) -> Iterator[Stage]:
         """Do what must precede the first alpha."""
@@ -116,6 +119,8 @@ def trace(solver: Solver, path: Trace, alphas: Sequence[float] | None, callbacks
             path.stages.append(stage)
             for callback in callbacks:
                 callback.on_stage(path)
+        if isinstance(path, Path):
+            path.system = getattr(solver, "system", path.system)
         alphas = solver.default_alphas() if alphas is None else alphas
         for callback in callbacks:
             callback.on_alphas(path, alphas)

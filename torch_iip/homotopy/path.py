@@ -123,7 +123,7 @@ class Path(Trace):
 
     @property
     def term_names(self) -> tuple[str, ...]:
-        return tuple(map(str, self.system.terms))
+        return self.system.term_names
 
     def forcing(self, t: np.ndarray, values: np.ndarray) -> Forcing:
         """Inputs `values` (T, inputs) at the times `t`, interpolated as they were in the fit."""

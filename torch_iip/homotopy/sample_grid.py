@@ -84,6 +84,7 @@ def _check_supported(system: System) -> None:
         "stated noise": system.spreads,
         "hidden states": -1 in system.sources,
         "columns other than one for each state": len(system.outputs) > len(set(system.sources) - {-1}),
+        "reactions or constraints": system.effects,
         "no terms to search": not system.terms,
     }
     if found := [name for name, present in obstacles.items() if present]:

@@ -16,7 +16,7 @@ from ..formulas.parser import Source, parse_formula, suggestion, whole
 
 MAX_TERMS = 2_000
 _WAVES = {"cos": ("cos",), "sin": ("sin",), "fourier": ("sin", "cos")}
-_FAMILIES = ("poly", *_WAVES)
+_FAMILIES = ("poly", *_WAVES, "reactions")
 
 
 class Basis:
@@ -24,7 +24,7 @@ class Basis:
 
     Args:
         spec: text, or a torch callable from states (..., U) to terms (..., K) or to one term (...).
-            The text is a family (`poly:3`, `cos:6`, `sin:2`, `fourier:3`), listed terms
+            The text is a family (`poly:3`, `cos:6`, `sin:2`, `fourier:3`, `reactions:2`), listed terms
             (`1, x, sin(x), x*abs(x)`), or several of these joined by `+` or commas.
         names: for a callable, the names of its K terms.
 
@@ -55,12 +55,31 @@ class Basis:
     def __repr__(self) -> str:
         return f"Basis({str(self)!r})"
 
+    @property
+    def reactants(self) -> int:
+        """If it is `reactions:N`, that N. Otherwise zero."""
+        orders = [part.order for part in self._parts if isinstance(part, _Family) and part.kind == "reactions"]
+        if orders and len(self._parts) > 1:
+            raise InputError(
+                f"The basis {self} mixes reactions with other terms. Give reactions:{orders[0]} alone, and write the "
+                "other terms into the equations."
+            )
+        return sum(orders)
+
     def terms(self, variables: Sequence[str], others: Sequence[str] = ()) -> tuple[Expr, ...]:
         """The terms, as formulas in `variables`. Listed terms may also name `others`."""
         groups = (part.terms([*variables, *others] if isinstance(part, _Listed) else variables) for part in self._parts)
         terms = tuple(dict.fromkeys(itertools.chain.from_iterable(groups)))
         _check_size(len(terms), self)
         return terms
+
+
+def library_terms(source: Source, variables: Sequence[str], formula: Callable[[Source], Expr]) -> tuple[Expr, ...]:
+    """The terms of a basis inside a model's text, where `formula` reads those that are listed."""
+    groups = ([formula(part.source)] if isinstance(part, _Listed) else part.terms(variables) for part in _read(source))
+    terms = tuple(dict.fromkeys(itertools.chain.from_iterable(groups)))
+    _check_size(len(terms), source)
+    return terms
 
 
 def monomials(variables: Sequence[str], degree: int) -> Iterator[Expr]:
@@ -79,6 +98,8 @@ class _Family:
         return f"{self.kind}:{self.order}"
 
     def terms(self, variables: Sequence[str]) -> list[Expr]:
+        if self.kind == "reactions":
+            raise InputError(f"{self} is a basis for a whole network. Pass it to discover as basis='{self}'.")
         if self.kind == "poly":
             _check_size(math.comb(len(variables) + self.order, self.order), self)
             return [term for degree in range(self.order + 1) for term in monomials(variables, degree)]

@@ -28,7 +28,7 @@ def course_of(system: System, used: np.ndarray, forcing: Forcing | None) -> "Cou
         if len(system.compiled) >= _KEPT:
             system.compiled.clear()
         written = replace(system.written_out(used), settles=np.inf)  # only a fit takes a time for the steady state
-        terms = (system.terms[index // len(system.states)] for index in used[used < system.coefficient_count])
+        terms = map(system.term, used[used < system.coefficient_count])
         system.compiled[key] = Engine(written) if all(term.op != "external" for term in terms) else None
     engine = system.compiled[key]
     return engine and engine.course(forcing.run if forcing else 0)

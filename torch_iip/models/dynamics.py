@@ -33,8 +33,12 @@ class Dynamics(nn.Module):
 
     def __init__(self, system: System, dtype: torch.dtype | None = None, device: torch.device | None = None) -> None:
         super().__init__()
-        self.system = system
         self.inputs: Callable[[Tensor], Tensor] | None = None
+        self.take_form(system, dtype, device)
+
+    def take_form(self, system: System, dtype: torch.dtype | None, device: torch.device | None) -> None:
+        """Stand for `system`, with new parameters."""
+        self.system = system
         self.m = nn.Parameter(torch.zeros(len(system.terms), len(system.states), dtype=dtype, device=device))
         starts = self.m.new_tensor([constant.start or 0.0 for constant in system.constants])
         self.register_parameter("constants", nn.Parameter(starts) if system.constants else None)
@@ -46,7 +50,7 @@ class Dynamics(nn.Module):
     @property
     def term_names(self) -> tuple[str, ...]:
         """The name of each row of `m`."""
-        return tuple(map(str, self.system.terms))
+        return self.system.term_names
 
     @torch.no_grad()
     def assign(self, p: np.ndarray) -> None:
@@ -86,6 +90,8 @@ class Dynamics(nn.Module):
             full = (c if isinstance(c, Tensor) else u.new_full((), c) for c in columns)
             return torch.stack([column.expand(u.shape[:-1]) for column in full], -1)
 
+        if system.effects:
+            m = torch.einsum("jk,jkh->jh", m, m.new_tensor(system.actions).reshape(*m.shape, -1))
         rate = stack(system.terms) @ m.to(u.dtype) if system.terms else torch.zeros_like(u)
         return rate + stack(system.known) if any(known != ZERO for known in system.known) else rate
 

@@ -10,6 +10,7 @@ from ..formulas.expression import RUN, ZERO, Expr, number, substitute, symbol
 from ..formulas.parser import HOLE, Source, suggestion
 from . import orders, reactions
 from .parts import Condition, Constant, Jump, Rest, Spread
+from .rules import check_conserved, read_rules
 from .scope import Scope
 from .statements import NAME, Kind, Statement, name_in, statements
 from .system import System
@@ -17,20 +18,31 @@ from .system import System
 _MOST_JUMPS = 10_000
 
 
-def parse_equations(text: str, columns: Sequence[str], runs: Sequence[str] = ("1",), fitted: bool = True) -> System:
+def parse_equations(
+    text: str, columns: Sequence[str], runs: Sequence[str] = ("1",), fitted: bool = True, network: bool = False
+) -> System:
     """The system that `text` describes for data with these columns and runs. It has no terms yet.
 
-    Unless it is to be `fitted`, it need not measure anything, and each named formula is an output.
+    Unless it is to be `fitted`, it need not measure anything, and each named formula is an output. If a `network`
+    is sought, a text with no '...' has one as a statement of its own.
     """
     listed = statements(text)
-    if not any(statement.kind in (Kind.DIFFERENTIAL, Kind.REACTION) for statement in listed):
+    kinds = {statement.kind for statement in listed}
+    has_rates = not kinds.isdisjoint((Kind.DIFFERENTIAL, Kind.REACTION))
+    has_holes = any(s.kind is Kind.DIFFERENTIAL and "..." in str(s.source) for s in listed)
+    has_rules = any(s.kind is Kind.CONSERVE or (s.kind is Kind.LIMIT and s.name in columns) for s in listed)
+    is_open = Kind.MORE in kinds or (network and not has_holes) or (has_rules and not has_rates)
+    if not (has_rates or (is_open and listed)):
         raise InputError("The text has no differential equation. Write at least one, as in x' = -k*x.")
-    return _Builder(listed, tuple(columns), tuple(runs), fitted).build()
+    return _Builder(listed, tuple(columns), tuple(runs), fitted, is_open).build()
 
 
 class _Builder:
-    def __init__(self, listed: list[Statement], columns: tuple[str, ...], runs: tuple[str, ...], fitted: bool) -> None:
-        self.statements, self.columns, self.fitted = listed, columns, fitted
+    def __init__(
+        self, listed: list[Statement], columns: tuple[str, ...], runs: tuple[str, ...], fitted: bool, is_open: bool
+    ) -> None:
+        self.statements, self.columns, self.fitted, self.is_open = listed, columns, fitted, is_open
+        self.hole_of: dict[Statement, str] = {}
         self.scope = Scope(listed, runs)
         self.holes: set[str] = set()
         self.states: list[str] = []
@@ -54,8 +66,11 @@ class _Builder:
             spreads=tuple(self._spreads(outputs)),
             reactions=tuple(replace(r, rate=self.scope.lowered(r.rate)) for r in reactions.records(steps)),
         )
+        system = replace(system, inputs=self._inputs(system))
+        system = replace(system, rules=read_rules(self.statements, self.scope, system, self.hole_of))
         self._check_names(outputs)
-        system = replace(system, inputs=self._inputs(system), constants=self._constants(system, steps))
+        system = replace(system, constants=self._constants(system, steps))
+        check_conserved(self.statements, system)
         return replace(system, rest=self._rest(system))
 
     def _all(self, kind: Kind) -> list[Statement]:
@@ -71,12 +86,16 @@ class _Builder:
             if statement in equations:
                 for top in (name for side in equations[statement][1:] for name in side.names if name in tops):
                     self.states += [orders.state_name(top[:end]) for end in range(top.index("'"), len(top))]
+                    if HOLE.value in tops[top].names:
+                        self.hole_of[statement] = self.states[-1]
             elif statement.kind is Kind.REACTION:
                 self.states += reactions.species(statement)
                 steps += self._steps(statement)
-        self.states = list(dict.fromkeys(self.states))
-        for name in self.scope.per_run.keys() & {*self.states, *self.columns}:
-            self.scope.per_run[name].source.fail(
+        written = {orders.state_name(top[:end]) for top in tops for end in range(top.index("'"), len(top))}
+        self.states = list(dict.fromkeys([*self.states, *(self._unwritten() if self.is_open else ())]))
+        differing = self.scope.per_run | self.scope.may_differ
+        for name in differing.keys() & {*self.states, *self.columns}:
+            differing[name].source.fail(
                 f"'{name}' is no constant, and has its own values in each run already. Leave this out."
             )
         for name in self.scope.named.keys() & self.states:
@@ -98,7 +117,21 @@ class _Builder:
         self.holes = {state for state, rate in rates.items() if HOLE.value in rate.names}
         if len(self.holes) > sum(HOLE.value in side.names for _, *sides in equations.values() for side in sides):
             self.statements[0].source.fail("an equation needs a rate that is still to be found. Give it its own '...'.")
+        self.holes |= set(self.states) - written if self.is_open else set()
         return [self.scope.lowered(substitute(rate, {HOLE.value: ZERO})) for rate in rates.values()], steps
+
+    def _unwritten(self) -> list[str]:
+        """What a lone '...' makes states of: the names with a fixed value, and the columns that have no other use."""
+        formulas = [s.right for s in self.statements if s.kind not in (Kind.CONSERVE, Kind.LIMIT, Kind.PER_RUN)]
+        sides = [s.left for s in self._all(Kind.DIFFERENTIAL)]
+        used = {name for source in (*formulas, *sides) for name in re.findall(NAME, str(source))}
+        measuring = {
+            name for s in self._all(Kind.NOISE) + self._all(Kind.JUMP) for name in re.findall(NAME, str(s.left))
+        }
+        named = [s.name for s in self.statements if s.kind in (Kind.CONDITION, Kind.JUMP)]
+        spare = [name for name in self.columns if name not in {*(used - measuring), *self.scope.named}]
+        # Where nothing else is written, the states are in the order of the data.
+        return [*(name for name in named if name not in self.columns), *spare, *named]
 
     def _equations(self, species: set[str]) -> dict[Statement, orders.Equation]:
         equations = {}
@@ -197,7 +230,8 @@ class _Builder:
         return tuple(name for name in spare if name in driven or (self.holes and name not in by_row))
 
     def _constants(self, system: System, steps: list[reactions.Step]) -> tuple[Constant, ...]:
-        formulas = (*(s.rate for s in system.reactions), *system.formulas, *(spread.sd for spread in system.spreads))
+        formulas = [*(s.rate for s in system.reactions), *system.formulas, *(spread.sd for spread in system.spreads)]
+        formulas += [term for _, terms in system.rules.libraries for term in terms]
         used = dict.fromkeys(name for formula in formulas for name in formula.names)
         # No step runs backward, and no part of the noise is negative.
         positive = [step.rate for step in steps if step.mass_action]
@@ -206,12 +240,15 @@ class _Builder:
         constants = {
             name: Constant(name, lower=0.0 if name in rates else -math.inf) for name in used if name not in known
         }
-        for statement in (*self.scope.per_run.values(), *self._all(Kind.LIMIT)):
+        limits = [statement for statement in self._all(Kind.LIMIT) if statement.name not in self.states]
+        for statement in (*self.scope.per_run.values(), *self.scope.may_differ.values(), *limits):
             name = statement.name
             if not (meant := [each for each in constants if name in (each, each.partition("[")[0])]):
                 statement.source.fail(f"'{name}' is not a constant of these equations.{suggestion(name, constants)}")
+            if statement.kind is Kind.MAY_DIFFER:
+                constants |= {each: Constant(each, added_to=name) for each in meant if each != name}
             if statement.kind is Kind.LIMIT:
-                constants |= {each: self._limited(constants[each], statement) for each in meant}
+                constants |= {n: self._limited(constants[n], statement) for n in meant if not constants[n].added_to}
         for statement in self.statements:
             for match in re.finditer(rf"({NAME})\s*\(\s*t\s*\)", str(statement.source)):
                 if match[1] in constants:

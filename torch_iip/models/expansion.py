@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formulas.expression import ONE, Expr, apply, derivative, evaluate, in_run, number, substitute, symbol
+from ..formulas.expression import ONE, ZERO, Expr, apply, derivative, evaluate, in_run, number, substitute, symbol
 from .system import System
 
 
@@ -31,8 +31,8 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
             for name in factor.names:
                 gradient[places[name]] = sign * evaluate(derivative(factor, name), values, np)
             parts.append((term, sign * evaluate(factor, values, np), gradient))
-        for j in np.flatnonzero(m[:, h]):
-            parts.append((system.terms[j], m[j, h], np.eye(1, len(p), j * m.shape[1] + h)[0]))
+        for index in np.flatnonzero(m.ravel() * (changes := system.actions[:, h])).tolist():
+            parts.append((system.term(index), p[index] * changes[index], np.eye(1, len(p), index)[0] * changes[index]))
         terms: dict[Expr, Coefficient] = {}
         for term, value, gradient in parts:
             before = terms.get(key := substitute(term, rounded), Coefficient(0.0, np.zeros(len(p))))
@@ -89,6 +89,8 @@ def reaction_rates(system: System, p: np.ndarray, run: int) -> dict[str, float |
     """A rate that is no number is given as text."""
     exact, rounded = as_numbers(system, p), as_numbers(system, p, 5)
     rates = {reaction.text: in_run(reaction.rate, run) for reaction in system.reactions}
+    for index in np.flatnonzero(p[: system.coefficient_count]).tolist() if system.is_network else ():
+        rates[system.label(index)] = rates.get(system.label(index), ZERO) + float(p[index])
     return {
         text: value.value if (value := substitute(rate, exact)).op == "number" else str(substitute(rate, rounded))
         for text, rate in rates.items()

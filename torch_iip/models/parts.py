@@ -24,13 +24,19 @@ class Belief:
 
 @dataclass(frozen=True)
 class Constant:
-    """A named number to fit."""
+    """A named number to fit.
+
+    Attributes:
+        added_to: if it is the amount by which one run differs, the constant from which it does. It is then zero unless
+            a search finds otherwise.
+    """
 
     name: str
     start: float | None = None
     lower: float = -math.inf
     upper: float = math.inf
     belief: Belief | None = None
+    added_to: str = ""
 
 
 @dataclass(frozen=True)
@@ -94,3 +100,38 @@ class Reaction:
 
     text: str
     rate: Expr
+
+
+@dataclass(frozen=True)
+class Effect:
+    """What a term adds to the rate of each state, for each unit of its one coefficient.
+
+    Attributes:
+        positive: whether that coefficient cannot be negative.
+        reaction: the mass-action step, if it is one.
+    """
+
+    changes: tuple[float, ...]
+    positive: bool = False
+    reaction: str = ""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What every model on offer must obey.
+
+    Attributes:
+        conserved: for each sum that stays constant, the weight of every state.
+        limits: a state, and the lowest and highest value that it may reach.
+        libraries: a state, and the only terms that its equation may take.
+    """
+
+    conserved: tuple[tuple[float, ...], ...] = ()
+    limits: tuple[tuple[str, float, float], ...] = ()
+    libraries: tuple[tuple[str, tuple[Expr, ...]], ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.conserved or self.limits or self.libraries)
+
+
+NO_RULES = Rules()

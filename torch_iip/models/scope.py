@@ -13,7 +13,7 @@ class Scope:
     """Reads formulas. A named one may be given anywhere in the text, and is written out where it is used.
 
     Attributes:
-        named, per_run: the statements of those kinds, by name.
+        named, per_run, may_differ: the statements of those kinds, by name.
         used: the named formulas that have been asked for.
         derivatives: what each stands for, once the equations have been solved.
     """
@@ -24,6 +24,10 @@ class Scope:
         self._leibniz = any(LEIBNIZ.search(str(s.source)) for s in listed if s.kind is Kind.DIFFERENTIAL and not s.name)
         self.named, self.used, self.derivatives = dict[str, Statement](), dict[str, Expr](), dict[str, Expr]()
         self.per_run = {statement.name: statement for statement in listed if statement.kind is Kind.PER_RUN}
+        self.may_differ = {statement.name: statement for statement in listed if statement.kind is Kind.MAY_DIFFER}
+        for name, statement in self.may_differ.items():
+            if name in self.per_run or len(runs) < 2:
+                statement.source.fail("only a constant that several runs share may differ. Leave this out.")
         for statement in listed:
             if statement.kind is Kind.FORMULA and self.named.setdefault(statement.name, statement) is not statement:
                 statement.source.fail(f"'{statement.name}' is given twice. Keep one.")
@@ -43,6 +47,10 @@ class Scope:
             return self.used[name]
         if name not in self.named:
             options = [symbol(f"{name}[{run}]") for run in self._runs] if name in self.per_run else [symbol(name)]
+            if name in self.may_differ:
+                # Of two runs, either may be said to be the one that differs.
+                options = [symbol(name) + symbol(f"{name}[{run}]") for run in self._runs]
+                options[0] = options[0] if len(options) > 2 else symbol(name)
             return pick(name, options)
         if name in self._pending:
             self.named[name].source.fail(f"'{name}' is given in terms of itself. For a rate, write {name}' =.")

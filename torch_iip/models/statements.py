@@ -29,11 +29,18 @@ class Kind(Enum):
     JUMP = auto()
     REST = auto()
     PER_RUN = auto()
+    MAY_DIFFER = auto()
+    CONSERVE = auto()
+    MORE = auto()
 
 
 @dataclass(frozen=True)
 class Statement:
-    """`left relation right`. Where the left side is `name` or `name(argument)`, those are given too."""
+    """`left relation right`. Where the left side is `name` or `name(argument)`, those are given too.
+
+    Attributes:
+        library: what follows `from` in an equation with a hole.
+    """
 
     kind: Kind
     source: Source
@@ -42,6 +49,7 @@ class Statement:
     right: Source
     name: str = ""
     argument: Source | None = None
+    library: Source | None = None
 
 
 def statements(text: str) -> list[Statement]:
@@ -84,9 +92,21 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
     if match := re.fullmatch(r"(?i)steady[ _-]+state(?:\s+with\s+(.*))?", text):
         yield Statement(Kind.REST, part, part, "with", part.part(match.start(1) if match[1] else len(text)))
         return
-    if match := re.fullmatch(r"([^=]*\S)\s+per\s+run", text):
+    if match := re.fullmatch(r"([^=]*\S)\s+(?:(per\s+run)|may\s+differ)", text):
         for each in part.part(*match.span(1)).split(","):
-            yield Statement(Kind.PER_RUN, each, each, "per", each, name_in(each))
+            yield Statement(Kind.PER_RUN if match[2] else Kind.MAY_DIFFER, each, each, "per", each, name_in(each))
+        return
+    if text == "...":
+        yield Statement(Kind.MORE, part, part, "", part)
+        return
+    if match := re.fullmatch(r"conserve\s+([\w(][^=]*?)\s*(=.*)?", text):
+        if match[2]:
+            part.fail(f"the first values decide the total. Write conserve {match[1]}", match.start(2))
+        yield Statement(Kind.CONSERVE, part, part, "", part.part(match.start(1)))
+        return
+    if "..." in text and (match := next(part.outside_brackets(r"(?<=[\w).'])\s+from(?:\s+(?=[\w(])|$)"), None)):
+        library = part.part(match.end())
+        yield from (replace(each, library=library) for each in _read(part.part(0, match.start()), sd_is_a_state))
         return
     relations = list(part.outside_brackets(_RELATION))
     if not relations:
@@ -111,7 +131,8 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
 
 def _limit(part: Source, left: Source, relation: str, right: Source) -> Statement:
     if not (match := re.fullmatch(rf"({NAME})\s*(\[.*\])?", str(left))):
-        left.fail(f"'{relation}' applies only to constants, as in k {relation} 1. For a value, write {left} = {right}")
+        hint = f"For a value, write {left} = {right}"
+        left.fail(f"'{relation}' applies only to constants and states, as in k {relation} 1. {hint}")
     return Statement(Kind.LIMIT, part, left, relation, right, name_in(left.part(*match.span(1))) + (match[2] or ""))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..formulas.expression import RUN, ZERO, Expr, symbol, total
 from ..formulas.switches import switching_times
 from ..formulas.tape import Program
-from .parts import Condition, Constant, Jump, Reaction, Rest, Spread
+from .parts import NO_RULES, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Spread
 from .space import Space
 
 
@@ -20,6 +20,7 @@ class System:
     """du_h/dt = known_h + sum_j m[j, h] * terms_j, where the formulas use time, states, inputs and constants.
 
     The parameters are held as one vector p: the entries of m (terms, states) by rows, then the constants.
+    A term that has an effect acts on several states at once. Its one coefficient is m[j, 0], and the rest are zero.
 
     Attributes:
         searched: for each state, whether its equation may take terms.
@@ -30,6 +31,7 @@ class System:
         spreads: the noise of those outputs for which it is stated.
         reactions: those that are part of `known`, as they were written.
         settles: samples at this time or later are of the steady state.
+        effects: that of each term, or None for one that has a coefficient in each equation. Empty if none has one.
     """
 
     states: tuple[str, ...]
@@ -47,6 +49,8 @@ class System:
     spreads: tuple[Spread, ...] = ()
     reactions: tuple[Reaction, ...] = ()
     settles: float = math.inf
+    effects: tuple[Effect | None, ...] = ()
+    rules: Rules = NO_RULES
 
     @classmethod
     def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":
@@ -61,6 +65,56 @@ class System:
     @property
     def parameter_count(self) -> int:
         return self.coefficient_count + len(self.constants)
+
+    @cached_property
+    def optional(self) -> np.ndarray:
+        """(parameters,) whether each is zero unless a search chooses it: the coefficients, and a run's differences."""
+        return np.array([True] * self.coefficient_count + [bool(c.added_to) for c in self.constants], bool)
+
+    @property
+    def is_searched(self) -> bool:
+        return any(self.searched) or any(constant.added_to for constant in self.constants)
+
+    @cached_property
+    def actions(self) -> np.ndarray:
+        """(coefficients, states) what one unit of each coefficient, times its term, adds to each rate."""
+        actions = np.tile(np.eye(len(self.states)), (len(self.terms), 1, 1))
+        for j, effect in enumerate(self.effects):
+            if effect:
+                actions[j], actions[j, 0] = 0.0, effect.changes
+        return actions.reshape(-1, len(self.states))
+
+    @cached_property
+    def candidates(self) -> np.ndarray:
+        """The parameters among which a search may choose."""
+        acts = self.actions.any(1) & ~self.actions[:, ~np.array(self.searched)].any(1)
+        return np.flatnonzero(np.append(acts, self.optional[self.coefficient_count :]))
+
+    @cached_property
+    def is_network(self) -> bool:
+        """Whether the terms on offer are reactions."""
+        return any(effect and effect.reaction for effect in self.effects)
+
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        """The name of each row of m."""
+        rows = range(0, self.coefficient_count, len(self.states))
+        return tuple(self.label(first) if self.effect(first) else str(self.term(first)) for first in rows)
+
+    def term(self, coefficient: int) -> Expr:
+        return self.terms[coefficient // len(self.states)]
+
+    def effect(self, coefficient: int) -> Effect | None:
+        return self.effects[coefficient // len(self.states)] if self.effects else None
+
+    def label(self, parameter: int) -> str:
+        """What to call it in a message."""
+        if parameter >= self.coefficient_count:
+            return self.constant_names[parameter - self.coefficient_count]
+        if (effect := self.effect(parameter)) and effect.reaction:
+            return effect.reaction
+        rates = (self.rate_name(self.states[h]) for h in np.flatnonzero(self.actions[parameter]))
+        return f"{self.term(parameter)} in {', '.join(rates)}"
 
     @cached_property
     def constant_names(self) -> tuple[str, ...]:
@@ -123,7 +177,9 @@ class System:
     def bounds(self) -> np.ndarray:
         """(2, parameters) the lower and the upper bound of each parameter."""
         pairs = [(-math.inf, math.inf)] * self.coefficient_count + [(c.lower, c.upper) for c in self.constants]
-        return np.array(pairs, float).reshape(-1, 2).T
+        bounds = np.array(pairs, float).reshape(-1, 2).T
+        bounds[0, [j * len(self.states) for j, effect in enumerate(self.effects) if effect and effect.positive]] = 0.0
+        return bounds
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -150,11 +206,12 @@ class System:
         """The system with no terms on offer, whose constants are the parameters `used`. Those include all its own."""
         states, constants, parts = len(self.states), [], [[known] for known in self.known]
         for index in used[used < self.coefficient_count]:
-            term, state = divmod(index, states)
-            constants.append(Constant(f"m[{term}, {state}]"))
-            parts[state].append(symbol(constants[-1].name) * self.terms[term])
+            constants.append(Constant("m[{}, {}]".format(*divmod(index, states)), lower=self.bounds[0, index]))
+            for state in np.flatnonzero(changes := self.actions[index]):
+                parts[state].append(symbol(constants[-1].name) * self.term(index) * float(changes[state]))
+        constants += [replace(constant, added_to="") for constant in self.constants]
         known, searched = tuple(map(total, parts)), (False,) * states
-        return replace(self, terms=(), known=known, searched=searched, constants=(*constants, *self.constants))
+        return replace(self, terms=(), effects=(), known=known, searched=searched, constants=tuple(constants))
 
     @cached_property
     def compiled(self) -> dict[object, Any]:
@@ -169,9 +226,14 @@ class System:
         """The coefficients m (terms, states) and the constants in `p`."""
         return p[: self.coefficient_count].reshape(-1, len(self.states)), p[self.coefficient_count :]
 
+    def coefficients(self, p: np.ndarray) -> np.ndarray:
+        """(terms, states) the number before each term in each equation."""
+        m = self.split(p)[0]
+        return np.einsum("jk,jkh->jh", m, self.actions.reshape(*m.shape, -1)) if self.effects else m
+
     def weights(self, p: np.ndarray) -> np.ndarray:
         """(terms + states, states) weights for `rates`."""
-        return np.concatenate([self.split(p)[0], np.eye(len(self.states))])
+        return np.concatenate([self.coefficients(p), np.eye(len(self.states))])
 
     def points(
         self, t: np.ndarray, u: np.ndarray, inputs: np.ndarray, p: np.ndarray, run: np.ndarray | int
@@ -183,6 +245,17 @@ class System:
         points[first_constant : first_constant + len(self.constants)] = self.split(p)[1][:, None]
         points[first_constant + len(self.constants) :] = run
         return points
+
+    def slopes(
+        self, rates: Program, points: np.ndarray, p: np.ndarray, free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """du/dt (N, U) by the program `rates`, and its derivatives in the states and then in the parameters `free`."""
+        values, slopes = rates.linearise(points, self.weights(p), self.directions(free))
+        if self.effects:
+            chosen = free[free < self.coefficient_count]
+            columns = slopes[..., len(self.states) :][..., : len(chosen)]
+            columns[:] = columns.sum(1, keepdims=True) * self.actions[chosen].T
+        return values, slopes
 
     def directions(self, free: np.ndarray) -> np.ndarray:
         """The `wrt` of a linearisation in the states and then in the parameters `free`."""

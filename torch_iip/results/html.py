@@ -15,11 +15,13 @@ from .path_slider import path_slider
 MAX_OUTLIERS = 200
 
 
-def report_page(result: Mapping[str, Any], path: Path, fit: bytes, coefficients: bytes | None) -> bytes:
+def report_page(
+    result: Mapping[str, Any], path: Path, fit: bytes, coefficients: bytes | None, network: bytes | None = None
+) -> bytes:
     """The page, in UTF-8, for a result in the form of `Result.to_dict`.
 
     Args:
-        fit, coefficients: `fit_figure` and `coefficient_figure` as PNG. The second may be absent.
+        fit, coefficients, network: those figures as PNG. All but the first may be absent.
     """
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -35,6 +37,7 @@ def report_page(result: Mapping[str, Any], path: Path, fit: bytes, coefficients:
         else None,
         fit=fit,
         coefficients=coefficients,
+        network=network,
         text=text,
         max_outliers=MAX_OUTLIERS,
         style=_asset("page.css"),

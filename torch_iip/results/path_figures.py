@@ -23,8 +23,8 @@ MAX_LABEL_LENGTH = 32
 
 
 def coefficient_figure(path: Path, truth: Tensor | None = None) -> Figure:
-    """The coefficients against alpha, a panel for each equation. `truth` (terms, U) is shown by crosses."""
-    figure, panels = _state_panels(path)
+    """The coefficients against alpha, in a panel for each equation or one for a network. Crosses show any `truth`."""
+    figure, panels = _state_panels(path, 1 if path.system.is_network else len(path.system.states))
     for state, axes in enumerate(panels):
         draw_coefficients(axes, path, state, truth)
     return figure
@@ -32,7 +32,7 @@ def coefficient_figure(path: Path, truth: Tensor | None = None) -> Figure:
 
 def solution_figure(path: Path) -> Figure:
     """The solution at each alpha over the data, a panel for each state."""
-    figure, panels = _state_panels(path)
+    figure, panels = _state_panels(path, len(path.system.states))
     for state, axes in enumerate(panels):
         draw_solutions(axes, path, state)
     return figure
@@ -84,12 +84,15 @@ def png(figure: Figure) -> bytes:
 
 def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | None = None) -> None:
     """One equation's coefficients against alpha. Those that stay zero are left out, and the largest named."""
+    system = path.system
     m = _array(path.m[:, :, state])
+    if system.effects and not system.is_network:
+        m = np.array([system.coefficients(point.p)[:, state] for point in path.points]).reshape(m.shape)
     true = np.zeros(m.shape[1]) if truth is None else _array(truth[:, state])
     peaks = np.abs(np.vstack([m, true])).max(0)
     ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
     named, unnamed = np.sort(ranked[:MAX_NAMED_CURVES]), ranked[MAX_NAMED_CURVES:]
-    alphas, names = _alphas(path), path.term_names
+    alphas, names = _alphas(path), path.term_names if system.is_network else list(map(str, system.terms))
     axes.plot(alphas, m[:, unnamed], color="0.8", linewidth=0.7)
     lines = [axes.plot(alphas, m[:, term], marker=".", markersize=3)[0] for term in named]
     if truth is not None:
@@ -99,7 +102,8 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
         labels = [shortened(names[term]) for term in named]
         add_legend(axes, lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     _alpha_axis(axes, alphas)
-    axes.set_ylabel(f"coefficients of {path.system.rate_name(shortened(path.system.states[state]))}", parse_math=False)
+    label = f"coefficients of {system.rate_name(shortened(system.states[state]))}"
+    axes.set_ylabel("rates" if system.is_network else label, parse_math=False)
 
 
 def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
@@ -127,8 +131,7 @@ def draw_against_alpha(axes: Axes, alphas: Sequence[float], values: Sequence[flo
     axes.set_ylabel(label, parse_math=False)
 
 
-def _state_panels(path: Path) -> tuple[Figure, list[Axes]]:
-    states = len(path.system.states)
+def _state_panels(path: Path, states: int) -> tuple[Figure, list[Axes]]:
     count = min(states, MAX_PANELS)
     columns = math.ceil(math.sqrt(count))
     figure, grid = panel_grid(math.ceil(count / columns), columns)

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..formulas.expression import Expr, evaluate, in_run, symbol
 from ..homotopy.path import Path, Point
-from ..models.expansion import equation_lines
+from ..models.expansion import equation_lines, reaction_rates
 from .path_figures import MAX_PANELS, spread_out
+from .text import reaction_lines
 
 WIDTH, HEIGHT = 800, 400  # whole numbers on this grid are finer than the screen's pixels, and short
 MAX_FRAMES = 200
@@ -127,7 +128,8 @@ def _frame(path: Path, point: Point) -> dict[str, Any]:
         facts.append(f"terms: {int(point.m.count_nonzero())}")
     if "loss/data" in point.diagnostics:
         facts.append(f"data loss: {point.diagnostics['loss/data']:.4g}")
-    return {"caption": " · ".join(facts), "equations": equation_lines(path.system, point.p, 4), "curves": []}
+    steps = reaction_lines(reaction_rates(path.system, point.p, 0)) if path.system.is_network else []
+    return {"caption": " · ".join(facts), "equations": steps or equation_lines(path.system, point.p, 4), "curves": []}
 
 
 def _dots(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str:

@@ -42,7 +42,7 @@ class Result:
         reactions: {reaction: its rate constant}; after `=>`, its whole rate as text.
         terms: {state: {term: coefficient}}, the non-zero terms of each whole equation, in the data's units.
         parameters: {name: value} for named constants.
-        std_errors: {state: {term: error}} for the terms, and {name: error} for the constants.
+        std_errors: {state: {term: error}} for the terms, and {name: error} for constants and reactions found.
         r2: {column: R^2} of the simulated model against the data; None where that is undefined.
         noise: the kind of noise, and its level in each column.
         neg_log_likelihood: that of the data under the fitted model and noise, with all its constants.
@@ -52,6 +52,7 @@ class Result:
         rivals: the other models that the data cannot rule out, best first.
         ladder: the best model of each size.
         outliers: the values that were discounted.
+        noticed: what was presumed from the look of the data, and the convention for any latent state.
         warnings: what to know before trusting the model.
         curves: the fitted solution over each run, with hidden states and standard errors.
     """
@@ -59,6 +60,7 @@ class Result:
     # For a result that was pickled before it had these.
     neg_log_likelihood: float | None = None
     starts: StartCount | None = None
+    noticed: Sequence[str] = ()
     _run: int | None = None
 
     def __init__(self, path: Path, findings: Findings) -> None:
@@ -76,16 +78,21 @@ class Result:
         self.ladder: list[Candidate] = findings.ladder
         self.outliers: list[Outlier] = findings.outliers
         self.warnings: list[str] = findings.warnings
+        self.noticed = list(findings.noticed)
         self.curves: list[Curves] = findings.curves
         self.parameters: dict[str, float] = {}
         self.std_errors: dict[str, Any] = {
             state: {str(term): self._error(c.gradient[findings.free]) for term, c in terms.items()}
             for state, terms in expand(path.system, findings.p, digits=8).items()
         }
-        for index, name in enumerate(path.system.constant_names, path.system.coefficient_count):
-            if index in findings.free:
-                self.parameters[name] = float(findings.p[index])
-                self.std_errors[name] = self._error((findings.free == index).astype(float))
+        labels = np.array([path.system.label(index) for index in findings.free], object)
+        bases = {constant.name: constant.added_to for constant in path.system.constants}
+        for label in labels:
+            parts = (labels == label) | (labels == bases.get(label))
+            if label in bases:
+                self.parameters[label] = float(findings.p[findings.free] @ parts)
+            if label in bases or path.system.is_network:
+                self.std_errors[label] = self._error(parts.astype(float))
 
     def __str__(self) -> str:
         return summary(self.to_dict())
@@ -190,7 +197,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
         names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
-        names += " neg_log_likelihood starts statements reactions"
+        names += " neg_log_likelihood starts statements reactions noticed"
         return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:

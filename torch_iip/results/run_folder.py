@@ -14,6 +14,7 @@ from . import storage
 from .field_figure import field_figure
 from .fit_figure import fit_figure
 from .html import report_page
+from .network_figure import MAX_REACTIONS, network_figure
 from .path_figures import coefficient_figure, png
 from .result import Result
 
@@ -63,7 +64,10 @@ def finish(folder: Path, result: Result, parameters: Sequence[Sequence[object]] 
         files["parameters.tsv"] = text.getvalue().encode()
     if result.path.system.terms:
         files["path.png"] = png(coefficient_figure(result.path))
-    files["report.html"] = report_page(result.to_dict(), result.path, files["fit.png"], files.get("path.png"))
+    if 0 < len(result.reactions) <= MAX_REACTIONS:
+        files["network.png"] = png(network_figure([*result.reactions]))
+    figures = files["fit.png"], files.get("path.png"), files.get("network.png")
+    files["report.html"] = report_page(result.to_dict(), result.path, *figures)
     for name, content in files.items():
         with written(folder / name) as stream:
             stream.write(content)

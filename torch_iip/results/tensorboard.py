@@ -73,11 +73,12 @@ class TensorBoardLogger(Callback):
 
     def _write_coefficients(self, writer: SummaryWriter, path: Path, m: np.ndarray) -> None:
         system, step = path.system, len(path) - 1
-        wanted = (m != 0) | (np.array(system.searched) & (m.size <= MAX_FLAT_CHARTS))
+        wanted = (m != 0) | (np.array(system.searched) & (m.size <= MAX_FLAT_CHARTS and not system.effects))
         entering = {(term, state) for term, state in np.argwhere(wanted).tolist()} - self._charted
         self._charted |= entering
         for term, state in sorted(self._charted):
             tag = f"coefficients of {system.rate_name(system.states[state])}/{system.terms[term]}"
+            tag = f"rates/{system.label(term * m.shape[1])}" if system.effect(term * m.shape[1]) else tag
             for earlier in range(step if (term, state) in entering else 0):
                 writer.add_scalar(tag, 0.0, earlier)
             writer.add_scalar(tag, m[term, state], step)

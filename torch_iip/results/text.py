@@ -1,6 +1,7 @@
 """A result as plain text."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ def summary(result: Mapping[str, Any]) -> str:
         else model_lines(result),
         _table(list(estimates(result))),
         _quality(result),
+        [line for text in result["noticed"] for line in textwrap.wrap(f"Noticed: {text}", 100, subsequent_indent="  ")],
         _rivals(result),
         _ladder(result),
     ]
@@ -26,7 +28,21 @@ def summary(result: Mapping[str, Any]) -> str:
 
 
 def model_lines(result: Mapping[str, Any]) -> list[str]:
-    return [*result["equations"], *result["statements"]]
+    return [*candidate_lines(result, is_network(result)), *result["statements"]]
+
+
+def candidate_lines(candidate: Mapping[str, Any], as_network: bool) -> list[str]:
+    """The reactions of a network, as the language writes them; otherwise the equations."""
+    return reaction_lines(candidate["reactions"]) if as_network and candidate["reactions"] else candidate["equations"]
+
+
+def reaction_lines(reactions: Mapping[str, float | str]) -> list[str]:
+    return [f"{text} : {rate if isinstance(rate, str) else f'{rate:.5g}'}" for text, rate in reactions.items()]
+
+
+def is_network(result: Mapping[str, Any]) -> bool:
+    """Whether reactions were found by search. Those have errors under their own names."""
+    return not result["reactions"].keys().isdisjoint(result["std_errors"])
 
 
 def is_large(result: Mapping[str, Any]) -> bool:
@@ -39,7 +55,10 @@ def estimates(result: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     errors = result["std_errors"]
     for name, value in result["parameters"].items():
         yield "", name, with_error(value, errors[name])
-    for state, rate in () if is_large(result) else _rates(result):
+    for name, value in result["reactions"].items():
+        if name in errors and not isinstance(value, str):
+            yield "", name, with_error(value, errors[name])
+    for state, rate in () if is_large(result) or is_network(result) else _rates(result):
         for term, value in result["terms"][state].items():
             if errors[state][term] != 0:
                 yield rate, term, with_error(value, errors[state][term])
@@ -55,11 +74,28 @@ def with_error(value: float, error: float | None) -> str:
 
 def difference(result: Mapping[str, Any], rival: Mapping[str, Any]) -> str:
     """The terms that a rival adds to those of the result, and those that it drops."""
-    changes, terms, other = [], result["terms"], rival["terms"]
-    for state, rate in _rates(result):
-        changes += [f"with {term} in {rate}" for term in other[state] if term not in terms[state]]
-        changes += [f"without {term} in {rate}" for term in terms[state] if term not in other[state]]
+    as_network = is_network(result) and bool(rival["reactions"])
+    chosen = next((rung for rung in result["ladder"] if rung["terms"] == result["terms"]), {"differing": []})
+    own, other = _parts({**result, "differing": chosen["differing"]}, as_network), _parts(rival, as_network)
+    changes = [f"with {part}" for key, part in other.items() if key not in own]
+    changes += [f"without {part}" for key, part in own.items() if key not in other]
+    if as_network and _same_dynamics(result["terms"], rival["terms"]):
+        return f"{', '.join(changes)}: the same equations, so no data can tell them apart"
     return ", ".join(changes) or "the same terms with other values"
+
+
+def _parts(model: Mapping[str, Any], as_network: bool) -> dict[str, str]:
+    """What a model is made of, each under a key that ignores the fitted numbers inside it."""
+    terms = [f"{term} in {rate}" for state, rate in _rates(model) for term in model["terms"][state]]
+    parts = [*(model["reactions"] if as_network else terms), *(f"its own {name}" for name in model["differing"])]
+    return {re.sub(r"[\d.e-]{7,}", "#", part): part for part in parts}
+
+
+def _same_dynamics(terms: Mapping[str, Mapping[str, float]], other: Mapping[str, Mapping[str, float]]) -> bool:
+    return all(
+        own.keys() == other[state].keys() and all(math.isclose(own[t], other[state][t], rel_tol=1e-2) for t in own)
+        for state, own in terms.items()
+    )
 
 
 def shares(r2: Mapping[str, float | None]) -> str:
@@ -108,7 +144,11 @@ def _rivals(result: Mapping[str, Any]) -> list[str]:
 
 def _ladder(result: Mapping[str, Any]) -> list[str]:
     rows = [
-        (f"{rung['size']:>2} terms", shares(rung["r2"]), "<- this model" * (rung["terms"] == result["terms"]))
+        (
+            f"{rung['size']:>2} {'steps' if is_network(result) else 'terms'}",
+            shares(rung["r2"]),
+            "<- this model" * (rung["terms"] == result["terms"]),
+        )
         for rung in result["ladder"]
     ]
     return ["Ladder (simulated R^2 of the best model of each size):", *_table(rows)] if len(rows) > 1 else []

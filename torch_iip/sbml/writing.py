@@ -35,7 +35,7 @@ def document(system: System, p: np.ndarray, start: np.ndarray, first_time: float
 class _Writer:
     def __init__(self, system: System, p: np.ndarray, first_time: float, forcing: Forcing) -> None:
         self.system, self.first_time, self.forcing = system, first_time, forcing
-        self.m, self.constants = system.split(p)
+        self.m, self.constants = system.coefficients(p), system.split(p)[1]
         self.document = libsbml.SBMLDocument(3, 2)
         self.model = self.document.createModel("model")
         self.outputs = {name: formula for name, formula in system.outputs if formula != symbol(name)}

@@ -13,6 +13,7 @@ from ..fitting.slack import tighten
 from ..fitting.tally import SAME
 from ..fitting.written import Written
 from ..formulas.expression import Expr, apply, evaluate, gradient, symbol
+from ..names import listed
 from .continuation import Outcome
 from .findings import Outlier
 from .prior import degree
@@ -25,7 +26,7 @@ _FOLLOWS = 0.5
 
 def cautions(exact: Exact, patterned: bool, outliers: list[Outlier]) -> Cautions:
     """Those that apply to any model. `patterned` says whether its residuals are."""
-    doubts = [*_scant_data(exact), *_misfit(exact, patterned), *_numerical_trouble(exact)]
+    doubts = [*_scant_data(exact), *_misfit(exact, patterned), *_numerical_trouble(exact), *_trespass(exact)]
     return doubts, [*_constant_columns(exact), *_at_bounds(exact), *_discounted(outliers), *_sensitive(exact)]
 
 
@@ -38,7 +39,7 @@ def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) 
     exact, ambiguity, doubts = written.exact, written.ambiguity, [*_shaky_optimum(written)]
     if patterned and (failed := _strays(exact)):
         failure = (
-            f"The fit failed: the model does not follow {_listed(failed)} from any of {written.tried} starts, so its "
+            f"The fit failed: the model does not follow {listed(failed)} from any of {written.tried} starts, so its "
             "constants mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
             "as in effort=5, or give starting values."
         )
@@ -70,7 +71,7 @@ def _preferences(written: Written) -> Iterator[str]:
     if len(written.negative):
         gap = f" by {written.other_signs / 2:.3g} in log likelihood" if written.other_signs < math.inf else ""
         yield (
-            f"Negative: {_listed(_names(written.exact, written.negative))}. With positive constants the fit is "
+            f"Negative: {listed(_names(written.exact, written.negative))}. With positive constants the fit is "
             f"worse{gap}. If that sign is impossible, the model is at fault; a bound, as in k >= 0, shows the positive "
             "fit."
         )
@@ -139,15 +140,15 @@ def _loose(exact: Exact, covariance: np.ndarray) -> np.ndarray:
 
 def _undetermined(names: list[str], patterned: bool, combinations: Sequence[str] = ()) -> Iterator[str]:
     """Only a fit that leaves nothing but noise may lay this on the data."""
-    known = f" Only {_listed(combinations)} {'are' if combinations[1:] else 'is'} determined." if combinations else ""
+    known = f" Only {listed(combinations)} {'are' if combinations[1:] else 'is'} determined." if combinations else ""
     if names and patterned:
         yield (
-            f"This fit leaves {_listed(names)} open: other values fit as well.{known} Its residuals are not noise, so "
+            f"This fit leaves {listed(names)} open: other values fit as well.{known} Its residuals are not noise, so "
             "suspect the fit and the model before the data: raise the effort, or give starting values."
         )
     elif names:
         yield (
-            f"The data cannot determine {_listed(names)}: other values fit as well.{known} "
+            f"The data cannot determine {listed(names)}: other values fit as well.{known} "
             f"Fix {'one of them' if names[1:] else 'it'}, measure another state, or add a run under other conditions."
         )
 
@@ -168,6 +169,18 @@ def _numerical_trouble(exact: Exact) -> Iterator[str]:
         yield f"A simulation from the fitted start fails. {exact.failure.cause} Do not forecast with this model."
 
 
+def _trespass(exact: Exact) -> Iterator[str]:
+    """No term on offer takes a state past its limits, but the known part may."""
+    system, u = exact.objective.system, exact.fit.u
+    for state, low, high in system.rules.limits:
+        h = system.states.index(state)
+        if max(low - u[:, h].min(), u[:, h].max() - high) > 3 * exact.objective.state_noise()[:, h].mean():
+            yield (
+                f"{state} leaves its bounds: the fit takes it from {u[:, h].min():.3g} to {u[:, h].max():.3g}. Check "
+                "the bounds against the data, and the part of the equations that you wrote."
+            )
+
+
 def _unresolved(exact: Exact) -> Iterator[str]:
     if exact.fit.converged and shortfall(exact.objective, exact.fit).max() > 3:
         yield (
@@ -180,22 +193,25 @@ def _constant_columns(exact: Exact) -> Iterator[str]:
     samples = exact.objective.samples
     names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.column(v)) == 0]
     if names:
-        yield f"Constant throughout: {_listed(names)}. The data say nothing of how such a column acts on the rest."
+        yield f"Constant throughout: {listed(names)}. The data say nothing of how such a column acts on the rest."
 
 
 def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
     """The simplest identity among the offered terms that holds along the trajectory, as far as the data resolve."""
     objective, fit, system = exact.objective, exact.fit, exact.objective.system
-    states = len(system.states)
+    states, offered = len(system.states), outcome.search.offered
+    if system.is_network or not system.terms:
+        return
+    chosen, offered = (each[each < system.coefficient_count] // states for each in (fit.free, offered))
     degrees = np.array([degree(term, system.constant_names) for term in system.terms])
-    used = degrees[outcome.search.prior.support(fit.free) // states]
+    used = degrees[chosen]
     # Along one curve, enough terms of high degree are always dependent, and the prices already settle those.
-    rows = [j for j in np.unique(outcome.search.offered // states) if degrees[j] <= max(used, default=-9) + 1]
+    rows = [j for j in np.unique(offered) if degrees[j] <= max(used, default=-9) + 1]
     rows = [j for j in rows if not set(system.terms[j].names) & set(system.constant_names)]
     # Of a library that the user did not choose, only the polynomials and the families in use are of interest.
-    last_used = max(outcome.search.prior.support(fit.free) // states, default=0)
+    last_used = max(chosen, default=0)
     stop = next((stop for _, stop in system.libraries[1:] if stop > last_used), len(system.terms))
-    rows = [j for j in rows if j < stop]
+    rows = list({system.terms[j]: j for j in rows if j < stop}.values())
     rows.sort(key=lambda j: degrees[j])
     picked = np.eye(len(system.terms) + states)[:, rows]
     values = system.rates(objective.grid.points(fit.u, fit.p), picked)
@@ -208,7 +224,7 @@ def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
         weights = np.abs(np.append(np.linalg.solve(triangle[:last, :last], triangle[:last, last]), 1.0))
         # An offset can make the constant's weight dwarf the rest.
         largest = max((weight for term, weight in zip(terms, weights, strict=False) if term.names), default=1.0)
-        names = _listed(str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * largest)
+        names = listed(str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * largest)
         yield (
             f"The terms {names} cannot be told apart: along these data, one is a combination of the others. "
             "The simplest choice was made; a run from another start would settle it."
@@ -234,13 +250,12 @@ def _swaps_with_slack(outcome: Outcome) -> Iterator[list[int]]:
 
 def _swappable(exact: Exact, pairs: Iterable[Sequence[int]]) -> Iterator[str]:
     for pair in pairs:
-        names = _listed(_names(exact, pair))
+        names = listed(_names(exact, pair))
         yield f"{names} can be swapped: the model fits as well either way. A bound would settle it."
 
 
 def _names(exact: Exact, parameters: Iterable[int]) -> list[str]:
-    system = exact.objective.system
-    return [system.constant_names[index - system.coefficient_count] for index in parameters]
+    return [exact.objective.system.label(index) for index in parameters]
 
 
 def _pinned(exact: Exact) -> np.ndarray:
@@ -250,14 +265,14 @@ def _pinned(exact: Exact) -> np.ndarray:
 
 def _at_bounds(exact: Exact) -> Iterator[str]:
     if names := _names(exact, exact.fit.free[_pinned(exact)]):
-        yield f"At a bound: {_listed(names)}. The data would go beyond it, and the error bar ignores it."
+        yield f"At a bound: {listed(names)}. The data would go beyond it, and the error bar ignores it."
 
 
 def _discounted(outliers: list[Outlier]) -> Iterator[str]:
     if outliers:
         places = [f"{outlier.column} at t = {outlier.time:.10g}" for outlier in outliers[:3]]
         more = [f"{len(outliers) - 3} more"] if len(outliers) > 3 else []
-        yield f"Discounted as outliers: {_listed(places + more)}. The result lists them all."
+        yield f"Discounted as outliers: {listed(places + more)}. The result lists them all."
 
 
 def _sensitive(exact: Exact) -> Iterator[str]:
@@ -266,8 +281,3 @@ def _sensitive(exact: Exact) -> Iterator[str]:
             "The simulation drifts away from the fitted trajectory, as it does for a chaotic system over a long time. "
             "R^2 then understates the model, and forecasts hold only for a while."
         )
-
-
-def _listed(words: Iterable[str]) -> str:
-    *first, last = words
-    return f"{', '.join(first)} and {last}" if first else last

@@ -10,7 +10,7 @@ from operator import itemgetter
 import numpy as np
 from joblib import Parallel, delayed
 
-from ..errors import InputError, NumericalError
+from ..errors import InputError
 from ..fitting.grid import Grid
 from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
 from ..fitting.objective import Fit, Objective
@@ -20,9 +20,12 @@ from ..fitting.samples import Samples
 from ..fitting.slack import slack_price, tight_slack
 from ..fitting.variances import most_likely
 from ..homotopy.path import Stage
+from .growth import grown
 from .guesses import guesses as first_guesses
+from .landscape import Proposal
 from .moves import Search
-from .prior import Prior
+from .prior import PRESUMED, Prior
+from .ranking import Scored
 from .standing import Standing
 
 _LOOSE_SLACKS = (3.0, 1.0, 0.3)
@@ -41,9 +44,13 @@ _NO_GAIN = 1.0
 # A kind of noise under which the winner trails by more than this is not worth a search of its own.
 _NOISE_MARGIN = 3 * RIVAL_MARGIN
 _RELAXING_ROUNDS = 3
+_GROWING_ROUNDS = 5
+# Where no model fits exactly, every detail is statistically real. A less plausible one must gain this for each value.
+_MATERIAL = 0.1
 _LAST_REFITS = 8
 
 Progress = Generator[Stage, None, "Outcome"]
+Remember = Callable[[Samples, Callable[[], Standing]], Standing]
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Outcome:
         disturbed: whether the evidence asks for slack in the constraint, so that the residuals are not noise.
         score: that of the best model, with the price of any slack.
         loose: the standing at the first slack, from which a larger library can set out.
-        elsewhere: models that came close under any kind of noise, tightness or library, and by how much they trail.
+        elsewhere: models that came close under any kind of noise, tightness or library, with their scores.
     """
 
     search: Search
@@ -62,7 +69,7 @@ class Outcome:
     disturbed: bool
     score: float
     loose: Standing
-    elsewhere: tuple[tuple[float, Fit], ...] = ()
+    elsewhere: tuple[Scored, ...] = ()
 
 
 class Continuation:
@@ -79,13 +86,13 @@ class Continuation:
         samples: Samples,
         prior: Prior,
         seeds: Sequence[np.ndarray],
-        remember: Callable[[Callable[[], Standing]], Standing],
+        remember: Remember,
         n_jobs: int | None,
     ) -> None:
         self.samples, self.seeds, self.remember, self.n_jobs = samples, seeds, remember, n_jobs
         self.prior = prior
         self._library = ""
-        self._scored: list[tuple[float, Fit]] = []
+        self._scored: list[Scored] = []
 
     def run(self, noises: Sequence[Noise], watch_outliers: bool) -> Progress:
         """Yield each stage and return the outcome, for the best of the first guesses `noises`."""
@@ -98,32 +105,26 @@ class Continuation:
         if watch_outliers and not noise.robust and not best.disturbed and has_outliers(residuals):
             best = yield from self._grow(replace(noise, robust=True))
         if best.score == math.inf:
-            raise NumericalError(
-                "The equations could not be evaluated near the data from any start. Check them for a division by "
-                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. A search also "
-                "fails on rates thousands of times faster than the sampling: write out the model, with no '...'."
-            )
+            return best
         search, wider = best.search, partial(best.search.improved, best.standing, _LAST_REFITS, RIVAL_MARGIN)
         standing = yield from self._step(search, wider)
         best = self._outcome(search, standing, best.disturbed, best.loose)
-        near = [(score - best.score, fit) for score, fit in self._scored if score < best.score + RIVAL_MARGIN]
-        return replace(best, elsewhere=tuple(near))
+        return replace(best, elsewhere=tuple(each for each in self._scored if each.score < best.score + RIVAL_MARGIN))
 
     def _grow(self, noise: Noise) -> Progress:
-        """Offer the families of terms one after another, each with all before it."""
-        system, best = self.samples.system, None
+        """Offer the families of terms one after another, each with all before it. Then grow what the best lacks."""
+        system, candidates, best = self.samples.system, self.prior.candidates, None
+        complete = [system.states.index(state) for state in self.prior.presumed.complete]
+        held_back = np.flatnonzero(system.actions[:, complete].any(1))
         for self._library, stop in system.libraries or (("given", len(system.terms)),):
-            search = Search(self.prior, self.prior.candidates[self.prior.candidates < stop * len(system.states)])
-            linear_in_parameters = all(
-                set(term.names) <= {*system.states, *system.inputs} for term in system.terms[:stop]
-            )
+            later = np.arange(stop * len(system.states), system.coefficient_count)
+            search = Search(self.samples, self.prior, np.setdiff1d(candidates, np.append(later, held_back)))
             if len(search.offered) > _WIDE:
                 outcome = yield from self._descend_by_shortlists(search, noise)
                 search = outcome.search
-            elif best is None or linear_in_parameters:
-                outcome = yield from self._descend(search, self.remember(partial(self._start, search, noise)))
             else:
-                outcome = yield from self._descend(search, best.loose)
+                start = self.remember(self.samples, partial(self._start, search, noise))
+                outcome = yield from self._descend(search, start)
             if best is not None:
                 standing = best.standing
                 if not best.disturbed:
@@ -132,15 +133,51 @@ class Continuation:
                 outcome = min(incumbent, outcome, key=lambda outcome: outcome.score)
             best = outcome
         assert best is not None
+        if len(held_back):
+            self._library, search = "every equation", replace(best.search, offered=candidates)
+            best = yield from self._challenged(best, search, [], PRESUMED)
+        self._library = "grown"
+        for _ in range(_GROWING_ROUNDS if system.libraries else 0):
+            with np.errstate(all="ignore"):
+                growth = grown(best.search, best.standing) if best.score < math.inf else None
+            before, best = best, best if growth is None else (yield from self._challenged(best, *growth))
+            if best.score > before.score - _NO_GAIN:
+                break
         return best
+
+    def _challenged(self, best: Outcome, search: Search, proposals: list[Proposal], margin: float = 0.0) -> Progress:
+        """The outcome of a `search` with more on offer, if that gains the `margin`. Otherwise `best` itself."""
+        standing, loose, scored = (
+            best.standing.widened(search.samples),
+            best.loose.widened(search.samples),
+            self._scored,
+        )
+        self._scored, refitted = [], partial(search.with_refits, standing, proposals, 0.0)
+        standing = yield from self._step(
+            search, lambda: (search.improved if best.disturbed else search.settled)(refitted())
+        )
+        outcome = self._outcome(search, standing, best.disturbed, loose)
+        material = _MATERIAL * self.samples.count
+        if best.disturbed and outcome.score < best.score - max(margin, _NO_GAIN):
+            looser = standing.objective.with_slack(_SEARCH_SLACKS[0])
+            afresh = yield from self._descend(
+                search, self.remember(search.samples, partial(search.moved, standing, looser))
+            )
+            outcome = min(outcome, afresh, key=lambda outcome: outcome.score)
+        margin += material * outcome.disturbed
+        self._scored = [*scored, *(model.dearer(margin) for model in self._scored)]
+        if outcome.score > best.score - margin:
+            return best
+        self._scored = [*scored, *(model.dearer(-margin) for model in self._scored[len(scored) :])]
+        return replace(outcome, search=search.narrowed(outcome.standing))
 
     def _descend_by_shortlists(self, wide: Search, noise: Noise) -> Progress:
         """The quadratic in thousands of terms is dear, so use it only to choose a few hundred, and to check them."""
-        standing = self.remember(partial(self._start, Search(self.prior, wide.offered[:0]), noise))
+        standing = self.remember(self.samples, partial(self._start, replace(wide, offered=wide.offered[:0]), noise))
         best = None
         for _ in range(_SHORTLISTS):
             with np.errstate(all="ignore"):
-                search = Search(self.prior, wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4))
+                search = replace(wide, offered=wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4))
             if best is not None and not best.disturbed:
                 standing = yield from self._step(search, partial(search.settled, standing))
                 outcome = self._outcome(search, standing, False, best.loose)
@@ -177,16 +214,14 @@ class Continuation:
             if residuals_are_white and self.samples.count >= ENOUGH_TO_SEE_A_PATTERN:
                 return exact
             # No slack on the way did better, but one of each state's own might.
-            best_on_the_way = self.remember(lambda: search.moved(loose, loose.objective.with_slack(1.0)))
+            best_on_the_way = self.remember(
+                search.samples, lambda: search.moved(loose, loose.objective.with_slack(1.0))
+            )
         relaxed = self._outcome(search, (yield from self._relax(search, best_on_the_way)), True, loose)
         # Slack may stand in for a model's details, but not for a whole equation that leaves white residuals.
-        slack_replaces_an_equation = bool(self._equations(standing) - self._equations(relaxed.standing))
+        slack_replaces_an_equation = bool((_equations(standing) & ~_equations(relaxed.standing)).any())
         exact_holds = exact.score <= relaxed.score or (slack_replaces_an_equation and residuals_are_white)
         return exact if reached_exact and exact_holds else relaxed
-
-    def _equations(self, standing: Standing) -> set[int]:
-        """Those in which the best model has terms."""
-        return set((self.prior.support(standing.best.free) % len(self.samples.system.states)).tolist())
 
     def _relax(self, search: Search, standing: Standing) -> Generator[Stage, None, Standing]:
         """Estimate the slack of each state and search under it, in turn."""
@@ -199,14 +234,15 @@ class Continuation:
 
     def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
         price = slack_price(self.samples) if disturbed else 0.0
-        scored = [(search.score(standing.objective, fit) + price, fit) for fit in standing.fits]
+        system, score = search.prior.system, partial(search.score, standing.objective)
+        scored = [Scored(system, fit.p, fit.free, score(fit) + price) for fit in standing.fits]
         self._scored += scored
-        return Outcome(search, standing, disturbed, scored[0][0], loose)
+        return Outcome(search, standing, disturbed, scored[0].score, loose)
 
     def _step(self, search: Search, compute: Callable[[], Standing]) -> Generator[Stage, None, Standing]:
-        standing = self.remember(lambda: search.trimmed(compute()))
+        standing = self.remember(search.samples, lambda: search.trimmed(compute()))
         noise, best = standing.objective.noise, standing.best
-        size, score = len(self.prior.support(best.free)), search.score(standing.objective, best)
+        size, score = len(search.prior.support(best.free)), search.score(standing.objective, best)
         yield Stage(self._library, noise.kind, float(noise.slack.max()), size, score)
         return standing
 
@@ -214,7 +250,7 @@ class Continuation:
         """Fit loosely from every start, and from the data themselves as the trajectory."""
         samples, prior = self.samples, self.prior
         objective = Objective(first_grid(samples), noise)
-        dense = len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
+        dense = not samples.system.is_network and len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
         free = prior.free(search.offered if dense else search.offered[:0])
         series = despiked(samples, noise) if noise.robust else samples.series
         guesses = list(first_guesses(objective.grid, prior.shared, series))
@@ -273,6 +309,11 @@ class Continuation:
         objective, search = outcome.standing.objective, outcome.search
         other = objective.with_noise(noise.with_slack(objective.noise.slack))
         return search.calibrated(search.moved(outcome.standing, other, 1))
+
+
+def _equations(standing: Standing) -> np.ndarray:
+    """(U,) whether the best model has terms in each."""
+    return np.asarray(standing.objective.system.coefficients(standing.best.p).any(0))
 
 
 def _search_slacks(samples: Samples) -> list[float]:

@@ -16,6 +16,8 @@ class Candidate:
         score: -2 log of its evidence, less that of the best model.
         weight: its probability among the models that were examined.
         r2: on a rung of the ladder, each column's R^2 when the model is simulated; None where that is undefined.
+        reactions: {reaction: its rate}, for those that were written or found.
+        differing: the values, such as "k[2]", in which one run was found to differ from the rest.
     """
 
     equations: list[str]
@@ -24,6 +26,12 @@ class Candidate:
     score: float
     weight: float
     r2: dict[str, float | None] = field(default_factory=dict)
+    reactions: dict[str, float | str] = field(default_factory=dict)
+    differing: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle may be older than the last fields."""
+        vars(self).update({"reactions": {}, "differing": []} | state)
 
 
 @dataclass(frozen=True)
@@ -89,6 +97,7 @@ class Findings:
         p: the system's parameters, of which those in `free` (P,) were fitted, with the `covariance` (P, P).
         scale: (U,) the typical size of each state.
         neg_log_likelihood, starts: None where they do not apply, and in a file of format 1.
+        noticed: what was presumed from the look of the data, and the conventions for latent states.
     """
 
     p: np.ndarray
@@ -105,3 +114,4 @@ class Findings:
     confident: bool
     neg_log_likelihood: float | None = None
     starts: StartCount | None = None
+    noticed: tuple[str, ...] = ()

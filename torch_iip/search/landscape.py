@@ -7,12 +7,11 @@ import numpy as np
 
 from ..fitting.quadratic import Quadratic
 from .prior import Prior
-from .subsets import Prices, explore, solve
+from .subsets import FORBIDDEN, Prices, explore, solve
 
 # Parameters to start from, and which of them to fit.
 Proposal = tuple[np.ndarray, np.ndarray]
 _KICKS = 100
-_BARRED = 1e12
 
 
 class Landscape:
@@ -27,7 +26,7 @@ class Landscape:
         # A term that cannot be evaluated along this trajectory is passed over.
         quadratic = quadratic.restricted(np.isfinite(quadratic.gram.diagonal()[:-1]))
         if np.isfinite(quadratic.gram).all():
-            coefficients = quadratic.free < prior.system.coefficient_count
+            coefficients = prior.system.optional[quadratic.free]
             self.offered = quadratic.free[coefficients]
             self._unit = quadratic.unit[coefficients] * math.sqrt(variance)
             scale = np.append(self._unit, 1.0) / math.sqrt(variance)
@@ -40,17 +39,18 @@ class Landscape:
         """Up to `count` untried sets, of `size` terms if that is given, that may come within `margin` of the fit."""
         if not len(self.offered):
             return
-        equation = self.offered % len(self.prior.system.states)
-        within = [equation == h for h in np.unique(equation)]
+        system = self.prior.system
+        changed = system.actions[self.offered[self.offered < system.coefficient_count]].T != 0
+        within = [np.pad(mask, (0, len(self.offered) - len(mask))) for mask in changed if mask.any()]
         starts = [self._present, np.zeros_like(self._present), *(self._present & ~mask for mask in within)]
         starts += [self._present | mask for mask in within if mask.sum() <= 40]
         # Few terms have few local optima, and a rung of the ladder is no candidate for the answer.
         kicks = min(len(self.offered) + 10, _KICKS) if size is None else _KICKS // 10
         sets, scores = self._explore(self.prior.prices(self.offered, size), starts, kicks)
         for index in np.argsort(scores, kind="stable"):
-            if count == 0 or scores[index] > scores[0] + margin:
+            if count == 0 or scores[index] > min(scores[0] + margin, FORBIDDEN):
                 break
-            if self.offered[sets[index]].tobytes() not in tried and size in (None, sets[index].sum()):
+            if self.offered[sets[index]].tobytes() not in tried:
                 count -= 1
                 yield self._proposal(sets[index])
 
@@ -62,7 +62,7 @@ class Landscape:
         own_score = self._explore(prices, [self._present], 0)[1][0]
         for barred in np.flatnonzero(self._present):
             each, start = prices.each.copy(), self._present.copy()
-            each[barred], start[barred] = _BARRED, False
+            each[barred], start[barred] = 10 * FORBIDDEN, False
             sets, scores = self._explore(prices._replace(each=each), [start], _KICKS // 10)
             best = sets[scores.argmin()]
             if scores.min() < own_score + margin and (key := self.offered[best].tobytes()) not in tried:
@@ -79,6 +79,7 @@ class Landscape:
         _, _, gradient, inverse = solve(self._gram, self._p, best)
         overlap = self._gram[:-1, :-1][best]
         gains = gradient**2 / np.maximum(1 - (overlap * (inverse @ overlap)).sum(0), 1e-11) - prices.each
+        gains -= np.maximum(-np.sign(gradient) * prices.against, 0)
         return np.union1d(self.offered[best | self._present], self.offered[np.argsort(-gains)[:count]])
 
     def _explore(self, prices: Prices, starts: list[np.ndarray], kicks: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +87,6 @@ class Landscape:
 
     def _proposal(self, chosen: np.ndarray) -> Proposal:
         p = self.centre.copy()
-        p[: self.prior.system.coefficient_count] = 0
+        p[self.prior.system.optional] = 0
         p[self.offered] = solve(self._gram, self._p, chosen)[1] * self._unit
         return p, self.prior.free(self.offered[chosen])

@@ -1,16 +1,17 @@
 """The Gauss-Newton method as the trainer sees it."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, NumericalError
 from ..fitting.gauges import check_noise
 from ..fitting.magnitudes import state_scales
-from ..fitting.noise import Noise, first_sigma, plausible_kinds
+from ..fitting.noise import RIVAL_MARGIN, Noise, first_sigma, plausible_kinds
 from ..fitting.outliers import spikes
 from ..fitting.samples import Samples
 from ..fitting.slack import tight_slack
@@ -19,15 +20,16 @@ from ..formulas.expression import ONE, number
 from ..formulas.forcing import INTERPOLATIONS
 from ..homotopy.loop import ImplicitTask, Task, alphas_between
 from ..homotopy.path import Point, Stage
+from ..models.offers import MAX_CANDIDATES
 from ..models.parts import Condition, Spread
 from ..models.system import System
 from .continuation import Continuation, Outcome
+from .frames import Frame, frames
 from .ladder import Ladder
-from .prior import Prior
+from .prior import Presumptions, Prior
 from .standing import Standing
 
 NOISE_KINDS = ("absolute", "relative", "common", "counts")
-MAX_CANDIDATES = 6_000
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class GaussNewtonSolver:
     """
 
     outcome: Outcome | Written
+    noticed: tuple[str, ...] = ()
     rungs: Standing
 
     def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
@@ -103,18 +106,46 @@ class GaussNewtonSolver:
         self.prior = Prior(system, self.samples.count, len(runs))
         self._points: dict[int, list[Tensor]] = {}
         with np.errstate(all="ignore"):
-            self._noises = self._first_noises()
+            self._noises = self._first_noises(self.samples)
 
     def prepare(self) -> Iterator[Stage]:
         task, watch_outliers = self.task, self.method.robust is None and self.samples.is_plain
-        if any(task.system.searched):
-            continuation = Continuation(self.samples, self.prior, self.seeds, self._remember, task.n_jobs)
-            self.outcome = outcome = yield from continuation.run(self._noises, watch_outliers)
-            self.rungs = self._remember(Ladder(outcome).rungs)
+        if task.system.is_searched:
+            self.outcome = outcome = yield from self._search(watch_outliers)
+            self.samples, self.prior = outcome.search.samples, outcome.search.prior
+            self.rungs = self._remember(self.samples, Ladder(outcome).rungs)
         else:
             fit = fit_written(self.samples, self._noises, self.seeds, watch_outliers, self.method.effort, task)
             self.outcome = written = yield from fit
             self.rungs = Standing(written.exact.objective, (written.exact.fit,))
+
+    @property
+    def system(self) -> System:
+        """The form of the models on the path, which a search may have widened."""
+        return self.samples.system
+
+    def _search(self, watch_outliers: bool) -> Generator[Stage, None, Outcome]:
+        """The best outcome in any frame, with those of the others that come close."""
+        observations, tried = self.samples.observations, []
+        with np.errstate(all="ignore"):
+            ways = [Frame(self.system, Presumptions())] if self.seeds else frames(self.samples)
+        for frame in ways:
+            samples = Samples(frame.system, observations, self.method.interpolation)
+            prior = Prior(frame.system, samples.count, len(observations.runs), frame.presumed)
+            with np.errstate(all="ignore"):
+                noises = self._first_noises(samples)
+            continuation = Continuation(samples, prior, self.seeds, self._remember, self.task.n_jobs)
+            tried.append(((yield from continuation.run(noises, watch_outliers)), frame))
+        best, chosen = min(tried, key=lambda pair: pair[0].score + pair[1].price)
+        if best.score == math.inf:
+            raise NumericalError(
+                "The equations could not be evaluated near the data from any start. Check them for a division by "
+                "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. A search also "
+                "fails on rates thousands of times faster than the sampling: write out the model, with no '...'."
+            )
+        self.noticed = chosen.noticed
+        scored = (model.dearer(frame.price - chosen.price) for each, frame in tried for model in each.elsewhere)
+        return replace(best, elsewhere=tuple(each for each in scored if each.score < best.score + RIVAL_MARGIN))
 
     def default_alphas(self) -> Sequence[float]:
         return alphas_between(*self._scores())
@@ -145,21 +176,23 @@ class GaussNewtonSolver:
 
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
         prior, objective = self.prior, self.rungs.objective
-        deviances, prices = np.array([(objective.deviance(fit), prior.price(fit.free)) for fit in self.rungs.fits]).T
+        deviances, prices = np.array(
+            [(objective.deviance(fit), prior.price(fit.free, fit.p)) for fit in self.rungs.fits]
+        ).T
         return deviances, prices
 
-    def _remember(self, compute: Callable[[], Standing]) -> Standing:
+    def _remember(self, samples: Samples, compute: Callable[[], Standing]) -> Standing:
         # Trial models overflow as a matter of course. They get an infinite cost, which no comparison lets through.
         with np.errstate(all="ignore"):
             if entry := self.task.journal.replay():
-                return Standing.from_arrays(entry, self.samples)
+                return Standing.from_arrays(entry, samples)
             standing = compute()
         self.task.journal.record(standing.to_arrays())
         return standing
 
-    def _first_noises(self) -> list[Noise]:
+    def _first_noises(self, samples: Samples) -> list[Noise]:
         """A first guess for each kind of noise that is to be considered."""
-        samples, choice = self.samples, self.method.noise
+        choice = self.method.noise
         names, scale = samples.system.output_names, state_scales(samples)
         if choice is None or isinstance(choice, str):
             is_open = choice is None and len(samples.system.spreads) < len(names)
@@ -187,12 +220,14 @@ class GaussNewtonSolver:
 def check_size(system: System) -> None:
     """Refuse a search whose grid could not stay put, or whose quadratic would not fit in a few gigabytes."""
     fitted_times = [time for jump in system.jumps for time in jump.times if time.names]
-    if fitted_times and any(system.searched):
+    if fitted_times and system.is_searched:
         raise InputError(
             f"A search with '...' cannot fit the time of a jump, {fitted_times[0]}. Give that time as a number, or "
             "write the equations out in full."
         )
-    if (count := len(system.terms) * sum(system.searched)) > MAX_CANDIDATES:
+    if system.terms and any(system.searched) and not len(system.candidates):
+        raise InputError("No term on offer obeys the constraints. Give '...' to more equations, or widen the basis.")
+    if (count := len(system.candidates)) > MAX_CANDIDATES:
         raise InputError(
             f"The search has {count:,} candidates, terms times equations, and the limit is {MAX_CANDIDATES:,}. "
             "Use a smaller basis or fewer columns, or give some of the equations."

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..fitting.noise import RIVAL_MARGIN
 from ..fitting.objective import Fit, Objective
 from ..fitting.refinement import refined
+from ..fitting.samples import Samples
 from ..fitting.stated import restated
 from .landscape import Landscape, Proposal
 from .prior import Prior
@@ -27,20 +28,31 @@ _LEAP = 0.25
 class Search:
     """Looks for good models among the coefficients `offered`."""
 
+    samples: Samples
     prior: Prior
     offered: np.ndarray
 
     def score(self, objective: Objective, fit: Fit) -> float:
         """-2 log of the evidence for a model, up to a constant that depends on the data alone."""
-        return objective.deviance(fit) + self.prior.price(fit.free)
+        return objective.deviance(fit) + self.prior.price(fit.free, fit.p)
 
     def ranked(self, objective: Objective, fits: Iterable[Fit]) -> Standing:
         """The distinct models among `fits`, best first."""
         distinct: list[Fit] = []
-        for fit in sorted(fits, key=lambda fit: self.score(objective, fit)):
+        for fit in sorted(
+            (self._without_limits(objective, fit) for fit in fits), key=lambda fit: self.score(objective, fit)
+        ):
             if not any(self._same(fit, other) for other in distinct):
                 distinct.append(fit)
         return Standing(objective, tuple(distinct))
+
+    def narrowed(self, standing: Standing) -> "Search":
+        """Without the grown shapes that none of the models has."""
+        system, offered = self.prior.system, self.offered
+        used = {system.term(i) for fit in standing.fits for i in fit.free[fit.free < system.coefficient_count]}
+        idle = {term for grown in self.prior.grown if used.isdisjoint(grown.factors) for term in grown.factors}
+        kept = [index >= system.coefficient_count or system.term(index) not in idle for index in offered]
+        return replace(self, offered=offered[np.array(kept, bool)])
 
     def trimmed(self, standing: Standing) -> Standing:
         """The beam, and any further models that the data cannot rule out."""
@@ -92,7 +104,7 @@ class Search:
         """
         for _ in range(_ROUNDS):
             best, landscape = standing.best, self.landscape(standing.objective, standing.best)
-            standing = self._with(standing, landscape.proposals(self._tried(standing), refits, margin))
+            standing = self.with_refits(standing, landscape.proposals(self._tried(standing), refits, margin))
             if standing.best is best or any(self._same(standing.best, fit) for fit in known[:1]):
                 break
         return standing
@@ -104,7 +116,7 @@ class Search:
         """
         for _ in range(_ROUNDS):
             best, landscape = standing.best, self.landscape(standing.objective, standing.best)
-            standing = self._with(standing, landscape.alternatives(self._tried(standing), 30 * RIVAL_MARGIN))
+            standing = self.with_refits(standing, landscape.alternatives(self._tried(standing), 30 * RIVAL_MARGIN))
             if standing.best is best:
                 break
             standing = self.improved(standing)
@@ -116,13 +128,23 @@ class Search:
         quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
         return Landscape(self.prior, fit.p, fit.free, quadratic, objective.variance(fit.squares))
 
-    def _with(self, standing: Standing, proposals: Iterable[Proposal]) -> Standing:
+    def _without_limits(self, objective: Objective, fit: Fit) -> Fit:
+        """A rate that has fallen to zero is no part of the model. A shape that has run off to a limit is no model."""
+        pinned = fit.free[((fit.p <= objective.lower) | (fit.p >= objective.upper))[fit.free]]
+        if not len(pinned):
+            return fit
+        inside = {name for grown in self.prior.grown for name in grown.shape.names}
+        if any(objective.system.label(index) in inside for index in pinned):
+            return replace(fit, cost=math.inf)
+        return replace(fit, free=self.prior.free(np.setdiff1d(self.prior.support(fit.free), pinned)))
+
+    def with_refits(self, standing: Standing, proposals: Iterable[Proposal], leap: float = _LEAP) -> Standing:
         objective, best = standing.objective, standing.best
         fits = []
         for p, free in proposals:
             ceiling = self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
             fits.append(objective.minimise(best.u, p, free, ceiling=ceiling))
-            if fits[-1].cost < _LEAP * best.cost:
+            if fits[-1].cost < leap * best.cost:
                 break
         return self.ranked(objective, [*standing.fits, *fits])
 
@@ -131,7 +153,7 @@ class Search:
 
     def _ceiling(self, objective: Objective, best: Fit, free: np.ndarray, margin: float) -> float:
         """The squares above which a model with the parameters `free` trails `best` by more than `margin`."""
-        allowance = self.prior.price(best.free) - self.prior.price(free) + margin
+        allowance = self.prior.price(best.free, best.p) - self.prior.price(free) + margin
         growth = math.exp(min(max(allowance, 0) / objective.samples.count, 50))
         return best.cost + allowance * growth * objective.variance(best.squares)
 

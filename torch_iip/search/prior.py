@@ -1,77 +1,165 @@
-"""What a term must gain, in -2 log likelihood, to earn its place in a model."""
+"""What a term must gain, in -2 log likelihood, to earn its place in a model. docs/method.md gives the reasons."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
 from ..formulas.expression import COMPARISONS, FUNCTIONS, SWITCHES, Expr
+from ..models.offers import safe_signs
 from ..models.system import System
-from .subsets import Prices
+from .subsets import FORBIDDEN, Prices
 
 _FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
+# Going against a presumption costs as much as odds of about fifty to one.
+PRESUMED = 8.0
+# A step that is a multiple of another has the same dynamics. At this price it is a rival, and never the answer.
+_MULTIPLE = 5.0
+
+
+class Grown(NamedTuple):
+    """Terms that are one shape times a factor, which `factors` gives for each. `price` is for having any of them."""
+
+    shape: Expr
+    factors: dict[Expr, Expr]
+    price: float
+
+
+@dataclass(frozen=True)
+class Presumptions:
+    """What the data suggest before any fit.
+
+    Attributes:
+        amounts: states that cannot be negative.
+        no_angles: states and inputs that are no angles.
+        complete: states whose known rate is all of it.
+        latent: states that nothing measures or fixes.
+        anchors: coefficients that are 1 and part of the known rates, to give those their scale.
+    """
+
+    amounts: tuple[str, ...] = ()
+    no_angles: tuple[str, ...] = ()
+    complete: tuple[str, ...] = ()
+    latent: tuple[str, ...] = ()
+    anchors: tuple[int, ...] = ()
 
 
 class Prior:
     """A price for every set of terms.
 
-    A term costs log(samples) + 2 * degree, and log(samples) more for each constant of its own. It costs 2 more in
-    the equation of a state that it does not contain, since growth, decay and reactions all act on what is there.
-    Choosing k of c candidates that are alike in all this adds 2 log binomial(c, k). A family that is not used adds
-    nothing, so prices do not depend on what else was on offer, and models from different libraries can be compared.
-    The total is multiplied by samples / (samples - fitted numbers - 1), the small-sample correction of AICc.
+    Each has a price of its own. Choosing k of c candidates that are alike adds 2 log binomial(c, k). A family that is
+    not used adds nothing, so prices do not depend on what else was on offer, and models from different libraries can
+    be compared. The total is multiplied by the small-sample correction of AICc.
 
     Attributes:
-        candidates: the parameters that may be chosen, which are the coefficients of the searched equations.
+        candidates: the parameters that may be chosen.
         shared: the constants that every model has.
     """
 
-    def __init__(self, system: System, samples: int, runs: int) -> None:
-        self.system, states = system, len(system.states)
+    def __init__(
+        self,
+        system: System,
+        samples: int,
+        runs: int,
+        presumed: Presumptions = Presumptions(),
+        grown: tuple[Grown, ...] = (),
+    ) -> None:
+        self.system, self.presumed, self.grown, self._samples, self._runs = system, presumed, grown, samples, runs
         everywhere = {name for formula in system.formulas for name in formula.names}
         index = {name: system.coefficient_count + i for i, name in enumerate(system.constant_names)}
         self.shared = np.array([i for name, i in index.items() if name in everywhere], np.int64)
-        self._own = [[index[n] for n in term.names if n in index and n not in everywhere] for term in system.terms]
-        self.candidates = np.flatnonzero(np.tile(system.searched, len(system.terms)))
+        self.shared = self.shared[~system.optional[self.shared]]
+        self.candidates = np.setdiff1d(system.candidates, np.array(presumed.anchors, np.int64))
+        self._own = {t: [index[n] for n in t.names if n in index and n not in everywhere] for t in system.terms}
+        self._grown_by_term = {term: each for each in grown for term in each.factors}
 
-        kinds = [
-            (degree(term, system.constant_names), _acts_on(term, h, system), len(own), _family(term))
-            for term, own in zip(system.terms, self._own, strict=True)
-            for h in range(states)
-        ]
-        groups = {kind: g for g, kind in enumerate(dict.fromkeys(kinds))}
-        self._group = np.array([groups[kind] for kind in kinds], np.int64)
-        self._each = np.array([math.log(samples) * (1 + own) + 2 * d + 2 * (not acts) for d, acts, own, _ in kinds])
-        sizes = np.bincount(self._group[self.candidates], minlength=len(groups))[:, None]
+        groups: dict[Hashable, int] = {}
+        self._group, self._each = np.zeros(system.parameter_count, np.int64), np.zeros(system.parameter_count)
+        entries = [0.0] * (len(self.candidates) + 1)
+        for candidate in self.candidates:
+            kind, self._each[candidate], entry = self._classified(candidate)
+            group = self._group[candidate] = groups.setdefault(kind, len(groups))
+            entries[group] = entry
+        sizes = np.bincount(self._group[self.candidates], minlength=1)[:, None]
         held = np.minimum(np.arange(len(self.candidates) + 2), sizes)
         self._by_count = 2 * (gammaln(sizes + 1) - gammaln(held + 1) - gammaln(sizes - held + 1))
-        spare = samples - len(self.shared) - runs * states + len(system.conditions) * runs - 1
-        self._inflation = samples / np.maximum(spare - np.arange(len(self.candidates) + 2), 1e-3)
+        self._by_count[:, 1:] += np.array(entries[: len(sizes)])[:, None]
+        self._against = np.where(system.bounds[0] == 0, -FORBIDDEN, 0.0)
+        for candidate in self.candidates[self.candidates < system.coefficient_count] if presumed.amounts else ():
+            self._against[candidate] = self._against[candidate] or self._draining(candidate)
+        self._spare = samples - runs * len(system.states) + len(system.conditions) * runs - 1
+
+    def widened(self, system: System, grown: tuple[Grown, ...]) -> "Prior":
+        """That of `system`, which has these terms more."""
+        return Prior(system, self._samples, self._runs, self.presumed, self.grown + grown)
 
     def support(self, free: np.ndarray) -> np.ndarray:
-        """The coefficients among the parameters `free`."""
-        return free[free < self.system.coefficient_count]
+        """Those among the parameters `free` that were chosen."""
+        return free[self.system.optional[free]]
 
     def free(self, support: np.ndarray) -> np.ndarray:
-        """The parameters to fit for a set of coefficients: those, and the constants that they need."""
-        own = [index for coefficient in support for index in self._own[coefficient // len(self.system.states)]]
+        """The parameters to fit for a set of candidates: those, and the constants that they need."""
+        terms = map(self.system.term, support[support < self.system.coefficient_count])
+        own = [index for term in terms for index in self._own[term]]
         return np.unique(np.concatenate([support, self.shared, own])).astype(np.int64)
 
-    def price(self, free: np.ndarray) -> float:
+    def price(self, free: np.ndarray, p: np.ndarray | None = None) -> float:
+        """Without the values `p`, that of the most plausible signs."""
         support = self.support(free)
         held = np.bincount(self._group[support], minlength=len(self._by_count))
         plain = self._each[support].sum() + self._by_count[np.arange(len(held)), held].sum()
-        return float(plain * self._inflation[len(support)])
+        plain += 0.0 if p is None else np.maximum(self._against[support] * np.sign(p[support]), 0).sum()
+        return float(plain * self._inflation(len(free)))
 
     def prices(self, offered: np.ndarray, size: int | None = None) -> Prices:
         """The prices of sets drawn from `offered`. With `size`, sets of any other size are priced out."""
         sizes = np.arange(len(offered) + 2)
         # The search needs a sum, so there the correction for few samples is taken at the mean price.
-        by_size = sizes * self._each[offered].mean() * (self._inflation[sizes] - 1)
+        by_size = sizes * self._each[offered].mean() * (self._inflation(sizes + len(self.shared)) - 1)
         if size is not None:
-            by_size = 1e12 * np.abs(sizes - size)
-        return Prices(self._each[offered], self._group[offered], self._by_count, by_size)
+            by_size = 10 * FORBIDDEN * np.abs(sizes - size)
+        return Prices(self._each[offered], self._group[offered], self._by_count, by_size, self._against[offered])
+
+    def term_price(self, factor: Expr, shape: Expr, changes: np.ndarray) -> float:
+        """That of `factor*shape` as one more term, apart from the choice among its like."""
+        acts = _acts_on(factor * shape, changes, self.system)
+        return math.log(self._samples) + 2 * degree(factor, ()) + 2 * (not acts) + self._waves(factor)
+
+    def shape_price(self, shape: Expr, constants: int) -> float:
+        """For each of its constants, and for each variable that goes into it."""
+        variables, among = len(shape.names) - constants, len(self.system.states + self.system.inputs)
+        return constants * math.log(self._samples) + 2 + variables * (2 + 2 * math.log(among)) + self._waves(shape)
+
+    def _inflation(self, fitted: int | np.ndarray) -> np.ndarray:
+        return np.asarray(self._samples / np.maximum(self._spare - fitted, 1e-3))
+
+    def _classified(self, candidate: int) -> tuple[Hashable, float, float]:
+        """What it has in common with its like, its own price, and that of having any of them."""
+        system, each = self.system, math.log(self._samples)
+        if candidate >= system.coefficient_count:
+            return system.constants[candidate - system.coefficient_count].added_to, each, 0.0
+        term, effect, changes = system.term(candidate), system.effect(candidate), system.actions[candidate]
+        if grown := self._grown_by_term.get(term):
+            return grown.shape, self.term_price(grown.factors[term], grown.shape, changes), grown.price
+        order, acts, own = degree(term, system.constant_names), _acts_on(term, changes, system), len(self._own[term])
+        each += each * own + 2 * order + 2 * (not acts)
+        if effect and effect.reaction:
+            multiple = math.gcd(*changes.astype(int)) > 1
+            return (order, acts, multiple, np.abs(changes).sum()), each + _MULTIPLE * multiple, 0.0
+        return (order, acts, own, _family(term), np.count_nonzero(changes), waves := self._waves(term)), each, waves
+
+    def _waves(self, term: Expr) -> float:
+        arguments = {name for node in term.walk() if node.op in ("sin", "cos", "tan") for name in node.names}
+        return PRESUMED * (not arguments.isdisjoint(self.presumed.no_angles))
+
+    def _draining(self, candidate: int) -> float:
+        """The price, with that sign of the coefficient, of taking from an amount that has run out."""
+        system, limits = self.system, dict.fromkeys(self.presumed.amounts, (0.0, math.inf))
+        signs = safe_signs(system, system.term(candidate), system.actions[candidate].tolist(), limits)
+        return -PRESUMED * sum(signs)
 
 
 def degree(term: Expr, constants: Collection[str]) -> float:
@@ -87,9 +175,11 @@ def degree(term: Expr, constants: Collection[str]) -> float:
     return max(inner, default=0.0) + (term.op in (*_FUNCTIONS, "pow"))
 
 
-def _acts_on(term: Expr, state: int, system: System) -> bool:
+def _acts_on(term: Expr, changes: np.ndarray, system: System) -> bool:
+    """Whether it contains a state that it changes."""
     derivatives = system.space.derivatives if system.space else {}
-    return system.states[state] in term.names or any(derivatives[n][0] == state for n in term.names if n in derivatives)
+    contained = [system.states.index(name) for name in term.names if name in system.states]
+    return bool(changes[contained + [derivatives[name][0] for name in term.names if name in derivatives]].any())
 
 
 def _family(term: Expr) -> frozenset[str]:

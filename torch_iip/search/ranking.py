@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from ..fitting.noise import RESOLUTION, RIVAL_MARGIN
-from ..models.expansion import equation_lines, term_table
+from ..formulas.expression import substitute, symbol
+from ..models.expansion import equation_lines, reaction_rates, term_table
 from ..models.system import System
 from .findings import Candidate
 
@@ -18,13 +20,38 @@ _NEGLIGIBLE = 0.01
 _MUCH_WORSE = 100.0
 
 
-class Ranking:
-    """Models by index, with the best at index 0. Each is its parameters, the fitted ones among them, and a score."""
+class Scored(NamedTuple):
+    """A model: its form, its parameters, the fitted ones among them, and its score."""
 
-    def __init__(self, system: System, models: Sequence[tuple[np.ndarray, np.ndarray, float]]) -> None:
-        self.system, self.parameters = system, [p for p, _, _ in models]
-        self.sizes = [int((free < system.coefficient_count).sum()) for _, free, _ in models]
-        self.scores = np.array([score - models[0][2] for _, _, score in models])
+    system: System
+    p: np.ndarray
+    free: np.ndarray
+    score: float
+
+    def dearer(self, price: float) -> "Scored":
+        return self._replace(score=self.score + price)
+
+    @property
+    def form(self) -> frozenset[tuple[str, str]]:
+        """Its terms without their numbers, by which it is known in any system."""
+        system, blank = self.system, dict.fromkeys(self.system.constant_names, symbol("c"))
+        chosen = self.free[system.optional[self.free]]
+        if system.is_network or not system.terms:
+            return frozenset(("", system.label(index)) for index in chosen)
+        parts = [(h, part) for h, known in enumerate(system.known) for _, part in known.summands()]
+        parts += [
+            (h, system.term(i)) for i in chosen[chosen < len(system.actions)] for h in np.flatnonzero(system.actions[i]).tolist()
+        ]
+        differences = {("", system.label(index)) for index in chosen[chosen >= len(system.actions)]}
+        return frozenset({(system.states[h], str(substitute(part, blank))) for h, part in parts} | differences)
+
+
+class Ranking:
+    """Models by index, with the best at index 0."""
+
+    def __init__(self, models: Sequence[Scored]) -> None:
+        self.models, self.sizes = models, [int(model.system.optional[model.free].sum()) for model in models]
+        self.scores = np.array([model.score - models[0].score for model in models])
         self.weights = softmax(-self.scores / 2)
 
     def rungs(self, among: int | None = None) -> list[int]:
@@ -33,11 +60,15 @@ class Ranking:
 
     def candidate(self, index: int, p: np.ndarray | None = None, r2: np.ndarray | None = None) -> Candidate:
         """A model as plain values, with its refitted parameters `p` and its `r2` (V,) if there are any."""
-        system, p = self.system, self.parameters[index] if p is None else p
+        system, p = self.models[index].system, self.models[index].p if p is None else p
         pairs = () if r2 is None else zip(system.output_names, r2.tolist(), strict=True)
         shares = {name: share if math.isfinite(share) else None for name, share in pairs}
         score, weight = float(self.scores[index]), float(self.weights[index])
-        return Candidate(equation_lines(system, p), term_table(system, p), self.sizes[index], score, weight, shares)
+        lines, terms, reactions = equation_lines(system, p), term_table(system, p), reaction_rates(system, p, 0)
+        differing = [
+            c.name for c, value in zip(system.constants, system.split(p)[1], strict=True) if c.added_to and value
+        ]
+        return Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
 
     def rivals(self, leader: int) -> list[Candidate]:
         order = np.argsort(self.scores, kind="stable").tolist()

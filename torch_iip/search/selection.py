@@ -17,7 +17,7 @@ from .cautions import cautions, search_cautions, written_cautions
 from .continuation import Outcome
 from .findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
-from .ranking import Ranking, doubts_about_choice
+from .ranking import Ranking, Scored, doubts_about_choice
 from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
@@ -41,13 +41,15 @@ def select(path: Path, method: GaussNewton) -> Findings:
         if isinstance(solver, WeakFormSolver):
             return field_findings(solver)
         outcome = solver.outcome
-        return _written_findings(outcome) if isinstance(outcome, Written) else _search_findings(outcome, solver.rungs)
+        if isinstance(outcome, Written):
+            return _written_findings(outcome)
+        return replace(_search_findings(outcome, solver.rungs), noticed=solver.noticed)
 
 
 def _written_findings(written: Written) -> Findings:
     exact = written.exact
-    models = [(p, exact.fit.free, behind) for p, behind in [(exact.fit.p, 0.0), *written.rivals]]
-    ranking = Ranking(exact.objective.system, models)
+    optima = [(exact.fit.p, 0.0), *written.rivals]
+    ranking = Ranking([Scored(exact.objective.system, p, exact.fit.free, behind) for p, behind in optima])
     ladder = {0: ranking.candidate(0, r2=exact.r2(exact.simulated))}
     findings = _findings(exact, ranking, ladder, 0, written.slack, partial(written_cautions, written))
     return replace(findings, starts=StartCount(written.tried, written.reached))
@@ -76,15 +78,17 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
 
 def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
     score = partial(outcome.search.score, standing.objective)
-    models = [(fit.p, fit.free, score(fit) - score(standing.best)) for fit in standing.fits]
+    system, best = standing.objective.system, score(standing.best)
+    models = [Scored(system, fit.p, fit.free, score(fit) - best) for fit in standing.fits]
+    places = {model.form: place for place, model in reversed(list(enumerate(models)))}
     # A model that loses with the slack or the noise of the winner may be a close rival with its own.
-    for behind, fit in outcome.elsewhere:
-        twin = next((i for i, (_, free, _) in enumerate(models) if np.array_equal(fit.free, free)), None)
-        if twin is None:
-            models.append((fit.p, fit.free, max(behind, 0.0)))
-        elif behind < models[twin][2]:
-            models[twin] = (fit.p, fit.free, max(behind, 0.0))
-    return Ranking(standing.objective.system, models)
+    for other in outcome.elsewhere:
+        model = other._replace(score=max(other.score - outcome.score, 0.0))
+        if (place := places.setdefault(model.form, len(models))) == len(models):
+            models.append(model)
+        elif model.score < models[place].score:
+            models[place] = models[place]._replace(score=model.score)
+    return Ranking(models)
 
 
 def _findings(

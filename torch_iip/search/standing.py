@@ -25,6 +25,20 @@ class Standing:
     def best(self) -> Fit:
         return self.fits[0]
 
+    def widened(self, samples: Samples) -> "Standing":
+        """The same models, as those of a system that has more terms and constants after its own."""
+        old, new = self.objective.system, samples.system
+        more = new.coefficient_count - old.coefficient_count
+        starts = [constant.start for constant in new.constants[len(old.constants) :]]
+
+        def widened(fit: Fit) -> Fit:
+            m, constants = old.split(fit.p)
+            p = np.concatenate([m.ravel(), np.zeros(more), constants, starts])
+            return replace(fit, p=p, free=fit.free + more * (fit.free >= m.size))
+
+        objective = Objective(Grid(samples, self.objective.grid.pieces), self.objective.noise)
+        return Standing(objective, tuple(map(widened, self.fits)))
+
     def to_arrays(self) -> Entry:
         arrays = {f"noise.{name}": value for name, value in vars(self.objective.noise).items()}
         for i, fit in enumerate(self.fits):

@@ -8,15 +8,20 @@ from ..linalg.jit import inner_kernel, kernel
 
 # A term that the chosen ones reproduce to within this share of its curvature adds nothing.
 _REDUNDANT = 1e-11
+FORBIDDEN = 1e13
 
 
 class Prices(NamedTuple):
-    """The price of a set: `each` of its members, `by_count[g, k]` for holding k of group g, and `by_size`."""
+    """The price of a set: `each` of its members, `by_count[g, k]` for holding k of group g, and `by_size`.
+
+    A member whose value has the sign of `against` costs as much more as that is large.
+    """
 
     each: np.ndarray  # (P,)
     group: np.ndarray  # (P,)
     by_count: np.ndarray  # (groups, P + 2)
     by_size: np.ndarray  # (P + 2,)
+    against: np.ndarray  # (P,)
 
 
 @kernel
@@ -98,14 +103,15 @@ def explore(
         code = 0
         for j in range(count):
             code ^= codes[j] * chosen[j]
-        lowest, stale = np.inf, 0
+        lowest, stale = np.inf, 0.0
         while stale < 3 and code not in seen:
             seen.add(code)
             score, dropped, added = _best_move(gram, p, prices, chosen, code, codes, seen)
             sets.append(chosen.copy())
             scores.append(score)
             best = len(scores) - 1 if score < scores[best] else best
-            lowest, stale = (score, 0) if score < lowest else (lowest, stale + 1)
+            # A set with a forbidden sign is only on the way to one without that member.
+            lowest, stale = (score, 0.0) if score < lowest else (lowest, stale + (0.25 if score >= FORBIDDEN else 1.0))
             for j in (dropped, added):
                 if j >= 0:
                     chosen[j], code = not chosen[j], code ^ codes[j]
@@ -134,7 +140,7 @@ def _best_move(
     score = cost + prices.by_size[size]
     for member in members:
         held[prices.group[member]] += 1
-        score += prices.each[member]
+        score += prices.each[member] + _surcharge(prices.against[member], values[member])
     for g in range(len(held)):
         score += prices.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
@@ -151,7 +157,7 @@ def _best_move(
             g, left, freed = prices.group[dropped], code ^ codes[dropped], 1 / inverse[a, a]
             shift = values[dropped] * freed
             held[g] -= 1
-            base = values[dropped] * shift - prices.each[dropped]
+            base = values[dropped] * shift - prices.each[dropped] - _surcharge(prices.against[dropped], values[dropped])
             base += prices.by_count[g, held[g]] - prices.by_count[g, held[g] + 1]
             if base + prices.by_size[size - 1] < best and left not in seen:
                 best, move = base + prices.by_size[size - 1], (dropped, -1)
@@ -160,11 +166,16 @@ def _best_move(
             share = regression[a, j] if a >= 0 else 0.0
             curvature = novel[j] + share * share * freed
             if not chosen[j] and curvature > _REDUNDANT:
-                g = prices.group[j]
-                change = base - (gradient[j] - shift * share) ** 2 / curvature + prices.each[j]
+                g, slope = prices.group[j], gradient[j] - shift * share
+                change = base - slope**2 / curvature + prices.each[j] + _surcharge(prices.against[j], -slope)
                 change += prices.by_count[g, held[g] + 1] - prices.by_count[g, held[g]]
                 if change < best and left ^ codes[j] not in seen:
                     best, move = change, (dropped, j)
         if a >= 0:
             held[prices.group[dropped]] += 1
     return score, move[0], move[1]
+
+
+@inner_kernel
+def _surcharge(against: float, value: float) -> float:
+    return abs(against) if against * value > 0 else 0.0

@@ -8,7 +8,7 @@ from scipy.stats import chi2
 from ...formulas.solver import SimulationError
 from ...models.field_simulation import simulate_field
 from ..findings import Curves, Findings, NoiseEstimate
-from ..ranking import Ranking, doubts_about_choice
+from ..ranking import Ranking, Scored, doubts_about_choice
 from .method import WeakFormSolver
 
 # A chaotic field forgets its start, so a simulation that fails as a whole is tried again in this many stretches.
@@ -22,7 +22,7 @@ _REPRODUCED = 0.01
 
 def field_findings(solver: WeakFormSolver) -> Findings:
     system, models, data = solver.system, solver.models, solver.data
-    ranking = Ranking(system, [(model.p, model.free, model.score) for model in models])
+    ranking = Ranking([Scored(system, model.p, model.free, model.score) for model in models])
     denoised, sigma = np.stack([f.field for f in solver.fields], 1), np.array([f.sigma for f in solver.fields])
     variance = np.array([np.nanvar(field) for field in data])
     seen = ~np.isnan(data)

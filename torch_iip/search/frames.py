@@ -1,0 +1,121 @@
+"""The ways in which a search may be put. Each is searched on its own, and one score decides between them."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..fitting.samples import Samples
+from ..formulas.expression import ONE, ZERO, number, symbol, total
+from ..models.library import with_library
+from ..models.offers import with_steps
+from ..models.orders import state_name
+from ..models.system import System
+from ..names import listed
+from .noticing import Columns
+from .prior import Presumptions, Prior
+
+_MOST_SPECIES = 6
+_MOST_ANCHORINGS = 9
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A form of model, with what was `noticed` that speaks for it and a `price` that all its models pay."""
+
+    system: System
+    presumed: Presumptions
+    noticed: tuple[str, ...] = ()
+    price: float = 0.0
+
+
+def frames(samples: Samples) -> list[Frame]:
+    """Where a basis was given, nothing is presumed."""
+    system = samples.system
+    if hidden := latent_states(system):
+        return list(itertools.islice(_anchored(samples, hidden), _MOST_ANCHORINGS)) or [Frame(system, Presumptions())]
+    if not system.libraries or not (columns := Columns(samples)).names:
+        return [Frame(system, Presumptions())]
+    amounts = columns.amounts()
+    noticed = (f"Never negative, so presumed to be amounts and no angles: {listed(amounts)}.",) if amounts else ()
+    plain = Frame(system, Presumptions(amounts, amounts), noticed)
+    is_blank = all(system.searched) and set(system.known) == {ZERO} and not system.rules and not system.jumps
+    if is_blank and len(system.states) == 1 and not system.inputs and columns.turns_back():
+        return [_second_order(plain, samples, columns), plain]
+    weights = columns.conserved(amounts) if is_blank else {}
+    return [*(_conserving(plain, samples, weights) if weights else ()), _with_derivatives(plain, columns)]
+
+
+def latent_states(system: System) -> list[str]:
+    """Those whose rates are sought, and whose scale nothing fixes: no column, no other equation and no value."""
+    tied = {name for _, formula in system.outputs for name in formula.names}
+    tied |= {c.state for c in system.conditions if c.value != ZERO} | {s for j in system.jumps for s, _ in j.changes}
+    for state, known in zip(system.states, system.known, strict=True):
+        tied |= set(known.names) - {state} | ({state} if known != ZERO and state not in known.names else set())
+    tied |= {state for weights in system.rules.conserved for state in itertools.compress(system.states, weights)}
+    searched = itertools.compress(system.states, system.searched)
+    return [] if system.is_network else [state for state in searched if state not in tied]
+
+
+def _anchored(samples: Samples, hidden: list[str]) -> Iterator[Frame]:
+    """For each term through which the `hidden` states could act on the rest, a frame where its coefficient is 1."""
+    system, prior = samples.system, Prior(samples.system, samples.count, 1)
+    seen = [state for state in system.states if state not in hidden]
+
+    def anchors(place: int) -> list[int]:
+        factors = [ONE, *map(symbol, seen if len(hidden) == 1 else ())]
+        hosts, x = np.isin(system.states, seen + hidden[:place]), symbol(hidden[place])
+        return [
+            index
+            for factor in factors
+            for index in system.candidates[system.candidates < system.coefficient_count].tolist()
+            if system.term(index) in (factor * x, x * factor) and not system.actions[index, ~hosts].any()
+        ]
+
+    for chosen in itertools.product(*map(anchors, range(len(hidden)))):
+        if (np.count_nonzero(system.actions[list(chosen)], axis=0) > 1).any():
+            continue
+        known = [
+            total([rate, *(system.term(index) * float(system.actions[index, h]) for index in chosen)])
+            for h, rate in enumerate(system.known)
+        ]
+        noticed = tuple(
+            f"{state} was not measured, so it is known only up to its scale and its offset, which may hold the other "
+            f"states. The scale is that which gives {system.label(index)} the coefficient 1, and the offset is that "
+            "which needs the fewest terms."
+            for state, index in zip(hidden, chosen, strict=True)
+        )
+        price = prior.price(np.array(chosen)) - len(chosen) * math.log(samples.count)
+        presumed = Presumptions(latent=tuple(hidden), anchors=chosen)
+        yield Frame(replace(system, known=tuple(known)), presumed, noticed, price)
+
+
+def _with_derivatives(plain: Frame, columns: Columns) -> Frame:
+    system, presumed = plain.system, plain.presumed
+    open_ = {state for state, known in zip(system.states, system.known, strict=True) if known == ZERO}
+    open_ &= set(itertools.compress(system.states, system.searched)) if not system.rules else set()
+    rates = {x: y for x, y in columns.derivatives() if x in open_}
+    known = tuple(symbol(rates[s]) if s in rates else rate for s, rate in zip(system.states, system.known, strict=True))
+    presumed = replace(presumed, complete=tuple(rates), no_angles=(*presumed.no_angles, *rates.values()))
+    noticed = (*(f"{y} follows the derivative of {x}." for x, y in rates.items()), *plain.noticed)
+    return Frame(replace(system, known=known), presumed, noticed)
+
+
+def _conserving(plain: Frame, samples: Samples, weights: dict[str, int]) -> Iterator[Frame]:
+    system, sums = plain.system, (tuple(float(weights.get(state, 0)) for state in plain.system.states),)
+    bare = replace(system, terms=(), effects=(), libraries=(), rules=replace(system.rules, conserved=sums))
+    noticed = (f"{total([number(w) * symbol(name) for name, w in weights.items()])} stays constant.", *plain.noticed)
+    if len(plain.presumed.amounts) == len(system.states) and len(system.states + system.inputs) <= _MOST_SPECIES:
+        yield Frame(with_steps(bare, 2), Presumptions(), noticed)
+    yield Frame(with_library(bare, samples.observations.by_name()), plain.presumed, noticed)
+
+
+def _second_order(plain: Frame, samples: Samples, columns: Columns) -> Frame:
+    (x,), system = columns.names, plain.system
+    rate = state_name(f"{x}'")
+    system = replace(system, states=(x, rate), known=(symbol(rate), ZERO), searched=(False, True))
+    system = with_library(replace(system, terms=(), libraries=()), samples.observations.by_name())
+    noticed = f"{x} rises and falls, as no first-order equation lets it, so its rate {rate} is a state too."
+    return Frame(system, replace(plain.presumed, amounts=(), no_angles=(*plain.presumed.no_angles, rate)), (noticed,))

@@ -1,0 +1,280 @@
+"""Growing the library from the leading model: which shapes, with which constants, would serve an equation best.
+
+To first order a fit depends on a rate only through its values f along the fitted course, so the deviance of a new rate
+in one equation is |A f - b|^2, with the other equations free to adjust. One pass of the smoother gives A, on a basis
+of curves that spans all the shapes. After that a shape costs a product with A, not a fit. Thousands are screened in
+this way, the constants of the better ones are refined by variable projection, and the best few are put on offer.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..fitting.noise import RIVAL_MARGIN
+from ..fitting.quadratic import Quadratic
+from ..fitting.samples import Samples
+from ..formulas.expression import Expr, evaluate
+from ..models.library import may_be_angle
+from ..models.offers import directions, with_terms
+from .landscape import Proposal
+from .moves import Search
+from .prior import Grown, degree
+from .shapes import Course, Shape, shapes
+from .standing import Standing
+from .subsets import explore
+
+_MOST_VARIABLES = 10
+# The curves in the basis, and the nodes at which shapes are compared with them.
+_CURVES, _NODES = 100, 1200
+# How many trials go on after each step in their constants.
+_SURVIVORS = (40, 24, 16, 12, 12, 10, 10, 10, 10)
+_OFFERED = 3
+# About what the choice of its factor adds to the price of a term.
+_CHOICE = 4.0
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """An equation with `factor*shape` in it: the `weight` of that, and the `others` of its candidates."""
+
+    shape: Shape
+    factor: Expr
+    values: np.ndarray
+    score: float = np.inf
+    weight: float = 0.0
+    others: np.ndarray | None = None
+    step: np.ndarray | None = None
+
+
+def grown(search: Search, standing: Standing) -> tuple[Search, list[Proposal]] | None:
+    """A search with more on offer, and the models that promise most in it. None if no shape comes close."""
+    scout = _Scout(search, standing)
+    own = [search.samples.system.states.index(state) for state, _ in search.samples.system.rules.libraries]
+    open_ = [np.array(each) for each in directions(search.samples.system) if not np.take(each, own).any()]
+    equations = [equation for changes in open_ if (equation := scout.equation(changes))] if scout.shapes else []
+    found = [(equation, trials) for equation in equations if (trials := equation.best())]
+    return _offered(search, standing, scout, found) if found else None
+
+
+class _Scout:
+    """The shapes along the course of the leading fit, and how the fit responds to any change of its rates."""
+
+    def __init__(self, search: Search, standing: Standing) -> None:
+        self.search, self.objective, self.fit = search, standing.objective, standing.best
+        self.system = system = self.objective.system
+        self._points = self.objective.grid.points(self.fit.u, self.fit.p)
+        self._nodes = np.unique(np.random.default_rng(0).permutation(len(self.fit.u))[:_NODES])
+        course = dict(zip(system.variables, self._points[:, self._nodes], strict=True))
+        self.course = {name: course[name] for name in system.states + system.inputs if np.ptp(course[name]) > 0}
+        self.angles = [name for name, values in self.course.items() if may_be_angle(values)]
+        self.shapes = list(shapes(self.course, self.angles)) if len(self.course) <= _MOST_VARIABLES else []
+        self.factors = {shape: shape.factors([*self.course], self.angles) for shape in self.shapes}
+        if not self.shapes:
+            return
+        self._all_factors = list(dict.fromkeys(factor for factors in self.factors.values() for factor in factors))
+        self.factor_values = dict(zip(self._all_factors, self._factor_curves(self.course), strict=True))
+        self._rows = np.unique(search.offered[search.offered < system.coefficient_count] // len(system.states))
+        basis = self._basis()
+        self._projector = basis[self._nodes]
+        self.quadratic = self.objective.quadratic(self.fit, self.fit.free, basis)
+        terms = np.nan_to_num(self._term_curves(self._nodes), posinf=0, neginf=0) @ self._projector
+        self.terms = dict(zip(self._rows.tolist(), terms, strict=True))
+        self.screened = {}
+        for shape, factors in self.factors.items():
+            curves = shape.curves(self.course, np.array(shape.starts, float))
+            weights = np.array([self.factor_values[factor] for factor in factors])[:, None, None]
+            self.screened[shape] = self.projected(curves * weights)
+
+    def projected(self, curves: np.ndarray) -> np.ndarray:
+        """(..., K) the weights in the basis of curves (..., N). One that has no value somewhere gets none."""
+        weights = (curves.reshape(-1, curves.shape[-1]) @ self._projector).reshape(*curves.shape[:-1], -1)
+        return np.where(np.abs(weights).max(-1, keepdims=True) < 1e100, weights, 0.0)
+
+    def equation(self, changes: np.ndarray) -> "_Equation | None":
+        """The rate that acts by `changes` (U,), if its terms are on offer."""
+        system, fit, prior, size = self.system, self.fit, self.search.prior, self._projector.shape[1]
+        offered = self.search.offered[self.search.offered < system.coefficient_count]
+        pool = offered[_sense(system.actions[offered], changes) != 0]
+        if not len(pool) or not np.isfinite(self.quadratic.gram).all():
+            return None
+        others = np.isin(fit.free, prior.free(np.setdiff1d(prior.support(fit.free), pool)))
+        change = np.zeros((len(self.quadratic.gram), size + others.sum() + 1))
+        change[: size * len(changes), :size] = np.kron(changes[:, None], np.eye(size))
+        change[size * len(changes) :, size:] = np.eye(len(others) + 1)[:, np.append(others, True)]
+        joint = Quadratic(np.arange(change.shape[1] - 1), change.T @ self.quadratic.gram @ change)
+        gram = joint.profiled(joint.free < size).gram / self.objective.variance(fit.squares)
+        values, vectors = np.linalg.eigh(gram[:-1, :-1])
+        if not (felt := values > 1e-14 * max(values[-1], 1e-200)).any():
+            return None
+        root, vectors = np.sqrt(values[felt]), vectors[:, felt]
+        terms = np.array([self.terms[index // len(changes)] for index in pool]) @ (vectors * root)
+        terms *= _sense(system.actions[pool], changes)[:, None]
+        return _Equation(
+            self, changes, pool, vectors * root, terms, fit.p[pool] @ terms - gram[-1, :-1] @ vectors / root
+        )
+
+    def _basis(self) -> np.ndarray:
+        """(N, K) curves that are orthonormal at the chosen nodes, from the terms and from random sums of the shapes."""
+        rng, mixes = np.random.default_rng(0), []
+        sizes = [_norms(curves(self.course)) for curves in (self._factor_curves, self._shape_curves)]
+        weights = rng.standard_normal((len(sizes[0]), len(sizes[1]), _CURVES)) / np.outer(*sizes)[..., None]
+        for nodes in np.array_split(np.arange(len(self.fit.u)), 1 + len(self.fit.u) // 5000):
+            course = dict(zip(self.system.variables, self._points[:, nodes], strict=True))
+            curves = np.nan_to_num(self._shape_curves(course), posinf=0, neginf=0).T
+            mix = sum(f[:, None] * (curves @ w) for f, w in zip(self._factor_curves(course), weights, strict=True))
+            mixes.append(np.column_stack([mix, np.nan_to_num(self._term_curves(nodes), posinf=0, neginf=0).T]))
+        mixed = np.concatenate(mixes)
+        mixed /= _norms(mixed[self._nodes].T)
+        _, values, vectors = np.linalg.svd(mixed[self._nodes], full_matrices=False)
+        kept = values > 1e-7 * values[0]
+        return np.asarray(mixed @ (vectors[kept].T / values[kept]))
+
+    def _factor_curves(self, course: Course) -> np.ndarray:
+        ones = np.ones_like(next(iter(course.values())))
+        return np.array([evaluate(factor, course, np) * ones for factor in self._all_factors])
+
+    def _shape_curves(self, course: Course) -> np.ndarray:
+        return np.concatenate([shape.curves(course, np.array(shape.starts, float))[:, 0] for shape in self.shapes])
+
+    def _term_curves(self, nodes: np.ndarray) -> np.ndarray:
+        picked = np.eye(len(self.system.terms) + len(self.system.states))[:, self._rows]
+        return self.system.rates(self._points[:, nodes], picked).T
+
+
+class _Equation:
+    """One rate, whose deviance is |weights @ `metric` - `target`|^2 for its weights in the scout's basis.
+
+    Attributes:
+        pool, terms: its candidates (T,), and what each of them adds (T, R).
+    """
+
+    def __init__(
+        self,
+        scout: _Scout,
+        changes: np.ndarray,
+        pool: np.ndarray,
+        metric: np.ndarray,
+        terms: np.ndarray,
+        target: np.ndarray,
+    ) -> None:
+        self.scout, self.changes, self.pool, self.metric, self.target = scout, changes, pool, metric, target
+        self.prior, self.terms, system = scout.search.prior, terms, scout.system
+        self._rng = np.random.default_rng(0)
+        self.prices, present = self.prior.prices(pool), np.isin(pool, scout.fit.free)
+        orders = np.array([degree(system.term(index), system.constant_names) for index in pool])
+        orders += 9 * np.array(
+            [any(n.op not in ("name", "number", "mul", "pow") for n in system.term(i).walk()) for i in pool]
+        )
+        self.contexts = np.array([present, orders <= 1, orders <= 2])
+        self.score = self._chosen(self.terms, target, present[None], walk=False)[0]
+
+    def best(self) -> list[_Trial]:
+        """The few of distinct shapes that score best, if they come within reach of the leading model."""
+        trials = [self._judged(t) for t in self._screened() if self._price(t) < self.score + RIVAL_MARGIN]
+        for count in _SURVIVORS:
+            trials = sorted(trials, key=lambda trial: trial.score)[:count]
+            trials = [trial if trial.step is None else self._judged(self._moved(trial)) for trial in trials]
+        trials = sorted((self._judged(trial, settled=True) for trial in trials), key=lambda trial: trial.score)
+        distinct = {trial.shape: trial for trial in reversed(trials) if trial.score < self.score + RIVAL_MARGIN}
+        return sorted(distinct.values(), key=lambda trial: trial.score)[:_OFFERED]
+
+    def _screened(self) -> Iterator[_Trial]:
+        """For each shape, the factors and starts that do best beside each of a few sets of other terms."""
+        besides = [np.linalg.qr(self.terms[context].T).Q for context in self.contexts]
+        for shape, weights in self.scout.screened.items():
+            columns, picks = weights @ self.metric, dict[tuple[int, ...], None]()
+            columns = columns / _norms(columns)[..., None]
+            for known in besides:
+                left, target = columns - columns @ known @ known.T, self.target - known @ (self.target @ known)
+                gram, slopes = left @ left.swapaxes(-1, -2) + 1e-12 * np.eye(left.shape[-2]), left @ target
+                gains = (slopes * np.linalg.solve(gram, slopes[..., None])[..., 0]).sum(-1)
+                for factor in np.argsort(-gains.max(1))[:2]:
+                    picks[factor, gains[factor].argmax()] = None
+            factors = self.scout.factors[shape]
+            yield from (_Trial(shape, factors[f], np.array(shape.starts[g], float)) for f, g in picks)
+
+    def _price(self, trial: _Trial) -> float:
+        own = self.prior.shape_price(trial.shape.formula, len(trial.values))
+        return own + _CHOICE + self.prior.term_price(trial.factor, trial.shape.formula, self.changes)
+
+    def _judged(self, trial: _Trial, settled: bool = False) -> _Trial:
+        """With the other terms that suit it, and a step in its constants unless they are `settled`."""
+        scout = self.scout
+        curves = trial.shape.curves(scout.course, trial.values[None])[0] * scout.factor_values[trial.factor]
+        own = scout.projected(curves[:1] if settled else curves) @ self.metric
+        known = np.linalg.qr(own.T).Q
+        terms, target = (x - x @ known @ known.T for x in (self.terms, self.target))
+        score, chosen = self._chosen(terms, target, self.contexts)
+        columns = np.concatenate([own, self.terms[chosen]])
+        weights = np.linalg.lstsq((columns / _norms(columns)[:, None]).T, self.target, 1e-9)[0] / _norms(columns)
+        others, step = np.zeros(len(self.pool)), None
+        others[chosen] = weights[len(own) :]
+        if len(own) > 1 and weights[0]:
+            step = weights[1 : len(own)] / weights[0]
+            # The change of the shape itself is what limits a linear step, whatever the units of its constants.
+            change = step @ curves[1:]
+            change -= curves[0] * (change @ curves[0]) / (curves[0] @ curves[0])
+            step /= max(1.0, 3 * np.linalg.norm(change) / np.linalg.norm(curves[0]))
+        score += self._price(trial) if own[0].any() else np.inf
+        return replace(trial, score=score, weight=weights[0], others=others, step=step)
+
+    def _chosen(
+        self, terms: np.ndarray, target: np.ndarray, starts: np.ndarray, walk: bool = True
+    ) -> tuple[float, np.ndarray]:
+        rows = np.vstack([terms / _norms(terms)[:, None], -target])
+        sets, scores = explore(rows @ rows.T, np.zeros(len(terms)), self.prices, starts, 0, self._rng)
+        best = int(scores.argmin()) if walk else 0
+        return float(scores[best]), sets[best]
+
+    @staticmethod
+    def _moved(trial: _Trial) -> _Trial:
+        assert trial.step is not None
+        values, step = trial.values, np.nan_to_num(trial.step)
+        lower, upper = np.array([(constant.lower, constant.upper) for constant in trial.shape.constants]).T
+        moved = np.where(lower > 0, values * np.exp(np.clip(step / values, -1, 1)), values + step)
+        return replace(trial, values=np.clip(moved, lower, upper))
+
+
+def _offered(
+    search: Search, standing: Standing, scout: _Scout, found: Sequence[tuple[_Equation, list[_Trial]]]
+) -> tuple[Search, list[Proposal]]:
+    old = system = search.samples.system
+    terms, additions = {}, []
+    for equation, trials in found:
+        for index, trial in enumerate(trials):
+            shape = trial.shape.started(trial.values, {*system.variables, *search.samples.observations.names})
+            factors = {shape.times(factor): factor for factor in scout.factors[trial.shape]}
+            factors = {term: factor for term, factor in factors.items() if term not in system.terms}
+            system = with_terms(replace(system, constants=system.constants + shape.constants), [*factors])
+            additions.append(Grown(shape.formula, factors, search.prior.shape_price(shape.formula, len(trial.values))))
+            terms[equation, index] = shape.times(trial.factor)
+    samples = Samples(system, search.samples.observations, search.samples.forcings[0].interpolation)
+    prior, start = search.prior.widened(system, tuple(additions)), standing.widened(samples).best
+    coefficients = prior.candidates[prior.candidates < system.coefficient_count]
+
+    def proposal(changes: Sequence[tuple[_Equation, list[_Trial], int]]) -> Proposal:
+        p = start.p.copy()
+        for equation, trials, index in changes:
+            p[equation.pool] = trials[index].others
+            places = np.array([c for c in coefficients if system.term(c) == terms[equation, index]], np.int64)
+            p[places] += trials[index].weight * _sense(system.actions[places], equation.changes)
+        return p, prior.free(prior.support(np.flatnonzero(p)))
+
+    singly = [[(equation, trials, index)] for equation, trials in found for index in range(len(trials))]
+    singly.sort(key=lambda one: one[0][1][one[0][2]].score - one[0][0].score)
+    gaining = [(equation, trials, 0) for equation, trials in found if trials[0].score < equation.score]
+    more = system.coefficient_count - old.coefficient_count
+    kept = search.offered + more * (search.offered >= old.coefficient_count)
+    offered = np.union1d(kept, coefficients[coefficients >= old.coefficient_count])
+    return Search(samples, prior, offered), list(map(proposal, [*[gaining] * (len(gaining) > 1), *singly]))
+
+
+def _sense(actions: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """(T,) 1 where an action (T, U) is `changes`, -1 where it is their opposite, and otherwise 0."""
+    return np.asarray((actions == changes).all(1) * 1.0 - (actions == -changes).all(1))
+
+
+def _norms(rows: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(rows, axis=-1)
+    return np.where((norms > 0) & (norms < np.inf), norms, 1.0)
