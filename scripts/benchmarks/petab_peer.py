@@ -50,7 +50,10 @@ def ours(problem: Problem) -> Iterable[Evaluation]:
 
     def evaluate(x: np.ndarray, rtol: float) -> tuple[float, np.ndarray, float]:
         start = time.perf_counter()
-        misfit = likelihood(shooting.shoot(np.exp(x), np.exp(x), rtol))
+        try:
+            misfit = likelihood(shooting.shoot(np.exp(x), np.exp(x), rtol))
+        except iip.NumericalError:
+            return math.inf, x, math.inf
         return misfit.deviance / 2, misfit.residuals @ misfit.slopes, time.perf_counter() - start
 
     return (partial(evaluate, rtol=rtol) for rtol in TOLERANCES)
@@ -126,7 +129,7 @@ def compare(folder: Path, name: str, scratch: Path, seconds: float) -> dict[str,
     rows = read_problem(next(folder.glob(f"{name}_*/*.yaml"))).system.constants
     bounds = np.log([[c.lower, c.upper] for c in rows]).T
     points = np.clip(
-        np.log([c.start or 1 for c in rows]) + np.random.default_rng(0).normal(0, 0.1, (5, len(rows))), *bounds
+        np.log([c.start or 1 for c in rows]) + np.random.default_rng(0).normal(0, 0.02, (5, len(rows))), *bounds
     )
     exact = [theirs(peer, 1e-11, 1e-14, SensitivityMethod.forward, False, x) for x in points]
     settings = [

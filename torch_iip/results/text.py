@@ -75,8 +75,8 @@ def with_error(value: float, error: float | None) -> str:
 def difference(result: Mapping[str, Any], rival: Mapping[str, Any]) -> str:
     """The terms that a rival adds to those of the result, and those that it drops."""
     as_network = is_network(result) and bool(rival["reactions"])
-    chosen = next((rung for rung in result["ladder"] if rung["terms"] == result["terms"]), {"differing": []})
-    own, other = _parts({**result, "differing": chosen["differing"]}, as_network), _parts(rival, as_network)
+    differing = next((rung["differing"] for rung in result["ladder"] if rung["terms"] == result["terms"]), ())
+    own, other = _parts({**result, "differing": differing}, as_network), _parts(rival, as_network)
     changes = [f"with {part}" for key, part in other.items() if key not in own]
     changes += [f"without {part}" for key, part in own.items() if key not in other]
     if as_network and _same_dynamics(result["terms"], rival["terms"]):

@@ -47,6 +47,7 @@ _RELAXING_ROUNDS = 3
 _GROWING_ROUNDS = 5
 # Where no model fits exactly, every detail is statistically real. A less plausible one must gain this for each value.
 _MATERIAL = 0.1
+_FILTERED = 0.5
 _LAST_REFITS = 8
 
 Progress = Generator[Stage, None, "Outcome"]
@@ -70,6 +71,13 @@ class Outcome:
     score: float
     loose: Standing
     elsewhere: tuple[Scored, ...] = ()
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the residuals are noise, and many enough to show it."""
+        objective = self.standing.objective
+        is_exact = self.score < math.inf and not self.disturbed and objective.samples.count >= ENOUGH_TO_SEE_A_PATTERN
+        return is_exact and not objective.is_patterned(self.standing.best, SUSPECT_PATTERN)
 
 
 class Continuation:
@@ -133,11 +141,30 @@ class Continuation:
                 outcome = min(incumbent, outcome, key=lambda outcome: outcome.score)
             best = outcome
         assert best is not None
-        if len(held_back):
-            self._library, search = "every equation", replace(best.search, offered=candidates)
-            best = yield from self._challenged(best, search, [], PRESUMED)
+        best = yield from self._with_shapes(best)
+        if len(held_back) and best.score < math.inf and not _is_filtered(best):
+            best = yield from self._opened(best, held_back)
+        return best
+
+    def _opened(self, best: Outcome, held_back: np.ndarray) -> Progress:
+        """With terms in the equations that were presumed complete, if the model is then exact and clearly better."""
+        self._library, scored = "every equation", self._scored
+        search = replace(best.search, offered=np.union1d(best.search.offered, held_back))
+        self._scored, unsure = [], not best.is_complete
+        opened = yield from self._challenged(replace(best, search=search), search, [])
+        opened = (yield from self._with_shapes(opened)) if unsure else opened
+        wins = opened.score < best.score - PRESUMED and not opened.disturbed
+        tried = [] if opened.disturbed else self._scored
+        self._scored = [
+            *(m.dearer(-PRESUMED * wins) for m in scored),
+            *(m.dearer(PRESUMED * (not wins)) for m in tried),
+        ]
+        return opened if wins else best
+
+    def _with_shapes(self, best: Outcome) -> Progress:
+        """Grow the library from the leading model for as long as that gains."""
         self._library = "grown"
-        for _ in range(_GROWING_ROUNDS if system.libraries else 0):
+        for _ in range(_GROWING_ROUNDS if self.samples.system.libraries else 0):
             with np.errstate(all="ignore"):
                 growth = grown(best.search, best.standing) if best.score < math.inf else None
             before, best = best, best if growth is None else (yield from self._challenged(best, *growth))
@@ -145,30 +172,21 @@ class Continuation:
                 break
         return best
 
-    def _challenged(self, best: Outcome, search: Search, proposals: list[Proposal], margin: float = 0.0) -> Progress:
-        """The outcome of a `search` with more on offer, if that gains the `margin`. Otherwise `best` itself."""
-        standing, loose, scored = (
-            best.standing.widened(search.samples),
-            best.loose.widened(search.samples),
-            self._scored,
-        )
-        self._scored, refitted = [], partial(search.with_refits, standing, proposals, 0.0)
-        standing = yield from self._step(
-            search, lambda: (search.improved if best.disturbed else search.settled)(refitted())
-        )
+    def _challenged(self, best: Outcome, search: Search, proposals: list[Proposal]) -> Progress:
+        """The outcome of a `search` with more on offer, if that gains. Otherwise `best` itself."""
+        standing, loose = best.standing.widened(search.samples), best.loose.widened(search.samples)
+        first, refitted = len(self._scored), partial(search.with_refits, standing, proposals, 0.0)
+        improved = search.improved if best.disturbed else search.settled
+        standing = yield from self._step(search, lambda: improved(refitted()))
         outcome = self._outcome(search, standing, best.disturbed, loose)
         material = _MATERIAL * self.samples.count
-        if best.disturbed and outcome.score < best.score - max(margin, _NO_GAIN):
-            looser = standing.objective.with_slack(_SEARCH_SLACKS[0])
-            afresh = yield from self._descend(
-                search, self.remember(search.samples, partial(search.moved, standing, looser))
-            )
+        if best.disturbed and outcome.score < best.score - (material if _is_filtered(best) else _NO_GAIN):
+            looser = partial(search.moved, standing, standing.objective.with_slack(_SEARCH_SLACKS[0]))
+            afresh = yield from self._descend(search, self.remember(search.samples, looser))
             outcome = min(outcome, afresh, key=lambda outcome: outcome.score)
-        margin += material * outcome.disturbed
-        self._scored = [*scored, *(model.dearer(margin) for model in self._scored)]
-        if outcome.score > best.score - margin:
+        if outcome.score > best.score - material * outcome.disturbed:
+            del self._scored[first if outcome.disturbed else len(self._scored) :]
             return best
-        self._scored = [*scored, *(model.dearer(-margin) for model in self._scored[len(scored) :])]
         return replace(outcome, search=search.narrowed(outcome.standing))
 
     def _descend_by_shortlists(self, wide: Search, noise: Noise) -> Progress:
@@ -309,6 +327,11 @@ class Continuation:
         objective, search = outcome.standing.objective, outcome.search
         other = objective.with_noise(noise.with_slack(objective.noise.slack))
         return search.calibrated(search.moved(outcome.standing, other, 1))
+
+
+def _is_filtered(outcome: Outcome) -> bool:
+    """Whether the residuals follow a pattern even with slack. The noise itself does, then, and no model is exact."""
+    return outcome.disturbed and outcome.standing.objective.correlation(outcome.standing.best).max() > _FILTERED
 
 
 def _equations(standing: Standing) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..models.orders import state_name
 from ..models.system import System
 from ..names import listed
 from .noticing import Columns
-from .prior import Presumptions, Prior
+from .prior import PRESUMED, Presumptions, Prior
 
 _MOST_SPECIES = 6
 _MOST_ANCHORINGS = 9
@@ -23,12 +23,16 @@ _MOST_ANCHORINGS = 9
 
 @dataclass(frozen=True)
 class Frame:
-    """A form of model, with what was `noticed` that speaks for it and a `price` that all its models pay."""
+    """A form of model, with what was `noticed` that speaks for it and a `price` that all its models pay.
+
+    One that `is_fallback` is searched only if those before it leave something to explain.
+    """
 
     system: System
     presumed: Presumptions
     noticed: tuple[str, ...] = ()
     price: float = 0.0
+    is_fallback: bool = False
 
 
 def frames(samples: Samples) -> list[Frame]:
@@ -40,12 +44,13 @@ def frames(samples: Samples) -> list[Frame]:
         return [Frame(system, Presumptions())]
     amounts = columns.amounts()
     noticed = (f"Never negative, so presumed to be amounts and no angles: {listed(amounts)}.",) if amounts else ()
-    plain = Frame(system, Presumptions(amounts, amounts), noticed)
+    plain = Frame(system, Presumptions(amounts), noticed)
     is_blank = all(system.searched) and set(system.known) == {ZERO} and not system.rules and not system.jumps
     if is_blank and len(system.states) == 1 and not system.inputs and columns.turns_back():
-        return [_second_order(plain, samples, columns), plain]
+        return [_second_order(plain, samples, columns), replace(plain, is_fallback=True)]
     weights = columns.conserved(amounts) if is_blank else {}
-    return [*(_conserving(plain, samples, weights) if weights else ()), _with_derivatives(plain, columns)]
+    conserving, free = [*_conserving(plain, samples, weights)] if weights else [], _with_derivatives(plain, columns)
+    return [*conserving, replace(free, price=PRESUMED * bool(weights), is_fallback=True)]
 
 
 def latent_states(system: System) -> list[str]:
@@ -98,7 +103,7 @@ def _with_derivatives(plain: Frame, columns: Columns) -> Frame:
     open_ &= set(itertools.compress(system.states, system.searched)) if not system.rules else set()
     rates = {x: y for x, y in columns.derivatives() if x in open_}
     known = tuple(symbol(rates[s]) if s in rates else rate for s, rate in zip(system.states, system.known, strict=True))
-    presumed = replace(presumed, complete=tuple(rates), no_angles=(*presumed.no_angles, *rates.values()))
+    presumed = replace(presumed, complete=tuple(rates), velocities=tuple(rates.values()))
     noticed = (*(f"{y} follows the derivative of {x}." for x, y in rates.items()), *plain.noticed)
     return Frame(replace(system, known=known), presumed, noticed)
 
@@ -106,10 +111,12 @@ def _with_derivatives(plain: Frame, columns: Columns) -> Frame:
 def _conserving(plain: Frame, samples: Samples, weights: dict[str, int]) -> Iterator[Frame]:
     system, sums = plain.system, (tuple(float(weights.get(state, 0)) for state in plain.system.states),)
     bare = replace(system, terms=(), effects=(), libraries=(), rules=replace(system.rules, conserved=sums))
-    noticed = (f"{total([number(w) * symbol(name) for name, w in weights.items()])} stays constant.", *plain.noticed)
-    if len(plain.presumed.amounts) == len(system.states) and len(system.states + system.inputs) <= _MOST_SPECIES:
+    parts = (str(number(weight) * symbol(name)) for name, weight in weights.items())
+    noticed = (f"{' + '.join(parts)} stays constant.", *plain.noticed)
+    species = system.states + system.inputs
+    if are_species := len(plain.presumed.amounts) == len(system.states) and len(species) <= _MOST_SPECIES:
         yield Frame(with_steps(bare, 2), Presumptions(), noticed)
-    yield Frame(with_library(bare, samples.observations.by_name()), plain.presumed, noticed)
+    yield Frame(with_library(bare, samples.observations.by_name()), plain.presumed, noticed, PRESUMED * are_species)
 
 
 def _second_order(plain: Frame, samples: Samples, columns: Columns) -> Frame:
@@ -118,4 +125,4 @@ def _second_order(plain: Frame, samples: Samples, columns: Columns) -> Frame:
     system = replace(system, states=(x, rate), known=(symbol(rate), ZERO), searched=(False, True))
     system = with_library(replace(system, terms=(), libraries=()), samples.observations.by_name())
     noticed = f"{x} rises and falls, as no first-order equation lets it, so its rate {rate} is a state too."
-    return Frame(system, replace(plain.presumed, amounts=(), no_angles=(*plain.presumed.no_angles, rate)), (noticed,))
+    return Frame(system, replace(plain.presumed, amounts=(), velocities=(rate,)), (noticed,))

@@ -18,9 +18,16 @@ class Landscape:
     """The sets of terms near `free`, scored by a quadratic about `p`. Without a usable one it proposes nothing."""
 
     def __init__(
-        self, prior: Prior, p: np.ndarray, free: np.ndarray, quadratic: Quadratic | None, variance: float
+        self,
+        prior: Prior,
+        p: np.ndarray,
+        free: np.ndarray,
+        quadratic: Quadratic | None,
+        variance: float,
+        toll: float = 0.0,
     ) -> None:
         self.prior, self.centre, self.offered = prior, p, np.zeros(0, np.int64)
+        self._toll = toll
         if quadratic is None:
             return
         # A term that cannot be evaluated along this trajectory is passed over.
@@ -46,7 +53,7 @@ class Landscape:
         starts += [self._present | mask for mask in within if mask.sum() <= 40]
         # Few terms have few local optima, and a rung of the ladder is no candidate for the answer.
         kicks = min(len(self.offered) + 10, _KICKS) if size is None else _KICKS // 10
-        sets, scores = self._explore(self.prior.prices(self.offered, size), starts, kicks)
+        sets, scores = self._explore(self._prices(size), starts, kicks)
         for index in np.argsort(scores, kind="stable"):
             if count == 0 or scores[index] > min(scores[0] + margin, FORBIDDEN):
                 break
@@ -58,7 +65,7 @@ class Landscape:
         """For each term of the fit, the best set without it, if untried and within `margin` of the fit."""
         if not len(self.offered):
             return
-        prices, tried = self.prior.prices(self.offered), set(tried)
+        prices, tried = self._prices(), set(tried)
         own_score = self._explore(prices, [self._present], 0)[1][0]
         for barred in np.flatnonzero(self._present):
             each, start = prices.each.copy(), self._present.copy()
@@ -73,7 +80,7 @@ class Landscape:
         """The fit's terms, those of the best set near it, and the `count` others that would each gain the most."""
         if not len(self.offered):
             return self.offered
-        prices = self.prior.prices(self.offered)
+        prices = self._prices()
         sets, scores = self._explore(prices, [self._present], 0)
         best = sets[scores.argmin()]
         _, _, gradient, inverse = solve(self._gram, self._p, best)
@@ -81,6 +88,10 @@ class Landscape:
         gains = gradient**2 / np.maximum(1 - (overlap * (inverse @ overlap)).sum(0), 1e-11) - prices.each
         gains -= np.maximum(-np.sign(gradient) * prices.against, 0)
         return np.union1d(self.offered[best | self._present], self.offered[np.argsort(-gains)[:count]])
+
+    def _prices(self, size: int | None = None) -> Prices:
+        prices = self.prior.prices(self.offered, size)
+        return prices._replace(each=prices.each + self._toll)
 
     def _explore(self, prices: Prices, starts: list[np.ndarray], kicks: int) -> tuple[np.ndarray, np.ndarray]:
         return explore(self._gram, self._p, prices, np.array(starts), kicks, np.random.default_rng(0))

@@ -26,6 +26,7 @@ from ..models.system import System
 from .continuation import Continuation, Outcome
 from .frames import Frame, frames
 from .ladder import Ladder
+from .moves import Search
 from .prior import Presumptions, Prior
 from .standing import Standing
 
@@ -126,10 +127,12 @@ class GaussNewtonSolver:
 
     def _search(self, watch_outliers: bool) -> Generator[Stage, None, Outcome]:
         """The best outcome in any frame, with those of the others that come close."""
-        observations, tried = self.samples.observations, []
+        observations, tried = self.samples.observations, list[tuple[Outcome, Frame]]()
         with np.errstate(all="ignore"):
             ways = [Frame(self.system, Presumptions())] if self.seeds else frames(self.samples)
         for frame in ways:
+            if frame.is_fallback and any(outcome.is_complete for outcome, _ in tried):
+                continue
             samples = Samples(frame.system, observations, self.method.interpolation)
             prior = Prior(frame.system, samples.count, len(observations.runs), frame.presumed)
             with np.errstate(all="ignore"):
@@ -175,10 +178,8 @@ class GaussNewtonSolver:
         return Point(alpha, m, constants, u, adjoint, diagnostics)
 
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
-        prior, objective = self.prior, self.rungs.objective
-        deviances, prices = np.array(
-            [(objective.deviance(fit), prior.price(fit.free, fit.p)) for fit in self.rungs.fits]
-        ).T
+        objective, search = self.rungs.objective, Search(self.samples, self.prior, self.prior.candidates)
+        deviances, prices = np.array([(objective.deviance(f), search.price(objective, f)) for f in self.rungs.fits]).T
         return deviances, prices
 
     def _remember(self, samples: Samples, compute: Callable[[], Standing]) -> Standing:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.noise import RIVAL_MARGIN
+from ..fitting.noise import PLAIN_PATTERN, RIVAL_MARGIN
 from ..fitting.objective import Fit, Objective
 from ..fitting.refinement import refined
 from ..fitting.samples import Samples
@@ -22,6 +22,8 @@ _REFITS = 4
 _ROUNDS = 12
 # A refit that leaves less than this share of the cost shows the other proposals to come from a quadratic far astray.
 _LEAP = 0.25
+# The share of a pattern in the residuals that a term must explain.
+_MATERIAL = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,10 @@ class Search:
 
     def score(self, objective: Objective, fit: Fit) -> float:
         """-2 log of the evidence for a model, up to a constant that depends on the data alone."""
-        return objective.deviance(fit) + self.prior.price(fit.free, fit.p)
+        return objective.deviance(fit) + self.price(objective, fit)
+
+    def price(self, objective: Objective, fit: Fit) -> float:
+        return self.prior.price(fit.free, fit.p) + _toll(objective, fit) * len(self.prior.support(fit.free))
 
     def ranked(self, objective: Objective, fits: Iterable[Fit]) -> Standing:
         """The distinct models among `fits`, best first."""
@@ -126,7 +131,7 @@ class Search:
         """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
         usable = fit.cost < math.inf and len(self.offered)
         quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
-        return Landscape(self.prior, fit.p, fit.free, quadratic, objective.variance(fit.squares))
+        return Landscape(self.prior, fit.p, fit.free, quadratic, objective.variance(fit.squares), _toll(objective, fit))
 
     def _without_limits(self, objective: Objective, fit: Fit) -> Fit:
         """A rate that has fallen to zero is no part of the model. A shape that has run off to a limit is no model."""
@@ -153,11 +158,19 @@ class Search:
 
     def _ceiling(self, objective: Objective, best: Fit, free: np.ndarray, margin: float) -> float:
         """The squares above which a model with the parameters `free` trails `best` by more than `margin`."""
-        allowance = self.prior.price(best.free, best.p) - self.prior.price(free) + margin
+        allowance = self.price(objective, best) - self.prior.price(free) + margin
         growth = math.exp(min(max(allowance, 0) / objective.samples.count, 50))
         return best.cost + allowance * growth * objective.variance(best.squares)
 
     def _same(self, fit: Fit, other: Fit) -> bool:
         """Whether two fits have the same terms and have not found different optima of the shared constants."""
-        shared = self.prior.shared
-        return np.array_equal(fit.free, other.free) and np.allclose(fit.p[shared], other.p[shared], 0.05, 0)
+        prior, shared = self.prior, self.prior.shared
+        return prior.form(fit.free) == prior.form(other.free) and np.allclose(fit.p[shared], other.p[shared], 0.05, 0)
+
+
+def _toll(objective: Objective, fit: Fit) -> float:
+    """What each term pays on top of its price while the residuals follow a pattern. Every detail is real then."""
+    if fit.cost == math.inf:
+        return 0.0
+    counts = objective.samples.counts
+    return _MATERIAL * max(float((counts * objective.correlation(fit) - PLAIN_PATTERN * np.sqrt(counts)).max()), 0.0)

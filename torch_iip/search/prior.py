@@ -1,5 +1,6 @@
 """What a term must gain, in -2 log likelihood, to earn its place in a model. docs/method.md gives the reasons."""
 
+import itertools
 import math
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from ..formulas.expression import COMPARISONS, FUNCTIONS, SWITCHES, Expr
+from ..formulas.expression import COMPARISONS, FUNCTIONS, SWITCHES, Expr, substitute, symbol
 from ..models.offers import safe_signs
 from ..models.system import System
 from .subsets import FORBIDDEN, Prices
@@ -18,6 +19,8 @@ _FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
 PRESUMED = 8.0
 # A step that is a multiple of another has the same dynamics. At this price it is a rival, and never the answer.
 _MULTIPLE = 5.0
+# For the choice among about a dozen kinds of shape.
+_SHAPE = 5.0
 
 
 class Grown(NamedTuple):
@@ -34,14 +37,14 @@ class Presumptions:
 
     Attributes:
         amounts: states that cannot be negative.
-        no_angles: states and inputs that are no angles.
+        velocities: states that are the rates of others.
         complete: states whose known rate is all of it.
         latent: states that nothing measures or fixes.
         anchors: coefficients that are 1 and part of the known rates, to give those their scale.
     """
 
     amounts: tuple[str, ...] = ()
-    no_angles: tuple[str, ...] = ()
+    velocities: tuple[str, ...] = ()
     complete: tuple[str, ...] = ()
     latent: tuple[str, ...] = ()
     anchors: tuple[int, ...] = ()
@@ -90,6 +93,11 @@ class Prior:
         self._against = np.where(system.bounds[0] == 0, -FORBIDDEN, 0.0)
         for candidate in self.candidates[self.candidates < system.coefficient_count] if presumed.amounts else ():
             self._against[candidate] = self._against[candidate] or self._draining(candidate)
+        self._original, firsts = np.arange(system.parameter_count), dict[Hashable, int]()
+        blank = dict.fromkeys(system.constant_names, symbol(" "))
+        for candidate in self.candidates[self.candidates < system.coefficient_count] if grown else ():
+            key = substitute(system.term(candidate), blank), system.actions[candidate].tobytes()
+            self._original[candidate] = firsts.setdefault(key, candidate)
         self._spare = samples - runs * len(system.states) + len(system.conditions) * runs - 1
 
     def widened(self, system: System, grown: tuple[Grown, ...]) -> "Prior":
@@ -99,6 +107,10 @@ class Prior:
     def support(self, free: np.ndarray) -> np.ndarray:
         """Those among the parameters `free` that were chosen."""
         return free[self.system.optional[free]]
+
+    def form(self, free: np.ndarray) -> list[int]:
+        """What models have in common that differ only in which copy of a grown term they hold."""
+        return sorted(self._original[self.support(free)].tolist())
 
     def free(self, support: np.ndarray) -> np.ndarray:
         """The parameters to fit for a set of candidates: those, and the constants that they need."""
@@ -131,7 +143,7 @@ class Prior:
     def shape_price(self, shape: Expr, constants: int) -> float:
         """For each of its constants, and for each variable that goes into it."""
         variables, among = len(shape.names) - constants, len(self.system.states + self.system.inputs)
-        return constants * math.log(self._samples) + 2 + variables * (2 + 2 * math.log(among)) + self._waves(shape)
+        return constants * math.log(self._samples) + _SHAPE + variables * (2 + 2 * math.log(among)) + self._waves(shape)
 
     def _inflation(self, fitted: int | np.ndarray) -> np.ndarray:
         return np.asarray(self._samples / np.maximum(self._spare - fitted, 1e-3))
@@ -149,11 +161,19 @@ class Prior:
         if effect and effect.reaction:
             multiple = math.gcd(*changes.astype(int)) > 1
             return (order, acts, multiple, np.abs(changes).sum()), each + _MULTIPLE * multiple, 0.0
-        return (order, acts, own, _family(term), np.count_nonzero(changes), waves := self._waves(term)), each, waves
+        entry = self._implausible(term, changes)
+        return (order, acts, own, _family(term), np.count_nonzero(changes), entry), each, entry
 
     def _waves(self, term: Expr) -> float:
         arguments = {name for node in term.walk() if node.op in ("sin", "cos", "tan") for name in node.names}
-        return PRESUMED * (not arguments.isdisjoint(self.presumed.no_angles))
+        return PRESUMED * (not arguments.isdisjoint(self.presumed.amounts + self.presumed.velocities))
+
+    def _implausible(self, term: Expr, changes: np.ndarray) -> float:
+        """The price of a wave in what is no angle, a meeting of three amounts, or a drag that ignores direction."""
+        presumed, moved = self.presumed, itertools.compress(self.system.states, changes)
+        three_bodies = set(term.names) <= set(presumed.amounts) and not _family(term) and degree(term, ()) > 2
+        even_drag = any(term == symbol(state) ** 2 for state in moved if state in presumed.velocities)
+        return self._waves(term) + PRESUMED * (three_bodies or even_drag)
 
     def _draining(self, candidate: int) -> float:
         """The price, with that sign of the coefficient, of taking from an amount that has run out."""

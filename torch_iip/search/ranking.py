@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..fitting.noise import RESOLUTION, RIVAL_MARGIN
-from ..formulas.expression import substitute, symbol
+from ..formulas.expression import ZERO, substitute, symbol
 from ..models.expansion import equation_lines, reaction_rates, term_table
 from ..models.system import System
 from .findings import Candidate
@@ -32,18 +32,20 @@ class Scored(NamedTuple):
         return self._replace(score=self.score + price)
 
     @property
-    def form(self) -> frozenset[tuple[str, str]]:
-        """Its terms without their numbers, by which it is known in any system."""
+    def terms(self) -> frozenset[tuple[int, str]]:
+        """Those of each equation without their numbers, and the runs that differ."""
         system, blank = self.system, dict.fromkeys(self.system.constant_names, symbol("c"))
-        chosen = self.free[system.optional[self.free]]
-        if system.is_network or not system.terms:
-            return frozenset(("", system.label(index)) for index in chosen)
-        parts = [(h, part) for h, known in enumerate(system.known) for _, part in known.summands()]
-        parts += [
-            (h, system.term(i)) for i in chosen[chosen < len(system.actions)] for h in np.flatnonzero(system.actions[i]).tolist()
-        ]
-        differences = {("", system.label(index)) for index in chosen[chosen >= len(system.actions)]}
-        return frozenset({(system.states[h], str(substitute(part, blank))) for h, part in parts} | differences)
+        chosen, count = self.free[system.optional[self.free]].tolist(), system.coefficient_count
+        parts = [(h, part) for h, known in enumerate(system.known) for _, part in known.summands() if part != ZERO]
+        parts += [(int(h), system.term(i)) for i in chosen if i < count for h in np.flatnonzero(system.actions[i])]
+        differences = {(-1, system.label(index)) for index in chosen if index >= count}
+        return frozenset({(h, str(substitute(part, blank))) for h, part in parts} | differences)
+
+    def repeats(self, other: "Scored") -> bool:
+        """Whether it is the same model, in whatever system. Networks may differ and have the same terms."""
+        if self.system.is_network and other.system.is_network:
+            return np.array_equal(self.free, other.free)
+        return self.terms == other.terms
 
 
 class Ranking:

@@ -80,11 +80,10 @@ def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
     score = partial(outcome.search.score, standing.objective)
     system, best = standing.objective.system, score(standing.best)
     models = [Scored(system, fit.p, fit.free, score(fit) - best) for fit in standing.fits]
-    places = {model.form: place for place, model in reversed(list(enumerate(models)))}
     # A model that loses with the slack or the noise of the winner may be a close rival with its own.
     for other in outcome.elsewhere:
         model = other._replace(score=max(other.score - outcome.score, 0.0))
-        if (place := places.setdefault(model.form, len(models))) == len(models):
+        if (place := next((i for i, each in enumerate(models) if model.repeats(each)), None)) is None:
             models.append(model)
         elif model.score < models[place].score:
             models[place] = models[place]._replace(score=model.score)
