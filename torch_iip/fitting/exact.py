@@ -109,6 +109,12 @@ class Exact:
         return np.where(np.isfinite(shares), shares, np.nan)
 
     @property
+    def explained(self) -> np.ndarray:
+        """(V,) the R^2 of the fitted trajectory, less what it owes to defects that the fit could not close."""
+        fit = self.fit
+        return 1 - (1 - self.r2(fit.u)) * max(fit.squares / max(fit.trust @ fit.residuals**2, 1e-300), 1.0)
+
+    @property
     def noise_kind(self) -> str:
         return self.objective.noise.kind
 

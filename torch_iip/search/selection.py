@@ -61,7 +61,7 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     rungs = {index: Exact.of(objective, fits[index]) for index in ranking.rungs(len(fits))}
     if outcome.disturbed:
         # The fitted trajectory judges here: unlike a simulation, it is not thrown off by chaos.
-        fitted = {index: rung.r2(rung.fit.u) for index, rung in rungs.items() if rung.fit.cost < math.inf}
+        fitted = {index: rung.explained for index, rung in rungs.items() if rung.fit.cost < math.inf}
         leader = ranking.smallest_adequate({index: np.nan_to_num(r2, nan=1.0) for index, r2 in fitted.items()})
     smoothed = rungs[leader].polished()
     exact = rungs[leader] = refitted(smoothed)
