@@ -16,44 +16,48 @@ _UNRESOLVED = 10.0
 
 
 class Flows(Grid):
-    """The grid of a system with no terms on offer, whose states are about as large as `size` (U,)."""
+    """The grid of a system whose terms are all formulas, and whose states are about as large as `size` (U,)."""
 
     def __init__(self, samples: Samples, size: np.ndarray, pieces: np.ndarray | None = None) -> None:
         super().__init__(samples, np.ones(len(samples.knots), np.int64) if pieces is None else pieces)
         self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000, per_stop=200)
-        self._latest: dict[int, tuple[np.ndarray, bytes, np.ndarray]] = {}
+        self._latest: dict[bool, tuple[np.ndarray, bytes, np.ndarray]] = {}
 
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
-        defect = u - self._hops(u, p, 1)[..., 0]
+        defect = u - self._hops(u, p, self.system.used(p), False)[..., 0]
         unresolved = _UNRESOLVED * _RTOL * (np.abs(u) + self.accuracy.floor * self.size)
         return Steps(u, defect - np.clip(defect, -unresolved, unresolved))
 
     def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:
-        states = len(self.size)
-        slopes = self._hops(steps.end, p, 1 + states + len(p))[part, :, 1:]
+        states, used = len(self.size), np.union1d(self.system.used(p), free)
+        slopes = self._hops(steps.end, p, used, True)[part, :, 1:]
         own = np.broadcast_to(np.eye(states), (len(slopes), states, states))
-        to_constants = slopes[..., states + free] / self._units(p)[free]
+        to_constants = slopes[..., states + np.searchsorted(used, free)] / self._units(p)[free]
         rows = [-slopes[..., :states] / self.size, own, -to_constants, steps.defect[part, :, None]]
         return np.concatenate(rows, axis=2) * weight[part, :, None]
 
-    def _hops(self, u: np.ndarray, p: np.ndarray, width: int) -> np.ndarray:
+    def local_error(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return np.zeros((len(self.pieces), u.shape[1]))
+
+    def _hops(self, u: np.ndarray, p: np.ndarray, used: np.ndarray, sensitive: bool) -> np.ndarray:
         """The ends of the links that set out from `u`. The latest are kept, since other weights often follow."""
-        latest = self._latest.get(width)
-        if latest is None or latest[0] is not u or latest[1] != p.tobytes():
-            latest = self._latest[width] = u, p.tobytes(), self._ends(u, p, width)
+        latest, key = self._latest.get(sensitive), p.tobytes() + used.tobytes()
+        if latest is None or latest[0] is not u or latest[1] != key:
+            latest = self._latest[sensitive] = u, key, self._ends(u, p[used], used, sensitive)
         return latest[2]
 
-    def _ends(self, u: np.ndarray, p: np.ndarray, width: int) -> np.ndarray:
-        """(N, U, W) where each link arrives that sets out from `u`."""
+    def _ends(self, u: np.ndarray, values: np.ndarray, used: np.ndarray, sensitive: bool) -> np.ndarray:
+        """(N, U, W) where each link arrives that sets out from `u`, for these `values` of the parameters `used`."""
+        width = 1 + sensitive * (u.shape[1] + len(used))
         ends, pulls = np.full((*u.shape, width), np.nan), np.stack([np.ones_like(u), u], -1)
-        seeds, restarts = (self._units(p), self.size) if width > 1 else (None, None)
+        seeds, restarts = (self._units(values), self.size) if sensitive else (None, None)
         for nodes, forcing in zip(self.runs, self.samples.forcings, strict=True):
-            start, course = np.zeros((u.shape[1], width)), course_of(self.system, np.arange(len(p)), forcing)
+            start, course = np.zeros((u.shape[1], width)), course_of(self.system, used, forcing)
             assert course is not None
             start[:, 0] = u[nodes.start]
             try:
                 ends[nodes] = course.solve(
-                    p, start, self.t[nodes], self.size, self.accuracy, forcing, seeds, pulls[nodes], restarts
+                    values, start, self.t[nodes], self.size, self.accuracy, forcing, seeds, pulls[nodes], restarts
                 )
             except SimulationError:
                 break

@@ -209,7 +209,7 @@ class Objective:
             return math.inf
         variance = self.variance(fit.squares)
         misfit = (fit.squares + self._unresolved) / variance + (fit.cost - fit.squares)
-        return misfit + self.samples.count * math.log(variance) + fit.log_variance + self._normaliser
+        return misfit + self.samples.count * math.log(variance) + fit.log_variance + self.normaliser
 
     def rescaled(self, fit: Fit) -> "Objective":
         """The objective with each sigma set from its share of the squares of `fit`."""
@@ -256,8 +256,9 @@ class Objective:
         return float(self.samples.counts @ np.minimum(shares, 1) ** 2)
 
     @cached_property
-    def _normaliser(self) -> float:
-        seen = self.samples.measured & (self.samples.side == 0)
+    def normaliser(self) -> float:
+        """What the weights add to the deviance. Those of the conditions count too, since they follow the slack."""
+        seen = (self.data_weight > 0) & (self.samples.side == 0)
         sizes = np.where(self._logarithmic, np.abs(self.samples.value), 1.0)
         return 2 * float(np.log(sizes[seen] / self.data_weight[seen]).sum())
 

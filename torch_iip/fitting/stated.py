@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import NumericalError
 from .descent import Chart, Descent
 from .exact import Exact
+from .flows import Flows
 from .grid import Grid
 from .likelihood import Likelihood
 from .objective import Fit, Objective
@@ -52,7 +53,8 @@ def restated(objective: Objective, fit: Fit) -> Objective:
 def refitted(exact: Exact) -> Exact:
     """`exact` under the true likelihood, with any constants of the noise. Itself if the smoother's is that."""
     samples, system, fit = exact.objective.samples, exact.objective.system, exact.fit
-    if (samples.is_plain and samples.rates is system.rates) or system.rates.externals:
+    is_smooth = samples.is_plain and samples.rates is system.rates and not isinstance(exact.objective.grid, Flows)
+    if is_smooth or system.rates.externals:
         return exact
     free = np.union1d(fit.free, _of_noise(samples))
     written = system.written_out(free)

@@ -30,7 +30,7 @@ def most_likely(objective: Objective, fit: Fit) -> Objective:
         quadratic = linear.quadratic
         # Integrating the parameters out is what makes the likelihood restricted, and the variances unbiased.
         restriction = np.log(np.maximum(quadratic.spectrum[0], 1e-9)).sum() - 2 * np.log(quadratic.unit).sum()
-        total = quadratic.minimum + linear.log_variance + restriction + 2 * samples.counts @ np.log(trial.noise.sigma)
+        total = quadratic.minimum + linear.log_variance + restriction + trial.normaliser
         return float(total) / samples.count
 
     lowest = np.minimum(np.log(floor(samples, noise.relative) / noise.sigma), 0)[:sigmas]

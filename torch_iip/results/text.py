@@ -42,6 +42,8 @@ def reaction_lines(reactions: Mapping[str, float | str]) -> list[str]:
 
 def is_network(result: Mapping[str, Any]) -> bool:
     """Whether reactions were found by search. Those have errors under their own names."""
+    if not result["reactions"]:
+        return any(rung["reactions"] for rung in result["ladder"])
     return not result["reactions"].keys().isdisjoint(result["std_errors"])
 
 
@@ -74,7 +76,7 @@ def with_error(value: float, error: float | None) -> str:
 
 def difference(result: Mapping[str, Any], rival: Mapping[str, Any]) -> str:
     """The terms that a rival adds to those of the result, and those that it drops."""
-    as_network = is_network(result) and bool(rival["reactions"])
+    as_network = is_network(result) and bool(rival["reactions"] or not rival["size"])
     differing = next((rung["differing"] for rung in result["ladder"] if rung["terms"] == result["terms"]), ())
     own, other = _parts({**result, "differing": differing}, as_network), _parts(rival, as_network)
     changes = [f"with {part}" for key, part in other.items() if key not in own]

@@ -1,41 +1,33 @@
 """The homotopy on the constraint: from a trajectory that follows the data to one that obeys the equation."""
 
-import itertools
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 
 import numpy as np
-from joblib import Parallel, delayed
 
-from ..errors import InputError
-from ..fitting.grid import Grid
+from ..fitting.exact import Exact
 from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
-from ..fitting.objective import Fit, Objective
-from ..fitting.outliers import despiked, has_outliers
-from ..fitting.refinement import first_grid
+from ..fitting.outliers import has_outliers
 from ..fitting.samples import Samples
-from ..fitting.slack import slack_price, tight_slack
+from ..fitting.slack import LOOSE, slack_price, tight_slack
 from ..fitting.variances import most_likely
 from ..homotopy.path import Stage
 from .growth import grown
-from .guesses import guesses as first_guesses
 from .landscape import Proposal
 from .moves import Search
+from .outset import Outset
 from .prior import PRESUMED, Prior
 from .ranking import Scored
 from .standing import Standing
 
-_LOOSE_SLACKS = (3.0, 1.0, 0.3)
-_SEARCH_SLACKS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
+_SEARCH_SLACKS = (LOOSE, 0.03, 0.01, 0.003, 0.001, 0.0003)
 # Here, and at the end, the winner must also beat the best model without each of its terms.
 _SHAKING_SLACK = 0.03
 # Tightening stops once it has cost this much evidence: no model on offer fits exactly.
 _HOPELESS = 100.0
-# Fitting every term at once is a good start only while the terms are few enough to be told apart.
-_DENSE_LIMIT = 400
 # More candidates than this are searched through shortlists, of which at most `_SHORTLISTS` are drawn up.
 _WIDE = 800
 _SHORTLISTS = 4
@@ -48,6 +40,7 @@ _GROWING_ROUNDS = 5
 # Where no model fits exactly, every detail is statistically real. A less plausible one must gain this for each value.
 _MATERIAL = 0.1
 _FILTERED = 0.5
+_FOLLOWS = 0.9
 _LAST_REFITS = 8
 
 Progress = Generator[Stage, None, "Outcome"]
@@ -79,26 +72,22 @@ class Outcome:
         is_exact = self.score < math.inf and not self.disturbed and objective.samples.count >= ENOUGH_TO_SEE_A_PATTERN
         return is_exact and not objective.is_patterned(self.standing.best, SUSPECT_PATTERN)
 
+    @cached_property
+    def follows(self) -> bool:
+        """Whether the best model still explains most of each column once it has no slack."""
+        with np.errstate(all="ignore"):
+            return bool(Exact.of(self.standing.objective, self.standing.best).explained.min() > _FOLLOWS)
+
 
 class Continuation:
     """Finds the best model, its rivals, the kind of noise and the tightness of the constraint.
 
     Args:
-        seeds: parameter vectors to start from in place of a fit of all the terms.
         remember: runs one step. Steps are pure and come in a fixed order, so it may replay them from disk.
-        n_jobs: for joblib, which fits the starts.
     """
 
-    def __init__(
-        self,
-        samples: Samples,
-        prior: Prior,
-        seeds: Sequence[np.ndarray],
-        remember: Remember,
-        n_jobs: int | None,
-    ) -> None:
-        self.samples, self.seeds, self.remember, self.n_jobs = samples, seeds, remember, n_jobs
-        self.prior = prior
+    def __init__(self, samples: Samples, prior: Prior, outset: Outset, remember: Remember) -> None:
+        self.samples, self.prior, self._start, self.remember = samples, prior, outset, remember
         self._library = ""
         self._scored: list[Scored] = []
 
@@ -107,8 +96,9 @@ class Continuation:
         best = yield from self._grow(noises[0])
         for noise in noises[1:]:
             probe = yield from self._step(best.search, partial(self._reweighted, best, noise))
-            if best.search.score(probe.objective, probe.best) < best.score + _NOISE_MARGIN:
-                best = min(best, (yield from self._grow(noise)), key=lambda outcome: outcome.score)
+            is_close = best.search.score(probe.objective, probe.best) < best.score + _NOISE_MARGIN
+            if is_close or self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
+                best = _better(best, (yield from self._grow(noise)))
         noise, residuals = best.standing.objective.noise, best.standing.best.residuals
         if watch_outliers and not noise.robust and not best.disturbed and has_outliers(residuals):
             best = yield from self._grow(replace(noise, robust=True))
@@ -122,8 +112,7 @@ class Continuation:
     def _grow(self, noise: Noise) -> Progress:
         """Offer the families of terms one after another, each with all before it. Then grow what the best lacks."""
         system, candidates, best = self.samples.system, self.prior.candidates, None
-        complete = [system.states.index(state) for state in self.prior.presumed.complete]
-        held_back = np.flatnonzero(system.actions[:, complete].any(1))
+        held_back = self.prior.presumed.held_back(system)
         for self._library, stop in system.libraries or (("given", len(system.terms)),):
             later = np.arange(stop * len(system.states), system.coefficient_count)
             search = Search(self.samples, self.prior, np.setdiff1d(candidates, np.append(later, held_back)))
@@ -143,10 +132,10 @@ class Continuation:
         assert best is not None
         best = yield from self._with_shapes(best)
         if len(held_back) and best.score < math.inf and not _is_filtered(best):
-            best = yield from self._opened(best, held_back)
+            best = yield from self._with_every_equation(best, held_back)
         return best
 
-    def _opened(self, best: Outcome, held_back: np.ndarray) -> Progress:
+    def _with_every_equation(self, best: Outcome, held_back: np.ndarray) -> Progress:
         """With terms in the equations that were presumed complete, if the model is then exact and clearly better."""
         self._library, scored = "every equation", self._scored
         search = replace(best.search, offered=np.union1d(best.search.offered, held_back))
@@ -181,7 +170,7 @@ class Continuation:
         outcome = self._outcome(search, standing, best.disturbed, loose)
         material = _MATERIAL * self.samples.count
         if best.disturbed and outcome.score < best.score - (material if _is_filtered(best) else _NO_GAIN):
-            looser = partial(search.moved, standing, standing.objective.with_slack(_SEARCH_SLACKS[0]))
+            looser = partial(search.moved, standing, standing.objective.with_slack(LOOSE))
             afresh = yield from self._descend(search, self.remember(search.samples, looser))
             outcome = min(outcome, afresh, key=lambda outcome: outcome.score)
         if outcome.score > best.score - material * outcome.disturbed:
@@ -236,10 +225,7 @@ class Continuation:
                 search.samples, lambda: search.moved(loose, loose.objective.with_slack(1.0))
             )
         relaxed = self._outcome(search, (yield from self._relax(search, best_on_the_way)), True, loose)
-        # Slack may stand in for a model's details, but not for a whole equation that leaves white residuals.
-        slack_replaces_an_equation = bool((_equations(standing) & ~_equations(relaxed.standing)).any())
-        exact_holds = exact.score <= relaxed.score or (slack_replaces_an_equation and residuals_are_white)
-        return exact if reached_exact and exact_holds else relaxed
+        return _better(exact, relaxed) if reached_exact else relaxed
 
     def _relax(self, search: Search, standing: Standing) -> Generator[Stage, None, Standing]:
         """Estimate the slack of each state and search under it, in turn."""
@@ -264,52 +250,6 @@ class Continuation:
         yield Stage(self._library, noise.kind, float(noise.slack.max()), size, score)
         return standing
 
-    def _start(self, search: Search, noise: Noise) -> Standing:
-        """Fit loosely from every start, and from the data themselves as the trajectory."""
-        samples, prior = self.samples, self.prior
-        objective = Objective(first_grid(samples), noise)
-        dense = not samples.system.is_network and len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
-        free = prior.free(search.offered if dense else search.offered[:0])
-        series = despiked(samples, noise) if noise.robust else samples.series
-        guesses = list(first_guesses(objective.grid, prior.shared, series))
-        _check_terms(objective.grid, *guesses[0])
-        attempts = [(u, p, free) for u, p in guesses]
-        if self.seeds:
-            supports = (np.intersect1d(np.flatnonzero(p), search.offered) for p in self.seeds)
-            attempts = [
-                (guesses[0][0], p, prior.free(support)) for p, support in zip(self.seeds, supports, strict=True)
-            ]
-        standing = self._loosely(search, objective, attempts)
-        if dense and len(search.offered):
-            # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
-            p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), standing.best.p, guesses[0][1])
-            empty = self._loosely(search, objective, [(guesses[0][0], p, prior.shared)], standing.fits)
-            standing = search.ranked(standing.objective, (*standing.fits, *empty.fits))
-        if len(guesses) > 1 and len(support := prior.support(standing.best.free)):
-            # A constant may have run off and left its work to a term. No quadratic sees the way back from there.
-            p = np.where(np.isin(np.arange(len(standing.best.p)), prior.shared), guesses[0][1], standing.best.p)
-            smaller = [
-                (guesses[0][0], p * (np.arange(len(p)) != term), prior.free(support[support != term]))
-                for term in support
-            ]
-            afresh = self._loosely(search, objective, smaller, standing.fits)
-            standing = search.ranked(standing.objective, (*standing.fits, *afresh.fits))
-        return standing
-
-    def _loosely(
-        self,
-        search: Search,
-        objective: Objective,
-        attempts: Sequence[tuple[np.ndarray, ...]],
-        known: Sequence[Fit] = (),
-    ) -> Standing:
-        """Fit each (trajectory, parameters, free set) loosely, and search from the best until it joins the `known`."""
-        # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
-        workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
-        fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
-        standing = search.ranked(objective.with_slack(_LOOSE_SLACKS[-1]), fits)
-        return search.improved(search.moved(standing, objective.with_slack(_SEARCH_SLACKS[0])), known=known)
-
     @staticmethod
     def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
         standing = search.settled(search.moved(standing, standing.objective.with_slack(slack)))
@@ -329,6 +269,16 @@ class Continuation:
         return search.calibrated(search.moved(outcome.standing, other, 1))
 
 
+def _better(first: Outcome, second: Outcome) -> Outcome:
+    """Slack may stand in for a model's details, but not for a whole equation that leaves white residuals."""
+    for exact, relaxed in ((first, second), (second, first)):
+        objective, replaced = exact.standing.objective, _equations(exact.standing) & ~_equations(relaxed.standing)
+        if relaxed.disturbed and not exact.disturbed and replaced.any() and exact.score < math.inf:
+            if not objective.is_patterned(exact.standing.best, SUSPECT_PATTERN):
+                return exact
+    return min(first, second, key=lambda outcome: outcome.score)
+
+
 def _is_filtered(outcome: Outcome) -> bool:
     """Whether the residuals follow a pattern even with slack. The noise itself does, then, and no model is exact."""
     return outcome.disturbed and outcome.standing.objective.correlation(outcome.standing.best).max() > _FILTERED
@@ -343,22 +293,3 @@ def _search_slacks(samples: Samples) -> list[float]:
     """The first, and those after it at which a run can still drift from the equation by enough to matter."""
     first, *rest = _SEARCH_SLACKS
     return [first, *(slack for slack in rest if slack > 0.3 * samples.step / samples.span)]
-
-
-@np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
-def _loose_fit(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
-    """One start, fitted at each of the loose slacks in turn. If it fails, its cost is infinite."""
-    if (objective.samples.source < 0).any():
-        u = objective.with_slack(_LOOSE_SLACKS[0]).minimise(u, p, free[:0], max_iter=4).u
-    for slack in _LOOSE_SLACKS:
-        fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
-        u, p = fit.u, fit.p
-    return fit
-
-
-def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
-    system = grid.system
-    if system.terms and not system.libraries and (grid.samples.source >= 0).all():
-        values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
-        for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
-            raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")

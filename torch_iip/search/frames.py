@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..fitting.grid import Grid
 from ..fitting.samples import Samples
 from ..formulas.expression import ONE, ZERO, number, symbol, total
 from ..models.library import with_library
@@ -14,7 +15,9 @@ from ..models.offers import with_steps
 from ..models.orders import state_name
 from ..models.system import System
 from ..names import listed
+from .guesses import guesses
 from .noticing import Columns
+from .openings import balances
 from .prior import PRESUMED, Presumptions, Prior
 
 _MOST_SPECIES = 6
@@ -33,6 +36,7 @@ class Frame:
     noticed: tuple[str, ...] = ()
     price: float = 0.0
     is_fallback: bool = False
+    is_stiff: bool = False
 
 
 def frames(samples: Samples) -> list[Frame]:
@@ -40,6 +44,8 @@ def frames(samples: Samples) -> list[Frame]:
     system = samples.system
     if hidden := latent_states(system):
         return list(itertools.islice(_anchored(samples, hidden), _MOST_ANCHORINGS)) or [Frame(system, Presumptions())]
+    if system.is_network:
+        return [*_networks(Frame(system, Presumptions()), samples)]
     if not system.libraries or not (columns := Columns(samples)).names:
         return [Frame(system, Presumptions())]
     amounts = columns.amounts()
@@ -94,7 +100,7 @@ def _anchored(samples: Samples, hidden: list[str]) -> Iterator[Frame]:
         )
         price = prior.price(np.array(chosen)) - len(chosen) * math.log(samples.count)
         presumed = Presumptions(latent=tuple(hidden), anchors=chosen)
-        yield Frame(replace(system, known=tuple(known)), presumed, noticed, price)
+        yield Frame(replace(system, known=tuple(known)), presumed, noticed, price, is_fallback=True)
 
 
 def _with_derivatives(plain: Frame, columns: Columns) -> Frame:
@@ -115,8 +121,17 @@ def _conserving(plain: Frame, samples: Samples, weights: dict[str, int]) -> Iter
     noticed = (f"{' + '.join(parts)} stays constant.", *plain.noticed)
     species = system.states + system.inputs
     if are_species := len(plain.presumed.amounts) == len(system.states) and len(species) <= _MOST_SPECIES:
-        yield Frame(with_steps(bare, 2), Presumptions(), noticed)
+        yield from _networks(Frame(with_steps(bare, 2), Presumptions(), noticed), samples)
     yield Frame(with_library(bare, samples.observations.by_name()), plain.presumed, noticed, PRESUMED * are_species)
+
+
+def _networks(frame: Frame, samples: Samples) -> Iterator[Frame]:
+    """The frame, and again as a stiff one if a species looks short-lived."""
+    yield frame
+    samples = Samples(frame.system, samples.observations, samples.forcings[0].interpolation)
+    grid = Grid(samples, np.ones(len(samples.knots), np.int64))
+    if not frame.system.rest and balances(grid, *next(guesses(grid, np.zeros(0, np.int64), samples.series))):
+        yield replace(frame, is_fallback=True, is_stiff=True)
 
 
 def _second_order(plain: Frame, samples: Samples, columns: Columns) -> Frame:

@@ -266,7 +266,8 @@ def _offered(
     gaining = [(equation, trials, 0) for equation, trials in found if trials[0].score < equation.score]
     more = system.coefficient_count - old.coefficient_count
     kept = search.offered + more * (search.offered >= old.coefficient_count)
-    closed, new = ~system.actions[kept[kept < system.coefficient_count]].any(0), coefficients[coefficients >= old.coefficient_count]
+    closed = ~system.actions[kept[kept < system.coefficient_count]].any(0)
+    new = coefficients[coefficients >= old.coefficient_count]
     offered = np.union1d(kept, new[~system.actions[new][:, closed].any(1)])
     return Search(samples, prior, offered), list(map(proposal, [*[gaining] * (len(gaining) > 1), *singly]))
 

@@ -10,6 +10,7 @@ from ..fitting.exact import Exact
 from ..fitting.objective import Fit
 from ..fitting.slack import LOOSE, tighten
 from .continuation import Outcome
+from .offsets import plainest
 from .standing import Standing
 
 # Every size up to this has a rung. Above it, only the sizes near that of the best model do.
@@ -39,7 +40,7 @@ class Ladder:
         # Far from the best model its tight quadratic says nothing, but a loose one still ranks the terms.
         loose = objective.with_slack(np.maximum(objective.noise.slack, LOOSE))
         near = search.landscape(objective, best)
-        far = search.landscape(loose, loose.minimise(best.u, best.p, best.free))
+        far = search.landscape(loose, above := loose.minimise(best.u, best.p, best.free))
         have = {len(search.prior.support(fit.free)) for fit in standing.fits}
         fits, astray = list(standing.fits), False
         for size in sorted(set(self.sizes()) - have, reverse=True):
@@ -47,22 +48,26 @@ class Ladder:
                 fits += [objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)]
                 continue
             for p, free in far.proposals(set(), 1, size=size):
-                fit, astray = self._smaller(p, free, astray)
+                if search.prior.presumed.latent:
+                    # A latent state shifts as terms go, so each rung sets out from the one above.
+                    above = plainest(loose, search.prior, loose.minimise(above.u, p, free))
+                    far, p, free = search.landscape(loose, above), above.p, above.free
+                fit, astray = self._smaller(above.u if search.prior.presumed.latent else best.u, p, free, astray)
                 fits.append(fit)
         return search.ranked(objective, (fit for fit in fits if fit.cost < math.inf))
 
-    def _smaller(self, p: np.ndarray, free: np.ndarray, astray: bool) -> tuple[Fit, bool]:
+    def _smaller(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, astray: bool) -> tuple[Fit, bool]:
         """A model with too few terms, and whether it cannot follow the data: so it is if the rung above is `astray`."""
         objective, best = self.outcome.standing.objective, self.outcome.standing.best
         samples, noise = objective.samples, objective.noise
         if self.outcome.disturbed or noise.relative or not len(free):
-            return tighten(objective, best.u, p, free), astray
-        fit = replace(best, p=p)
+            return tighten(objective, u, p, free), astray
+        fit = replace(best, u=u, p=p)
         if not astray:
             for slack in (LOOSE, LOOSE / 10):
                 fit = objective.with_slack(slack).minimise(fit.u, fit.p, free, 2, _ROUGHLY * samples.count)
             astray = fit.squares > _ASTRAY * samples.counts @ (samples.spread / noise.sigma) ** 2
         # Closing the slack on such a model is slow, and often fails. Its solution will do, if it has one.
-        if astray and (solved := objective.evaluate(Exact(objective, fit).simulated, fit.p, free)).cost < math.inf:
+        if astray and (solved := objective.minimise(Exact(objective, fit).simulated, fit.p, free, 0)).cost < math.inf:
             return solved, True
         return tighten(objective, fit.u, fit.p, free, slack=LOOSE if astray else LOOSE / 10), astray

@@ -27,6 +27,7 @@ from .continuation import Continuation, Outcome
 from .frames import Frame, frames
 from .ladder import Ladder
 from .moves import Search
+from .outset import Outset
 from .prior import Presumptions, Prior
 from .standing import Standing
 
@@ -137,8 +138,13 @@ class GaussNewtonSolver:
             prior = Prior(frame.system, samples.count, len(observations.runs), frame.presumed)
             with np.errstate(all="ignore"):
                 noises = self._first_noises(samples)
-            continuation = Continuation(samples, prior, self.seeds, self._remember, self.task.n_jobs)
-            tried.append(((yield from continuation.run(noises, watch_outliers)), frame))
+            continuation = Continuation(
+                samples, prior, Outset(self.seeds, self.task.n_jobs, frame.is_stiff), self._remember
+            )
+            outcome = yield from continuation.run(noises, watch_outliers)
+            # With slack a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
+            if not (frame.presumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):
+                tried.append((outcome, frame))
         best, chosen = min(tried, key=lambda pair: pair[0].score + pair[1].price)
         if best.score == math.inf:
             raise NumericalError(

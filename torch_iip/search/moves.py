@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.noise import PLAIN_PATTERN, RIVAL_MARGIN
+from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, PLAIN_PATTERN, RIVAL_MARGIN
 from ..fitting.objective import Fit, Objective
 from ..fitting.refinement import refined
 from ..fitting.samples import Samples
+from ..fitting.slack import tight_slack
 from ..fitting.stated import restated
 from .landscape import Landscape, Proposal
 from .prior import Prior
@@ -24,6 +25,7 @@ _ROUNDS = 12
 _LEAP = 0.25
 # The share of a pattern in the residuals that a term must explain.
 _MATERIAL = 0.05
+_LEANING = 0.5
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,8 @@ class Search:
         for _ in range(_ROUNDS):
             best, landscape = standing.best, self.landscape(standing.objective, standing.best)
             standing = self.with_refits(standing, landscape.proposals(self._tried(standing), refits, margin))
+            if standing.best is best and self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
+                standing = self.with_refits(standing, landscape.larger(self._tried(standing)))
             if standing.best is best or any(self._same(standing.best, fit) for fit in known[:1]):
                 break
         return standing
@@ -151,6 +155,9 @@ class Search:
             fits.append(objective.minimise(best.u, p, free, ceiling=ceiling))
             if fits[-1].cost < leap * best.cost:
                 break
+        if objective.noise.slack.max() <= tight_slack(self.samples) and _on_slack(best) < _LEANING:
+            # Huge rates can blow up even this slack into noise of their own, and so follow anything.
+            fits = [fit for fit in fits if _on_slack(fit) < _LEANING or fit.cost > best.cost]
         return self.ranked(objective, [*standing.fits, *fits])
 
     def _tried(self, standing: Standing) -> set[bytes]:
@@ -166,6 +173,11 @@ class Search:
         """Whether two fits have the same terms and have not found different optima of the shared constants."""
         prior, shared = self.prior, self.prior.shared
         return prior.form(fit.free) == prior.form(other.free) and np.allclose(fit.p[shared], other.p[shared], 0.05, 0)
+
+
+def _on_slack(fit: Fit) -> float:
+    """The share of its squares that its defects make up."""
+    return float(1 - fit.trust @ fit.residuals**2 / max(fit.squares, 1e-300))
 
 
 def _toll(objective: Objective, fit: Fit) -> float:

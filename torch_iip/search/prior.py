@@ -2,11 +2,14 @@
 
 import itertools
 import math
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.special import gammaln
 
 from ..formulas.expression import COMPARISONS, FUNCTIONS, SWITCHES, Expr, substitute, symbol
@@ -19,6 +22,8 @@ _FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
 PRESUMED = 8.0
 # A step that is a multiple of another has the same dynamics. At this price it is a rival, and never the answer.
 _MULTIPLE = 5.0
+# For a network in which matter appears or vanishes inside a step.
+_UNBALANCED = 6.0
 # For the choice among about a dozen kinds of shape.
 _SHAPE = 5.0
 
@@ -48,6 +53,21 @@ class Presumptions:
     complete: tuple[str, ...] = ()
     latent: tuple[str, ...] = ()
     anchors: tuple[int, ...] = ()
+
+    def held_back(self, system: System) -> np.ndarray:
+        """The coefficients that wait until the rest are found. Those of a complete rate do.
+
+        So do the terms that would let a latent state drift from its convention: it could shrink to nothing in its
+        anchor and act by another term of that equation, or stand for any function of itself unless it enters linearly.
+        """
+        barred = system.actions[:, np.isin(system.states, self.complete)].any(1)
+        others = set(system.variables) - set(self.latent)
+        barred |= np.repeat([degree(term, others) > 1 for term in system.terms], len(system.states)).astype(bool)
+        for anchor in self.anchors:
+            own = set(system.term(anchor).names) & set(self.latent)
+            shares = np.repeat([not own.isdisjoint(term.names) for term in system.terms], len(system.states))
+            barred |= shares & system.actions[:, system.actions[anchor] != 0].any(1)
+        return np.setdiff1d(np.flatnonzero(barred), self.anchors)
 
 
 class Prior:
@@ -124,6 +144,7 @@ class Prior:
         held = np.bincount(self._group[support], minlength=len(self._by_count))
         plain = self._each[support].sum() + self._by_count[np.arange(len(held)), held].sum()
         plain += 0.0 if p is None else np.maximum(self._against[support] * np.sign(p[support]), 0).sum()
+        plain += _UNBALANCED * (self.system.is_network and not self._keeps_mass(support))
         return float(plain * self._inflation(len(free)))
 
     def prices(self, offered: np.ndarray, size: int | None = None) -> Prices:
@@ -144,6 +165,19 @@ class Prior:
         """For each of its constants, and for each variable that goes into it."""
         variables, among = len(shape.names) - constants, len(self.system.states + self.system.inputs)
         return constants * math.log(self._samples) + _SHAPE + variables * (2 + 2 * math.log(among)) + self._waves(shape)
+
+    def _keeps_mass(self, support: np.ndarray) -> bool:
+        """Whether the species can have masses that every step keeps, but for a plain inflow or outflow."""
+        system = self.system
+        steps = [i for i in support[support < system.coefficient_count] if not self._is_exchange[i]]
+        changes = system.actions[steps]
+        return not steps or nnls(changes, -changes.sum(1))[1] < 1e-9
+
+    @cached_property
+    def _is_exchange(self) -> np.ndarray:
+        """(coefficients,) whether each step is 0 -> X or X -> 0."""
+        texts = (self.system.label(index) for index in range(self.system.coefficient_count))
+        return np.array([re.fullmatch(r"0 -> \S+|\S+ -> 0", text) is not None for text in texts])
 
     def _inflation(self, fitted: int | np.ndarray) -> np.ndarray:
         return np.asarray(self._samples / np.maximum(self._spare - fitted, 1e-3))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..fitting.exact import Exact
+from ..fitting.flows import Flows
 from ..fitting.noise import PLAIN_PATTERN
 from ..fitting.stated import refitted
 from ..fitting.written import Written
@@ -17,6 +18,7 @@ from .cautions import cautions, search_cautions, written_cautions
 from .continuation import Outcome
 from .findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
+from .offsets import plainest
 from .ranking import Ranking, Scored, doubts_about_choice
 from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
@@ -58,12 +60,13 @@ def _written_findings(written: Written) -> Findings:
 def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     objective, fits, leader = standing.objective, standing.fits, 0
     ranking = _ranking(outcome, standing)
-    rungs = {index: Exact.of(objective, fits[index]) for index in ranking.rungs(len(fits))}
+    plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
+    rungs = {index: Exact.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
         # The fitted trajectory judges here: unlike a simulation, it is not thrown off by chaos.
         fitted = {index: rung.explained for index, rung in rungs.items() if rung.fit.cost < math.inf}
         leader = ranking.smallest_adequate({index: np.nan_to_num(r2, nan=1.0) for index, r2 in fitted.items()})
-    smoothed = rungs[leader].polished()
+    smoothed = rungs[leader] if isinstance(objective.grid, Flows) else rungs[leader].polished()
     exact = rungs[leader] = refitted(smoothed)
     ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
     # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.

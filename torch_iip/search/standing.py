@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..fitting.flows import Flows
 from ..fitting.grid import Grid
 from ..fitting.noise import Noise
 from ..fitting.objective import Fit, Objective
@@ -43,6 +44,7 @@ class Standing:
         arrays = {f"noise.{name}": value for name, value in vars(self.objective.noise).items()}
         for i, fit in enumerate(self.fits):
             arrays |= {f"{i}.{name}": getattr(fit, name) for name in ("u", "p", "free", *_VERDICT)}
+        arrays |= {"size": grid.size} if isinstance(grid := self.objective.grid, Flows) else {}
         return arrays | {"pieces": self.objective.grid.pieces, "count": np.array(len(self.fits))}
 
     @classmethod
@@ -51,6 +53,7 @@ class Standing:
             pairs = ((key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}."))
             return {name: array if array.ndim else array.item() for name, array in pairs}
 
-        objective = Objective(Grid(samples, entry["pieces"]), Noise(**group("noise")))
+        grid = Flows(samples, entry["size"]) if "size" in entry else Grid(samples, entry["pieces"])
+        objective = Objective(grid, Noise(**group("noise")))
         saved = map(group, range(entry["count"]))
         return cls(objective, tuple(replace(objective.evaluate(s["u"], s["p"], s["free"]), **s) for s in saved))

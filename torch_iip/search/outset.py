@@ -1,0 +1,119 @@
+"""The first standing of a search: every start fitted loosely, and the best of them searched from."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from ..errors import InputError
+from ..fitting.flows import Flows
+from ..fitting.grid import Grid
+from ..fitting.noise import Noise
+from ..fitting.objective import Fit, Objective
+from ..fitting.outliers import despiked
+from ..fitting.refinement import first_grid
+from ..fitting.slack import LOOSE
+from .guesses import guesses as first_guesses
+from .moves import BEAM, Search
+from .openings import balances, movers
+from .standing import Standing
+
+_LOOSER = (3.0, 1.0, 0.3)
+_HIDDEN_SHARE = 0.01
+# Fitting every term at once is a good start only while the terms are few enough to be told apart.
+_DENSE_LIMIT = 400
+
+# A trajectory, parameters, and which of those to fit.
+Attempt = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Outset:
+    """How a search begins.
+
+    Attributes:
+        seeds: parameter vectors to start from in place of a fit of all the terms.
+        n_jobs: for joblib, which fits the starts.
+        is_stiff: whether to start from short-lived species, and so to link the samples by the solver's flow.
+    """
+
+    seeds: Sequence[np.ndarray] = ()
+    n_jobs: int | None = None
+    is_stiff: bool = False
+
+    def __call__(self, search: Search, noise: Noise) -> Standing:
+        """The data themselves are the first trajectory."""
+        samples, prior = search.samples, search.prior
+        objective = Objective(Flows(samples, noise.scale) if self.is_stiff else first_grid(samples), noise)
+        series = despiked(samples, noise) if noise.robust else samples.series
+        guesses = list(first_guesses(objective.grid, prior.shared, series))
+        u, blank = guesses[0]
+        _check_terms(objective.grid, u, blank)
+        dense = not samples.system.is_network and len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
+        attempts = [(*guess, prior.free(search.offered if dense else search.offered[:0])) for guess in guesses]
+        if self.seeds:
+            attempts = [(u, p, prior.free(np.intersect1d(np.flatnonzero(p), search.offered))) for p in self.seeds]
+        standing = self._loosely(search, objective, attempts)
+        is_shared = np.isin(np.arange(len(blank)), prior.shared)
+        bare = np.where(is_shared, standing.best.p, blank)
+        if dense and len(search.offered):
+            # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
+            standing = self._loosely(search, objective, [(u, bare, prior.shared)], standing.fits)
+        if len(guesses) > 1 and len(support := prior.support(standing.best.free)):
+            # A constant may have run off and left its work to a term. No quadratic sees the way back from there.
+            p = np.where(is_shared, blank, standing.best.p)
+            smaller = [(u, p * (np.arange(len(p)) != term), prior.free(support[support != term])) for term in support]
+            standing = self._loosely(search, objective, smaller, standing.fits)
+        if samples.system.is_network and not self.seeds:
+            openings = (balances if self.is_stiff else movers)(objective.grid, u, bare)
+            firsts = [fit for p in openings for fit in _first_moves(search, standing.objective, u, p)]
+            for first in search.ranked(standing.objective, firsts).fits[:BEAM]:
+                further = search.improved(Standing(standing.objective, (first,)), known=standing.fits)
+                standing = search.ranked(standing.objective, (*standing.fits, *further.fits))
+        return standing
+
+    def _loosely(
+        self, search: Search, objective: Objective, attempts: Sequence[Attempt], known: Sequence[Fit] = ()
+    ) -> Standing:
+        """The `known` models, and those that a search finds from the best of the attempts until it joins them."""
+        # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
+        workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
+        fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
+        standing = search.ranked(objective.with_slack(_LOOSER[-1]), fits)
+        standing = search.improved(search.moved(standing, objective.with_slack(LOOSE)), known=known)
+        return search.ranked(standing.objective, (*known, *standing.fits))
+
+
+def _first_moves(search: Search, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[Fit]:
+    """The best networks that the quadratic about an opening proposes. A fit of the opening itself would undo it."""
+    # With slack of its own, a hidden species could take whatever course suited a wrong network.
+    shares = np.where(search.samples.source < 0, _HIDDEN_SHARE, 1.0)
+    prior, loosest = search.prior, objective.with_slack(_LOOSER[0] * shares)
+    fit = replace(loosest.minimise(u, p, prior.shared[:0], 4, 1.0), free=prior.free(prior.support(np.flatnonzero(p))))
+    landscape = search.landscape(loosest, fit)
+    proposals = (*landscape.proposals(set(), 1), *landscape.larger(set()))
+    fits = (_loose_fit(objective, fit.u, *proposal, shares) for proposal in proposals)
+    return [objective.minimise(fit.u, fit.p, fit.free) for fit in fits]
+
+
+@np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
+def _loose_fit(
+    objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray, shares: float | np.ndarray = 1.0
+) -> Fit:
+    """One start, fitted at these `shares` of the looser slacks in turn. If it fails, its cost is infinite."""
+    if (objective.samples.source < 0).any():
+        u = objective.with_slack(_LOOSER[0] * shares).minimise(u, p, free[:0], max_iter=4).u
+    for slack in _LOOSER:
+        fit = objective.with_slack(slack * shares).minimise(u, p, free, max_iter=4, tolerance=1.0)
+        u, p = fit.u, fit.p
+    return fit
+
+
+def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
+    system = grid.system
+    if system.terms and not system.libraries and (grid.samples.source >= 0).all():
+        values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
+        for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
+            raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")
