@@ -150,7 +150,7 @@ def test_the_library_grows_to_the_family_that_is_needed(rate, u0, term, coeffici
     result = iip.discover(noisy(solve(rate, u0, T), 0.01), T)
     assert result.terms["y"][term] == pytest.approx(coefficient, rel=0.02)
     tried = list(dict.fromkeys(stage.library for stage in result.path.stages))
-    assert tried == ["linear", "quadratic", "cubic", "trigonometric", "exponential", "saturating"]
+    assert tried[:5] == ["linear", "quadratic", "cubic", "trigonometric", "grown"]
 
 
 def test_a_saturating_term_is_found_with_its_constant():

@@ -10,7 +10,8 @@ from ..models.course import course_of
 from .grid import Grid, Steps
 from .samples import Samples
 
-_RTOL = 1e-9
+# A search only chooses a model, which is then fitted by shooting.
+SEARCH_RTOL = 1e-7
 # A defect within so many tolerances of the solver is the solver's own, and counts as none.
 _UNRESOLVED = 10.0
 
@@ -18,14 +19,16 @@ _UNRESOLVED = 10.0
 class Flows(Grid):
     """The grid of a system whose terms are all formulas, and whose states are about as large as `size` (U,)."""
 
-    def __init__(self, samples: Samples, size: np.ndarray, pieces: np.ndarray | None = None) -> None:
+    def __init__(
+        self, samples: Samples, size: np.ndarray, pieces: np.ndarray | None = None, rtol: float = 1e-9
+    ) -> None:
         super().__init__(samples, np.ones(len(samples.knots), np.int64) if pieces is None else pieces)
-        self.size, self.accuracy = size, Accuracy(_RTOL, leeway=1e3, budget=100_000, per_stop=200)
+        self.size, self.accuracy = size, Accuracy(rtol, leeway=1e3, budget=100_000, per_stop=200)
         self._latest: dict[bool, tuple[np.ndarray, bytes, np.ndarray]] = {}
 
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
         defect = u - self._hops(u, p, self.system.used(p), False)[..., 0]
-        unresolved = _UNRESOLVED * _RTOL * (np.abs(u) + self.accuracy.floor * self.size)
+        unresolved = _UNRESOLVED * self.accuracy.rtol * (np.abs(u) + self.accuracy.floor * self.size)
         return Steps(u, defect - np.clip(defect, -unresolved, unresolved))
 
     def links(self, steps: Steps, p: np.ndarray, free: np.ndarray, weight: np.ndarray, part: slice) -> np.ndarray:

@@ -17,6 +17,8 @@ _PIECE = 1_000_000
 # Below this ratio of model to datum, the logarithm of relative noise goes on as a straight line.
 _KNEE = 0.1
 _NEGLIGIBLE_GAIN = 0.02
+# With as much slack as the rest, a hidden species could take whatever course suited a wrong network.
+_HIDDEN_SPECIES = 0.01
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,8 @@ class Objective:
         """(K, U) the noise of each state at each knot; for a hidden state, as noisy for its size as the rest."""
         samples, noise = self.samples, self.noise
         shares = noise.sigma if noise.relative else noise.sigma / samples.spread
-        unit = np.tile(noise.scale * np.exp(np.log(shares).mean()), (len(samples.knots), 1))
+        share = np.exp(np.log(shares).mean()) * (_HIDDEN_SPECIES if self.system.is_network else 1.0)
+        unit = np.tile(noise.scale * share, (len(samples.knots), 1))
         for state, output in enumerate(samples.source):
             if output >= 0:
                 unit[:, state] = noise.sigma[output] * (samples.levels[output] if noise.relative else 1.0)

@@ -72,11 +72,23 @@ class Outcome:
         is_exact = self.score < math.inf and not self.disturbed and objective.samples.count >= ENOUGH_TO_SEE_A_PATTERN
         return is_exact and not objective.is_patterned(self.standing.best, SUSPECT_PATTERN)
 
-    @cached_property
+    @property
+    def model(self) -> Scored:
+        return Scored(self.search.prior.system, self.standing.best.p, self.standing.best.free, self.score)
+
+    @property
     def follows(self) -> bool:
         """Whether the best model still explains most of each column once it has no slack."""
-        with np.errstate(all="ignore"):
-            return bool(Exact.of(self.standing.objective, self.standing.best).explained.min() > _FOLLOWS)
+        return bool(self._exact.explained.min() > _FOLLOWS)
+
+    @property
+    def exact_deviance(self) -> float:
+        return self._exact.objective.deviance(self._exact.fit)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _exact(self) -> Exact:
+        return Exact.of(self.standing.objective, self.standing.best)
 
 
 class Continuation:
@@ -98,7 +110,10 @@ class Continuation:
             probe = yield from self._step(best.search, partial(self._reweighted, best, noise))
             is_close = best.search.score(probe.objective, probe.best) < best.score + _NOISE_MARGIN
             if is_close or self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
-                best = _better(best, (yield from self._grow(noise)))
+                other = yield from self._grow(noise)
+                # The final fit has no slack, so for one model it is that fit which the kind of noise must suit.
+                same = (best.disturbed or other.disturbed) and best.model.repeats(other.model)
+                best = min(best, other, key=lambda each: each.exact_deviance) if same else _better(best, other)
         noise, residuals = best.standing.objective.noise, best.standing.best.residuals
         if watch_outliers and not noise.robust and not best.disturbed and has_outliers(residuals):
             best = yield from self._grow(replace(noise, robust=True))
@@ -132,15 +147,18 @@ class Continuation:
         assert best is not None
         best = yield from self._with_shapes(best)
         if len(held_back) and best.score < math.inf and not _is_filtered(best):
-            best = yield from self._with_every_equation(best, held_back)
+            best = yield from self._with_every_term(best, held_back, noise)
         return best
 
-    def _with_every_equation(self, best: Outcome, held_back: np.ndarray) -> Progress:
-        """With terms in the equations that were presumed complete, if the model is then exact and clearly better."""
-        self._library, scored = "every equation", self._scored
+    def _with_every_term(self, best: Outcome, held_back: np.ndarray, noise: Noise) -> Progress:
+        """With the terms that were held back, if the model is then exact and clearly better."""
+        self._library, scored = "every term", self._scored
         search = replace(best.search, offered=np.union1d(best.search.offered, held_back))
         self._scored, unsure = [], not best.is_complete
         opened = yield from self._challenged(replace(best, search=search), search, [])
+        if unsure and self.prior.presumed.latent:
+            start = self.remember(search.samples, partial(self._start, search, noise))
+            opened = min(opened, (yield from self._descend(search, start)), key=lambda outcome: outcome.score)
         opened = (yield from self._with_shapes(opened)) if unsure else opened
         wins = opened.score < best.score - PRESUMED and not opened.disturbed
         tried = [] if opened.disturbed else self._scored
@@ -164,7 +182,7 @@ class Continuation:
     def _challenged(self, best: Outcome, search: Search, proposals: list[Proposal]) -> Progress:
         """The outcome of a `search` with more on offer, if that gains. Otherwise `best` itself."""
         standing, loose = best.standing.widened(search.samples), best.loose.widened(search.samples)
-        first, refitted = len(self._scored), partial(search.with_refits, standing, proposals, 0.0)
+        first, refitted = len(self._scored), partial(search.with_refits, standing, proposals, afar=True)
         improved = search.improved if best.disturbed else search.settled
         standing = yield from self._step(search, lambda: improved(refitted()))
         outcome = self._outcome(search, standing, best.disturbed, loose)
@@ -273,9 +291,9 @@ def _better(first: Outcome, second: Outcome) -> Outcome:
     """Slack may stand in for a model's details, but not for a whole equation that leaves white residuals."""
     for exact, relaxed in ((first, second), (second, first)):
         objective, replaced = exact.standing.objective, _equations(exact.standing) & ~_equations(relaxed.standing)
-        if relaxed.disturbed and not exact.disturbed and replaced.any() and exact.score < math.inf:
-            if not objective.is_patterned(exact.standing.best, SUSPECT_PATTERN):
-                return exact
+        holds = relaxed.disturbed and not exact.disturbed and replaced.any() and exact.score < math.inf
+        if holds and not objective.is_patterned(exact.standing.best, SUSPECT_PATTERN):
+            return exact
     return min(first, second, key=lambda outcome: outcome.score)
 
 

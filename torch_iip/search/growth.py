@@ -7,7 +7,7 @@ this way, the constants of the better ones are refined by variable projection, a
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -27,8 +27,9 @@ from .subsets import explore
 _MOST_VARIABLES = 10
 # The curves in the basis, and the nodes at which shapes are compared with them.
 _CURVES, _NODES = 100, 1200
-# How many trials go on after each step in their constants.
-_SURVIVORS = (40, 24, 16, 12, 12, 10, 10, 10, 10)
+# How many trials go into each turn of fitting their constants and choosing their other terms.
+_SURVIVORS = (36, 12, 6)
+_STEPS = 10
 _OFFERED = 3
 # About what the choice of its factor adds to the price of a term.
 _CHOICE = 4.0
@@ -36,15 +37,18 @@ _CHOICE = 4.0
 
 @dataclass(frozen=True)
 class _Trial:
-    """An equation with `factor*shape` in it: the `weight` of that, and the `others` of its candidates."""
+    """An equation with `factor*shape` in it: the `weight` of that, and the `others` of its candidates.
+
+    The `values` of its constants are fitted `beside` some of those candidates.
+    """
 
     shape: Shape
     factor: Expr
     values: np.ndarray
+    beside: np.ndarray
     score: float = np.inf
     weight: float = 0.0
-    others: np.ndarray | None = None
-    step: np.ndarray | None = None
+    others: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 def grown(search: Search, standing: Standing) -> tuple[Search, list[Proposal]] | None:
@@ -108,11 +112,9 @@ class _Scout:
         if not (felt := values > 1e-14 * max(values[-1], 1e-200)).any():
             return None
         root, vectors = np.sqrt(values[felt]), vectors[:, felt]
-        terms = np.array([self.terms[index // len(changes)] for index in pool]) @ (vectors * root)
-        terms *= _sense(system.actions[pool], changes)[:, None]
-        return _Equation(
-            self, changes, pool, vectors * root, terms, fit.p[pool] @ terms - gram[-1, :-1] @ vectors / root
-        )
+        curves = np.array([self.terms[index // len(changes)] for index in pool])
+        curves *= _sense(system.actions[pool], changes)[:, None]
+        return _Equation(self, changes, pool, curves, vectors * root, gram[-1, :-1] @ vectors / root)
 
     def _basis(self) -> np.ndarray:
         """(N, K) curves that are orthonormal at the chosen nodes, from the terms and from random sums of the shapes."""
@@ -154,12 +156,14 @@ class _Equation:
         scout: _Scout,
         changes: np.ndarray,
         pool: np.ndarray,
+        curves: np.ndarray,
         metric: np.ndarray,
-        terms: np.ndarray,
-        target: np.ndarray,
+        misfit: np.ndarray,
     ) -> None:
-        self.scout, self.changes, self.pool, self.metric, self.target = scout, changes, pool, metric, target
-        self.prior, self.terms, system = scout.search.prior, terms, scout.system
+        self.scout, self.changes, self.pool, self.metric = scout, changes, pool, metric
+        self._curves_of_pool, self._rate = curves, scout.fit.p[pool] @ curves
+        self.terms, self.target = curves @ metric, self._rate @ metric - misfit
+        self.prior, system = scout.search.prior, scout.system
         self._rng = np.random.default_rng(0)
         self.prices, present = self.prior.prices(pool), np.isin(pool, scout.fit.free)
         orders = np.array([degree(system.term(index), system.constant_names) for index in pool])
@@ -167,57 +171,76 @@ class _Equation:
             [any(n.op not in ("name", "number", "mul", "pow") for n in system.term(i).walk()) for i in pool]
         )
         self.contexts = np.array([present, orders <= 1, orders <= 2])
-        self.score = self._chosen(self.terms, target, present[None], walk=False)[0]
+        self.score = self._chosen(self.terms, self.target, present[None], walk=False)[0]
 
     def best(self) -> list[_Trial]:
         """The few of distinct shapes that score best, if they come within reach of the leading model."""
-        trials = [self._judged(t) for t in self._screened() if self._price(t) < self.score + RIVAL_MARGIN]
-        for count in _SURVIVORS:
+        reach = self.score + RIVAL_MARGIN
+        trials = [self._judged(trial, movable=True) for trial in self._screened() if self._price(trial) < reach]
+        for turn, count in enumerate(_SURVIVORS):
             trials = sorted(trials, key=lambda trial: trial.score)[:count]
-            trials = [trial if trial.step is None else self._judged(self._moved(trial)) for trial in trials]
-        trials = sorted((self._judged(trial, settled=True) for trial in trials), key=lambda trial: trial.score)
-        distinct = {trial.shape: trial for trial in reversed(trials) if trial.score < self.score + RIVAL_MARGIN}
+            # The deviance has narrow curved valleys. The likeness to the leading rate has none, and leads close by.
+            trials += [self._refined(trial, np.eye(len(self.metric)), self._rate) for trial in trials if not turn]
+            trials = [self._judged(self._refined(trial, self.metric, self.target)) for trial in trials]
+            trials = [replace(trial, beside=trial.others != 0) for trial in trials]
+        trials.sort(key=lambda trial: trial.score)
+        distinct = {trial.shape: trial for trial in reversed(trials) if trial.score < reach}
         return sorted(distinct.values(), key=lambda trial: trial.score)[:_OFFERED]
 
     def _screened(self) -> Iterator[_Trial]:
         """For each shape, the factors and starts that do best beside each of a few sets of other terms."""
         besides = [np.linalg.qr(self.terms[context].T).Q for context in self.contexts]
         for shape, weights in self.scout.screened.items():
-            columns, picks = weights @ self.metric, dict[tuple[int, ...], None]()
+            columns, factors = weights @ self.metric, self.scout.factors[shape]
             columns = columns / _norms(columns)[..., None]
-            for known in besides:
+            for known, context in zip(besides, self.contexts, strict=True):
                 left, target = columns - columns @ known @ known.T, self.target - known @ (self.target @ known)
                 gram, slopes = left @ left.swapaxes(-1, -2) + 1e-12 * np.eye(left.shape[-2]), left @ target
                 gains = (slopes * np.linalg.solve(gram, slopes[..., None])[..., 0]).sum(-1)
                 for factor in np.argsort(-gains.max(1))[:2]:
-                    picks[factor, gains[factor].argmax()] = None
-            factors = self.scout.factors[shape]
-            yield from (_Trial(shape, factors[f], np.array(shape.starts[g], float)) for f, g in picks)
+                    start = np.array(shape.starts[gains[factor].argmax()], float)
+                    yield _Trial(shape, factors[factor], start, context)
 
     def _price(self, trial: _Trial) -> float:
         own = self.prior.shape_price(trial.shape.formula, len(trial.values))
         return own + _CHOICE + self.prior.term_price(trial.factor, trial.shape.formula, self.changes)
 
-    def _judged(self, trial: _Trial, settled: bool = False) -> _Trial:
-        """With the other terms that suit it, and a step in its constants unless they are `settled`."""
-        scout = self.scout
-        curves = trial.shape.curves(scout.course, trial.values[None])[0] * scout.factor_values[trial.factor]
-        own = scout.projected(curves[:1] if settled else curves) @ self.metric
+    def _curves(self, trial: _Trial) -> np.ndarray:
+        """(1 + constants, N) its term, and the slope of that in each constant."""
+        return trial.shape.curves(self.scout.course, trial.values[None])[0] * self.scout.factor_values[trial.factor]
+
+    def _judged(self, trial: _Trial, movable: bool = False) -> _Trial:
+        """With the other terms that suit it. If its constants are `movable`, as far as a linear step would go."""
+        own = self.scout.projected(self._curves(trial)[: None if movable else 1]) @ self.metric
         known = np.linalg.qr(own.T).Q
         terms, target = (x - x @ known @ known.T for x in (self.terms, self.target))
-        score, chosen = self._chosen(terms, target, self.contexts)
-        columns = np.concatenate([own, self.terms[chosen]])
-        weights = np.linalg.lstsq((columns / _norms(columns)[:, None]).T, self.target, 1e-9)[0] / _norms(columns)
-        others, step = np.zeros(len(self.pool)), None
+        score, chosen = self._chosen(terms, target, np.vstack([self.contexts, trial.beside]))
+        weights, others = _weights(np.concatenate([own, self.terms[chosen]]), self.target), np.zeros(len(self.pool))
         others[chosen] = weights[len(own) :]
-        if len(own) > 1 and weights[0]:
-            step = weights[1 : len(own)] / weights[0]
-            # The change of the shape itself is what limits a linear step, whatever the units of its constants.
-            change = step @ curves[1:]
-            change -= curves[0] * (change @ curves[0]) / (curves[0] @ curves[0])
-            step /= max(1.0, 3 * np.linalg.norm(change) / np.linalg.norm(curves[0]))
         score += self._price(trial) if own[0].any() else np.inf
-        return replace(trial, score=score, weight=weights[0], others=others, step=step)
+        return replace(trial, score=score, weight=weights[0], others=others)
+
+    def _refined(self, trial: _Trial, metric: np.ndarray, target: np.ndarray) -> _Trial:
+        """After damped Gauss-Newton steps in its constants, with the weights of all its terms projected out."""
+        known = np.linalg.qr((self._curves_of_pool[trial.beside] @ metric).T).Q
+        metric, target = (x - x @ known @ known.T for x in (metric, target))
+        best, lowest, length, step = trial, np.inf, 1.0, np.zeros(0)
+        for _ in range(_STEPS if trial.shape.constants else 0):
+            own = self.scout.projected(self._curves(trial)) @ metric
+            weight = _weights(own[:1], target)[0]
+            constants = {c.name: value for c, value in zip(trial.shape.constants, trial.values, strict=True)}
+            cost = np.square(target - weight * own[0]).sum()
+            if cost < lowest and not trial.shape.has_run_off(self.scout.course | constants):
+                best, gain, lowest, length = trial, lowest - cost, cost, min(2 * length, 1.0)
+                if gain < 1e-3 * cost or not weight:
+                    break
+                step = _weights(own, target)[1:] / weight
+            elif lowest == np.inf:
+                break
+            else:
+                length /= 4
+            trial = replace(best, values=best.shape.moved(best.values, length * step))
+        return best
 
     def _chosen(
         self, terms: np.ndarray, target: np.ndarray, starts: np.ndarray, walk: bool = True
@@ -226,14 +249,6 @@ class _Equation:
         sets, scores = explore(rows @ rows.T, np.zeros(len(terms)), self.prices, starts, 0, self._rng)
         best = int(scores.argmin()) if walk else 0
         return float(scores[best]), sets[best]
-
-    @staticmethod
-    def _moved(trial: _Trial) -> _Trial:
-        assert trial.step is not None
-        values, step = trial.values, np.nan_to_num(trial.step)
-        lower, upper = np.array([(constant.lower, constant.upper) for constant in trial.shape.constants]).T
-        moved = np.where(lower > 0, values * np.exp(np.clip(step / values, -1, 1)), values + step)
-        return replace(trial, values=np.clip(moved, lower, upper))
 
 
 def _offered(
@@ -247,7 +262,8 @@ def _offered(
             factors = {shape.times(factor): factor for factor in scout.factors[trial.shape]}
             factors = {term: factor for term, factor in factors.items() if term not in system.terms}
             system = with_terms(replace(system, constants=system.constants + shape.constants), [*factors])
-            additions.append(Grown(shape.formula, factors, search.prior.shape_price(shape.formula, len(trial.values))))
+            price = search.prior.shape_price(shape.formula, len(trial.values))
+            additions.append(Grown(shape, factors, price))
             terms[equation, index] = shape.times(trial.factor)
     samples = Samples(system, search.samples.observations, search.samples.forcings[0].interpolation)
     prior, start = search.prior.widened(system, tuple(additions)), standing.widened(samples).best
@@ -275,6 +291,11 @@ def _offered(
 def _sense(actions: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """(T,) 1 where an action (T, U) is `changes`, -1 where it is their opposite, and otherwise 0."""
     return np.asarray((actions == changes).all(1) * 1.0 - (actions == -changes).all(1))
+
+
+def _weights(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
+    norms = _norms(rows)
+    return np.asarray(np.linalg.lstsq((rows / norms[:, None]).T, target, 1e-9)[0] / norms)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

@@ -61,14 +61,14 @@ class Landscape:
                 count -= 1
                 yield self._proposal(sets[index])
 
-    def larger(self, tried: set[bytes]) -> Iterator[Proposal]:
-        """The best sets of one and of two more terms, whatever they cost.
+    def larger(self, tried: set[bytes], count: int = 1) -> Iterator[Proposal]:
+        """The best `count` sets of one more term, and the best of two more, whatever they cost.
 
         The quadratic holds the noise level fixed, so it credits no set with more than one unit for each value. With
         few values that understates a set which would leave far less noise.
         """
-        for more in (1, 2) if len(self.offered) else ():
-            yield from self.proposals(tried, 1, size=int(self._present.sum()) + more)
+        for more, many in ((1, count), (2, 1)) if len(self.offered) else ():
+            yield from self.proposals(tried, many, size=int(self._present.sum()) + more)
 
     def alternatives(self, tried: set[bytes], margin: float) -> Iterator[Proposal]:
         """For each term of the fit, the best set without it, if untried and within `margin` of the fit."""

@@ -10,7 +10,7 @@ from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, PLAIN_PATTERN, RIVAL_MARGIN
 from ..fitting.objective import Fit, Objective
 from ..fitting.refinement import refined
 from ..fitting.samples import Samples
-from ..fitting.slack import tight_slack
+from ..fitting.slack import LOOSE, tight_slack, tighten
 from ..fitting.stated import restated
 from .landscape import Landscape, Proposal
 from .prior import Prior
@@ -140,20 +140,28 @@ class Search:
     def _without_limits(self, objective: Objective, fit: Fit) -> Fit:
         """A rate that has fallen to zero is no part of the model. A shape that has run off to a limit is no model."""
         pinned = fit.free[((fit.p <= objective.lower) | (fit.p >= objective.upper))[fit.free]]
+        system = objective.system
+        if self.prior.grown and fit.cost < math.inf:
+            values = dict(zip(system.variables, objective.grid.points(fit.u, fit.p), strict=True))
+            fitted, held = ({system.label(index) for index in each} for each in (fit.free, pinned))
+            for shape in (grown.shape for grown in self.prior.grown):
+                names = {constant.name for constant in shape.constants}
+                if names & held or (names & fitted and shape.has_run_off(values)):
+                    return replace(fit, cost=math.inf)
         if not len(pinned):
             return fit
-        inside = {name for grown in self.prior.grown for name in grown.shape.names}
-        if any(objective.system.label(index) in inside for index in pinned):
-            return replace(fit, cost=math.inf)
         return replace(fit, free=self.prior.free(np.setdiff1d(self.prior.support(fit.free), pinned)))
 
-    def with_refits(self, standing: Standing, proposals: Iterable[Proposal], leap: float = _LEAP) -> Standing:
+    def with_refits(self, standing: Standing, proposals: Iterable[Proposal], afar: bool = False) -> Standing:
+        """With the proposals fitted. Those from `afar` are all tried, and are given slack if they stall."""
         objective, best = standing.objective, standing.best
         fits = []
         for p, free in proposals:
             ceiling = self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
             fits.append(objective.minimise(best.u, p, free, ceiling=ceiling))
-            if fits[-1].cost < leap * best.cost:
+            if afar and not fits[-1].converged:
+                fits.append(tighten(objective, best.u, p, free, slack=LOOSE / 3))
+            if not afar and fits[-1].cost < _LEAP * best.cost:
                 break
         if objective.noise.slack.max() <= tight_slack(self.samples) and _on_slack(best) < _LEANING:
             # Huge rates can blow up even this slack into noise of their own, and so follow anything.

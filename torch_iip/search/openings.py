@@ -23,7 +23,7 @@ _TURNOVERS = (1.0, 4.0)
 def movers(grid: Grid, u: np.ndarray, p: np.ndarray) -> Iterator[np.ndarray]:
     """Parameters that add to `p` one step, which changes a hidden species along `u` (N, U) by about its size."""
     system, fluxes = grid.system, _fluxes(grid, u, p)
-    for species in np.flatnonzero(grid.samples.source < 0):
+    for species in np.flatnonzero(grid.samples.source < 0).tolist():
         size = np.abs(u[:, species]).max() or np.abs(u).max()
         for step in (*_plainest(system, species, -1), *_plainest(system, species, 1)):
             if (turnover := grid.h @ np.abs(fluxes[step]) / len(grid.runs)) > 0:
@@ -33,7 +33,7 @@ def movers(grid: Grid, u: np.ndarray, p: np.ndarray) -> Iterator[np.ndarray]:
 def balances(grid: Grid, u: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
     """Parameters that add to `p` two steps, which hold a measured species at the level that it has in `u` (N, U)."""
     system, fluxes, found = grid.system, _fluxes(grid, u, p), []
-    for species in np.flatnonzero(grid.samples.source >= 0):
+    for species in np.flatnonzero(grid.samples.source >= 0).tolist():
         for making, using in itertools.product(_plainest(system, species, 1), _plainest(system, species, -1)):
             present = (fluxes[making] > 0) & (fluxes[using] > 0) & grid.samples.lasts[grid.knot]
             if present.mean() < 0.5 or system.states[species] in system.term(making).names:

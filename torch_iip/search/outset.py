@@ -8,20 +8,24 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from ..errors import InputError
-from ..fitting.flows import Flows
+from ..fitting.flows import SEARCH_RTOL, Flows
 from ..fitting.grid import Grid
 from ..fitting.noise import Noise
 from ..fitting.objective import Fit, Objective
 from ..fitting.outliers import despiked
+from ..fitting.quadratic import Quadratic
 from ..fitting.refinement import first_grid
 from ..fitting.slack import LOOSE
 from .guesses import guesses as first_guesses
+from .landscape import Landscape
 from .moves import BEAM, Search
 from .openings import balances, movers
 from .standing import Standing
 
 _LOOSER = (3.0, 1.0, 0.3)
-_HIDDEN_SHARE = 0.01
+_FIRST_MOVES = 3
+# The weight of the course that an opening gives a hidden species, beside that of a measured one.
+_HINT = 0.2
 # Fitting every term at once is a good start only while the terms are few enough to be told apart.
 _DENSE_LIMIT = 400
 
@@ -46,7 +50,9 @@ class Outset:
     def __call__(self, search: Search, noise: Noise) -> Standing:
         """The data themselves are the first trajectory."""
         samples, prior = search.samples, search.prior
-        objective = Objective(Flows(samples, noise.scale) if self.is_stiff else first_grid(samples), noise)
+        objective = Objective(
+            Flows(samples, noise.scale, rtol=SEARCH_RTOL) if self.is_stiff else first_grid(samples), noise
+        )
         series = despiked(samples, noise) if noise.robust else samples.series
         guesses = list(first_guesses(objective.grid, prior.shared, series))
         u, blank = guesses[0]
@@ -88,25 +94,30 @@ class Outset:
 
 def _first_moves(search: Search, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[Fit]:
     """The best networks that the quadratic about an opening proposes. A fit of the opening itself would undo it."""
-    # With slack of its own, a hidden species could take whatever course suited a wrong network.
-    shares = np.where(search.samples.source < 0, _HIDDEN_SHARE, 1.0)
-    prior, loosest = search.prior, objective.with_slack(_LOOSER[0] * shares)
+    prior, loosest = search.prior, objective.with_slack(_LOOSER[0])
     fit = replace(loosest.minimise(u, p, prior.shared[:0], 4, 1.0), free=prior.free(prior.support(np.flatnonzero(p))))
-    landscape = search.landscape(loosest, fit)
-    proposals = (*landscape.proposals(set(), 1), *landscape.larger(set()))
-    fits = (_loose_fit(objective, fit.u, *proposal, shares) for proposal in proposals)
+    landscape = search.landscape(loosest, fit) if isinstance(objective.grid, Flows) else _along(search, loosest, fit)
+    proposals = (*landscape.proposals(set(), 1), *landscape.larger(set(), _FIRST_MOVES))
+    fits = (_loose_fit(objective, fit.u, *proposal) for proposal in proposals)
     return [objective.minimise(fit.u, fit.p, fit.free) for fit in fits]
 
 
+def _along(search: Search, objective: Objective, fit: Fit) -> Landscape:
+    """By regression along the trajectory as it is. Left free, a hidden course would bend to suit any network."""
+    grid, free = objective.grid, np.union1d(search.offered, fit.free)
+    changes = np.linalg.norm(np.diff(fit.u, axis=0)[grid.h[1:] > 0], axis=0).clip(1e-300)
+    weights = np.where(search.samples.source < 0, _HINT, 1.0) / changes * (grid.h > 0)[:, None]
+    rows = grid.links(fit.steps, fit.p, free, weights, slice(None))[..., -len(free) - 1 :].reshape(-1, len(free) + 1)
+    return Landscape(search.prior, fit.p, fit.free, Quadratic(free, rows.T @ rows), _HINT**2 / search.samples.count)
+
+
 @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
-def _loose_fit(
-    objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray, shares: float | np.ndarray = 1.0
-) -> Fit:
-    """One start, fitted at these `shares` of the looser slacks in turn. If it fails, its cost is infinite."""
+def _loose_fit(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
+    """One start, fitted at each of the looser slacks in turn. If it fails, its cost is infinite."""
     if (objective.samples.source < 0).any():
-        u = objective.with_slack(_LOOSER[0] * shares).minimise(u, p, free[:0], max_iter=4).u
+        u = objective.with_slack(_LOOSER[0]).minimise(u, p, free[:0], max_iter=4).u
     for slack in _LOOSER:
-        fit = objective.with_slack(slack * shares).minimise(u, p, free, max_iter=4, tolerance=1.0)
+        fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
         u, p = fit.u, fit.p
     return fit
 

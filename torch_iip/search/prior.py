@@ -12,9 +12,10 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import gammaln
 
-from ..formulas.expression import COMPARISONS, FUNCTIONS, SWITCHES, Expr, substitute, symbol
+from ..formulas.expression import COMPARISONS, FUNCTIONS, ONE, SWITCHES, Expr, evaluate, substitute, symbol
 from ..models.offers import safe_signs
 from ..models.system import System
+from .shapes import Shape
 from .subsets import FORBIDDEN, Prices
 
 _FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
@@ -26,12 +27,17 @@ _MULTIPLE = 5.0
 _UNBALANCED = 6.0
 # For the choice among about a dozen kinds of shape.
 _SHAPE = 5.0
+# A constant inside a shape runs through many quite different curves, each of which is a chance to fit noise.
+_INSIDE = 3.0
+_NEARLY = 0.1
+# Enough to keep rounding from choosing a later copy of a grown term.
+_COPY = 0.1
 
 
 class Grown(NamedTuple):
     """Terms that are one shape times a factor, which `factors` gives for each. `price` is for having any of them."""
 
-    shape: Expr
+    shape: Shape
     factors: dict[Expr, Expr]
     price: float
 
@@ -97,6 +103,7 @@ class Prior:
         self.shared = self.shared[~system.optional[self.shared]]
         self.candidates = np.setdiff1d(system.candidates, np.array(presumed.anchors, np.int64))
         self._own = {t: [index[n] for n in t.names if n in index and n not in everywhere] for t in system.terms}
+        self._plain = {index[c.name]: each.shape.plain for each in grown for c in each.shape.constants[-1:]}
         self._grown_by_term = {term: each for each in grown for term in each.factors}
 
         groups: dict[Hashable, int] = {}
@@ -143,7 +150,12 @@ class Prior:
         support = self.support(free)
         held = np.bincount(self._group[support], minlength=len(self._by_count))
         plain = self._each[support].sum() + self._by_count[np.arange(len(held)), held].sum()
-        plain += 0.0 if p is None else np.maximum(self._against[support] * np.sign(p[support]), 0).sum()
+        plain += _COPY * np.count_nonzero(self._original[support] != support)
+        if p is not None:
+            plain += sum(
+                abs(self._against[i]) for i in support if self._against[i] * p[i] > 0 and not self._is_fed(i, p)
+            )
+            plain += PRESUMED * sum(self._is_nearly_plain(index, p[index]) for index in free)
         plain += _UNBALANCED * (self.system.is_network and not self._keeps_mass(support))
         return float(plain * self._inflation(len(free)))
 
@@ -164,7 +176,27 @@ class Prior:
     def shape_price(self, shape: Expr, constants: int) -> float:
         """For each of its constants, and for each variable that goes into it."""
         variables, among = len(shape.names) - constants, len(self.system.states + self.system.inputs)
-        return constants * math.log(self._samples) + _SHAPE + variables * (2 + 2 * math.log(among)) + self._waves(shape)
+        return (
+            constants * (math.log(self._samples) + _INSIDE)
+            + _SHAPE
+            + variables * (2 + 2 * math.log(among))
+            + self._waves(shape)
+        )
+
+    def _is_fed(self, drain: int, p: np.ndarray) -> bool:
+        """Whether a constant inflow makes up for what a term in one amount alone takes from it at zero."""
+        system, (state, *others) = self.system, np.flatnonzero(self.system.actions[drain])
+        values = {system.states[state]: np.float64(0)} | dict(
+            zip(system.constant_names, system.split(p)[1], strict=True)
+        )
+        if others or system.effects or ONE not in system.terms or not set(system.term(drain).names) <= values.keys():
+            return False
+        inflow = system.split(p)[0][system.terms.index(ONE), state]
+        return bool(inflow > 0 and inflow + p[drain] * evaluate(system.term(drain), values, np) >= 0)
+
+    def _is_nearly_plain(self, index: int, value: float) -> bool:
+        """An exponent close to a whole number is more often a sign of some small term than a law."""
+        return any(abs(value - whole) < _NEARLY for whole in self._plain.get(index, ()))
 
     def _keeps_mass(self, support: np.ndarray) -> bool:
         """Whether the species can have masses that every step keeps, but for a plain inflow or outflow."""
@@ -189,7 +221,8 @@ class Prior:
             return system.constants[candidate - system.coefficient_count].added_to, each, 0.0
         term, effect, changes = system.term(candidate), system.effect(candidate), system.actions[candidate]
         if grown := self._grown_by_term.get(term):
-            return grown.shape, self.term_price(grown.factors[term], grown.shape, changes), grown.price
+            shape = grown.shape.formula
+            return shape, self.term_price(grown.factors[term], shape, changes), grown.price
         order, acts, own = degree(term, system.constant_names), _acts_on(term, changes, system), len(self._own[term])
         each += each * own + 2 * order + 2 * (not acts)
         if effect and effect.reaction:

@@ -24,6 +24,8 @@ from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
 
+_RETRACES = 0.05
+
 
 def select(path: Path, method: GaussNewton) -> Findings:
     """Refit the supports on `path` without their penalty, and weigh them by their evidence.
@@ -63,9 +65,7 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
     rungs = {index: Exact.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
-        # The fitted trajectory judges here: unlike a simulation, it is not thrown off by chaos.
-        fitted = {index: rung.explained for index, rung in rungs.items() if rung.fit.cost < math.inf}
-        leader = ranking.smallest_adequate({index: np.nan_to_num(r2, nan=1.0) for index, r2 in fitted.items()})
+        leader = ranking.smallest_adequate(_merits({i: rung for i, rung in rungs.items() if rung.fit.cost < math.inf}))
     smoothed = rungs[leader] if isinstance(objective.grid, Flows) else rungs[leader].polished()
     exact = rungs[leader] = refitted(smoothed)
     ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
@@ -77,6 +77,16 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
         return search_cautions(smoothed, outcome, covariance[np.ix_(own, own)], patterned)
 
     return _findings(exact, ranking, ladder, leader, slack, own_cautions)
+
+
+def _merits(rungs: dict[int, Exact]) -> dict[int, np.ndarray]:
+    """The R^2 (V,) of each rung's simulation; of its fitted trajectory, if chaos throws even the best one's off."""
+    fitted = {index: np.nan_to_num(rung.explained, nan=1.0) for index, rung in rungs.items()}
+    simulated = {
+        index: np.where(np.isnan(rung.explained), 1.0, np.nan_to_num(rung.r2(rung.simulated), nan=-1.0))
+        for index, rung in rungs.items()
+    }
+    return simulated if 0 in rungs and (simulated[0] > fitted[0] - _RETRACES).all() else fitted
 
 
 def _ranking(outcome: Outcome, standing: Standing) -> Ranking:

@@ -13,15 +13,22 @@ from ..models.parts import Constant
 # Values (N,) of each variable.
 Course = Mapping[str, np.ndarray]
 _MOST_IN_PAIRS = 6
+_UNDER_WAY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A formula, the bounds of its constants, and `starts` (G, constants) for them."""
+    """A formula, the bounds of its constants, and `starts` (G, constants) for them.
+
+    Where its last constant has one of the values `plain`, it is a simpler term that is on offer too. One that
+    `is_switch` lies between 0 and 1, and is a simpler term too if it stays close to either.
+    """
 
     formula: Expr
     constants: tuple[Constant, ...] = ()
     starts: Sequence[Sequence[float]] = ((),)
+    plain: tuple[float, ...] = ()
+    is_switch: bool = False
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -36,6 +43,18 @@ class Shape:
         known = dict(course) | {c.name: values[:, [i]] for i, c in enumerate(self.constants)}
         return np.stack([np.atleast_2d(evaluate(formula, known, np)) for formula in self._with_slopes], 1)
 
+    def has_run_off(self, values: Mapping[str, np.ndarray | float]) -> bool:
+        """Whether it is a switch that never gets under way at these values of its variables and constants."""
+        curve = evaluate(self.formula, values, np) if self.is_switch else np.array([0.0, 1.0])
+        return bool(curve.max() < _UNDER_WAY or curve.min() > 1 - _UNDER_WAY)
+
+    def moved(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Within their bounds. A positive constant moves in its logarithm, by a factor of e at most."""
+        lower, upper = np.array([(constant.lower, constant.upper) for constant in self.constants]).T
+        shares = np.where(lower > 0, np.nan_to_num(step / values), 0.0)
+        cut = max(np.abs(shares).max(), 1.0)
+        return np.clip(np.where(lower > 0, values * np.exp(shares / cut), values + step / cut), lower, upper)
+
     def times(self, factor: Expr) -> Expr:
         """Grouped as one would write it."""
         if self.formula.op == "truediv":
@@ -46,15 +65,22 @@ class Shape:
         return factor * self.formula
 
     def factors(self, names: Sequence[str], angles: Collection[str]) -> list[Expr]:
-        """What it may be multiplied by: a variable, a product with one of its own, or the wave of an angle."""
-        pairs = itertools.combinations_with_replacement(names, 2)
-        products = [symbol(a) * symbol(b) if a != b else symbol(a) ** 2 for a, b in pairs if {a, b} & {*self.variables}]
+        """What it may be multiplied by: a variable, a product of two, or the wave of an angle.
+
+        A denominator, or a shape with no constant, takes products with its own variable. An Arrhenius factor takes
+        those of the others, which react.
+        """
+        own, is_arrhenius = set(self.variables), self.formula.op == "exp" and self.formula.args[0].op == "truediv"
+        takes_own = not self.constants or (self.formula.op == "truediv" and not self.is_switch)
+        every = itertools.combinations_with_replacement(names, 2)
+        pairs = (pair for pair in every if (is_arrhenius if own.isdisjoint(pair) else takes_own))
+        products = [symbol(a) * symbol(b) if a != b else symbol(a) ** 2 for a, b in pairs]
         waves = [apply(wave, symbol(name)) for name in angles for wave in ("sin", "cos") if not self.constants]
         factors = [ONE, *map(symbol, names), *products, *waves]
         # A fitted or negative power has room for any more of its own variable, and a Hill term for none.
         absorbs = any(node.op == "pow" and node.args[1].op != "number" for node in self.formula.walk())
         absorbs |= self.formula.op == "truediv" and not self.constants and self.formula.args[1].op != "tan"
-        return [f for f in factors if not (absorbs and f not in waves and set(f.names) & {*self.variables})]
+        return [f for f in factors if not (absorbs and f not in waves and own & set(f.names))]
 
     def started(self, values: np.ndarray, taken: Collection[str]) -> "Shape":
         """With constants that start at `values`, under names that are not `taken`."""
@@ -64,7 +90,7 @@ class Shape:
             names = (stem if n == 1 else f"{stem}_{n}" for n in itertools.count(1))
             constants.append(replace(constant, name=next(n for n in names if n not in taken), start=value))
         names_now = {old.name: symbol(new.name) for old, new in zip(self.constants, constants, strict=True)}
-        return Shape(substitute(self.formula, names_now), tuple(constants))
+        return replace(self, formula=substitute(self.formula, names_now), constants=tuple(constants))
 
 
 def shapes(course: Course, angles: Collection[str]) -> Iterator[Shape]:
@@ -116,7 +142,7 @@ def _of_any(name: str, values: np.ndarray) -> Iterator[Shape]:
         sign * slope for sign in (1, -1) for slope in (3 / extent, min(5 / (high - low + 1e-9 * extent), 99 / extent))
     ]
     starts_of_sigmoid = [(slope, -slope * centre) for slope in gains for centre in (low, middle, high)]
-    yield Shape(ONE / (ONE + apply("exp", k * x + b)), (gain, offset), starts_of_sigmoid)
+    yield Shape(ONE / (ONE + apply("exp", k * x + b)), (gain, offset), starts_of_sigmoid, is_switch=True)
 
 
 def _of_amount(name: str, values: np.ndarray) -> Iterator[Shape]:
@@ -129,10 +155,10 @@ def _of_amount(name: str, values: np.ndarray) -> Iterator[Shape]:
     base = x if least > 1e-3 * size else apply("abs", x)
     n, hill = _constant(f"hill_{name}", 0.3, 20)
     starts = _grid(np.maximum(np.quantile(values, [0.15, 0.5, 0.85]), 0.1 * size), [2, 5])
-    yield Shape(base**n / (k**n + base**n), (half, hill), starts)
-    yield Shape(ONE / (ONE + (base / k) ** n), (half, hill), starts)
+    yield Shape(base**n / (k**n + base**n), (half, hill), starts, (1, 2))
+    yield Shape(ONE / (ONE + (base / k) ** n), (half, hill), starts, (1, 2))
     n, power = _constant(f"power_{name}", -4 if least > 0 else 0.1, 8)
-    yield Shape(base**n, (power,), _grid([-0.5, 0.5, 1.5, 2.5][int(least <= 0) :]))
+    yield Shape(base**n, (power,), _grid([-0.5, 0.5, 1.5, 2.5][int(least <= 0) :]), (0, 1, 2, 3))
     yield Shape(apply("sqrt", base))
     if least > 0:
         yield from (Shape(ONE / x), Shape(ONE / x**2), Shape(apply("log", x)))
@@ -172,7 +198,7 @@ def _of_pair(first: str, second: str, course: Course) -> Iterator[Shape]:
     c, offset = _constant(f"offset_{first}_{second}", -1e4, 1e4)
     gains = _grid(np.array([1, -1]) / spreads[0], np.array([1, -1]) / spreads[1])
     starts = [(*each, shift - float(np.dot(each, means))) for each in gains for shift in (-1, 1)]
-    yield Shape(ONE / (ONE + apply("exp", a * x + b * y + c)), (gain, other, offset), starts)
+    yield Shape(ONE / (ONE + apply("exp", a * x + b * y + c)), (gain, other, offset), starts, is_switch=True)
     if all(map(_is_amount, pair)):
         k, half = _constant(f"half_{first}", sizes[0] / 300, 100 * sizes[0])
         ratio = sizes[0] / sizes[1]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.flows import Flows
+from ..fitting.flows import SEARCH_RTOL, Flows
 from ..fitting.grid import Grid
 from ..fitting.noise import Noise
 from ..fitting.objective import Fit, Objective
@@ -53,7 +53,7 @@ class Standing:
             pairs = ((key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}."))
             return {name: array if array.ndim else array.item() for name, array in pairs}
 
-        grid = Flows(samples, entry["size"]) if "size" in entry else Grid(samples, entry["pieces"])
+        grid = Flows(samples, entry["size"], rtol=SEARCH_RTOL) if "size" in entry else Grid(samples, entry["pieces"])
         objective = Objective(grid, Noise(**group("noise")))
         saved = map(group, range(entry["count"]))
         return cls(objective, tuple(replace(objective.evaluate(s["u"], s["p"], s["free"]), **s) for s in saved))
