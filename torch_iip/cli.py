@@ -51,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--out", type=Path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run")
     train.add_argument("--jobs", type=int, metavar="N", help="workers for the starts; by default every core")
     train.add_argument("--effort", type=float, default=1.0, metavar="FACTOR", help="try so many times more starts")
+    train.add_argument("--test", metavar="FILE", help="other data, read like DATA, on which to try a free simulation")
     train.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     reading = train.add_argument_group("reading DATA")
     reading.add_argument("--time", metavar="COLUMN", help="the time column")

@@ -32,6 +32,7 @@ from .models.simulation import simulate_given
 from .models.system import System
 from .pde import field_system
 from .results import run_folder
+from .results.validation import checked
 from .search.method import GaussNewton
 from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer
@@ -53,6 +54,7 @@ def train(options: Namespace) -> None:
     gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation, options.effort)
     field = field_arguments(Path(options.data[0]), options.columns) if len(options.data) == 1 else None
     job = _field_job(options, field) if field else _series_job(options, gauss_newton)
+    test = None if options.test is None else _test_data(options, job.system)
     folder = options.out or run_folder.new_folder(Path("runs"))
     run_folder.check_unclaimed(folder)
     print(f"Run folder: {folder}", file=sys.stderr)
@@ -66,10 +68,18 @@ def train(options: Namespace) -> None:
         n_jobs=options.jobs,
     )
     result = select(trainer.fit(job.observations, u0=job.u0), noise=options.noise, robust=options.robust)
+    validation = result.validate(test) if test else None
     if not finished:
-        run_folder.finish(folder, result, job.parameters and job.parameters.table(result.parameters))
+        run_folder.finish(folder, result, job.parameters and job.parameters.table(result.parameters), validation)
     discard_entries(folder / run_folder.CHECKPOINT)
-    print(json.dumps(result.to_dict()) if options.json else result)
+    text = f"{result}\n\n{validation}" if validation else result
+    print(json.dumps(run_folder.as_json(result, validation)) if options.json else text)
+
+
+def _test_data(options: Namespace, system: System) -> Observations:
+    if system.space:
+        raise InputError("--test takes a time series. Leave it out for a field.")
+    return checked(system, observe(options.test, **{name: getattr(options, name) for name in _READER_OPTIONS}))
 
 
 def _series_job(options: Namespace, gauss_newton: GaussNewton) -> _Job:

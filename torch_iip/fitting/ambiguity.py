@@ -10,6 +10,7 @@ import numpy as np
 
 from ..formulas.meter import is_spent, metered
 from .descent import Descent, Foothold
+from .profiles import Profiler
 from .space import Space
 
 # A constant is open if the data allow it to be this many times larger or smaller,
@@ -42,54 +43,31 @@ class Ambiguity:
 def examine(descent: Descent, best: Foothold, space: Space, seconds: float) -> Ambiguity:
     """Constants that the `seconds` of work leave no time to walk out along are judged by the quadratic."""
     descent, constants = replace(descent, rtol=1e-6, tolerance=0.05, max_steps=40), space.shooting.constants
-    slopes = best.misfit.slopes
-    inside = (best.unknowns > space.lower) & (best.unknowns < space.upper)
-    values, vectors = np.linalg.eigh(slopes.T @ slopes * np.outer(inside, inside) + np.diag(~inside))
-    covariance = vectors / np.maximum(values, 1e-16 * values.max(initial=0.0) + 1e-12) @ vectors.T
-    suspects = [i for i in range(constants) if inside[i] and covariance[i, i] > _PLAINLY_DETERMINED**2]
+    profiler, inside = Profiler(descent, best, space), (best.unknowns > space.lower) & (best.unknowns < space.upper)
+    shares = profiler.errors / best.units
+    suspects = [i for i in range(constants) if inside[i] and shares[i] > _PLAINLY_DETERMINED]
     witnesses, open_ = {}, []
     with metered(seconds):
         for i in suspects:
-            if not is_spent() and (far := _far_witness(descent, space, best, i, covariance)) is not None:
+            if not is_spent() and (far := _far_witness(profiler, i)) is not None:
                 witnesses[i] = far
-            open_ += [i] * bool(i in witnesses or (is_spent() and covariance[i, i] > 1))
+            open_ += [i] * bool(i in witnesses or (is_spent() and shares[i] > 1))
         determined = [i for i in range(constants) if inside[i] and i not in open_]
         swaps = list(_swaps(descent, space, best, determined))
     return Ambiguity(open_, list(_combinations(best.unknowns, witnesses)), swaps)
 
 
-def _far_witness(
-    descent: Descent, space: Space, best: Foothold, index: int, covariance: np.ndarray
-) -> np.ndarray | None:
+def _far_witness(profiler: Profiler, index: int) -> np.ndarray | None:
     """Unknowns that fit about as well with this one far from its best value, if walking out to there finds some."""
-    chart, held = space.within_signs(best.unknowns), np.arange(len(best.unknowns)) == index
-    limit = best.deviance + _ALLOWED
-    # How the others follow, to first order. A valley may be straight in their logarithms, or in the values themselves.
-    follow = np.clip(covariance[index] / covariance[index, index], -3, 3)
+    best, space = profiler.best, profiler.space
+    value, limit = best.unknowns[index], best.deviance + _ALLOWED
     for factor in (1 / _FAR, _FAR):
-        if not space.lower[index] <= best.unknowns[index] * factor <= space.upper[index]:
-            continue
-        here, x = best.unknowns, chart.place(best.unknowns)
-        slope = follow * np.sign(here[index])
+        here: Foothold | None = best if space.lower[index] <= value * factor <= space.upper[index] else None
         for part in (0.15, 0.5, 1.0):
-            target = best.unknowns[index] * factor**part
-            guesses = [
-                chart.knee * np.sinh(x + slope * math.log(target / here[index])),
-                here + slope * chart.units(here) * (target / here[index] - 1),
-            ]
-            guesses = [np.where(held, target, np.clip(guess, chart.lower, chart.upper)) for guess in guesses]
-            footholds = [foothold for guess in guesses if (foothold := descent.foothold(guess, chart))]
-            end = min(footholds, key=lambda foothold: foothold.deviance, default=None)
-            if end and end.deviance > best.deviance + 0.1:
-                end = descent(end.unknowns, chart.holding(held, end.unknowns), rival=limit)
-            if end is None or end.deviance > limit:
-                break
-            here, x = end.unknowns, chart.place(end.unknowns)
-            others = end.misfit.slopes * ~held
-            slope = np.where(held, 1.0, np.clip(np.linalg.lstsq(others, -end.misfit.slopes[:, index], 1e-7)[0], -3, 3))
-            slope *= np.sign(here[index])
-        else:
-            return here
+            here = here and profiler.held_at(here, index, value * factor**part, limit)
+            here = here if here and here.deviance <= limit else None
+        if here:
+            return here.unknowns
     return None
 
 

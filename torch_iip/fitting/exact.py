@@ -17,6 +17,8 @@ from .slack import tight_slack, tighten
 
 _MAX_NODES = 10_000
 _DRAWS = 100
+# So many standard errors keep the outputs linear.
+_SMALL = 1e-4
 _MODEL_ERROR = 0.1
 
 
@@ -147,24 +149,32 @@ class Exact:
         sizes = fit.trust[samples.measured] @ np.log(np.abs(samples.value[samples.measured])) if noise.relative else 0
         return float((counts * np.log(2 * np.pi * variances) + squares / variances).sum() / 2 + sizes)
 
-    def variance(self, correlated: bool) -> float:
-        """The factor that turns the inverse curvature into a covariance.
+    @property
+    def variance(self) -> float:
+        """The factor that turns the inverse curvature into a covariance, if the noise is white."""
+        objective = self.objective
+        return 1.0 if objective.noise.estimate == "none" else self.fit.squares / max(objective.freedom(self.fit), 1)
 
-        Correlated residuals are worth fewer independent ones, counted here as for a first-order autoregression.
+    @cached_property
+    def directions(self) -> tuple[np.ndarray, np.ndarray]:
+        """K independent ways to move, each of which adds 1 to the squares.
+
+        Returns how the parameters and the last state move (P + U, K), and how the weighted residuals do (n, K).
         """
-        objective, count = self.objective, self.objective.samples.count
-        freedom = max(objective.freedom(self.fit), 1)
-        given = objective.noise.estimate == "none"
-        variance = self.fit.squares / freedom if correlated or not given else 1.0
-        rho = float(np.clip(objective.correlation(self.fit).max(), 0, 1 - 4 / (count + 4))) * correlated
-        return max(variance, given) * (1 + rho) / (1 - rho)
-
-    def covariance(self, variance: float) -> np.ndarray:
-        """(P, P) of the fitted parameters."""
-        if self.linear is None:
-            return np.full((len(self.fit.free),) * 2, np.inf)
-        root = self.linear.quadratic.root()
-        return variance * root @ root.T
+        objective, fit, linear = self.objective, self.fit, self.linear
+        count, states = len(fit.free), fit.u.shape[1]
+        if linear is None:
+            return np.full((count + states, 1), np.inf), np.zeros((len(fit.residuals), 1))
+        steps = np.pad(linear.quadratic.root(), ((0, 0), (0, states)))
+        factor, carry, ends, basis = linear.factor.copy(), linear.carry.copy(), [], []
+        factor[..., -1] = 0.0
+        for step, own in zip(steps.T, np.eye(count + states, states, -count), strict=True):
+            carry[:, -1], p = own, fit.p.copy()
+            change = back_substitute(factor, carry, np.append(step, 1.0))
+            p[fit.free] += _SMALL * step
+            ends.append(change[-1])
+            basis.append((objective.residuals(fit.u + _SMALL * change, p) - fit.residuals) / _SMALL)
+        return np.vstack([steps, np.transpose(ends)]), np.transpose(basis) * np.sqrt(fit.trust)[:, None]
 
     def deviations(self, variance: float) -> tuple[np.ndarray, np.ndarray]:
         """The standard errors of the states (N, U) and of the outputs (N, V), from draws of the linearised fit."""
@@ -174,15 +184,16 @@ class Exact:
             return np.full_like(fit.u, np.inf), np.full_like(centre, np.inf)
         rng, factor, carry = np.random.default_rng(0), linear.factor.copy(), linear.carry.copy()
         states, outputs = np.zeros_like(fit.u), np.zeros_like(centre)
-        small = 1e-4  # keeps the outputs linear in the draw
         for _ in range(_DRAWS):
             # Random signs have the variance of normal draws, and are quicker to make.
             factor[..., -1], carry[:, -1] = (
                 1 - 2 * rng.integers(0, 2, size, np.int8) for size in (fit.u.shape, len(carry))
             )
             p = fit.p.copy()
-            p[fit.free] += small * (step := linear.quadratic.root() @ rng.standard_normal(len(fit.free)))
+            p[fit.free] += _SMALL * (step := linear.quadratic.root() @ rng.standard_normal(len(fit.free)))
             change = back_substitute(factor, carry, np.append(step, 1.0))
             states += change**2
-            outputs += ((objective.predictions(fit.u + small * change, p)[:, : centre.shape[1]] - centre) / small) ** 2
+            outputs += (
+                (objective.predictions(fit.u + _SMALL * change, p)[:, : centre.shape[1]] - centre) / _SMALL
+            ) ** 2
         return np.sqrt(states * variance / _DRAWS), np.sqrt(outputs * variance / _DRAWS)

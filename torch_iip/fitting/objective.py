@@ -113,9 +113,12 @@ class Objective:
             return u.take(self.samples.gauged_states, 1)
         return self.system.gauges(self.grid.points(u, p), self._gauge_weights)
 
+    def residuals(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return self._compare(self.predictions(u, p).take(self.grid.entries))[0]
+
     def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, steps: Steps | None = None) -> Fit:
         steps = steps or self.grid.steps(u, p)
-        residuals, _ = self._compare(self.predictions(u, p).take(self.grid.entries))
+        residuals = self.residuals(u, p)
         squared, trust, charge = residuals**2, np.ones(len(residuals)), 0.0
         if self.noise.robust:
             # r^2 up to the cut-off c, then c^2 (2 - c^2 / r^2): smooth, and bounded so that a gross error has no pull.

@@ -88,10 +88,15 @@ class Solved(Exact):
         root[moving] = vectors.T / np.maximum(values, _FLAT) / lengths[moving, None]
         return root, ~moving / np.maximum(lengths, _FLAT * end.units / np.maximum(end.units, space.size))
 
-    def covariance(self, variance: float) -> np.ndarray:
-        count = len(self.fit.free)
-        root, alone = (part[:count].T * self.end.units[:count] for part in self._root)
-        return variance * (root.T @ root + np.diag(alone**2))
+    @cached_property
+    def directions(self) -> tuple[np.ndarray, np.ndarray]:
+        (root, alone), count, shooting = self._root, len(self.fit.free), self.space.shooting
+        basis = np.zeros((len(self.fit.residuals), root.shape[1] + np.count_nonzero(alone[:count])))
+        basis[shooting.entries, : root.shape[1]] = self.end.misfit.slopes[: len(shooting.entries)] @ root
+        y, targets = self.solutions[-1] if self.solutions else (np.zeros((1, len(shooting.size), 1)), np.zeros(1, int))
+        last = np.pad(y[-1, :, 1:] @ root[targets[1:] - 1], ((0, 0), (0, basis.shape[1] - root.shape[1])))
+        steps = np.column_stack([root[:count], np.diag(alone[:count])[:, alone[:count] > 0]])
+        return np.vstack([steps * self.end.units[:count, None], last]), basis
 
     def deviations(self, variance: float) -> tuple[np.ndarray, np.ndarray]:
         system, grid, (root, _) = self.space.shooting.system, self.objective.grid, self._root

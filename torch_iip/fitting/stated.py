@@ -16,10 +16,10 @@ from .grid import Grid
 from .likelihood import Likelihood
 from .objective import Fit, Objective
 from .polish import Polish
+from .refit import Refit
 from .samples import Samples
 from .shooting import Frozen, Shooting
 from .solved import Solved, with_deviations
-from .space import Space
 from .tally import Optimum
 
 # While the model is still wrong, no sample counts as less noisy than this share of its column's typical one.
@@ -57,13 +57,8 @@ def refitted(exact: Exact) -> Exact:
     if is_smooth or system.rates.externals:
         return exact
     free = np.union1d(fit.free, _of_noise(samples))
-    written = system.written_out(free)
-    values = dict(zip(written.constant_names, fit.p[np.union1d(free, system.used(0 * fit.p))].tolist(), strict=True))
-    named = {name for formula in (*written.formulas, *(s.sd for s in system.spreads)) for name in formula.names}
-    constants = tuple(replace(c, start=values[c.name]) for c in written.constants if c.name in named)
-    written = replace(written, constants=constants)
-    space = Space(Samples(written, samples.observations, samples.forcings[0].interpolation))
-    unknowns = space.shooting.unknowns(fit.p[free], fit.u[exact.objective.grid.firsts])
+    refit = Refit.of(samples, fit.p, free, fit.u[exact.objective.grid.firsts])
+    space, unknowns, free = refit.space, refit.unknowns, refit.places
     noise = exact.objective.noise
     noise = replace(noise, estimate="each") if noise.estimate == "proportional" else noise
     polished = Polish(

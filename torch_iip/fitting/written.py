@@ -21,6 +21,7 @@ from .noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
 from .objective import Objective
 from .polish import FINAL_RTOL, Polish
 from .samples import Samples
+from .scatter import FAINT_PATTERN, Relaxed
 from .slack import slack_price, tight_slack
 from .space import Space
 from .starts import Starts
@@ -37,7 +38,7 @@ class Written:
 
     Attributes:
         tried, reached: how many starts there were, and how many of them got as far as this value.
-        slack: (U,) if the evidence is that the system does not obey the model exactly, what each equation needs.
+        relaxed: the fit with slack, if the evidence is that the system does not obey the model exactly.
         rivals: the constants at other optima that come close, each with the deviance by which it trails.
         ambiguity: None for a fit that no single shot can follow, as on a chaotic record.
         negative: the constants that are below zero, though presumed positive.
@@ -50,7 +51,7 @@ class Written:
     exact: Exact
     tried: int
     reached: int
-    slack: np.ndarray | None
+    relaxed: Relaxed | None
     rivals: list[tuple[np.ndarray, float]]
     ambiguity: Ambiguity | None
     negative: np.ndarray
@@ -105,7 +106,7 @@ def _conclusion(starts: Starts, polish: Polish, tally: Tally, seconds: float) ->
         exact=exact,
         tried=tally.tried,
         reached=len(judged.reached(best.score + final.forgone)),
-        slack=_needed_slack(exact, starts.shooting.size),
+        relaxed=_relaxed(exact, starts.shooting.size),
         rivals=_rivals(judged, exact, ambiguity),
         ambiguity=ambiguity,
         negative=np.flatnonzero(starts.space.presumed_positive[exact.fit.free] & (exact.fit.p < 0)),
@@ -128,11 +129,11 @@ def _preferred_twin(ambiguity: Ambiguity, space: Space) -> np.ndarray | None:
     return None
 
 
-def _needed_slack(exact: Exact, size: np.ndarray) -> np.ndarray | None:
+def _relaxed(exact: Exact, size: np.ndarray) -> Relaxed | None:
     if not exact.objective.samples.is_plain:
         return None
     few = exact.objective.samples.count < ENOUGH_TO_SEE_A_PATTERN
-    if not exact.objective.is_patterned(exact.fit, SUSPECT_PATTERN / (2 if few else 1)):
+    if not exact.objective.is_patterned(exact.fit, SUSPECT_PATTERN / 2 if few else FAINT_PATTERN):
         return None
     samples, fit, u = exact.objective.samples, exact.fit, exact.fit.u[exact.objective.grid.knot_nodes]
     tight = Objective(Flows(samples, size), exact.objective.noise.with_slack(tight_slack(samples)))
@@ -140,9 +141,9 @@ def _needed_slack(exact: Exact, size: np.ndarray) -> np.ndarray | None:
     if (relaxed := loose.minimise(u, fit.p, fit.free, 5, 1.0)).cost == math.inf:
         return None
     loose = most_likely(loose, relaxed)
-    relaxed = loose.minimise(relaxed.u, relaxed.p, fit.free, 5, 1.0)
+    relaxed = loose.minimise(relaxed.u, relaxed.p, fit.free, 12)
     gain = tight.deviance(tight.minimise(u, fit.p, fit.free, 0)) - loose.deviance(relaxed)
-    return loose.noise.slack if gain > slack_price(samples) else None
+    return Relaxed(Exact(loose, relaxed), gain) if gain > slack_price(samples) else None
 
 
 def _failure(space: Space, tally: Tally) -> str:
@@ -159,7 +160,11 @@ def _failure(space: Space, tally: Tally) -> str:
 
 def _rivals(tally: Tally, exact: Exact, ambiguity: Ambiguity | None) -> list[tuple[np.ndarray, float]]:
     """Other optima that come close, and differ in a constant that seemed determined."""
-    p, best, errors = exact.fit.p, tally.optima[0], np.sqrt(exact.covariance(exact.variance(False)).diagonal())
+    p, best, errors = (
+        exact.fit.p,
+        tally.optima[0],
+        np.linalg.norm(exact.directions[0][: len(exact.fit.p)], axis=1) * math.sqrt(exact.variance),
+    )
     determined = errors < 0.5 * np.abs(p)
     determined[ambiguity.open if ambiguity else []] = False
     others = [(twin[: len(p)], 0.0) for _, twin in ambiguity.swaps] if ambiguity else []

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly, make_interp_spline
 
 from .march import Inputs
 
 INTERPOLATIONS = ("smooth", "linear", "held")
+_FEWEST_FOR_A_SPECTRUM = 64
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Forcing:
     Attributes:
         t: (T,) times, in order.
         values: (T, inputs), NaN for a gap.
-        interpolation: "smooth" (a cubic that never overshoots), "linear", or "held" until the next sample.
+        interpolation: "smooth", "linear", or "held" until the next sample. A smooth input is a cubic that never
+            overshoots; but if it is band-limited, the one curve of that band through its samples.
         run: which run it is, for what differs between runs.
         doses: (D, 1 + columns) the rows that may make a state jump: the time, and the columns that jumps name.
     """
@@ -65,10 +67,27 @@ class Forcing:
         return _Lookup.apply(t.detach(), self)
 
     @cached_property
-    def _columns(self) -> list[tuple[np.ndarray, np.ndarray, PchipInterpolator | None]]:
+    def _columns(self) -> list[tuple[np.ndarray, np.ndarray, PPoly | None]]:
         columns = [distinct_samples(self.t, column) for column in self.values.T]
         smooth = self.interpolation == "smooth"
-        return [(t, v, PchipInterpolator(t, v) if smooth and len(t) > 2 else None) for t, v in columns]
+        return [_joined(t, v) if smooth and len(t) > 2 else (t, v, None) for t, v in columns]
+
+
+def _joined(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, PPoly]:
+    if not _is_band_limited(t, values):
+        return t, values, PchipInterpolator(t, values)
+    # A spline of high degree is close to the ideal low-pass filter. Cubics over half steps are close to that spline.
+    spline, halves = make_interp_spline(t, values, 7), np.interp(np.arange(2 * len(t) - 1) / 2, np.arange(len(t)), t)
+    return halves, spline(halves), CubicHermiteSpline(halves, spline(halves), spline(halves, 1))
+
+
+def _is_band_limited(t: np.ndarray, values: np.ndarray) -> bool:
+    """Whether it is evenly sampled, has almost no power in the top fifth of its spectrum, and has no jump or kink."""
+    if len(t) < _FEWEST_FOR_A_SPECTRUM or np.ptp(np.diff(t)) > 0.01 * np.diff(t).min() or not np.ptp(values):
+        return False
+    power, rough = np.abs(np.fft.rfft((values - values.mean()) * np.hanning(len(t)))) ** 2, np.diff(values, 6) ** 2
+    is_even = np.mean(rough**2) < min(30, len(t) / 20) * np.mean(rough) ** 2
+    return bool(is_even and power[-len(power) // 5 :].mean() < 1e-3 * power.mean())
 
 
 class _Lookup(torch.autograd.Function):

@@ -17,6 +17,7 @@ from .dynamics import Dynamics
 from .jumps import Jumps
 from .system import System
 
+_FAINT = 1e-30
 _CAUSES = {"max_steps": BudgetError, "leaves its domain": UndefinedError}
 
 
@@ -53,18 +54,24 @@ def simulate(
     scale: np.ndarray,
     forcing: Forcing | None,
     accuracy: Accuracy,
+    kicks: np.ndarray | None = None,
 ) -> np.ndarray:
     """The states (T, U) at the times `t` (T,), which rise or fall, from `u0` (U,) at the first.
 
-    `scale` (U,) is the size of each state.
+    `scale` (U,) is the size of each state. Any `kicks` (T, U) are added to the states just after each time.
 
     Raises:
         SimulationError: with the cause, the time, and the part computed before it.
     """
     used = system.used(p)
+    is_kicked = kicks is not None and bool(kicks.any())
     if (course := course_of(system, used, forcing)) is None:
+        if is_kicked:
+            raise InputError("Disturbances cannot be drawn for terms from a Python callable. Use simulate for a band.")
         return _in_torch(system, p, u0, t, scale, forcing, accuracy)
-    return course.solve(p[used], u0[:, None], t, scale, accuracy, forcing)[..., 0]
+    # A faint pull toward a distant point is a kick.
+    pulls = np.stack([np.full_like(kicks, _FAINT), kicks / _FAINT], -1) if kicks is not None and is_kicked else None
+    return course.solve(p[used], u0[:, None], t, scale, accuracy, forcing, pulls=pulls)[..., 0]
 
 
 def simulate_given(

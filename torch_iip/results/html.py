@@ -16,12 +16,17 @@ MAX_OUTLIERS = 200
 
 
 def report_page(
-    result: Mapping[str, Any], path: Path, fit: bytes, coefficients: bytes | None, network: bytes | None = None
+    result: Mapping[str, Any],
+    path: Path,
+    fit: bytes,
+    coefficients: bytes | None,
+    network: bytes | None = None,
+    validation: bytes | None = None,
 ) -> bytes:
     """The page, in UTF-8, for a result in the form of `Result.to_dict`.
 
     Args:
-        fit, coefficients, network: those figures as PNG. All but the first may be absent.
+        fit, coefficients, network, validation: those figures as PNG. All but the first may be absent.
     """
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -38,6 +43,7 @@ def report_page(
         fit=fit,
         coefficients=coefficients,
         network=network,
+        validation=validation,
         text=text,
         max_outliers=MAX_OUTLIERS,
         style=_asset("page.css"),

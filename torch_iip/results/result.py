@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..data.arrays import as_numbers, finite
+from ..data.sources import observe
 from ..data.table import listing
 from ..errors import InputError, NumericalError
 from ..extras import sbml
@@ -25,7 +26,10 @@ from ..models.simulation import first_state, right_hand_side, simulate
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
+from .forecast import Forecast
+from .intervals import Intervals, Profile
 from .text import summary
+from .validation import Validation, checked, validate
 
 JSON_FORMAT = 1
 Inputs = Mapping[str, ArrayLike] | Forcing
@@ -80,19 +84,11 @@ class Result:
         self.warnings: list[str] = findings.warnings
         self.noticed = list(findings.noticed)
         self.curves: list[Curves] = findings.curves
-        self.parameters: dict[str, float] = {}
-        self.std_errors: dict[str, Any] = {
-            state: {str(term): self._error(c.gradient[findings.free]) for term, c in terms.items()}
-            for state, terms in expand(path.system, findings.p, digits=8).items()
+        bases = {constant.name for constant in path.system.constants}
+        self.std_errors: dict[str, Any] = self._for_each(lambda _, gradient: self._error(gradient))
+        self.parameters: dict[str, float] = {
+            name: float(findings.p[findings.free] @ parts) for name, parts in self._named.items() if name in bases
         }
-        labels = np.array([path.system.label(index) for index in findings.free], object)
-        bases = {constant.name: constant.added_to for constant in path.system.constants}
-        for label in labels:
-            parts = (labels == label) | (labels == bases.get(label))
-            if label in bases:
-                self.parameters[label] = float(findings.p[findings.free] @ parts)
-            if label in bases or path.system.is_network:
-                self.std_errors[label] = self._error(parts.astype(float))
 
     def __str__(self) -> str:
         return summary(self.to_dict())
@@ -109,6 +105,59 @@ class Result:
     @property
     def reactions(self) -> dict[str, float | str]:
         return reaction_rates(self._system, self._findings.p, self._run or 0)
+
+    @cached_property
+    def intervals(self) -> dict[str, Any]:
+        """95% intervals (low, high), keyed like `std_errors`. An end that the data leave open is infinite.
+
+        They come from the profile likelihood wherever the quadratic may mislead.
+        """
+        return self._for_each(self._intervals.about)
+
+    def profile(self, name: str) -> Profile:
+        """The `values` of a constant or a reaction's rate, and the least `neg_log_likelihood` at each.
+
+        A term that was found is named as in "x*y in x'".
+        """
+        labels = [self._system.label(index) for index in self._findings.free]
+        if name not in labels:
+            raise InputError(f"{name!r} was not fitted. Choose one of {listing(labels)}.")
+        values, misfits = self._intervals.profile(place := labels.index(name))
+        own = self._intervals.values[place]  # where one run differs, only its difference
+        return Profile(values + (self.parameters.get(name, own) - own), misfits)
+
+    def forecast(
+        self,
+        t: ArrayLike,
+        quantiles: float | Sequence[float] | None = None,
+        *,
+        inputs: Inputs | None = None,
+        draws: int = 400,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """The measured columns (T, V) as the last run goes on, at the times `t` (T,) from its end on.
+
+        With `quantiles` (Q,), those (Q, T, V) of a new measurement. They allow for the errors of the last state and of
+        the parameters, for the noise, for disturbances and for the rivals. `inputs` are as for `simulate`.
+        """
+        self._refuse_field("forecast")
+        times, last = _times(t), self.of_run(self.path.observations.run_labels[-1])
+        forecast = Forecast(self.path, self._findings, times, last._forcing(inputs, times))
+        if quantiles is None:
+            return forecast.expected()
+        levels = _levels(quantiles, draws)
+        return _band(forecast.drawn(draws, seed), levels)
+
+    def validate(self, data: Any, t: Any = None, *, names: Sequence[str] | None = None) -> Validation:
+        """A free simulation of other data, which are given as to `discover`, with its `rmse` and `r2`.
+
+        Each run's first 50 samples give its first state, and the rest are compared. A shorter run gives a third.
+        """
+        self._refuse_field("validate")
+        observations, own = observe(data, t, names=names), self.path.observations
+        if not observations.named and names is None and len(observations.names) == len(own.names):
+            observations = dataclasses.replace(observations, names=own.names, labels=own.labels)
+        return validate(self.path, self._findings, checked(self._system, observations), self._run or 0)
 
     def of_run(self, run: int | str) -> "Result":
         """The same result, whose model, simulations and exports have the inputs, doses and constants of one run.
@@ -162,11 +211,7 @@ class Result:
         forcing = self._forcing(inputs, times)
         u = self._solve(self._findings.p, start, times, forcing, 1e-10)
         if quantiles is not None:
-            levels = finite("quantiles", quantiles)
-            if not ((levels > 0) & (levels < 1)).all() or draws < 2:
-                raise InputError(
-                    "A band needs quantiles between 0 and 1, such as (0.025, 0.975), and two or more draws."
-                )
+            levels = _levels(quantiles, draws)
             u = _band(
                 np.array([self._draw(p, start, times, forcing) for p in self._parameters(draws, seed)]),
                 levels,
@@ -197,12 +242,38 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
         names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
-        names += " neg_log_likelihood starts statements reactions noticed"
+        names += " neg_log_likelihood starts statements reactions noticed intervals"
         return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result into `folder`, for `load`. It refuses to replace another result."""
         storage.save(folder, self.path, self._findings)
+
+    def _refuse_field(self, method: str) -> None:
+        if self._system.space:
+            raise InputError(f"{method} takes the result of a time series. For a field, use simulate.")
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self.path, self._findings)
+
+    @property
+    def _named(self) -> dict[str, np.ndarray]:
+        """Each fitted constant and reaction, as a sum (P,) of the fitted parameters."""
+        system = self._system
+        labels = np.array([system.label(index) for index in self._findings.free], object)
+        bases = {constant.name: constant.added_to for constant in system.constants}
+        named = (label for label in labels if label in bases or system.is_network)
+        return {label: ((labels == label) | (labels == bases.get(label))).astype(float) for label in named}
+
+    def _for_each(self, measure: Callable[[float, np.ndarray], Any]) -> dict[str, Any]:
+        """Something of the value and the gradient (P,) of each term's coefficient, and of each of the named."""
+        p, free = self._findings.p, self._findings.free
+        of_terms = {
+            state: {str(term): measure(c.value, c.gradient[free]) for term, c in terms.items()}
+            for state, terms in expand(self._system, p, digits=8).items()
+        }
+        return of_terms | {name: measure(float(p[free] @ parts), parts) for name, parts in self._named.items()}
 
     def _error(self, gradient: np.ndarray) -> float:
         used = gradient != 0
@@ -284,6 +355,13 @@ def _driven(own: Forcing, system: System, inputs: Mapping[str, Any], t: np.ndarr
             raise InputError(f"Each input needs one value, or one for each of the {len(t)} times, as doses do.")
     is_dosed = not inputs.keys().isdisjoint(system.dose_columns)
     return dataclasses.replace(own, t=t, values=values, doses=dose_rows(t, doses) if is_dosed else own.doses)
+
+
+def _levels(quantiles: Any, draws: int) -> np.ndarray:
+    levels = finite("quantiles", quantiles)
+    if not ((levels > 0) & (levels < 1)).all() or draws < 2:
+        raise InputError("A band needs quantiles between 0 and 1, such as (0.025, 0.975), and two or more draws.")
+    return levels
 
 
 def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ..atomic import written
 from ..errors import InputError
@@ -17,6 +18,7 @@ from .html import report_page
 from .network_figure import MAX_REACTIONS, network_figure
 from .path_figures import coefficient_figure, png
 from .result import Result
+from .validation import Validation
 
 CHECKPOINT = "checkpoint"
 
@@ -45,7 +47,16 @@ def check_unclaimed(folder: Path) -> None:
         raise InputError(f"{folder} already holds a result, which is left as it is. Choose another folder.")
 
 
-def finish(folder: Path, result: Result, parameters: Sequence[Sequence[object]] | None = None) -> None:
+def as_json(result: Result, validation: Validation | None) -> dict[str, Any]:
+    return result.to_dict() | ({"validation": validation.to_dict()} if validation else {})
+
+
+def finish(
+    folder: Path,
+    result: Result,
+    parameters: Sequence[Sequence[object]] | None = None,
+    validation: Validation | None = None,
+) -> None:
     """Write the outputs. The result comes last, since its presence is what marks a run as finished.
 
     `parameters` are the rows of their table, if the problem came with one.
@@ -53,7 +64,7 @@ def finish(folder: Path, result: Result, parameters: Sequence[Sequence[object]] 
     path, curves = result.path, result.curves
     figure = field_figure(path, curves[0]) if path.system.space else fit_figure(path, curves, result.outliers)
     files = {
-        "result.json": json.dumps(result.to_dict(), indent=2).encode(),
+        "result.json": json.dumps(values := as_json(result, validation), indent=2).encode(),
         "fit.png": png(figure),
     }
     if result.parameters or parameters:
@@ -66,8 +77,10 @@ def finish(folder: Path, result: Result, parameters: Sequence[Sequence[object]] 
         files["path.png"] = png(coefficient_figure(result.path))
     if 0 < len(result.reactions) <= MAX_REACTIONS:
         files["network.png"] = png(network_figure([*result.reactions]))
-    figures = files["fit.png"], files.get("path.png"), files.get("network.png")
-    files["report.html"] = report_page(result.to_dict(), result.path, *figures)
+    if validation:
+        files["validation.png"] = png(validation.plot())
+    figures = files["fit.png"], files.get("path.png"), files.get("network.png"), files.get("validation.png")
+    files["report.html"] = report_page(values, result.path, *figures)
     for name, content in files.items():
         with written(folder / name) as stream:
             stream.write(content)

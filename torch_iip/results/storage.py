@@ -26,14 +26,15 @@ from ..models.basis import Basis
 from ..models.parts import Belief, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Spread
 from ..models.space import Axis, Space
 from ..models.system import System
-from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
+from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
 
 # Format 2 added fields and operations. The defaults of those fields stand for them in format 1.
 FORMAT = 2
 FILE_NAME = "result.npz"
 _MODEL = (Axis, Belief, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Space, Spread, System)
-_FIT = (Candidate, Curves, Findings, NoiseEstimate, Observations, Outlier, Path, Point, Run, Stage, StartCount)
-_RECORDS = {kind.__name__: kind for kind in (*_MODEL, *_FIT)}
+_FIT = (Observations, Path, Point, Run, Stage)
+_FOUND = (Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount)
+_RECORDS = {kind.__name__: kind for kind in (*_MODEL, *_FIT, *_FOUND)}
 _Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
 

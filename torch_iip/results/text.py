@@ -9,6 +9,7 @@ from typing import Any
 _RIVALS_SHOWN = 4
 _MOST_CHARACTERS = 1000
 _MOST_IN_A_LINE = 6
+_LOPSIDED = 1.5
 
 
 def summary(result: Mapping[str, Any]) -> str:
@@ -54,16 +55,25 @@ def is_large(result: Mapping[str, Any]) -> bool:
 
 def estimates(result: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     """Rows of (equation, term or constant, value with its standard error), for everything that was fitted."""
-    errors = result["std_errors"]
-    for name, value in result["parameters"].items():
-        yield "", name, with_error(value, errors[name])
-    for name, value in result["reactions"].items():
+    errors, intervals = result["std_errors"], result["intervals"]
+    for name, value in {**result["parameters"], **result["reactions"]}.items():
         if name in errors and not isinstance(value, str):
-            yield "", name, with_error(value, errors[name])
+            yield "", name, with_interval(value, errors[name], intervals[name])
     for state, rate in () if is_large(result) or is_network(result) else _rates(result):
         for term, value in result["terms"][state].items():
             if errors[state][term] != 0:
-                yield rate, term, with_error(value, errors[state][term])
+                yield rate, term, with_interval(value, errors[state][term], intervals[state][term])
+
+
+def with_interval(value: float, error: float | None, interval: Sequence[float | None]) -> str:
+    """With its standard error; or with its interval, where that is too lopsided for an error to describe."""
+    low, high = interval
+    if low is None or high is None:
+        limit = f"above {low:.3g}" if low is not None else f"below {high:.3g}" if high is not None else "any value"
+        return f"{value:.3g} (95%: {limit})"
+    if max(high - value, value - low) > _LOPSIDED * min(high - value, value - low) and error:
+        return f"{value:.4g} (95%: {low:.4g} to {high:.4g})"
+    return with_error(value, error)
 
 
 def with_error(value: float, error: float | None) -> str:
@@ -108,7 +118,15 @@ def shares(r2: Mapping[str, float | None]) -> str:
 
 
 def noise_levels(noise: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} {sigma:.3g}" for name, sigma in noise["sigma"].items()) + f" ({noise['kind']})"
+    return ", ".join(f"{name} {sigma:.3g}" for name, sigma in noise["sigma"].items()) + f" ({_noise_kind(noise)})"
+
+
+def _noise_kind(noise: Mapping[str, Any]) -> str:
+    patterns = {
+        "correlated": f"; correlated, by {noise['correlation']:.2f} between neighbours",
+        "disturbed": "; the system is disturbed",
+    }
+    return str(noise["kind"] + patterns.get(noise["pattern"], ""))
 
 
 def columns(result: Mapping[str, Any]) -> list[tuple[str, str, str]]:

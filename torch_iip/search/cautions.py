@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 from ..fitting.exact import Exact
 from ..fitting.refinement import shortfall
+from ..fitting.scatter import Scatter
 from ..fitting.slack import tighten
 from ..fitting.tally import SAME
 from ..fitting.written import Written
@@ -24,10 +25,12 @@ Cautions = tuple[list[str], list[str]]
 _FOLLOWS = 0.5
 
 
-def cautions(exact: Exact, patterned: bool, outliers: list[Outlier]) -> Cautions:
-    """Those that apply to any model. `patterned` says whether its residuals are."""
-    doubts = [*_scant_data(exact), *_misfit(exact, patterned), *_numerical_trouble(exact), *_trespass(exact)]
-    return doubts, [*_constant_columns(exact), *_at_bounds(exact), *_discounted(outliers), *_sensitive(exact)]
+def cautions(scatter: Scatter, outliers: list[Outlier]) -> Cautions:
+    """Those that apply to any model."""
+    exact = scatter.exact
+    doubts = [*_scant_data(exact), *_misfit(scatter), *_numerical_trouble(exact), *_trespass(exact)]
+    notes = [*_constant_columns(exact), *_at_bounds(exact), *_discounted(outliers)]
+    return doubts, notes + ([] if exact is scatter.relaxed else [*_sensitive(exact)])
 
 
 def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
@@ -35,9 +38,10 @@ def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patt
     return doubts, [*_dependent_terms(exact, outcome), *_swappable(exact, _swaps_with_slack(outcome))]
 
 
-def written_cautions(written: Written, covariance: np.ndarray, patterned: bool) -> Cautions:
+def written_cautions(written: Written, scatter: Scatter) -> Cautions:
+    covariance, patterned = scatter.covariance, scatter.pattern != "white"
     exact, ambiguity, doubts = written.exact, written.ambiguity, [*_shaky_optimum(written)]
-    if patterned and (failed := _strays(exact)):
+    if patterned and (failed := _strays(scatter.exact)):
         failure = (
             f"The fit failed: the model does not follow {listed(failed)} from any of {written.tried} starts, so its "
             "constants mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
@@ -103,13 +107,20 @@ def _scant_data(exact: Exact) -> Iterator[str]:
         )
 
 
-def _misfit(exact: Exact, patterned: bool) -> Iterator[str]:
-    objective, fit = exact.objective, exact.fit
-    if patterned:
-        lack = "the library" if any(objective.system.searched) else "the model"
+def _misfit(scatter: Scatter) -> Iterator[str]:
+    objective, fit = scatter.exact.objective, scatter.exact.fit
+    lack = "the library" if any(objective.system.searched) else "the model"
+    if not scatter.is_explained:
         yield (
             f"The residuals are not noise: they follow a pattern in time. Either {lack} lacks a term, or the system "
-            "was disturbed, or the measurements were filtered. The error bars are widened for this, but are rough."
+            "was disturbed, or the measurements were filtered. The error bars allow for the pattern, but not for what "
+            "is missing."
+        )
+    elif scatter.pattern != "white":
+        cause = "disturbances of the system" if scatter.pattern == "disturbed" else "noise that is correlated in time"
+        yield (
+            f"The residuals are not noise of the plain kind. They look like {cause}, and the error bars allow for "
+            f"that. A term that {lack} lacks can look the same."
         )
     freedom = max(objective.freedom(fit), 1)
     if objective.noise.estimate == "none" and chi2.sf(fit.squares, freedom) < 1e-4:

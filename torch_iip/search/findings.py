@@ -1,5 +1,6 @@
 """What selection concludes, as plain values."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,11 +56,22 @@ class NoiseEstimate:
         sigma: each column's standard deviation, in its own units or as a share of its value.
         slack: where the data obey no model exactly, by how much one step misses each equation, in units of that
             state's measurement noise. Empty otherwise.
+        pattern: "white", "correlated", or "disturbed" if the system itself strays from its equations.
+        correlation, correlation_time: if correlated, that of neighbouring samples, and the time in which it fades.
+        disturbance: if disturbed, the standard deviation that each state gains in one unit of time.
     """
 
     kind: str
     sigma: dict[str, float]
     slack: dict[str, float]
+    pattern: str = "white"
+    correlation: float = 0.0
+    correlation_time: float = 0.0
+    disturbance: dict[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle may be older than the last fields."""
+        vars(self).update({"disturbance": {}} | state)
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,21 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Ending:
+    """Where one model has the last run end, for a forecast to set out from.
+
+    Attributes:
+        root: (P + U, K) times its transpose, the joint covariance of the parameters `free` and of the `state` (U,).
+    """
+
+    weight: float
+    p: np.ndarray
+    free: np.ndarray
+    state: np.ndarray
+    root: np.ndarray
+
+
+@dataclass(frozen=True)
 class Findings:
     """The chosen model and everything that qualifies it.
 
@@ -98,6 +125,9 @@ class Findings:
         scale: (U,) the typical size of each state.
         neg_log_likelihood, starts: None where they do not apply, and in a file of format 1.
         noticed: what was presumed from the look of the data, and the conventions for latent states.
+        freedom: the degrees of freedom behind the covariance.
+        is_sensitive: whether a simulation from the first state loses the fitted trajectory.
+        endings: that of the chosen model, and those of its rivals.
     """
 
     p: np.ndarray
@@ -115,3 +145,6 @@ class Findings:
     neg_log_likelihood: float | None = None
     starts: StartCount | None = None
     noticed: tuple[str, ...] = ()
+    freedom: float = math.inf
+    is_sensitive: bool = False
+    endings: tuple[Ending, ...] = ()

@@ -1,7 +1,6 @@
 """Choosing one model from a path, without knowing the truth."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,14 +8,15 @@ import numpy as np
 
 from ..fitting.exact import Exact
 from ..fitting.flows import Flows
-from ..fitting.noise import PLAIN_PATTERN
+from ..fitting.scatter import Relaxed, Scatter, scatter_of
 from ..fitting.stated import refitted
 from ..fitting.written import Written
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
-from .cautions import cautions, search_cautions, written_cautions
+from .adequacy import serviceable
+from .cautions import Cautions, cautions, search_cautions, written_cautions
 from .continuation import Outcome
-from .findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
+from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
 from .offsets import plainest
 from .ranking import Ranking, Scored, doubts_about_choice
@@ -24,7 +24,7 @@ from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
 
-_RETRACES = 0.05
+_WORTH_A_FORECAST = 0.01
 
 
 def select(path: Path, method: GaussNewton) -> Findings:
@@ -51,11 +51,12 @@ def select(path: Path, method: GaussNewton) -> Findings:
 
 
 def _written_findings(written: Written) -> Findings:
-    exact = written.exact
+    scatter = scatter_of(written.exact, written.relaxed)
+    exact, free = scatter.exact, scatter.exact.fit.free
     optima = [(exact.fit.p, 0.0), *written.rivals]
-    ranking = Ranking([Scored(exact.objective.system, p, exact.fit.free, behind) for p, behind in optima])
+    ranking = Ranking([Scored(exact.objective.system, p, free, behind) for p, behind in optima])
     ladder = {0: ranking.candidate(0, r2=exact.r2(exact.simulated))}
-    findings = _findings(exact, ranking, ladder, 0, written.slack, partial(written_cautions, written))
+    findings = _findings(scatter, ranking, ladder, 0, written_cautions(written, scatter))
     return replace(findings, starts=StartCount(written.tried, written.reached))
 
 
@@ -65,28 +66,22 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
     rungs = {index: Exact.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
-        leader = ranking.smallest_adequate(_merits({i: rung for i, rung in rungs.items() if rung.fit.cost < math.inf}))
+        leader = serviceable(ranking, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf})
     smoothed = rungs[leader] if isinstance(objective.grid, Flows) else rungs[leader].polished()
-    exact = rungs[leader] = refitted(smoothed)
-    ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
+    exact, relaxed = refitted(smoothed), None
     # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.
-    slack = objective.noise.slack if outcome.disturbed and exact is smoothed else None
-
-    def own_cautions(covariance: np.ndarray, patterned: bool) -> tuple[list[str], list[str]]:
-        own = np.isin(exact.fit.free, smoothed.fit.free)
-        return search_cautions(smoothed, outcome, covariance[np.ix_(own, own)], patterned)
-
-    return _findings(exact, ranking, ladder, leader, slack, own_cautions)
-
-
-def _merits(rungs: dict[int, Exact]) -> dict[int, np.ndarray]:
-    """The R^2 (V,) of each rung's simulation; of its fitted trajectory, if chaos throws even the best one's off."""
-    fitted = {index: np.nan_to_num(rung.explained, nan=1.0) for index, rung in rungs.items()}
-    simulated = {
-        index: np.where(np.isnan(rung.explained), 1.0, np.nan_to_num(rung.r2(rung.simulated), nan=-1.0))
-        for index, rung in rungs.items()
-    }
-    return simulated if 0 in rungs and (simulated[0] > fitted[0] - _RETRACES).all() else fitted
+    if outcome.disturbed and exact is smoothed:
+        loose = objective.minimise(plain[leader].u, plain[leader].p, plain[leader].free)
+        relaxed = Relaxed(Exact(objective, loose), exact.objective.deviance(exact.fit) - objective.deviance(loose))
+    scatter = scatter_of(exact, relaxed)
+    rungs[leader] = scatter.exact
+    ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
+    own = np.isin(exact.fit.free, smoothed.fit.free)
+    own_cautions = search_cautions(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.pattern != "white")
+    findings = _findings(scatter, ranking, ladder, leader, own_cautions)
+    rivals = (i for i in range(1, len(fits)) if not leader and ranking.weights[i] > _WORTH_A_FORECAST)
+    others = [_ending(scatter_of(Exact(objective, fits[i])), ranking.weights[i]) for i in rivals]
+    return replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
 
 
 def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
@@ -103,40 +98,54 @@ def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
     return Ranking(models)
 
 
-def _findings(
-    exact: Exact,
-    ranking: Ranking,
-    ladder: dict[int, Candidate],
-    leader: int,
-    slack: np.ndarray | None,
-    own_cautions: Callable[[np.ndarray, bool], tuple[list[str], list[str]]],
-) -> Findings:
-    system = exact.objective.system
-    patterned = slack is not None or exact.objective.is_patterned(exact.fit, PLAIN_PATTERN)
-    variance, outliers = exact.variance(patterned), _outliers(exact)
-    covariance = exact.covariance(variance)
-    (doubts, notes), (more_doubts, more_notes) = (
-        cautions(exact, patterned, outliers),
-        own_cautions(covariance, patterned),
-    )
-    doubts += [*more_doubts, *doubts_about_choice(ladder[leader], ladder[0])]
-    sigma = dict(zip(system.output_names, exact.spread.tolist(), strict=True))
-    slacks = {} if slack is None else dict(zip(system.states, slack.tolist(), strict=True))
+def _findings(scatter: Scatter, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Cautions) -> Findings:
+    exact, outliers = scatter.exact, _outliers(scatter.exact)
+    doubts, notes = cautions(scatter, outliers)
+    doubts += [*own[0], *doubts_about_choice(ladder[leader], ladder[0])]
     return Findings(
         p=exact.fit.p,
         free=exact.fit.free,
-        covariance=covariance,
+        covariance=scatter.covariance,
         scale=exact.objective.noise.scale,
-        curves=_curves(exact, variance),
+        curves=_curves(exact, scatter.variance),
         chosen=ladder[leader],
         rivals=ranking.rivals(leader),
         ladder=list(ladder.values()),
-        noise=NoiseEstimate(exact.noise_kind, sigma, slacks),
+        noise=_noise(scatter),
         outliers=outliers,
-        warnings=[*doubts, *more_notes, *notes],
+        warnings=[*doubts, *own[1], *notes],
         confident=not doubts,
         neg_log_likelihood=exact.neg_log_likelihood,
+        freedom=scatter.freedom,
+        is_sensitive=exact.departure > 3,
+        endings=(_ending(scatter, ladder[leader].weight if not leader else 1.0),),
     )
+
+
+def _ending(scatter: Scatter, weight: float) -> Ending:
+    """A disturbed system goes on from where it is, not from where its equations alone would have taken it."""
+    fit = (
+        scatter.relaxed
+        if scatter.relaxed and scatter.pattern == "disturbed" and scatter.is_explained
+        else scatter.exact
+    ).fit
+    return Ending(float(weight), scatter.exact.fit.p, fit.free, fit.u[-1], scatter.root)
+
+
+def _noise(scatter: Scatter) -> NoiseEstimate:
+    system, correlation = scatter.exact.objective.system, scatter.correlation
+    sigma = dict(zip(system.output_names, scatter.sigma.tolist(), strict=True))
+    noise = NoiseEstimate(scatter.exact.noise_kind, sigma, {}, scatter.pattern)
+    if correlation:
+        noise = replace(noise, correlation=correlation.neighbours, correlation_time=correlation.time)
+    if scatter.relaxed:
+        objective = scatter.relaxed.objective
+        noise = replace(noise, slack=dict(zip(system.states, objective.noise.slack.tolist(), strict=True)))
+        if scatter.pattern == "disturbed" and scatter.is_explained:
+            rates = objective.noise.slack * objective.state_noise()[-1] / math.sqrt(objective.samples.pace[-1])
+            rates *= math.sqrt(scatter.relaxed.variance)
+            noise = replace(noise, disturbance=dict(zip(system.states, rates.tolist(), strict=True)))
+    return noise
 
 
 def _outliers(exact: Exact) -> list[Outlier]:

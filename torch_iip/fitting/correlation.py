@@ -1,0 +1,95 @@
+"""Measurement noise that is correlated in time, and what it does to the errors of a least-squares fit.
+
+In each column and run the residuals have the covariance S = w I + (1 - w) K, with K = exp(-|t - t'| / tau): a white
+part and an Ornstein-Uhlenbeck process. K has a tridiagonal inverse Q, so every solve takes linear time. The two
+constants are fitted by restricted maximum likelihood, which allows for the residuals' having been fitted.
+
+If the orthonormal columns of B are the ways in which the fit can move, its errors along them have the covariance B'SB.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from .samples import Samples
+
+_CLOSEST = 1 - 1e-7
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """The likeliest such noise.
+
+    Attributes:
+        time, white: tau and w.
+        neighbours: the correlation of two typical neighbouring samples.
+        gain: the deviance by which it beats white noise.
+        variance: that of one sample, as a factor on the square of its column's residuals.
+        widening: (K, K) B'SB, in the units of the residuals.
+        freedom: the degrees of freedom that are left to judge that by.
+    """
+
+    time: float
+    white: float
+    neighbours: float
+    gain: float
+    variance: float
+    widening: np.ndarray
+    freedom: float
+
+
+def likeliest(samples: Samples, residuals: np.ndarray, basis: np.ndarray) -> Correlation:
+    """From the weighted `residuals` (n,) of the entries, and the `basis` (n, K) in which the fit moves them."""
+    rows = np.flatnonzero(samples.measured & (samples.side == 0))
+    rows = rows[np.argsort(samples.gauge[rows], kind="stable")]
+    gauge, knot = samples.gauge[rows], samples.knot[rows]
+    follows = (np.diff(gauge) == 0) & (np.diff(samples.run[knot]) == 0)
+    gaps = np.where(follows, np.diff(samples.knots[knot]), np.inf)
+    pace = float(np.median(gaps[follows & (gaps > 0)])) if (follows & (gaps > 0)).any() else samples.step
+    levels = np.sqrt(np.bincount(gauge, residuals[rows] ** 2) / np.bincount(gauge).clip(1)).clip(1e-150)[gauge]
+    vectors, sizes, _ = np.linalg.svd(basis[rows] / levels[:, None], full_matrices=False)
+    columns = np.column_stack([vectors[:, sizes > 1e-3 * sizes.max(initial=0.0)], residuals[rows] / levels])
+    spare = max(len(rows) - columns.shape[1] + 1, 1)
+
+    def restricted(x: np.ndarray) -> tuple[float, float]:
+        """The deviance and the variance, for the logarithm of tau in paces and the logit of w."""
+        precision, white = _precision(gaps / (pace * math.exp(x[0]))), expit(x[1])
+        # S = K (w Q + (1 - w) I), and the two factors commute.
+        inner = cholesky_banded(white * precision + (1 - white) * np.array([[0.0], [1.0]]))
+        gram = columns.T @ cho_solve_banded((inner, False), _times(precision, columns))
+        variance = max(1 / np.linalg.pinv(gram, hermitian=True)[-1, -1], 1e-200) / spare
+        volume = 2 * (np.log(inner[1]).sum() - np.log(cholesky_banded(precision)[1]).sum())
+        return spare * math.log(variance) + volume + np.linalg.slogdet(gram[:-1, :-1])[1], variance
+
+    bounds = [(-1.0, max(math.log(samples.span / pace / 2), 0.0)), (-12.0, 4.0)]
+    starts = [np.array([tau, w]) for tau in np.linspace(*bounds[0], 6) for w in (-12.0, -3.0, 0.0)]
+    start = min(starts, key=lambda x: restricted(x)[0])
+    best = minimize(
+        lambda x: restricted(x)[0], start, method="Nelder-Mead", bounds=bounds, options={"fatol": 0.02, "xatol": 1}
+    )
+    time, white, variance = pace * math.exp(best.x[0]), float(expit(best.x[1])), restricted(best.x)[1]
+    own = basis[rows] * levels[:, None]
+    smooth = cho_solve_banded((cholesky_banded(_precision(gaps / time)), False), own)
+    widening = variance * own.T @ (white * own + (1 - white) * smooth)
+    # What the samples do not see, such as a prior, keeps its width.
+    widening += np.eye(len(widening)) - basis[rows].T @ basis[rows]
+    neighbours, gain = (1 - white) * math.exp(-pace / time), restricted(np.array([0.0, 40.0]))[0] - best.fun
+    return Correlation(time, white, neighbours, gain, variance, widening, max(spare * math.tanh(pace / time / 2), 2.0))
+
+
+def _precision(gaps: np.ndarray) -> np.ndarray:
+    """Q in upper banded form (2, n), for the `gaps` (n - 1,) in units of tau."""
+    rho = np.minimum(np.exp(-gaps), _CLOSEST)
+    weight = 1 / (1 - rho**2)
+    return np.array([np.append(0.0, -rho * weight), np.append(1.0, weight) + np.append(rho**2 * weight, 0.0)])
+
+
+def _times(precision: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    product = precision[1, :, None] * columns
+    product[1:] += precision[0, 1:, None] * columns[:-1]
+    product[:-1] += precision[0, 1:, None] * columns[1:]
+    return product

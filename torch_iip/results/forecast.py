@@ -1,0 +1,161 @@
+"""The last run continued, with a band for a new measurement.
+
+Each draw takes one of the models by its weight, a last state and parameters from their joint errors, the disturbances
+that the system has had so far, and the noise of a measurement.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError, NumericalError
+from ..fitting.families import counted
+from ..formulas.expression import RUN, evaluate
+from ..formulas.forcing import Forcing
+from ..formulas.solver import Accuracy, SimulationError
+from ..homotopy.path import Path
+from ..models.simulation import simulate
+from ..search.findings import Ending, Findings
+
+# A valley bends, so errors beyond this share of a parameter are followed only that far and then extended in a line.
+_LINEAR_BEYOND = 0.2
+_MOST_KICKS = 2_000
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """At the rising times `t` (T,), from the end of the last run on, under `forcing`."""
+
+    path: Path
+    findings: Findings
+    t: np.ndarray
+    forcing: Forcing | None
+
+    def __post_init__(self) -> None:
+        if self.t[0] < self._start or self.t[-1] < self.t[0]:
+            raise InputError(
+                f"A forecast begins where the last run ends, at t = {self._start:g}. Give rising times from there on, "
+                "or use simulate."
+            )
+
+    def expected(self) -> np.ndarray:
+        """(T, V) the columns by the chosen model."""
+        ending = self._endings[0]
+        return self._columns(ending.p, self._states(ending.p, ending.state))
+
+    def drawn(self, draws: int, seed: int) -> np.ndarray:
+        """(draws, T, V) new measurements; NaN from where a draw blew up."""
+        rng, endings, freedom = np.random.default_rng(seed), self._endings, self.findings.freedom
+        if not np.isfinite(endings[0].root).all():
+            raise NumericalError("The error bars are not finite, so there is no band. See the result's warnings.")
+        weights = np.array([ending.weight for ending in endings]) + 1e-300
+        counts = rng.multinomial(draws, weights / weights.sum())
+        with np.errstate(all="ignore"):
+            return np.array([
+                self._draw(ending, math.sqrt(freedom / rng.chisquare(freedom)) if freedom < math.inf else 1.0, rng)
+                for ending, count in zip(endings, counts, strict=True)
+                for _ in range(count)
+            ])  # fmt: skip
+
+    @property
+    def _start(self) -> float:
+        return float(self.findings.curves[-1].t[-1])
+
+    @cached_property
+    def _endings(self) -> tuple[Ending, ...]:
+        findings, curve = self.findings, self.findings.curves[-1]
+        if findings.endings:
+            return findings.endings
+        # A file of format 1 does not say how the last state goes with the parameters.
+        values, vectors = np.linalg.eigh(np.nan_to_num(findings.covariance, posinf=1e300))
+        root = np.zeros((len(values) + len(curve.states[-1]),) * 2)
+        root[: len(values), : len(values)] = vectors * np.sqrt(values.clip(0))
+        root[len(values) :, len(values) :] = np.diag(curve.state_errors[-1])
+        return (Ending(1.0, findings.p, findings.free, curve.states[-1], root),)
+
+    def _draw(self, ending: Ending, spread: float, rng: np.random.Generator) -> np.ndarray:
+        """With every deviation times `spread`, since the level of the noise is itself uncertain."""
+        system, count = self.path.system, len(ending.free)
+        change = spread * ending.root @ rng.standard_normal(ending.root.shape[1])
+        errors = np.linalg.norm(ending.root[:count], axis=1) / np.abs(ending.p[ending.free]).clip(1e-300)
+        is_constant = ending.free >= system.coefficient_count
+        share = _LINEAR_BEYOND / max(errors[is_constant].max(initial=0.0), _LINEAR_BEYOND)
+        p, kicks = ending.p.copy(), self._kicks(spread, rng)
+        p[ending.free] += share * change[:count]
+        p = np.clip(p, *system.bounds)
+        u = self._tried(p, ending.state + share * change[count:], kicks)
+        columns = self._columns(p, u)
+        if share < 1:
+            p, u = ending.p, self._tried(ending.p, ending.state, kicks)
+            columns = (centre := self._columns(p, u)) + (columns - centre) / share
+        return self._measured(columns, p, u, spread, rng)
+
+    def _kicks(self, spread: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
+        """Times (K,), and what the disturbances add to the states at each (K, U)."""
+        rates, run = np.array([*self.findings.noise.disturbance.values()]), self.path.observations.runs[-1]
+        if not rates.any() or (length := self.t[-1] - self._start) == 0:
+            return None
+        count = min(math.ceil(2 * length * len(run.t) / (np.ptp(run.t) or length)), _MOST_KICKS)
+        times = self._start + length * (np.arange(count) + 0.5) / count
+        return times, spread * rates * math.sqrt(length / count) * rng.standard_normal((count, len(rates)))
+
+    def _tried(self, p: np.ndarray, state: np.ndarray, kicks: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+        t = np.union1d(np.append(self._start, self.t), kicks[0] if kicks else [])
+        added = np.zeros((len(t), len(state)))
+        if kicks:
+            added[np.searchsorted(t, kicks[0])] = kicks[1]
+        try:
+            u = simulate(self.path.system, p, state, t, self.findings.scale, self.forcing, Accuracy(1e-7), added)
+        except SimulationError as error:
+            u = np.concatenate([error.u, np.full((len(t) - len(error.u), len(state)), np.nan)])
+        return u[np.searchsorted(t, self.t)]
+
+    def _states(self, p: np.ndarray, state: np.ndarray) -> np.ndarray:
+        t = np.append(self._start, self.t)
+        return simulate(self.path.system, p, state, t, self.findings.scale, self.forcing, Accuracy(1e-10))[1:]
+
+    def _points(self, p: np.ndarray, u: np.ndarray) -> np.ndarray:
+        inputs = self.forcing(self.t) if self.forcing else np.zeros((len(self.t), 0))
+        return self.path.system.points(self.t, u, inputs, p, len(self.findings.curves) - 1)
+
+    def _columns(self, p: np.ndarray, u: np.ndarray) -> np.ndarray:
+        system = self.path.system
+        outputs = len(system.outputs)
+        return system.gauges(self._points(p, u), np.eye(outputs + len(system.conditions), outputs))
+
+    def _measured(
+        self, columns: np.ndarray, p: np.ndarray, u: np.ndarray, spread: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        system, noise = self.path.system, self.findings.noise
+        stated, measured = {each.output: each for each in system.spreads}, np.empty_like(columns)
+        for v, (name, values) in enumerate(zip(system.output_names, columns.T, strict=True)):
+            law, errors = stated.get(name), spread * rng.standard_normal(len(values))
+            if law and law.family == "counts":
+                dispersion, mean = self._dispersions[name], np.nan_to_num(values).clip(0, 1e15)
+                mean = mean * rng.gamma(1 / dispersion, dispersion, len(mean)) if dispersion else mean
+                measured[:, v] = np.where(np.isnan(values), np.nan, rng.poisson(mean))
+                continue
+            errors = spread * rng.laplace(size=len(values)) if law and law.family == "laplace" else errors
+            errors *= evaluate(law.sd, self._givens(p, u), np) if law else noise.sigma[name]
+            is_relative = law.logarithmic if law else noise.kind == "relative"
+            measured[:, v] = values * np.exp(errors) if is_relative else values + errors
+        return measured
+
+    def _givens(self, p: np.ndarray, u: np.ndarray) -> dict[str, object]:
+        """What a formula for the noise may name. A column of deviations keeps its median."""
+        system, columns = self.path.system, self.path.observations.by_name()
+        values: dict[str, object] = dict(zip(system.variables, self._points(p, u), strict=True))
+        medians = {name: np.nanmedian(columns[name]) for name in system.noise_columns}
+        return values | medians | {RUN: len(self.findings.curves) - 1}
+
+    @cached_property
+    def _dispersions(self) -> dict[str, float]:
+        observations, found = self.path.observations, {}
+        for v, name in enumerate(self.path.system.output_names):
+            pairs = zip(observations.runs, self.findings.curves, strict=True)
+            fitted = np.concatenate([np.interp(run.t, curve.t, curve.outputs[:, v]) for run, curve in pairs])
+            seen = ~np.isnan(counts := observations.by_name()[name])
+            found[name] = counted(fitted[seen], counts[seen], np.ones(seen.sum())).dispersion
+        return found
