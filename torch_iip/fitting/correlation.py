@@ -18,6 +18,7 @@ from scipy.special import expit
 from .samples import Samples
 
 _CLOSEST = 1 - 1e-7
+_LEAST_FREEDOM = 4.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Correlation:
     """The likeliest such noise.
 
     Attributes:
-        time, white: tau and w.
+        time: tau.
+        is_noise: whether it is rough and soon forgotten, unlike the misfit of a wrong model.
         neighbours: the correlation of two typical neighbouring samples.
         gain: the deviance by which it beats white noise.
         variance: that of one sample, as a factor on the square of its column's residuals.
@@ -34,7 +36,7 @@ class Correlation:
     """
 
     time: float
-    white: float
+    is_noise: bool
     neighbours: float
     gain: float
     variance: float
@@ -65,20 +67,26 @@ def likeliest(samples: Samples, residuals: np.ndarray, basis: np.ndarray) -> Cor
         volume = 2 * (np.log(inner[1]).sum() - np.log(cholesky_banded(precision)[1]).sum())
         return spare * math.log(variance) + volume + np.linalg.slogdet(gram[:-1, :-1])[1], variance
 
-    bounds = [(-1.0, max(math.log(samples.span / pace / 2), 0.0)), (-12.0, 4.0)]
-    starts = [np.array([tau, w]) for tau in np.linspace(*bounds[0], 6) for w in (-12.0, -3.0, 0.0)]
+    bounds = [(-1.5, max(math.log(samples.span / pace / 2), 0.0)), (-8.0, 4.0)]
+    starts = [np.array([tau, w]) for tau in np.linspace(-1, bounds[0][1], 5) for w in (-8.0, -2.0, 1.0)]
     start = min(starts, key=lambda x: restricted(x)[0])
-    best = minimize(
-        lambda x: restricted(x)[0], start, method="Nelder-Mead", bounds=bounds, options={"fatol": 0.02, "xatol": 1}
-    )
+    options = {"fatol": 0.05, "xatol": 1.0, "initial_simplex": start + np.array([[0, 0], [-0.5, 0], [0, 1.5]])}
+    best = minimize(lambda x: restricted(x)[0], start, method="Nelder-Mead", bounds=bounds, options=options)
     time, white, variance = pace * math.exp(best.x[0]), float(expit(best.x[1])), restricted(best.x)[1]
+    if is_smooth := variance < 0.5:
+        # The likelihood heeds the small steps of a smooth misfit, and so misses its size and its length.
+        spectrum = np.abs(np.fft.rfft(columns[:, -1], 2 * len(rows))) ** 2
+        fading = np.argmax(np.fft.irfft(spectrum)[: len(rows)] < len(rows) / math.e)
+        time, variance = max(time, 2 * pace * float(fading)), 1.0
     own = basis[rows] * levels[:, None]
     smooth = cho_solve_banded((cholesky_banded(_precision(gaps / time)), False), own)
     widening = variance * own.T @ (white * own + (1 - white) * smooth)
     # What the samples do not see, such as a prior, keeps its width.
     widening += np.eye(len(widening)) - basis[rows].T @ basis[rows]
     neighbours, gain = (1 - white) * math.exp(-pace / time), restricted(np.array([0.0, 40.0]))[0] - best.fun
-    return Correlation(time, white, neighbours, gain, variance, widening, max(spare * math.tanh(pace / time / 2), 2.0))
+    is_noise = not is_smooth and white < 0.5 and time < samples.span / 10
+    freedom = max(spare * math.tanh(pace / time / 2), _LEAST_FREEDOM)
+    return Correlation(time, is_noise, neighbours, gain, variance, widening, freedom)
 
 
 def _precision(gaps: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Why the data scatter about a fit: white noise, correlated noise, or disturbances, as the evidence decides."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,12 +10,12 @@ from scipy.stats import chi2
 
 from .correlation import Correlation, likeliest
 from .exact import Exact
-from .noise import PLAIN_PATTERN
+from .noise import PLAIN_PATTERN, SUSPECT_PATTERN
 
-# Residuals whose neighbours correlate by so many standard deviations are worth a closer look.
-FAINT_PATTERN = 2.0
-# What correlated noise must gain in deviance: a likelihood-ratio test at about 99%.
-_CORRELATION_PRICE = 7.0
+# The deviance that correlated noise must gain to widen the errors, which white noise does one time in thirty; and to
+# cast doubt on the model.
+_FAINT, _CLEAR = 4.5, 12.0
+_FEWEST_TO_JUDGE = 20
 # With fewer values the disturbances are too loosely known to estimate the constants under them.
 _ENOUGH_FOR_SLACK = 100
 # Nor is that done if it lets a driven system's simulation lose this share more of the variance.
@@ -40,6 +41,7 @@ class Scatter:
         variance: the typical factor on the inverse curvature.
         freedom: the degrees of freedom of that, for Student's law.
         sigma: (V,) the deviation of each column's noise.
+        is_clear: whether the pattern is beyond what chance gives.
     """
 
     exact: Exact
@@ -49,6 +51,7 @@ class Scatter:
     variance: float
     freedom: float
     sigma: np.ndarray
+    is_clear: bool = False
     correlation: Correlation | None = None
     relaxed: Exact | None = None
 
@@ -60,28 +63,38 @@ class Scatter:
         return of_parameters @ of_parameters.T
 
 
-def scatter_of(exact: Exact, relaxed: Relaxed | None = None) -> Scatter:
-    """`relaxed` is given if slack has proved real."""
-    objective, fit, white = exact.objective, exact.fit, _white(exact)
-    if not (relaxed or objective.is_patterned(fit, FAINT_PATTERN)):
-        return white
-    is_plain = objective.is_patterned(fit, PLAIN_PATTERN)
-    root, basis = exact.directions
+def scatter_of(exact: Exact, relax: Callable[[], Relaxed | None] = lambda: None) -> Scatter:
+    """`relax` gives the fit with slack, if that proves real. It is asked only if the noise may not be white."""
+    objective, fit, white = exact.objective, exact.fit, white_scatter(exact)
+    (root, basis), is_plain = exact.directions, objective.is_patterned(fit, PLAIN_PATTERN)
     if not (np.isfinite(root).all() and np.isfinite(basis).all() and np.isfinite(fit.residuals).all()):
-        return replace(white, pattern="correlated", is_explained=False) if is_plain or relaxed else white
+        return replace(white, pattern="correlated", is_explained=False, is_clear=True) if is_plain else white
+    if not objective.correlation(fit).any():  # the residuals are below what is resolved
+        return white
     noise = likeliest(objective.samples, fit.residuals * np.sqrt(fit.trust), basis)
-    if not (relaxed or is_plain or noise.gain > _CORRELATION_PRICE):
+    is_faint = noise.gain > _FAINT and objective.freedom(fit) >= _FEWEST_TO_JUDGE
+    relaxed = relax() if is_faint or objective.is_patterned(fit, SUSPECT_PATTERN / 2) else None
+    if not (relaxed or is_plain or is_faint):
         return white
     values, vectors = np.linalg.eigh(noise.widening)
     root = root @ (vectors * np.sqrt(values.clip(white.variance)))
     sigma = exact.spread * math.sqrt(noise.variance * max(objective.freedom(fit), 1) / objective.samples.count)
-    is_noise = noise.white < 0.5 and noise.time < objective.samples.span / 10
     variance, slack = float(values.clip(white.variance).mean()) if len(values) else 1.0, relaxed and relaxed.fitted
-    correlated = Scatter(exact, "correlated", is_noise, root, variance, noise.freedom, sigma, noise, slack)
-    return _disturbed(correlated, relaxed.fitted) if relaxed and relaxed.gain > noise.gain else correlated
+    is_clear = bool(relaxed or is_plain or noise.gain > _CLEAR)
+    correlated = Scatter(
+        exact, "correlated", noise.is_noise or not is_clear, root, variance, noise.freedom, sigma, is_clear, noise, slack
+    )
+    # The gain of correlated noise is that of the restricted likelihood, which counts the room left to the parameters.
+    if relaxed and relaxed.gain + _room(white_scatter(relaxed.fitted)) - _room(white) > noise.gain:
+        return _disturbed(correlated, relaxed.fitted)
+    return correlated
 
 
-def _white(exact: Exact) -> Scatter:
+def _room(scatter: Scatter) -> float:
+    return float(np.linalg.slogdet(np.nan_to_num(scatter.covariance, posinf=0.0))[1])
+
+
+def white_scatter(exact: Exact) -> Scatter:
     objective, variance = exact.objective, exact.variance
     is_known = objective.noise.estimate == "none" or exact.noise_kind == "poisson"
     freedom = math.inf if is_known else max(objective.freedom(exact.fit), 1)
@@ -90,11 +103,11 @@ def _white(exact: Exact) -> Scatter:
 
 def _disturbed(correlated: Scatter, relaxed: Exact) -> Scatter:
     """Under slack, if that explains the data and they are enough. Otherwise least squares stands, with wider errors."""
-    exact, samples, own = correlated.exact, relaxed.objective.samples, _white(relaxed)
+    exact, samples, own = correlated.exact, relaxed.objective.samples, white_scatter(relaxed)
     if not _has_white_innovations(relaxed):
         return replace(correlated, pattern="disturbed", is_explained=False)
     sigma = relaxed.objective.noise.sigma * math.sqrt(own.variance)
-    own = replace(own, pattern="disturbed", sigma=sigma, freedom=own.freedom / 4, relaxed=relaxed)
+    own = replace(own, pattern="disturbed", sigma=sigma, freedom=own.freedom / 4, is_clear=True, relaxed=relaxed)
     lost, by_least_squares = (
         np.nan_to_num(1 - each.r2(each.simulated), nan=np.inf).mean() for each in (relaxed, exact)
     )

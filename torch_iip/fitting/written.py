@@ -17,11 +17,11 @@ from .descent import Descent
 from .exact import Exact
 from .excerpt import excerpt
 from .flows import Flows
-from .noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
+from .noise import RIVAL_MARGIN, Noise
 from .objective import Objective
 from .polish import FINAL_RTOL, Polish
 from .samples import Samples
-from .scatter import FAINT_PATTERN, Relaxed
+from .scatter import Relaxed, Scatter, scatter_of
 from .slack import slack_price, tight_slack
 from .space import Space
 from .starts import Starts
@@ -38,7 +38,7 @@ class Written:
 
     Attributes:
         tried, reached: how many starts there were, and how many of them got as far as this value.
-        relaxed: the fit with slack, if the evidence is that the system does not obey the model exactly.
+        scatter: why the data scatter about the model.
         rivals: the constants at other optima that come close, each with the deviance by which it trails.
         ambiguity: None for a fit that no single shot can follow, as on a chaotic record.
         negative: the constants that are below zero, though presumed positive.
@@ -51,7 +51,7 @@ class Written:
     exact: Exact
     tried: int
     reached: int
-    relaxed: Relaxed | None
+    scatter: Scatter
     rivals: list[tuple[np.ndarray, float]]
     ambiguity: Ambiguity | None
     negative: np.ndarray
@@ -106,7 +106,7 @@ def _conclusion(starts: Starts, polish: Polish, tally: Tally, seconds: float) ->
         exact=exact,
         tried=tally.tried,
         reached=len(judged.reached(best.score + final.forgone)),
-        relaxed=_relaxed(exact, starts.shooting.size),
+        scatter=scatter_of(exact, partial(_relaxed, exact, starts.shooting.size)),
         rivals=_rivals(judged, exact, ambiguity),
         ambiguity=ambiguity,
         negative=np.flatnonzero(starts.space.presumed_positive[exact.fit.free] & (exact.fit.p < 0)),
@@ -131,9 +131,6 @@ def _preferred_twin(ambiguity: Ambiguity, space: Space) -> np.ndarray | None:
 
 def _relaxed(exact: Exact, size: np.ndarray) -> Relaxed | None:
     if not exact.objective.samples.is_plain:
-        return None
-    few = exact.objective.samples.count < ENOUGH_TO_SEE_A_PATTERN
-    if not exact.objective.is_patterned(exact.fit, SUSPECT_PATTERN / 2 if few else FAINT_PATTERN):
         return None
     samples, fit, u = exact.objective.samples, exact.fit, exact.fit.u[exact.objective.grid.knot_nodes]
     tight = Objective(Flows(samples, size), exact.objective.noise.with_slack(tight_slack(samples)))

@@ -159,7 +159,9 @@ def _quality(result: Mapping[str, Any]) -> list[str]:
 def _rivals(result: Mapping[str, Any]) -> list[str]:
     rivals = result["rivals"][:_RIVALS_SHOWN]
     rows = [(f"{rival['weight']:.1%}", difference(result, rival)) for rival in rivals]
-    return [f"Rivals (this model has the weight {result['weight']:.1%}):", *_table(rows)] if rows else []
+    # A model that was chosen for being small and adequate is not in the running for the weight.
+    own = f" (this model has the weight {result['weight']:.1%})" if result["weight"] > 1e-3 else ""
+    return [f"Rivals{own}:", *_table(rows)] if rows else []
 
 
 def _ladder(result: Mapping[str, Any]) -> list[str]:

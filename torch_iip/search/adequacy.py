@@ -1,5 +1,6 @@
 """Which rung to report when no model fits exactly, so that every detail is statistically real."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,30 +8,43 @@ import numpy as np
 from ..fitting.exact import Exact
 from ..formulas.solver import Accuracy, SimulationError
 from ..models.simulation import simulate
+from .prior import Prior
 from .ranking import Ranking
 
 # Chaos has thrown a simulation off if its R^2 is this much below that of the fitted trajectory.
 _RETRACES = 0.05
-# A driven record tries a model on many transients, so there a term that cuts the misfit by this factor is of use.
-_OF_USE = 1.15
+# The misfit of a real machine is systematic, so however long its record, that counts as no more values than these.
+_FEWEST, _MOST = 20, 200
 # A model must bear inputs that swing this much more widely than those it was fitted to.
 _HARDER = 1.5
 
 
-def serviceable(ranking: Ranking, rungs: dict[int, Exact]) -> int:
+def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Exact]) -> int:
     """The smallest that simulates about as well as the best. If chaos rules that out, the fitted trajectory judges."""
     fitted = {index: np.nan_to_num(rung.explained, nan=1.0) for index, rung in rungs.items()}
     simulated = {
         index: np.where(np.isnan(rung.explained), 1.0, np.nan_to_num(rung.r2(rung.simulated), nan=-1.0))
         for index, rung in rungs.items()
     }
-    if any(rung.objective.system.inputs for rung in rungs.values()):
-        steady = {index: r2 for index, r2 in simulated.items() if r2.mean() > 0.5 and _bears_more(rungs[index])}
-        if steady:
-            least = min(float(np.mean(1 - r2)) for r2 in steady.values())
-            return next(index for index, r2 in steady.items() if np.mean(1 - r2) <= _OF_USE * least)
+    if min((services := {index: service(rung, prior) for index, rung in rungs.items()}).values(), default=math.inf) < math.inf:
+        return min(services, key=services.__getitem__)
     retraces = 0 in rungs and (simulated[0] > fitted[0] - _RETRACES).all()
     return ranking.smallest_adequate(simulated if retraces else fitted)
+
+
+def service(rung: Exact, prior: Prior) -> float:
+    """How badly a model of a driven system would simulate other records. Infinite if that cannot be told.
+
+    It is the score of its own simulation, as if the record had only as many values as it has transients.
+    """
+    samples, fit = rung.objective.samples, rung.fit
+    if not samples.system.inputs or fit.cost == math.inf:
+        return math.inf
+    misfit, values = np.mean(1 - rung.r2(rung.simulated)), np.clip(samples.gaps.sum() / samples.time_scale, _FEWEST, _MOST)
+    if not (0 < misfit < 0.5 and _bears_more(rung)):
+        return math.inf
+    price = prior.price(fit.free, fit.p) - len(fit.free) * max(math.log(samples.count / values), 0.0)
+    return float(values * math.log(misfit) + price * values / max(values - len(fit.free) - 1, 1))
 
 
 def _bears_more(rung: Exact) -> bool:

@@ -38,10 +38,10 @@ def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patt
     return doubts, [*_dependent_terms(exact, outcome), *_swappable(exact, _swaps_with_slack(outcome))]
 
 
-def written_cautions(written: Written, scatter: Scatter) -> Cautions:
-    covariance, patterned = scatter.covariance, scatter.pattern != "white"
+def written_cautions(written: Written) -> Cautions:
+    covariance, patterned = written.scatter.covariance, written.scatter.is_clear
     exact, ambiguity, doubts = written.exact, written.ambiguity, [*_shaky_optimum(written)]
-    if patterned and (failed := _strays(scatter.exact)):
+    if patterned and (failed := _strays(written.scatter.exact)):
         failure = (
             f"The fit failed: the model does not follow {listed(failed)} from any of {written.tried} starts, so its "
             "constants mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
@@ -116,7 +116,7 @@ def _misfit(scatter: Scatter) -> Iterator[str]:
             "was disturbed, or the measurements were filtered. The error bars allow for the pattern, but not for what "
             "is missing."
         )
-    elif scatter.pattern != "white":
+    elif scatter.is_clear:
         cause = "disturbances of the system" if scatter.pattern == "disturbed" else "noise that is correlated in time"
         yield (
             f"The residuals are not noise of the plain kind. They look like {cause}, and the error bars allow for "

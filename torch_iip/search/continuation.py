@@ -15,6 +15,7 @@ from ..fitting.samples import Samples
 from ..fitting.slack import LOOSE, slack_price, tight_slack
 from ..fitting.variances import most_likely
 from ..homotopy.path import Stage
+from .adequacy import service
 from .growth import grown
 from .landscape import Proposal
 from .moves import Search
@@ -31,8 +32,9 @@ _HOPELESS = 100.0
 # More candidates than this are searched through shortlists, of which at most `_SHORTLISTS` are drawn up.
 _WIDE = 800
 _SHORTLISTS = 4
+_LONG = 4000
 # Scores this close are as good as equal.
-_NO_GAIN = 1.0
+_NO_GAIN, _TIE = 1.0, 1e-6
 # A kind of noise under which the winner trails by more than this is not worth a search of its own.
 _NOISE_MARGIN = 3 * RIVAL_MARGIN
 _RELAXING_ROUNDS = 3
@@ -80,6 +82,19 @@ class Outcome:
     def follows(self) -> bool:
         """Whether the best model still explains most of each column once it has no slack."""
         return bool(self._exact.explained.min() > _FOLLOWS)
+
+    def displaces(self, other: "Outcome", margin: float = 0.0) -> bool:
+        """Where neither is exact, a driven system's simulation decides, or else a gain in the score that is material."""
+        if not (self.disturbed and other.disturbed):
+            return self.score < other.score - margin
+        if min(self._service, other._service) < math.inf:
+            return self._service < other._service
+        return self.score < other.score - margin - _MATERIAL * self.search.samples.count
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _service(self) -> float:
+        return service(self._exact, self.search.prior) if self.search.samples.system.inputs else math.inf
 
     @property
     def exact_deviance(self) -> float:
@@ -131,6 +146,11 @@ class Continuation:
         for self._library, stop in system.libraries or (("given", len(system.terms)),):
             later = np.arange(stop * len(system.states), system.coefficient_count)
             search = Search(self.samples, self.prior, np.setdiff1d(candidates, np.append(later, held_back)))
+            if best is not None and best.disturbed and self.samples.count > _LONG:
+                # A descent is dear, and on so many samples a family that is of any use shows it at once.
+                tried = yield from self._step(search, partial(search.improved, best.standing))
+                if search.score(tried.objective, tried.best) > best.score - _MATERIAL * self.samples.count:
+                    continue
             if len(search.offered) > _WIDE:
                 outcome = yield from self._descend_by_shortlists(search, noise)
                 search = outcome.search
@@ -142,11 +162,11 @@ class Continuation:
                 if not best.disturbed:
                     standing = yield from self._step(search, partial(search.settled, standing))
                 incumbent = self._outcome(search, standing, best.disturbed, outcome.loose)
-                outcome = min(incumbent, outcome, key=lambda outcome: outcome.score)
+                outcome = outcome if outcome.displaces(incumbent) else incumbent
             best = outcome
         assert best is not None
         best = yield from self._with_shapes(best)
-        if len(held_back) and best.score < math.inf and not _is_filtered(best):
+        if len(held_back) and best.score < math.inf and (self.prior.presumed.latent or not _is_filtered(best)):
             best = yield from self._with_every_term(best, held_back, noise)
         return best
 
@@ -186,12 +206,12 @@ class Continuation:
         improved = search.improved if best.disturbed else search.settled
         standing = yield from self._step(search, lambda: improved(refitted()))
         outcome = self._outcome(search, standing, best.disturbed, loose)
-        material = _MATERIAL * self.samples.count
-        if best.disturbed and outcome.score < best.score - (material if _is_filtered(best) else _NO_GAIN):
+        is_real = _is_filtered(best) or bool(self.samples.system.inputs)
+        if best.disturbed and outcome.score < best.score - (_MATERIAL * self.samples.count if is_real else _NO_GAIN):
             looser = partial(search.moved, standing, standing.objective.with_slack(LOOSE))
             afresh = yield from self._descend(search, self.remember(search.samples, looser))
             outcome = min(outcome, afresh, key=lambda outcome: outcome.score)
-        if outcome.score > best.score - material * outcome.disturbed:
+        if not outcome.displaces(best, -_TIE):
             del self._scored[first if outcome.disturbed else len(self._scored) :]
             return best
         return replace(outcome, search=search.narrowed(outcome.standing))
@@ -299,7 +319,7 @@ def _better(first: Outcome, second: Outcome) -> Outcome:
 
 def _is_filtered(outcome: Outcome) -> bool:
     """Whether the residuals follow a pattern even with slack. The noise itself does, then, and no model is exact."""
-    return outcome.disturbed and outcome.standing.objective.correlation(outcome.standing.best).max() > _FILTERED
+    return outcome.disturbed and np.abs(outcome.standing.objective.correlation(outcome.standing.best)).max() > _FILTERED
 
 
 def _equations(standing: Standing) -> np.ndarray:

@@ -53,7 +53,11 @@ def frames(samples: Samples) -> list[Frame]:
     plain = Frame(system, Presumptions(amounts), noticed)
     is_blank = all(system.searched) and set(system.known) == {ZERO} and not system.rules and not system.jumps
     if is_blank and len(system.states) == 1 and not system.inputs and columns.turns_back():
-        return [_second_order(plain, samples, columns), replace(plain, is_fallback=True)]
+        why = "rises and falls, as no first-order equation lets it"
+        return [_second_order(plain, samples, why), replace(plain, is_fallback=True)]
+    if is_blank and len(system.states) == 1 and system.inputs:
+        why = "lags behind its inputs more than a first-order equation lets it"
+        return [plain, replace(_second_order(plain, samples, why), price=PRESUMED, is_fallback=True)]
     weights = columns.conserved(amounts) if is_blank else {}
     conserving, free = [*_conserving(plain, samples, weights)] if weights else [], _with_derivatives(plain, columns)
     return [*conserving, replace(free, price=PRESUMED * bool(weights), is_fallback=True)]
@@ -134,10 +138,10 @@ def _networks(frame: Frame, samples: Samples) -> Iterator[Frame]:
         yield replace(frame, is_fallback=True, is_stiff=True)
 
 
-def _second_order(plain: Frame, samples: Samples, columns: Columns) -> Frame:
-    (x,), system = columns.names, plain.system
+def _second_order(plain: Frame, samples: Samples, why: str) -> Frame:
+    (x,), system = plain.system.states, plain.system
     rate = state_name(f"{x}'")
     system = replace(system, states=(x, rate), known=(symbol(rate), ZERO), searched=(False, True))
     system = with_library(replace(system, terms=(), libraries=()), samples.observations.by_name())
-    noticed = f"{x} rises and falls, as no first-order equation lets it, so its rate {rate} is a state too."
+    noticed = f"{x} {why}, so its rate {rate} is a state too."
     return Frame(system, replace(plain.presumed, amounts=(), velocities=(rate,)), (noticed,))

@@ -145,7 +145,9 @@ class GaussNewtonSolver:
             # With slack a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
             if not (frame.presumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):
                 tried.append((outcome, frame))
-        best, chosen = min(tried, key=lambda pair: pair[0].score + pair[1].price)
+        best, chosen = tried[0]
+        for outcome, frame in tried[1:]:
+            best, chosen = (outcome, frame) if outcome.displaces(best, frame.price - chosen.price) else (best, chosen)
         if best.score == math.inf:
             raise NumericalError(
                 "The equations could not be evaluated near the data from any start. Check them for a division by "

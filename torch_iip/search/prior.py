@@ -183,6 +183,7 @@ class Prior:
             + self._waves(shape)
         )
 
+    @np.errstate(all="ignore")
     def _is_fed(self, drain: int, p: np.ndarray) -> bool:
         """Whether a constant inflow makes up for what a term in one amount alone takes from it at zero."""
         system, (state, *others) = self.system, np.flatnonzero(self.system.actions[drain])

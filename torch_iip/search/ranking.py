@@ -93,7 +93,7 @@ def doubts_about_choice(chosen: Candidate, best: Candidate) -> Iterator[str]:
     if chosen is not best:
         yield (
             f"The evidence prefers a model of {best.size} terms. This one, of {chosen.size}, is shown because it is "
-            "the smallest that comes within 1% of the data's variance of the best. The ladder has both."
+            "the smallest that follows the data about as well. The ladder has both."
         )
     elif chosen.weight < 0.5:
         yield f"The data do not single out this model: its weight is {chosen.weight:.0%}. Look at the rivals."

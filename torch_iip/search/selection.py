@@ -8,7 +8,7 @@ import numpy as np
 
 from ..fitting.exact import Exact
 from ..fitting.flows import Flows
-from ..fitting.scatter import Relaxed, Scatter, scatter_of
+from ..fitting.scatter import Relaxed, Scatter, scatter_of, white_scatter
 from ..fitting.stated import refitted
 from ..fitting.written import Written
 from ..homotopy.loop import Task
@@ -51,12 +51,12 @@ def select(path: Path, method: GaussNewton) -> Findings:
 
 
 def _written_findings(written: Written) -> Findings:
-    scatter = scatter_of(written.exact, written.relaxed)
+    scatter = written.scatter
     exact, free = scatter.exact, scatter.exact.fit.free
     optima = [(exact.fit.p, 0.0), *written.rivals]
     ranking = Ranking([Scored(exact.objective.system, p, free, behind) for p, behind in optima])
     ladder = {0: ranking.candidate(0, r2=exact.r2(exact.simulated))}
-    findings = _findings(scatter, ranking, ladder, 0, written_cautions(written, scatter))
+    findings = _findings(scatter, ranking, ladder, 0, written_cautions(written))
     return replace(findings, starts=StartCount(written.tried, written.reached))
 
 
@@ -66,21 +66,21 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
     rungs = {index: Exact.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
-        leader = serviceable(ranking, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf})
+        leader = serviceable(ranking, outcome.search.prior, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf})
     smoothed = rungs[leader] if isinstance(objective.grid, Flows) else rungs[leader].polished()
     exact, relaxed = refitted(smoothed), None
     # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.
     if outcome.disturbed and exact is smoothed:
         loose = objective.minimise(plain[leader].u, plain[leader].p, plain[leader].free)
         relaxed = Relaxed(Exact(objective, loose), exact.objective.deviance(exact.fit) - objective.deviance(loose))
-    scatter = scatter_of(exact, relaxed)
+    scatter = scatter_of(exact, lambda: relaxed)
     rungs[leader] = scatter.exact
     ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
     own = np.isin(exact.fit.free, smoothed.fit.free)
-    own_cautions = search_cautions(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.pattern != "white")
+    own_cautions = search_cautions(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.is_clear)
     findings = _findings(scatter, ranking, ladder, leader, own_cautions)
     rivals = (i for i in range(1, len(fits)) if not leader and ranking.weights[i] > _WORTH_A_FORECAST)
-    others = [_ending(scatter_of(Exact(objective, fits[i])), ranking.weights[i]) for i in rivals]
+    others = [_ending(white_scatter(Exact(objective, fits[i])), ranking.weights[i]) for i in rivals]
     return replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
 
 
