@@ -74,7 +74,11 @@ class Model:
 
 
 MODELS = {
-    "logistic": Model("x' = r*x*(1 - x/K)", lambda x, r, K: [r * x * (1 - x / K)], {"r": 0.8, "K": 200}, [20], 10, ["x"], (0,)),
+    "logistic": Model(
+        "x' = r*x*(1 - x/K)",
+        lambda x, r, K: [r * x * (1 - x / K)],
+        {"r": 0.8, "K": 200}, [20], 10, ["x"], (0,),
+    ),
     "predator": Model(
         "x' = a*x - b*x*y; y' = c*x*y - d*y",
         lambda x, y, a, b, c, d: [a * x - b * x * y, c * x * y - d * y],

@@ -27,10 +27,38 @@ def test_a_blow_up_is_reported_with_its_time_and_the_part_before_it():
 
 
 @pytest.mark.parametrize("level", [0, 0.02])
-def test_dependent_terms_give_the_simplest_model_and_a_note(level):
+def test_dependent_terms_give_the_simplest_model(level):
     result = iip.discover(noisy(np.column_stack([np.sin(T), np.cos(T)]), level), T, basis="poly:2")
     assert_terms(result, {"x": {"y": 1}, "y": {"x": -1}}, rtol=0.01)
-    assert warned(result, "1, x**2 and y**2 cannot be told apart")
+
+
+def test_terms_that_move_alike_leave_doubt_and_the_run_that_is_advised_settles_it():
+    def run(start, seed):
+        return noisy(solve(lambda t, u: [-0.3 * u[0], -0.3 * u[1], u[0] - u[2]], start, T), 0.01, seed)
+
+    first = run([1, 2, 0], 0)
+    result = iip.discover(first, T, equations="x' = -0.3*x; y' = -0.3*y; z' = ...", basis="poly:1")
+    assert warned(result, "do not single out")
+    assert warned(result, "A new run from x = ")
+    assert not result.confident
+    runs = [first, run([*result.next_start.values()], 1)]
+    result = iip.discover(runs, [T, T], equations="x' = -0.3*x; y' = -0.3*y; z' = ...", basis="poly:1")
+    assert result.terms["z"] == pytest.approx({"x": 1, "z": -1}, rel=0.03)
+    assert (result.confident, result.next_start) == (True, None)
+
+
+@pytest.mark.parametrize(
+    ("rate", "starts"),
+    [
+        (lambda t, u: [u[1], -u[0] - 0.8 * u[1] * np.exp(-(u[0] ** 2))], [[3, 0], [0, 1]]),
+        (lambda t, x: 1 - np.log(1 + x**2), [[9], [-1]]),
+    ],
+)
+def test_a_law_that_no_library_holds_is_imitated_but_not_with_confidence(rate, starts):
+    result = iip.discover([noisy(solve(rate, u0, T), 0.01, seed) for seed, u0 in enumerate(starts)], [T, T])
+    assert min(result.r2.values()) > 0.999
+    assert warned(result, "patchwork")
+    assert not result.confident
 
 
 def test_a_wrong_library_is_called_out():

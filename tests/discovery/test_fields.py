@@ -54,6 +54,17 @@ def test_a_new_field_is_simulated_also_after_saving(result, tmp_path):
         np.testing.assert_allclose(rates, rate, atol=0.03 * np.abs(rate).max())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_wavelength_cannot_tell_decay_from_diffusion(seed):
+    t, x = np.linspace(0, 3, 64), np.linspace(0, 10, 100, endpoint=False)
+    field = np.exp(-2 * t)[:, None] * np.sin(2 * np.pi * x / 10) + np.random.default_rng(seed).normal(
+        0, 0.004, (64, 100)
+    )
+    found = iip.discover_pde(field, t, x)
+    assert warned(found, "u, u_xx and u_xxxx cannot be told apart")
+    assert not found.confident
+
+
 def test_known_terms_get_named_constants():
     found = iip.discover_pde(noisy(FIELD, 0.05), T, X, equations="u_t = nu*u_xx + ...", basis="u, u_x, u*u_x")
     assert_terms(found, BURGERS, rtol=0.03)

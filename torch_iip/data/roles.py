@@ -84,7 +84,7 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
             f"{table.source} has no column of numbers besides the time; it has {listing(table.headers)}. "
             "Give a column of times and one or more of values."
         )
-    if columns is None and (left_out := [table.headers[i] for i in free if i not in values and table.headers[i] != INDEX]):
+    if columns is None and (left_out := [table.headers[i] for i in free if i not in values]):
         table.note(
             f"left out {listing(left_out)}, which hold(s) no measurements. If a column tells runs apart, "
             "name it with the `run` option."

@@ -46,7 +46,7 @@ class Correlation:
 
 def likeliest(samples: Samples, residuals: np.ndarray, basis: np.ndarray) -> Correlation:
     """From the weighted `residuals` (n,) of the entries, and the `basis` (n, K) in which the fit moves them."""
-    rows = np.flatnonzero(samples.measured & (samples.side == 0))
+    rows = np.flatnonzero(samples.unbiased)
     rows = rows[np.argsort(samples.gauge[rows], kind="stable")]
     gauge, knot = samples.gauge[rows], samples.knot[rows]
     follows = (np.diff(gauge) == 0) & (np.diff(samples.run[knot]) == 0)

@@ -241,7 +241,7 @@ class Objective:
         """(V,) that of each output's neighbouring residuals, as far as they are large enough to be resolved."""
         samples, residuals = self.samples, fit.residuals * np.sqrt(fit.trust)
         unresolved = samples.counts * (floor(samples, self.noise.relative) / self.noise.sigma) ** 2
-        columns = (residuals[samples.gauge == output] for output in range(len(samples.counts)))
+        columns = (residuals[(samples.gauge == output) & samples.unbiased] for output in range(len(samples.counts)))
         return np.array(
             [r[1:] @ r[:-1] / (r @ r) if r @ r > least else 0.0 for r, least in zip(columns, unresolved, strict=True)]
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..data.observations import Observations
 from ..errors import InputError
@@ -17,6 +17,7 @@ from ..models.jumps import dosed
 from ..models.parts import Spread
 from ..models.system import System
 
+_NEAR_A_LIMIT = 3
 # One output's distinct times and values, run by run.
 Series = list[tuple[np.ndarray, np.ndarray]]
 
@@ -111,6 +112,15 @@ class Samples:
         system = self.system
         special = system.rest or system.spreads or system.settles < np.inf or any(c.belief for c in system.constants)
         return not (special or self.side.any())
+
+    @cached_property
+    def unbiased(self) -> np.ndarray:
+        """(n,) the values that can show a pattern. Near a censored one, only those with a lucky error were seen."""
+        near = np.zeros(len(self.side), bool)
+        for output in np.unique(self.gauge[self.side != 0]):
+            rows = self.gauge == output
+            near[rows] = maximum_filter1d(self.side[rows] != 0, 2 * _NEAR_A_LIMIT + 1)
+        return self.measured & ~near
 
     def stated(self, test: Callable[[Spread], object] = bool) -> np.ndarray:
         """(n,) whether each entry has its noise stated, and in a way that passes `test`."""

@@ -12,9 +12,9 @@ from .correlation import Correlation, likeliest
 from .exact import Exact
 from .noise import PLAIN_PATTERN, SUSPECT_PATTERN
 
-# The deviance that correlated noise must gain to widen the errors, which white noise does one time in thirty; and to
-# cast doubt on the model.
-_FAINT, _CLEAR = 4.5, 12.0
+# The deviance that correlated noise must gain to widen the errors, which white noise does about one time in sixty;
+# and to cast doubt on the model, or on a noise that was stated.
+_FAINT, _CLEAR = 6.0, 12.0
 _FEWEST_TO_JUDGE = 20
 # With fewer values the disturbances are too loosely known to estimate the constants under them.
 _ENOUGH_FOR_SLACK = 100
@@ -72,7 +72,9 @@ def scatter_of(exact: Exact, relax: Callable[[], Relaxed | None] = lambda: None)
     if not objective.correlation(fit).any():  # the residuals are below what is resolved
         return white
     noise = likeliest(objective.samples, fit.residuals * np.sqrt(fit.trust), basis)
-    is_faint = noise.gain > _FAINT and objective.freedom(fit) >= _FEWEST_TO_JUDGE
+    is_faint = (
+        noise.gain > (_CLEAR if objective.system.spreads else _FAINT) and objective.freedom(fit) >= _FEWEST_TO_JUDGE
+    )
     relaxed = relax() if is_faint or objective.is_patterned(fit, SUSPECT_PATTERN / 2) else None
     if not (relaxed or is_plain or is_faint):
         return white
@@ -82,7 +84,16 @@ def scatter_of(exact: Exact, relax: Callable[[], Relaxed | None] = lambda: None)
     variance, slack = float(values.clip(white.variance).mean()) if len(values) else 1.0, relaxed and relaxed.fitted
     is_clear = bool(relaxed or is_plain or noise.gain > _CLEAR)
     correlated = Scatter(
-        exact, "correlated", noise.is_noise or not is_clear, root, variance, noise.freedom, sigma, is_clear, noise, slack
+        exact,
+        "correlated",
+        noise.is_noise or not is_clear,
+        root,
+        variance,
+        noise.freedom,
+        sigma,
+        is_clear,
+        noise,
+        slack,
     )
     # The gain of correlated noise is that of the restricted likelihood, which counts the room left to the parameters.
     if relaxed and relaxed.gain + _room(white_scatter(relaxed.fitted)) - _room(white) > noise.gain:

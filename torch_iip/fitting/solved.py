@@ -68,6 +68,19 @@ class Solved(Exact):
             return "negative binomial" if self.end.misfit.overdispersed else "poisson"
         return "stated" if len(self.objective.system.spreads) == len(self.spread) else self.objective.noise.kind
 
+    @property
+    def variance(self) -> float:
+        """A censored value adds to the squares, but the levels of the noise have allowed for it already."""
+        objective = self.objective
+        if objective.samples.side.any() and objective.noise.estimate != "none":
+            return objective.samples.count / max(objective.freedom(self.fit), 1)
+        return super().variance
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        is_censored = self.objective.samples.side.any()
+        return self.objective.noise.sigma * self.variance**0.5 if is_censored else super().spread
+
     @cached_property
     def neg_log_likelihood(self) -> float:
         return (self.end.deviance - self.end.misfit.prices) / 2

@@ -81,7 +81,8 @@ def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]
     for jump in system.jumps:
         times = f" at {', '.join(map(shown, jump.times))}" if jump.times else ""
         lines += [f"{state} += {shown(amount)}{times}" for state, amount in jump.changes]
-    lines += [f"sd({f'log({s.output})' if s.logarithmic else s.output}) = {shown(s.sd)}" for s in system.spreads]
+    stated = (spread for spread in system.spreads if spread.family != "counts")
+    lines += [f"sd({f'log({s.output})' if s.logarithmic else s.output}) = {shown(s.sd)}" for s in stated]
     return list(filter(None, lines))
 
 

@@ -54,6 +54,7 @@ class Result:
         weight: the model's probability among those examined.
         confident: True if nothing casts doubt on the model.
         rivals: the other models that the data cannot rule out, best first.
+        next_start: {state: value} from which a new run would best tell them apart; None if no such run is called for.
         ladder: the best model of each size.
         outliers: the values that were discounted.
         noticed: what was presumed from the look of the data, and the convention for any latent state.
@@ -65,6 +66,7 @@ class Result:
     neg_log_likelihood: float | None = None
     starts: StartCount | None = None
     noticed: Sequence[str] = ()
+    next_start: dict[str, float] | None = None
     _run: int | None = None
 
     def __init__(self, path: Path, findings: Findings) -> None:
@@ -79,6 +81,7 @@ class Result:
         self.weight: float = findings.chosen.weight
         self.confident: bool = findings.confident
         self.rivals: list[Candidate] = findings.rivals
+        self.next_start = findings.next_start
         self.ladder: list[Candidate] = findings.ladder
         self.outliers: list[Outlier] = findings.outliers
         self.warnings: list[str] = findings.warnings
@@ -242,7 +245,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
         names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
-        names += " neg_log_likelihood starts statements reactions noticed intervals"
+        names += " neg_log_likelihood starts statements reactions noticed intervals next_start"
         return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:

@@ -26,7 +26,10 @@ def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Exact]) -> int:
         index: np.where(np.isnan(rung.explained), 1.0, np.nan_to_num(rung.r2(rung.simulated), nan=-1.0))
         for index, rung in rungs.items()
     }
-    if min((services := {index: service(rung, prior) for index, rung in rungs.items()}).values(), default=math.inf) < math.inf:
+    if (
+        min((services := {index: service(rung, prior) for index, rung in rungs.items()}).values(), default=math.inf)
+        < math.inf
+    ):
         return min(services, key=services.__getitem__)
     retraces = 0 in rungs and (simulated[0] > fitted[0] - _RETRACES).all()
     return ranking.smallest_adequate(simulated if retraces else fitted)
@@ -40,7 +43,10 @@ def service(rung: Exact, prior: Prior) -> float:
     samples, fit = rung.objective.samples, rung.fit
     if not samples.system.inputs or fit.cost == math.inf:
         return math.inf
-    misfit, values = np.mean(1 - rung.r2(rung.simulated)), np.clip(samples.gaps.sum() / samples.time_scale, _FEWEST, _MOST)
+    misfit, values = (
+        np.mean(1 - rung.r2(rung.simulated)),
+        np.clip(samples.gaps.sum() / samples.time_scale, _FEWEST, _MOST),
+    )
     if not (0 < misfit < 0.5 and _bears_more(rung)):
         return math.inf
     price = prior.price(fit.free, fit.p) - len(fit.free) * max(math.log(samples.count / values), 0.0)

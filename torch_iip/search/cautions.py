@@ -13,11 +13,11 @@ from ..fitting.scatter import Scatter
 from ..fitting.slack import tighten
 from ..fitting.tally import SAME
 from ..fitting.written import Written
-from ..formulas.expression import Expr, apply, evaluate, gradient, symbol
+from ..formulas.expression import apply, evaluate, gradient, symbol
 from ..names import listed
 from .continuation import Outcome
+from .credence import faint_terms, patchwork
 from .findings import Outlier
-from .prior import degree
 
 # The doubts, any of which rules out confidence in the model, and the milder notes.
 Cautions = tuple[list[str], list[str]]
@@ -35,7 +35,12 @@ def cautions(scatter: Scatter, outliers: list[Outlier]) -> Cautions:
 
 def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
     doubts = [*_unresolved(exact), *_undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)]
-    return doubts, [*_dependent_terms(exact, outcome), *_swappable(exact, _swaps_with_slack(outcome))]
+    if not patterned:
+        doubts += [
+            *faint_terms(outcome.search.prior, exact.fit, covariance),
+            *patchwork(outcome.search.prior, exact.fit),
+        ]
+    return doubts, [*_swappable(exact, _swaps_with_slack(outcome))]
 
 
 def written_cautions(written: Written) -> Cautions:
@@ -205,41 +210,6 @@ def _constant_columns(exact: Exact) -> Iterator[str]:
     names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.column(v)) == 0]
     if names:
         yield f"Constant throughout: {listed(names)}. The data say nothing of how such a column acts on the rest."
-
-
-def _dependent_terms(exact: Exact, outcome: Outcome) -> Iterator[str]:
-    """The simplest identity among the offered terms that holds along the trajectory, as far as the data resolve."""
-    objective, fit, system = exact.objective, exact.fit, exact.objective.system
-    states, offered = len(system.states), outcome.search.offered
-    if system.is_network or not system.terms:
-        return
-    chosen, offered = (each[each < system.coefficient_count] // states for each in (fit.free, offered))
-    degrees = np.array([degree(term, system.constant_names) for term in system.terms])
-    used = degrees[chosen]
-    # Along one curve, enough terms of high degree are always dependent, and the prices already settle those.
-    rows = [j for j in np.unique(offered) if degrees[j] <= max(used, default=-9) + 1]
-    rows = [j for j in rows if not set(system.terms[j].names) & set(system.constant_names)]
-    # Of a library that the user did not choose, only the polynomials and the families in use are of interest.
-    last_used = max(chosen, default=0)
-    stop = next((stop for _, stop in system.libraries[1:] if stop > last_used), len(system.terms))
-    rows = list({system.terms[j]: j for j in rows if j < stop}.values())
-    rows.sort(key=lambda j: degrees[j])
-    picked = np.eye(len(system.terms) + states)[:, rows]
-    values = system.rates(objective.grid.points(fit.u, fit.p), picked)
-    sizes = np.where(np.ptp(values, axis=0) > 0, values.std(0), np.abs(values[0])) * math.sqrt(len(values))
-    usable = np.isfinite(sizes) & (sizes > 0)
-    terms: list[Expr] = [system.terms[j] for j in itertools.compress(rows, usable)]
-    triangle = np.linalg.qr(values[:, usable] / sizes[usable]).R
-    share = (objective.state_noise().mean(0) / objective.noise.scale).max() / math.sqrt(objective.samples.count)
-    for last in np.flatnonzero(np.abs(triangle.diagonal()) < max(min(3 * share, 3e-3), 1e-6))[:1]:
-        weights = np.abs(np.append(np.linalg.solve(triangle[:last, :last], triangle[:last, last]), 1.0))
-        # An offset can make the constant's weight dwarf the rest.
-        largest = max((weight for term, weight in zip(terms, weights, strict=False) if term.names), default=1.0)
-        names = listed(str(term) for term, weight in zip(terms, weights, strict=False) if weight > 0.1 * largest)
-        yield (
-            f"The terms {names} cannot be told apart: along these data, one is a combination of the others. "
-            "The simplest choice was made; a run from another start would settle it."
-        )
 
 
 def _swaps_with_slack(outcome: Outcome) -> Iterator[list[int]]:

@@ -84,7 +84,7 @@ class Outcome:
         return bool(self._exact.explained.min() > _FOLLOWS)
 
     def displaces(self, other: "Outcome", margin: float = 0.0) -> bool:
-        """Where neither is exact, a driven system's simulation decides, or else a gain in the score that is material."""
+        """Where neither is exact, a driven system's simulation decides, or else a material gain in the score."""
         if not (self.disturbed and other.disturbed):
             return self.score < other.score - margin
         if min(self._service, other._service) < math.inf:
@@ -319,7 +319,7 @@ def _better(first: Outcome, second: Outcome) -> Outcome:
 
 def _is_filtered(outcome: Outcome) -> bool:
     """Whether the residuals follow a pattern even with slack. The noise itself does, then, and no model is exact."""
-    return outcome.disturbed and np.abs(outcome.standing.objective.correlation(outcome.standing.best)).max() > _FILTERED
+    return outcome.disturbed and outcome.standing.objective.correlation(outcome.standing.best).max() > _FILTERED
 
 
 def _equations(standing: Standing) -> np.ndarray:

@@ -128,6 +128,7 @@ class Findings:
         freedom: the degrees of freedom behind the covariance.
         is_sensitive: whether a simulation from the first state loses the fitted trajectory.
         endings: that of the chosen model, and those of its rivals.
+        next_start: where the rivals leave doubt, the first state of the run that would best settle it.
     """
 
     p: np.ndarray
@@ -148,3 +149,4 @@ class Findings:
     freedom: float = math.inf
     is_sensitive: bool = False
     endings: tuple[Ending, ...] = ()
+    next_start: dict[str, float] | None = None

@@ -14,6 +14,7 @@ from ..models.system import System
 from .findings import Candidate
 
 _MAX_RIVALS = 8
+_TEN_TO_ONE = 2 * math.log(10)
 # Where no model fits exactly, a smaller one leads if it gives up less than this share of each column's variance.
 _NEGLIGIBLE = 0.01
 # On nearly exact data a term below that share can still be plain to see: without it the misfit grows by this factor.
@@ -73,9 +74,32 @@ class Ranking:
         return Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
 
     def rivals(self, leader: int) -> list[Candidate]:
-        order = np.argsort(self.scores, kind="stable").tolist()
-        close = [index for index in order if index != leader and self.scores[index] < RIVAL_MARGIN]
-        return [self.candidate(index) for index in close[:_MAX_RIVALS]]
+        return [self.candidate(index) for index in self._close(RIVAL_MARGIN) if index != leader][:_MAX_RIVALS]
+
+    @property
+    def challengers(self) -> list[Scored]:
+        """The rivals that leave the best in doubt, best first. One that only adds to it does so only by its weight."""
+        best, is_weak = self.models[0], self.weights[0] < 0.5
+        close = [self.models[index] for index in self._close(_TEN_TO_ONE) if index]
+        return [model for model in close if is_weak or not model.terms > best.terms]
+
+    def doubts(self, chosen: Candidate, leader: int) -> Iterator[str]:
+        """About the model `chosen`, which is that at the index `leader`."""
+        if not any(chosen.terms.values()):
+            yield "No term is supported by the data: they look like noise about constant values."
+        if leader:
+            yield (
+                f"The evidence prefers a model of {self.sizes[0]} terms. This one, of {chosen.size}, is shown because "
+                "it is the smallest that follows the data about as well. The ladder has both."
+            )
+        elif chosen.weight < 0.5 or (self.challengers and self.models[0].system.is_searched):
+            yield (
+                f"The data do not single out this model: its weight is {chosen.weight:.0%}, and another fits about as "
+                "well. Look at the rivals."
+            )
+
+    def _close(self, margin: float) -> list[int]:
+        return [index for index in np.argsort(self.scores, kind="stable").tolist() if self.scores[index] < margin]
 
     def smallest_adequate(self, r2: Mapping[int, np.ndarray]) -> int:
         """With imperfect data every detail is statistically real, so ask instead which of the rungs' terms matter."""
@@ -85,15 +109,3 @@ class Ranking:
             return 0
         enough = np.maximum(best - _NEGLIGIBLE, 1 - _MUCH_WORSE * np.maximum(1 - best, RESOLUTION**2))
         return next(index for index, shares in r2.items() if (shares >= enough).all())
-
-
-def doubts_about_choice(chosen: Candidate, best: Candidate) -> Iterator[str]:
-    if not any(chosen.terms.values()):
-        yield "No term is supported by the data: they look like noise about constant values."
-    if chosen is not best:
-        yield (
-            f"The evidence prefers a model of {best.size} terms. This one, of {chosen.size}, is shown because it is "
-            "the smallest that follows the data about as well. The ladder has both."
-        )
-    elif chosen.weight < 0.5:
-        yield f"The data do not single out this model: its weight is {chosen.weight:.0%}. Look at the rivals."

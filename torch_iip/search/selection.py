@@ -16,10 +16,11 @@ from ..homotopy.path import Path
 from .adequacy import serviceable
 from .cautions import Cautions, cautions, search_cautions, written_cautions
 from .continuation import Outcome
+from .experiment import telling_start
 from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
 from .offsets import plainest
-from .ranking import Ranking, Scored, doubts_about_choice
+from .ranking import Ranking, Scored
 from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
@@ -66,7 +67,9 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
     rungs = {index: Exact.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
-        leader = serviceable(ranking, outcome.search.prior, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf})
+        leader = serviceable(
+            ranking, outcome.search.prior, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf}
+        )
     smoothed = rungs[leader] if isinstance(objective.grid, Flows) else rungs[leader].polished()
     exact, relaxed = refitted(smoothed), None
     # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.
@@ -81,7 +84,14 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     findings = _findings(scatter, ranking, ladder, leader, own_cautions)
     rivals = (i for i in range(1, len(fits)) if not leader and ranking.weights[i] > _WORTH_A_FORECAST)
     others = [_ending(white_scatter(Exact(objective, fits[i])), ranking.weights[i]) for i in rivals]
-    return replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
+    findings = replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
+    # Nobody can set a latent state, and a new run leaves a lack of fit as it is.
+    is_open = not (outcome.disturbed or outcome.search.prior.presumed.latent)
+    if is_open and (start := telling_start(smoothed, ranking.challengers)):
+        place = ", ".join(f"{name} = {value:g}" for name, value in start.items())
+        advice = f"A new run from {place} would best tell this model from its rivals."
+        findings = replace(findings, next_start=start, warnings=[*findings.warnings, advice])
+    return findings
 
 
 def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
@@ -101,7 +111,7 @@ def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
 def _findings(scatter: Scatter, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Cautions) -> Findings:
     exact, outliers = scatter.exact, _outliers(scatter.exact)
     doubts, notes = cautions(scatter, outliers)
-    doubts += [*own[0], *doubts_about_choice(ladder[leader], ladder[0])]
+    doubts += [*own[0], *ranking.doubts(ladder[leader], leader)]
     return Findings(
         p=exact.fit.p,
         free=exact.fit.free,

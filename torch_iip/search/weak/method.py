@@ -21,6 +21,8 @@ from .moments import Linearised, Moments
 # The exact covariance costs several transforms for each candidate, so it is taken for about this many.
 _SHORTLIST = 40
 _ROUNDS = 4
+# At most so many terms, at least so like a kept one, are tried in its place.
+_TWINS, _ALIKE = 3, 0.95
 _score = attrgetter("score")
 
 
@@ -116,6 +118,20 @@ class WeakFormSolver:
         # A lead that a model has only under the winner's weights is an artefact of those weights.
         trailing = {m.free.tobytes(): m for m in models if m.score > best.score} | {best.free.tobytes(): best}
         self.models = sorted(trailing.values(), key=_score)
+
+    def twins(self, model: Model) -> Iterator[list[int]]:
+        """Each term of `model` that others could replace, with those. Every swap is judged under its own weights."""
+        offered = self.prior.support(model.weighing.quadratic.free)
+        for kept in self.prior.support(model.free).tolist():
+            others = {other: self.moments.likeness(kept, other) for other in np.setdiff1d(offered, model.free).tolist()}
+            alike = [other for other in sorted(others, key=others.__getitem__)[-_TWINS:] if others[other] > _ALIKE]
+            swaps = {
+                other: model.weighing.fitted(np.sort(np.where(model.free == kept, other, model.free)))
+                for other in alike
+            }
+            misfits = {other: self._judged(swap, offered, True).misfit for other, swap in swaps.items()}
+            if twins := [other for other, misfit in misfits.items() if misfit < model.misfit + RIVAL_MARGIN]:
+                yield sorted([kept, *twins])
 
     @property
     def test_count(self) -> int:

@@ -128,6 +128,15 @@ class Moments:
         whitened = (vectors / np.sqrt(np.maximum(values, 1e-10))).T @ (np.vstack(blocks) * unit[:, None])
         return Quadratic(free, whitened.T @ whitened)
 
+    def likeness(self, first: int, second: int) -> float:
+        """From 0 to 1, that of the terms of two parameters, in the modes where their field is strong."""
+        for column, field in zip(self.formulas, self.fields, strict=True):
+            if first in column and second in column:
+                pair = self.tests[:, [self._row[column[first]], self._row[column[second]]]].mean(0)
+                own, other = (pair * np.abs(self._spectrum(field.field - field.field.mean()))).view(float)
+                return float(abs(own @ other) / max(np.linalg.norm(own) * np.linalg.norm(other), 1e-300))
+        return 0.0
+
     def multipliers(self, p: np.ndarray, linear: Linearised) -> np.ndarray:
         """(U, T, ...) the adjoint: each equation's residual under its weights."""
         spectra = (-2 * weights * self._residual(h, p).mean(0) for h, weights in enumerate(linear.weights))

@@ -7,8 +7,9 @@ from scipy.stats import chi2
 
 from ...formulas.solver import SimulationError
 from ...models.field_simulation import simulate_field
+from ...names import listed
 from ..findings import Curves, Findings, NoiseEstimate
-from ..ranking import Ranking, Scored, doubts_about_choice
+from ..ranking import Ranking, Scored
 from .method import WeakFormSolver
 
 # A chaotic field forgets its start, so a simulation that fails as a whole is tried again in this many stretches.
@@ -50,7 +51,7 @@ def field_findings(solver: WeakFormSolver) -> Findings:
         leader = ranking.smallest_adequate(skill)
     ladder = {index: ranking.candidate(index, r2=shares) for index, shares in r2.items()}
 
-    doubts = [*doubts_about_choice(ladder[leader], ladder[0])]
+    doubts = [*ranking.doubts(ladder[leader], leader)]
     if patterned:
         doubts.append(
             "The residuals are not noise: the model does not reproduce the field. Either the library lacks a term, "
@@ -59,6 +60,11 @@ def field_findings(solver: WeakFormSolver) -> Findings:
     if np.isnan(simulations[leader]).any():
         doubts.append("From the denoised field, the model blows up or cannot be solved. Do not forecast with it.")
     model = models[leader]
+    for twins in () if patterned else solver.twins(model):
+        doubts.append(
+            f"The terms {listed(str(system.term(index)) for index in twins)} cannot be told apart: this field fits "
+            "any of them. A run from a field with more wavelengths in it would settle it."
+        )
     quadratic = model.weighing.quadratic
     root = quadratic.restricted(np.isin(quadratic.free, model.free)).root()
     states, simulated = (np.moveaxis(u, 1, -1) for u in (denoised, simulations[leader]))
