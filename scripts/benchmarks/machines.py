@@ -28,7 +28,7 @@ def silverbox(folder: Path) -> Records:
     """In millivolts. It is trained on 8,192 samples of the multisines, and tested on the arrow."""
     raw = pd.read_csv(folder / "silverbox.csv")
     table = pd.DataFrame({"t": raw.index / 610.35, "u": 1e3 * raw["V1"], "x": 1e3 * raw["V2"]})
-    return table[49_400:57_592], table[100:40_575]
+    return table[49_400:57_592].reset_index(drop=True), table[100:40_575].reset_index(drop=True)
 
 
 def tanks(folder: Path) -> Records:

@@ -80,6 +80,14 @@ def test_an_experiment_saved_in_format_2_opens():
     assert loaded.of_run("b").simulate(None, [0, 2])[1, 0] == pytest.approx(8 * np.exp(-2 * k))
 
 
+def test_a_network_saved_in_format_2_opens_and_forecasts():
+    loaded = iip.load(HERE / "format_2_network.npz")
+    assert loaded.reactions == pytest.approx({"A -> B": 1.0063, "B -> 0": 0.39832}, rel=1e-4)
+    assert set(loaded.rivals[0].reactions) == {"A -> B", "B -> 0", "A -> 0"}
+    low, high = loaded.forecast([9], (0.05, 0.95))[:, 0, 1]
+    assert low < (np.exp(-0.4 * 9) - np.exp(-9)) / 0.6 < high < low + 0.02
+
+
 def test_a_layer_and_a_result_that_were_pickled_whole_still_run():
     saved, t = torch.load(HERE / "whole.pt", weights_only=False), torch.tensor([0.0, 1.0]).double()
     expected = pytest.approx(2.0115 / 1.0072 * (1 - np.exp(-1.0072)), rel=1e-4)
