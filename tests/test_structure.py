@@ -42,7 +42,7 @@ def test_each_folder_imports_only_from_those_above_it():
 
 def test_every_public_name_loads_and_is_documented():
     assert all(getattr(iip, name).__doc__ for name in iip.__all__)
-    assert len(iip.__all__) <= 25
+    assert len(iip.__all__) <= 27
 
 
 def test_the_help_text_needs_no_heavy_import():

@@ -24,31 +24,17 @@ import torch
 import torchdiffeq
 from problems import Problem, lorenz, same_terms, van_der_pol
 from scipy.ndimage import gaussian_filter1d
+from timing import Work, seconds, timed
 from torch import Tensor, nn
 
 import torch_iip as iip
 from torch_iip import paper
 
-Work = Callable[[], Any]
 Row = tuple[str, float, float]  # the work, our seconds, the peer's seconds
 ACCURACY, REPEATS = 1e-4, 20
 TOLERANCES = [{"rtol": rtol, "atol": rtol / 100} for rtol in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)]
 THEIRS: list[dict[str, Any]] = [{"method": name} for name in ("midpoint", "heun3", "rk4")]
 THEIRS += [{"method": name, **tolerance} for name in ("bosh3", "dopri5", "dopri8") for tolerance in TOLERANCES]
-
-
-def timed(work: Work) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def seconds(*works: Work, budget: float = 3.0) -> list[float]:
-    """The median time of each, after a call to warm up. They take turns, so that a busy moment slows all alike."""
-    rounds = [[timed(work) for work in works]]
-    while np.sum(rounds[1:]) < budget:
-        rounds.append([timed(work) for work in works])
-    return np.median(rounds[1:], 0).tolist()
 
 
 def repeated(work: Work) -> Work:

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -86,12 +87,26 @@ def test_function_transforms_match_the_closed_form():
     assert_close(torch.vmap(torch.func.hessian(root))(p), -0.25 * p**-1.5)
 
 
-def test_a_residual_that_changes_before_the_backward_pass_is_an_error():
+def test_a_residual_that_changes_before_the_backward_pass_keeps_its_gradient():
     p, power = tensor(4).requires_grad_(), 2
     root = iip.implicit_solve(lambda z: z**power - p, tensor(1))
     power = 3
+    assert torch.autograd.grad(root, p, retain_graph=True)[0].item() == pytest.approx(0.25)
     with pytest.raises(iip.InputError, match="changed since the forward pass"):
-        root.backward()
+        torch.autograd.grad(root, p, create_graph=True)
+
+
+@pytest.mark.parametrize("through", [torch.as_tensor, np.asarray])
+def test_a_preconditioner_solves_what_is_too_ill_conditioned_without_one(through):
+    rates, source = torch.logspace(0, 12, 3000).double(), torch.ones(3000).double().requires_grad_()
+    u = iip.implicit_solve(
+        lambda u: rates * u + 0.3 * u.roll(1) - source,
+        torch.zeros(3000).double(),
+        preconditioner=lambda u, v: torch.as_tensor(through(v) / through(rates)),
+    )
+    u.sum().backward()
+    matrix = torch.diag(rates) + 0.3 * torch.eye(3000).double().roll(1, 0)
+    torch.testing.assert_close(source.grad, torch.linalg.solve(matrix.T, source.detach()))
 
 
 def test_a_residual_of_the_wrong_size_is_refused():

@@ -136,11 +136,3 @@ def test_a_tensor_and_the_time_on_a_later_branch_of_the_state_are_found():
     late = leaf(2)
     iip.odeint(lambda t, u: torch.ones_like(u) if u < 1 else 1 + late * (t - 1) ** 3, leaf(0), T[::40])[-1].backward()
     assert late.grad.item() == pytest.approx(81 / 4, rel=1e-5)
-
-
-def test_a_changed_function_is_noticed_on_the_way_to_a_second_derivative():
-    k, gain = leaf(1), 1.0
-    u = iip.odeint(lambda t, u: -gain * k * u, leaf(1), T[:3])
-    gain = 2.0
-    with pytest.raises(iip.InputError, match="changed since the forward pass"):
-        torch.autograd.grad(u.sum(), k, create_graph=True)

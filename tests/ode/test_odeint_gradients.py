@@ -120,33 +120,6 @@ def test_gradients_survive_functional_call(method):
     assert_close(tuple(func.grad(loss)(dict(other.named_parameters())).values()), expected)
 
 
-def test_a_gradient_that_cannot_be_followed_is_an_error():
-    class Twice(torch.autograd.Function):
-        forward = staticmethod(lambda ctx, x: 2 * x)
-        backward = staticmethod(lambda ctx, gradient: 2 * gradient)
-
-    k = tensor(0.5).requires_grad_()
-    with pytest.raises(iip.InputError, match=r"autograd\.Function"):
-        iip.odeint(lambda t, u: Twice.apply(k) * u, tensor(1), tensor(0, 1))
-    iip.odeint(lambda t, u: Twice.apply(k.clone()) * u, tensor(1), tensor(0, 1))[-1].backward()
-    assert k.grad.item() == pytest.approx(2 * math.e)
-
-
-def test_a_function_that_changes_before_the_backward_pass_is_an_error_unless_a_tensor_changed(odeint):
-    k, setting = tensor(1).requires_grad_(), {}
-
-    def two_solves(first, second):
-        ends = []
-        for setting["gain"] in (first, second):
-            ends.append(odeint(lambda t, u: setting["gain"] * k * u, tensor(1), tensor(0, 1))[-1])
-        return sum(ends)
-
-    with pytest.raises(iip.InputError, match="changed since the forward pass"):
-        two_solves(1.0, 2.0).backward()
-    (gradient,) = torch.autograd.grad(two_solves(tensor(1), tensor(2)), k)
-    assert gradient.item() == pytest.approx(math.e + 2 * math.e**2)
-
-
 def test_a_function_may_call_autograd_itself(odeint):
     k = tensor(4).requires_grad_()
 

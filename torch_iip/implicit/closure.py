@@ -12,27 +12,70 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError
+from .derivatives import reverse_mode_only
+from .errors import ChangedFunctionError
+from .watch import Watch
 
 Result = TypeVar("Result")
+_RANDOM = (
+    "The function gives two answers for the same arguments, so there is no one equation to solve. Draw random numbers "
+    "outside it, and put dropout in eval mode. Explicit steps bear such noise, if rtol and atol are loose enough."
+)
 
 
 class Closure:
     """`finish(function(*args))` as `closure(args, values)`, with `values` in place of the tensors in `captured`.
 
+    A first derivative needs none of this. So if the function cannot be followed, `flaw` says why, and that is an
+    error only for what does.
+
     Attributes:
-        unread: The positions of the arguments that no call has touched so far.
-        largest: The entries of the largest tensor that a call has made, which hints at its cost.
+        watch: what its first call did. The first of `args` is a time if `is_timed`.
     """
 
-    def __init__(self, function: Callable[..., Any], finish: Callable[[Any], Tensor], *args: Tensor) -> None:
-        self.function, self.finish = function, finish
-        self.unread = set(range(len(args)))
-        self.largest = 0
+    def __init__(
+        self, function: Callable[..., Any], finish: Callable[[Any], Tensor], args: Sequence[Tensor], is_timed: bool
+    ) -> None:
+        self.function, self.finish, self._is_timed = function, finish, is_timed
         self.captured: list[Tensor] = []
+        self.flaw: Exception | None = None
         self._slots: dict[int, int] = {}  # The id of a tensor, to its index in `captured`.
         self._aliases: list[Tensor] = []  # Held so that their ids are not reused.
         self._probes: list[tuple[Sequence[Tensor], list[int | None]]] = []
-        self._capture(args)
+        self._signatures: list[list[object]] = []
+        self._is_sealed = False
+        # A tensor that the function caches on first use must get the graph of a plain call.
+        args = [_plain(x) for x in args]
+        with torch.enable_grad(), self._watch(args) as self.watch:
+            value = function(*args)
+        finish(value)
+        if self.watch.is_random:
+            raise InputError(_RANDOM)
+        self._tolerating(lambda: self._capture(args))
+
+    @property
+    def can_record(self) -> bool:
+        """Whether ordinary backward passes are all that may follow, and autograd can save the function's own tensors."""
+        return reverse_mode_only() and not any(x.is_inference() for x in self.captured)
+
+    def explore(self, compute: Callable[[list[Tensor]], object]) -> None:
+        """End the forward pass with `compute(captured)`, which may turn up the tensors of other branches."""
+        if self.watch.branches and not self.flaw:
+            with torch.no_grad():
+                self._tolerating(lambda: self.apply(compute))
+        self.seal()
+
+    def seal(self) -> None:
+        """From now on, `verify` holds the function to the calls that it has made so far."""
+        self._is_sealed = True
+
+    def verify(self, values: Sequence[Tensor]) -> None:
+        """Raise unless calling the function again, with `values`, is the computation of the forward pass."""
+        if self._is_sealed and self.flaw:
+            raise self.flaw
+        for (args, _), signature in zip(self._probes, self._signatures, strict=True) if self._is_sealed else ():
+            if self._signature(args, values) != signature:
+                raise ChangedFunctionError
 
     def __call__(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> Tensor:
         output, seen = self._run(args, values)
@@ -45,6 +88,8 @@ class Closure:
     def apply(self, compute: Callable[[list[Tensor]], Result]) -> Result:
         """`compute(captured)`, started again whenever a branch of the function turns up further tensors."""
         while True:
+            if self.flaw:
+                raise self.flaw
             try:
                 return compute(self.captured)
             except _NewBranch as branch:
@@ -53,39 +98,50 @@ class Closure:
                 if len(self.captured) == known:
                     raise
 
+    def _tolerating(self, work: Callable[[], object]) -> None:
+        try:
+            work()
+        except (InputError, RuntimeError) as error:
+            self.flaw = error
+
+    def _watch(self, args: Sequence[Tensor]) -> Watch:
+        return Watch(args[0], args[1:]) if self._is_timed else Watch(None, args)
+
+    def _signature(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> list[object]:
+        plain = [_plain(x) for x in values]
+        with torch.enable_grad(), self._watch(args) as watch:
+            self._run(args, plain)
+        return watch.signature
+
     def _run(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> tuple[Tensor, "_Substitution"]:
         args = [x.view_as(x) for x in args]  # An argument may also be captured, and only that use is replaced.
         values = [x.clone() if x.is_inference() else x for x in values]  # Autograd cannot save those.
         with _Substitution(args, self._slots, values) as seen:
             output = self.function(*args)
         output = seen.replace(output)
-        self.unread -= {position for position, x in enumerate(args) if id(x) in seen.read}
         return self.finish(output), seen
 
     def _capture(self, args: Sequence[Tensor]) -> None:
         args = [_plain(x) for x in args]
         first, before = self._run(args, self.captured)
         _, after = self._run(args, self.captured)
-        self.largest = max(self.largest, *(tensor.numel() for tensor in after.own.values()))
         # A tensor that differs between two calls was made inside, out of sight, as by `torch.from_numpy`.
         lasting = {id(tensor) for tensor in before.strangers}
         for tensor in after.strangers:
             if id(tensor) in lasting and id(tensor) not in self._slots:
                 self._slots[id(tensor)] = len(self.captured)
                 self.captured.append(tensor)
+        self._signatures.append(self._signature(args, self.captured))
         self._probes.append((args, [self._slots.get(key) for key in after.foreign]))
         second, seen = self._run(args, [tensor.detach() for tensor in self.captured])
         if _has_leaf_outside(second, seen.own):
             raise InputError(
-                "The function uses a tensor that needs a gradient where it cannot be followed: in "
-                "TorchScript, or as a direct argument of a custom autograd.Function. Use the unscripted "
-                "module, or pass `weight.clone()` to the Function."
+                "Here a derivative beyond the first, or a torch.func transform, must follow each tensor that needs a "
+                "gradient. It cannot in TorchScript, or in a direct argument of a custom autograd.Function. Use the "
+                "unscripted module, or pass `weight.clone()` to the Function."
             )
         if _plain(((first - second).abs() > 1e-3 * first.abs() + 1e-6).any()):
-            raise InputError(
-                "The function gave two answers for the same arguments, so there is no one equation to solve. "
-                "Draw random numbers outside it, and put dropout in eval mode."
-            )
+            raise InputError(_RANDOM)
 
     def _recognise(self, values: Sequence[Tensor]) -> bool:
         """Find tensors that have taken the place of captured ones, and say whether there were any.
@@ -118,7 +174,6 @@ class _Substitution(TorchFunctionMode):
         super().__init__()
         self.slots, self.values = slots, values
         self.own = {id(tensor): tensor for tensor in args}
-        self.read: set[int] = set()  # Of those, the ones that went into a call.
         self.foreign: dict[int, Tensor] = {}  # In order of first use.
 
     @property
@@ -140,7 +195,6 @@ class _Substitution(TorchFunctionMode):
         if not isinstance(x, Tensor):
             return x
         if id(x) in self.own:
-            self.read.add(id(x))
             return x
         self.foreign[id(x)] = x
         return self.values[self.slots[id(x)]] if id(x) in self.slots else x

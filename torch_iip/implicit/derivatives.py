@@ -5,6 +5,7 @@ functions, such as those that call `torch.autograd.grad` themselves.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -19,6 +20,28 @@ def inside_transform() -> bool:
 def reverse_mode_only() -> bool:
     """Whether ordinary backward passes are all that can differentiate what is computed now."""
     return not inside_transform() and forward_ad._current_level < 0
+
+
+def gradients_only() -> bool:
+    """The same, but that `torch.func`'s `grad`, `vjp` and `jacrev` may be running."""
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    is_reverse = all(each.key() == torch._C._functorch.TransformType.Grad for each in transforms)
+    return is_reverse and forward_ad._current_level < 0
+
+
+def is_saving_hooked() -> bool:
+    """Whether hooks decide what autograd saves, as inside a checkpoint."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("Hooks are set."):
+            return False
+    except RuntimeError:
+        return True
+
+
+def own_saving() -> AbstractContextManager[object]:
+    """For graphs that the layer uses up itself. A checkpoint around it must neither count nor recompute them."""
+    hooks = torch.autograd.graph.saved_tensors_hooks
+    return hooks(Tensor.detach, lambda x: x) if is_saving_hooked() else nullcontext()
 
 
 def vjp(function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Tensor) -> tuple[Tensor, ...]:

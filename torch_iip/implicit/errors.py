@@ -31,7 +31,7 @@ class IntegrationError(NumericalError):
 
 
 class ChangedFunctionError(InputError):
-    """The backward pass calls the user's function again, and the solution no longer solves it."""
+    """A derivative beyond the first, or a transform, calls the user's function again, and it does something else."""
 
     def __str__(self) -> str:
         return (
@@ -43,6 +43,10 @@ class ChangedFunctionError(InputError):
 
 class AdjointWarning(RuntimeWarning):
     """Landweber's iteration stopped short of the adjoint."""
+
+
+class GradientWarning(RuntimeWarning):
+    """The gradient may be wrong, for a reason that the layer can see and cannot mend."""
 
 
 def name_samples(failed: Tensor) -> str:

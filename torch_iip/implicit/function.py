@@ -36,6 +36,13 @@ class Task:
         linearised = Linearised(self.problem, solver, transposed)
         return solve_problem(linearised, rhs.detach(), rhs, u, *params, adjoint=solver.cold())
 
+    def differentiable_pullback(
+        self, gradient: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
+    ) -> Sequence[Tensor | None]:
+        """For a pass that may be differentiated in turn, and so cannot use a subclass's compiled pullback."""
+        adjoint = self.solve_linearised(self.adjoint, gradient, u, params, transposed=True)
+        return Problem.pullback(self.problem, adjoint, u, params, needed)
+
 
 class Linearised(Problem):
     """J x = rhs, or J' x = rhs, where J = dF/du. The parameters are rhs, u and those of F.
@@ -66,7 +73,7 @@ class Linearised(Problem):
     def _operator(self, point: Sequence[Tensor]) -> Operator:
         # `jacrev` solves for many right-hand sides at one point.
         if self._last is None or any(a is not b for a, b in zip(point, self._last[0], strict=True)):
-            self._last = point, _checked_jacobian(self.problem, *point)
+            self._last = point, checked_jacobian(self.problem, *point)
         return self._last[1]
 
 
@@ -92,11 +99,9 @@ class ImplicitFunction(torch.autograd.Function):
             return (None,) * (2 + len(needed))
         u, *params = ctx.saved_tensors
         if torch.is_grad_enabled() or not reverse_mode_only():
-            # This pass may be differentiated in turn, so it cannot use a subclass's compiled pullback.
-            adjoint = task.solve_linearised(task.adjoint, gradient, u, params, transposed=True)
-            return None, None, *Problem.pullback(task.problem, adjoint, u, params, needed)
+            return None, None, *task.differentiable_pullback(gradient, u, params, needed)
         u = u.detach()
-        adjoint = task.adjoint.solve(_checked_jacobian(task.problem, u, *params), gradient, transposed=True)
+        adjoint = task.adjoint.solve(checked_jacobian(task.problem, u, *params), gradient, transposed=True)
         return None, None, *task.problem.pullback(adjoint, u, params, needed)
 
     @staticmethod
@@ -125,7 +130,7 @@ class ImplicitFunction(torch.autograd.Function):
 ImplicitFunction.forward.__signature__ = inspect.signature(ImplicitFunction.forward)  # type: ignore[attr-defined]
 
 
-def _checked_jacobian(problem: Problem, u: Tensor, *params: Tensor) -> Operator:
+def checked_jacobian(problem: Problem, u: Tensor, *params: Tensor) -> Operator:
     jacobian = problem.jacobian(u, *params)
     problem.check_root(jacobian, u, *params)
     return jacobian

@@ -1,6 +1,7 @@
 """`implicit_solve`: the layer for any residual."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,12 +12,13 @@ from ..linalg.operator import Operator, sample_norm
 from .adjoint import AdjointSolver
 from .arguments import check_adjoint, check_real, outside_compiler
 from .closure import Closure
-from .derivatives import vjp
+from .derivatives import own_saving, vjp
 from .errors import ChangedFunctionError, SingularJacobianError, name_samples
 from .function import DIRECT, NEWTON, solve_problem
 from .newton import Newton
 from .problem import Problem
-from .structure import Structure, dense, structure_from
+from .recorded import attached
+from .structure import Structure, dense, preconditioned, structure_from
 
 
 @outside_compiler
@@ -28,6 +30,7 @@ def implicit_solve(
     adjoint: AdjointSolver = DIRECT,
     jacobian: Any = "dense",
     batched: bool = False,
+    preconditioner: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Tensor:
     """The root u of `residual(u, *params) = 0` near `guess`, with the shape of `guess`.
 
@@ -37,7 +40,8 @@ def implicit_solve(
 
     `jacobian` says how dF/du, of the flattened residual and u, is held: "dense"; banded, given as the number
     of diagonals on each side of the main one; sparse, given as an (n, n) tensor or SciPy array whose
-    non-zeros cover its own; or "matrix-free".
+    non-zeros cover its own; or "matrix-free". A `preconditioner(u, v)`, which returns about (dF/du)^-1 v, makes it
+    matrix-free and speeds that up.
 
     Raises `ConvergenceError` if no root is found, and `SingularJacobianError` on differentiating a root that
     has no derivative.
@@ -60,22 +64,36 @@ def implicit_solve(
         return value.reshape(start.shape).to(start.dtype)
 
     start = guess.detach() if batched else guess.detach()[None]
-    structure = structure_from(jacobian, start[0].numel())
+    if preconditioner is None:
+        structure = structure_from(jacobian, start[0].numel())
+    elif callable(preconditioner) and isinstance(jacobian, str) and jacobian in ("dense", "matrix-free"):
+        structure = partial(preconditioned, lambda u, v: checked(preconditioner(u.reshape(shape), v.reshape(shape))))
+    else:
+        raise InputError('preconditioner must be callable as (u, v), and goes with jacobian="matrix-free" alone.')
     if batched and structure is not dense:
         raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
-    closure = Closure(lambda u: residual(u.reshape(shape), *params), checked, start)
+    with own_saving():
+        closure = Closure(lambda u: residual(u.reshape(shape), *params), checked, [start], is_timed=False)
     problem = Root(closure, structure, newton.tolerance(guess.dtype))
+    if closure.can_record:
+        with own_saving(), torch.no_grad():
+            root = problem.solve(newton, start)
+        return attached(problem, root, (), closure, adjoint).reshape(shape)
     root = closure.apply(lambda captured: solve_problem(problem, start, *captured, newton=newton, adjoint=adjoint))
+    closure.seal()
     return root.reshape(shape)
 
 
 class Root(Problem):
-    """A user's residual, whose parameters are the tensors that it captures."""
+    """A user's residual, whose parameters are the tensors that it captures. Without them it is called as it is."""
 
     def __init__(self, closure: Closure, structure: Structure, tolerance: float) -> None:
         self.closure, self.structure, self.tolerance = closure, structure, tolerance
 
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
+        if not params:
+            return self.closure.finish(self.closure.function(u))
+        self.closure.verify(params)
         return self.closure([u], params)
 
     def check_root(self, jacobian: Operator, u: Tensor, *params: Tensor) -> None:

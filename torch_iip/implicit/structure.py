@@ -1,6 +1,8 @@
 """The ways to find and hold the Jacobian of a residual."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg.dense import Dense
-from ..linalg.matrix_free import MatrixFree
+from ..linalg.matrix_free import MatrixFree, transposable
 from ..linalg.operator import Operator
 from ..linalg.sparse import Sparse, colour_rows
 from .linearisation import Linearisation
@@ -19,6 +21,7 @@ Residual = Callable[[Tensor], Tensor]
 Structure = Callable[[Residual, Tensor], Operator]
 
 LARGEST_DENSE = 20_000  # Unknowns. The matrix alone then takes 3 GB.
+_PRIMES = (17, 19, 23, 29, 31, 37)
 
 
 def structure_from(jacobian: Any, unknowns: int) -> Structure:
@@ -57,12 +60,15 @@ class Pattern:
     """Finds a sparse Jacobian by one backward pass for each set of rows that share no column."""
 
     def __init__(self, pattern: Any) -> None:
-        mask = scipy.sparse.csr_array(pattern) != 0
+        self.mask = mask = scipy.sparse.csr_array(pattern) != 0
         self.rows, self.columns = mask.nonzero()
         self.colours = colour_rows(mask)
 
     def __call__(self, residual: Residual, u: Tensor) -> Sparse:
-        products = matrix_free(residual, u)
+        return Sparse(self.matrix(matrix_free(residual, u)), u)
+
+    def matrix(self, products: MatrixFree) -> scipy.sparse.csc_array:
+        u = products.like
         seeds = (u.new_tensor(self.colours == colour) for colour in range(self.colours.max() + 1))
         sums = torch.stack([products.matvec(seed, transposed=True) for seed in seeds]).numpy(force=True)
         entries = sums[self.colours[self.rows], self.columns]
@@ -77,7 +83,43 @@ class Pattern:
                 f"dF/du has entries outside the band or pattern, in column {outside.nonzero()[0].item()}. "
                 'Widen it, or pass jacobian="matrix-free".'
             )
-        return operator
+        return matrix
+
+
+def found_pattern(products: MatrixFree, known: Pattern | None = None) -> Pattern | None:
+    """That of a sparse matrix, with any `known` entries. None if a few hundred products do not show it.
+
+    Sum the rows of one remainder modulo a prime, plainly and with weights. Where only one of them has an entry in a
+    column, the ratio of the two sums is that row's weight.
+    """
+    u, rng = products.like, np.random.default_rng(0)
+    n = u.numel()
+    mask = known.mask if known else scipy.sparse.csr_array(scipy.sparse.eye_array(n)) != 0
+    for prime in _PRIMES:
+        rows, columns, filled = [], [], 0
+        for members in (rng.permutation(np.arange(first, n, prime)) for first in range(min(prime, n))):
+            seeds = np.zeros((2, n))
+            seeds[0, members], seeds[1, members] = 1, 1 + np.arange(len(members)) / len(members)
+            plain, weighted = (products.matvec(u.new_tensor(seed), True).double().numpy(force=True) for seed in seeds)
+            place = (weighted[plain != 0] / plain[plain != 0] - 1) * len(members)
+            is_single = (abs(place - place.round()) < 0.01) & (place > -0.5) & (place < len(members) - 0.5)
+            rows.append(members[place[is_single].round().astype(int)])
+            columns.append(np.flatnonzero(plain)[is_single])
+            filled += len(place)
+        if filled > 0.9 * n * prime:
+            return None
+        entries = np.concatenate(rows), np.concatenate(columns)
+        mask = mask + scipy.sparse.csr_array((np.ones(len(entries[0]), bool), entries), shape=(n, n))
+        with suppress(InputError):
+            # Two entries together may have passed for a third, which then turns out to be zero.
+            matrix = Pattern(mask).matrix(products)
+            return Pattern(matrix + known.mask if known else matrix)
+    return None
+
+
+def preconditioned(inverse: Callable[[Tensor, Tensor], Tensor], residual: Residual, u: Tensor) -> MatrixFree:
+    """With `inverse(u, v)`, which is about (dF/du)^-1 v."""
+    return MatrixFree(matrix_free(residual, u).product, u, transposable(partial(inverse, u.detach()), u))
 
 
 def matrix_free(residual: Residual, u: Tensor) -> MatrixFree:

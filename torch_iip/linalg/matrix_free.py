@@ -12,31 +12,59 @@ from .operator import Operator
 MAX_RESTARTS = 300
 POWER_ITERATIONS = 30
 
+Product = Callable[[Tensor, bool], Tensor]
+
+
+def transposable(linear: Callable[[Tensor], Tensor], like: Tensor) -> Product:
+    """A preconditioner with its transpose. If autograd cannot give that, it stands for it, which only costs time."""
+    with torch.inference_mode(False), torch.enable_grad():
+        point = torch.zeros_like(like, requires_grad=True)
+        try:
+            value = linear(point)
+        except RuntimeError:  # As when it calls NumPy.
+            value = point.detach()
+
+    def product(x: Tensor, transposed: bool) -> Tensor:
+        if transposed and value.requires_grad:
+            return torch.autograd.grad(value, point, x.reshape(value.shape), retain_graph=True)[0]
+        with torch.no_grad():
+            return linear(x)
+
+    return product
+
 
 class MatrixFree(Operator):
-    """One matrix, as a batch of one. `product(x, transposed)` acts on tensors shaped `like`."""
+    """One matrix, as a batch of one. `product(x, transposed)` acts on tensors shaped `like`, and so does `inverse`.
+
+    Args:
+        inverse: A preconditioner. It is applied on the left, so that the residual tells the error.
+        accuracy: The relative residual at which a solve ends, if that is coarser than rounding allows.
+    """
 
     obstacle = "singular, not finite, or too ill-conditioned for a matrix-free solve (give its sparsity instead)"
 
-    def __init__(self, product: Callable[[Tensor, bool], Tensor], like: Tensor) -> None:
-        self.product, self.like = product, like
+    def __init__(self, product: Product, like: Tensor, inverse: Product = lambda x, _: x, accuracy: float = 0) -> None:
+        self.product, self.like, self.inverse, self.accuracy = product, like, inverse, accuracy
 
     def matvec(self, x: Tensor, transposed: bool = False) -> Tensor:
         return self.product(x.reshape(self.like.shape), transposed).reshape(x.shape)
 
     def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:
         def apply(x: np.ndarray) -> np.ndarray:
-            return self.matvec(rhs.new_tensor(x), transposed).double().numpy(force=True)
+            return prepared(self.matvec(torch.from_numpy(x).to(rhs), transposed))
+
+        def prepared(x: Tensor) -> np.ndarray:
+            return self.inverse(x.reshape(self.like.shape), transposed).double().numpy(force=True).ravel()
 
         failure, eps = torch.full_like(rhs, torch.nan), torch.finfo(rhs.dtype).eps
         if not rhs.isfinite().all():
             return failure
-        b = rhs.double().numpy(force=True).ravel()
+        b, target = prepared(rhs), max(eps ** (2 / 3), self.accuracy)
         operator = LinearOperator((len(b), len(b)), apply, dtype=b.dtype)
         with np.errstate(all="ignore"):
-            x, _ = gcrotmk(operator, b, rtol=eps ** (2 / 3), maxiter=MAX_RESTARTS)
+            x, unfinished = gcrotmk(operator, b, rtol=target, maxiter=MAX_RESTARTS) if np.isfinite(b).all() else (b, 1)
         # Rounding may keep the iteration from its target, so the answer is judged by a looser one.
-        solved = np.linalg.norm(apply(x) - b) <= eps**0.5 * np.linalg.norm(b)
+        solved = not unfinished or np.linalg.norm(apply(x) - b) <= eps**0.5 * np.linalg.norm(b)
         return rhs.new_tensor(x).reshape(rhs.shape) if solved else failure
 
     def norm_bound(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,17 @@ from torch import Tensor
 from ..implicit.linearisation import Linearisation
 from ..implicit.problem import Problem
 from ..linalg.bidiagonal import BlockBidiagonal
+from ..linalg.operator import Operator
 from .schemes import Scheme
+
+
+class Linearised(NamedTuple):
+    """The equations of N steps near a point."""
+
+    slopes: Tensor  # (batch, N, nodes, U): f at the nodes.
+    operator: Operator  # dF/du.
+    times_jacobian: Callable[[Tensor], Tensor]  # df/du at each node, times vectors shaped like the slopes.
+    damped: Callable[[Tensor], Tensor]  # Vectors (batch, N or fewer, U) after a short implicit Euler step of each.
 
 
 class Collocation(Problem):
@@ -28,15 +39,24 @@ class Collocation(Problem):
         times, states = self.points(u, u0, t)
         return self.defect(u, u0, t, self.at_nodes(self.slopes(times, states, *rest)))
 
-    def jacobian(self, u: Tensor, *params: Tensor) -> BlockBidiagonal:
-        return self.operator(params[1], self.linearise(u, *params)[1])
+    def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
+        return self.linearised(u, *params).operator
 
-    def linearise(self, u: Tensor, *params: Tensor) -> tuple[Tensor, Tensor]:
-        """f (batch, N, nodes, U) and df/du (batch, N, nodes, U, U) at the nodes of every step."""
+    def linearised(self, u: Tensor, *params: Tensor, forgiving: bool = False) -> Linearised:
+        """If `forgiving`, a derivative that is not finite, as that of sqrt(u) at 0, counts as zero."""
         u0, t, *rest = params
         times, states = self.points(u, u0, t)
         local = Linearisation(partial(self.slopes, times), states, rest)
-        return self.at_nodes(local.value), self.at_nodes(local.jacobians(states.shape))
+        jacobians = self.at_nodes(local.jacobians(states.shape))
+        jacobians = jacobians.nan_to_num(0, 0, 0) if forgiving else jacobians
+
+        def damped(x: Tensor) -> Tensor:
+            scaled = (t.diff().to(x.dtype)[..., None, None] * jacobians[:, :, 0])[:, : x.shape[1]]
+            matrix = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) - scaled / len(self.scheme.nodes)
+            return torch.linalg.solve_ex(matrix, x[..., None])[0][..., 0]
+
+        operator = self.operator(t, jacobians)
+        return Linearised(self.at_nodes(local.value), operator, lambda x: (jacobians @ x[..., None])[..., 0], damped)
 
     def points(self, u: Tensor, u0: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """The times and states at which f is needed, each point once."""

@@ -7,8 +7,3 @@ STAGES = np.block([[RK45.A, np.zeros((6, 2))], [RK45.B, 0]])  # (7, 7), strictly
 NODES = np.append(RK45.C, 1.0)
 ERROR = np.array(RK45.E)
 DENSE = np.array(RK45.P)  # (7, 4): the weight of each slope within a step, in powers 1 to 4 of the part done
-
-
-def share(h: float, span: float) -> float:
-    """How much of the tolerance a step gets. Errors add up, so one of many gets less."""
-    return min(0.1, max(0.01, 0.5 * h / span))

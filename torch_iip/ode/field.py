@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..implicit.arguments import check_real, check_times
 from ..implicit.closure import Closure
 from ..implicit.linearisation import Linearisation
+from ..implicit.watch import Watch
 
 State = Tensor | tuple[Tensor, ...]
 
@@ -51,29 +52,55 @@ class Layout:
         pieces = vectors.reshape(*outer, *self.lead, -1).split(widths, -1)
         return tuple(x.reshape(outer + s).to(d) for x, s, d in zip(pieces, self.shapes, self.dtypes, strict=True))
 
+    def for_steps(self, vector: Tensor) -> Tensor:
+        """Explicit steps keep a single tensor in its own shape, which saves two operations in each call of f."""
+        return vector if self.is_tuple else vector.reshape(self.shapes[0])
+
     def batch_sizes(self) -> list[int]:
         """The numbers of samples that the state might hold, largest first."""
         return sorted({math.prod(self.lead[:-1]), math.prod(self.lead[:1]), 1}, reverse=True)
 
 
 class Field:
-    """The `slopes` of a `Collocation`: (times, states, *captured) to du/dt, for any split into samples."""
+    """The `slopes` of a `Collocation`: (times, states, *captured) to du/dt, for any split into samples.
 
-    def __init__(self, f: Callable[..., State], layout: Layout, t0: Tensor, u0: Tensor) -> None:
+    Without the captured tensors, f is called as it stands.
+    """
+
+    closure: Closure
+
+    def __init__(self, f: Callable[..., State], layout: Layout, has_own_times: bool) -> None:
         self.f, self.layout = f, layout
         # f gets t in the dtype of u, as it does from torchdiffeq.
         self.time_dtype = layout.dtype
-        self.time_shape = (-1, *[1] * (len(layout.shapes[0]) - 1)) if len(t0) > 1 else ()
+        self.time_shape = (-1, *[1] * (len(layout.shapes[0]) - 1)) if has_own_times else ()
         self.vectorised = True
-        self.closure = Closure(self._call, self._packed, *self._arguments(t0, u0))
 
-    @property
-    def reads_time(self) -> bool:
-        """Whether f has used t, in the calls that went through the closure."""
-        return 0 not in self.closure.unread
+    def close(self, t0: Tensor, u0: Tensor) -> None:
+        """Find the tensors that f captures, which only the implicit way needs."""
+        self.closure = Closure(self._call, self._packed, self._arguments(t0, u0), is_timed=True)
+        # Under vmap a hook is passed over, and a change in place would be made once for all the points.
+        self.vectorised = not (self.closure.watch.uses_autograd or self.closure.watch.mutates)
+
+    def watched(self, t: Tensor, u: Tensor) -> tuple[Watch, Any, Tensor]:
+        """One call as by `in_steps`: what it did, what it returned, and that as a slope."""
+        time, state = t.to(self.time_dtype), self.layout.unpack(u) if self.layout.is_tuple else u
+        with Watch(time, self.layout.parts(state)) as watch:
+            value = self.f(time, state)
+        return watch, value, self._slope(value, u)
+
+    def replayed(self, watch: Watch, value: Any, u: Tensor) -> Tensor:
+        """What that call would give for another packed state, if it does not read the time."""
+        return self._packed(watch.replay(value, *self._arguments(u.new_zeros(()), u)))
+
+    def in_steps(self, t: Tensor, u: Tensor) -> Tensor:
+        """f for a time in its own dtype, and a state as `Layout.for_steps` has it."""
+        return self._slope(self.f(t, self.layout.unpack(u) if self.layout.is_tuple else u), u)
 
     def __call__(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
         batch, points, _ = states.shape
+        if captured:
+            self.closure.verify(captured)
         slopes = self.at_points(times.T, states.transpose(0, 1).reshape(points, -1), *captured)
         return slopes.reshape(points, batch, -1).transpose(0, 1)
 
@@ -102,17 +129,19 @@ class Field:
         return torch.stack([self.at_point(t, u, *captured) for t, u in zip(times, states, strict=True)])
 
     def at_point(self, t: Tensor, u: Tensor, *captured: Tensor) -> Tensor:
-        return self.closure(self._arguments(t, u), captured)
-
-    def as_it_stands(self, t: Tensor, u: Tensor) -> Tensor:
-        """`at_point` with the tensors that f itself reaches for, which is quicker."""
-        return self._packed(self._call(*self._arguments(t, u)))
+        arguments = self._arguments(t, u)
+        return self.closure(arguments, captured) if captured else self._packed(self._call(*arguments))
 
     def _arguments(self, t: Tensor, u: Tensor) -> tuple[Tensor, ...]:
         return t.to(self.time_dtype).reshape(self.time_shape), *self.layout.parts(self.layout.unpack(u))
 
     def _call(self, t: Tensor, *parts: Tensor) -> Any:
         return self.f(t, parts if self.layout.is_tuple else parts[0])
+
+    def _slope(self, value: Any, u: Tensor) -> Tensor:
+        if isinstance(value, Tensor) and not self.layout.is_tuple and (value.shape, value.dtype) == (u.shape, u.dtype):
+            return value
+        return self.layout.for_steps(self._packed(value))
 
     def _packed(self, slope: Any) -> Tensor:
         parts, shapes = self.layout.parts(slope), self.layout.shapes

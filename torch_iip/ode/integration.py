@@ -1,17 +1,21 @@
 """The implicit way of `odeint`, which takes any problem: survey it, report failures, and attach the derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..implicit.adjoint import AdjointSolver
+from ..implicit.derivatives import own_saving, reverse_mode_only
 from ..implicit.errors import IntegrationError, name_samples
 from ..implicit.function import solve_problem
-from .collocation import trajectory
+from ..implicit.recorded import attached
+from .collocation import Collocation, trajectory
 from .field import Field, Layout
+from .krylov import Krylov
 from .march import Control, Failure, masked
 from .mesh import times_at
 from .solved import Solved
@@ -29,24 +33,29 @@ class Integration:
     adjoint: AdjointSolver
     status: list[str] | None
 
-    def __call__(self, start: Tensor, *values: Tensor) -> Tensor:
-        """The solution (T, size) from a packed state, with `values` in place of the first tensors that f captures."""
-        field, times, status = self.field, self.times, self.status
-
-        def params(captured: Sequence[Tensor]) -> list[Tensor]:
-            return [*values, *captured[len(values) :]]
-
+    def __call__(self, start: Tensor) -> Tensor:
+        """The solution (T, size) from a packed state."""
+        field, times, status, control = self.field, self.times, self.status, self.control
         batch_sizes = field.layout.batch_sizes() if len(times) == 1 else [len(times)]
-        survey = Survey(field, self.control, self.precision, batch_sizes)
-        stages, positions = field.closure.apply(lambda captured: survey.trace(start, times, params(captured)))
+        with own_saving():
+            field.close(times[:, 0], start)
+            survey, closure = Survey(field, control, self.precision, batch_sizes, self._varied(start)), field.closure
+            trace = partial(survey.trace, start, times)
+            stages, positions = trace(()) if closure.can_record else closure.apply(trace)
         u0, rows = start.reshape(len(stages), -1), _output_rows(positions, times.shape[1])
 
         def sampled(stages: Tensor) -> Tensor:
             return trajectory(stages, u0)[:, rows].transpose(0, 1)
 
         def solve(slopes: Callable[..., Tensor], *rest: Tensor) -> Tensor:
-            given = u0, times_at(times, positions), *rest, *params(field.closure.captured)
-            return sampled(solve_problem(Solved(slopes, self.control), stages, *given, adjoint=self.adjoint))
+            given, collocation = (u0, times_at(times, positions), *rest), Collocation(slopes, control.scheme)
+            if survey.preconditioner:
+                collocation = Krylov(slopes, control.scheme, survey.preconditioner, control.rtol)
+            if closure.can_record:
+                return sampled(attached(Solved(collocation, control), stages, given, closure, self.adjoint))
+            root = solve_problem(Solved(collocation, control), stages, *given, *closure.captured, adjoint=self.adjoint)
+            closure.seal()
+            return sampled(root)
 
         if status is not None and survey.mapped:
             raise InputError("status cannot be filled under torch.vmap. Put the samples on the first axis of u0.")
@@ -58,6 +67,13 @@ class Integration:
             return solve(field).flatten(1).contiguous()
         alive = torch.tensor([i not in survey.failures for i in range(len(u0))], device=u0.device)
         return solve(masked(field), alive).masked_fill(~alive[:, None], torch.nan).flatten(1).contiguous()
+
+    def _varied(self, start: Tensor) -> list[bool] | None:
+        """Which of the tensors that f captures may get derivatives. None if nothing may."""
+        closure, is_plain = self.field.closure, reverse_mode_only()
+        varied = [x.is_floating_point() and (x.requires_grad or not is_plain) for x in closure.captured]
+        is_wanted = any(varied) or start.requires_grad or self.times.requires_grad or closure.flaw
+        return varied if not is_plain or (is_wanted and torch.is_grad_enabled()) else None
 
 
 def _output_rows(positions: Tensor, outputs: int) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from . import mesh as meshes
 from .collocation import Collocation, trajectory
 from .schemes import Scheme
+from .tangent import Tangent
 
 NEWTON_SHARE = 0.05  # Of the tolerance. The step that is this small is still taken, so far less remains.
 NEWTON_ITERATIONS = 7
@@ -32,6 +33,7 @@ class Control:
     atol: float
     adaptive: bool
     max_steps: int
+    preconditioner: Callable[..., Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,24 @@ def masked(slopes: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 class March:
-    """Follows du/dt = slopes(t, u) from u0 (batch, U) through t (batch or 1, T), on plain tensors."""
+    """Follows du/dt = slopes(t, u) from u0 (batch, U) through t (batch or 1, T), on plain tensors.
 
-    def __init__(self, slopes: Callable[[Tensor, Tensor], Tensor], u0: Tensor, t: Tensor, control: Control) -> None:
+    Args:
+        collocation: Makes the problem from its slopes.
+        tangent: If given, the steps must suit it too.
+    """
+
+    def __init__(
+        self,
+        slopes: Callable[[Tensor, Tensor], Tensor],
+        u0: Tensor,
+        t: Tensor,
+        control: Control,
+        collocation: Callable[..., Collocation],
+        tangent: Tangent | None,
+    ) -> None:
         self.slopes, self.t, self.control, self.scheme = slopes, t, control, control.scheme
-        self.problem = Collocation(self._live_slopes, control.scheme)
+        self.problem, self.tangent = collocation(self._live_slopes), tangent
         self.outputs = (t - t[:, :1]).abs().mean(0).numpy(force=True)
         self.origin = t[:, 0].abs().max().item()
         self.failures: dict[int, Failure] = {}
@@ -84,6 +99,8 @@ class March:
             starts = trajectory(u, self.front)
             self.front, self.elapsed = starts[:, accepted], mesh[accepted]
             self.steps += accepted
+            if self.tangent:
+                self.tangent.advance(accepted)
             self.history.append((self.elapsed, self.steps))
             if self._gives_up(mesh, errors, accepted):
                 mesh, guess, step, width = mesh[accepted : accepted + 1], guess[:, :0], np.inf, self.widest
@@ -122,10 +139,8 @@ class March:
         """The stages, h * f at the nodes, and errors (batch, steps) in tolerances, inf if unsolved."""
         t = meshes.times_at(self.t, self._positions(mesh))
         for iteration in range(1, PATIENT_ITERATIONS + 1):
-            slopes, jacobians = self.problem.linearise(u, self.front, t)
-            # A cusp of f, such as sqrt(u) at 0, need not stop the march.
-            jacobians = jacobians.nan_to_num(0, 0, 0)
-            update = self.problem.operator(t, jacobians).solve(self.problem.defect(u, self.front, t, slopes))
+            local = self.problem.linearised(u, self.front, t, forgiving=True)
+            update = local.operator.solve(self.problem.defect(u, self.front, t, local.slopes))
             u = u - update
             scale = self.control.atol + self.control.rtol * u.abs().amax(2)
             change = (update.abs().amax(2) / scale).amax(2)
@@ -138,24 +153,24 @@ class March:
         # Linearised like this, the slopes satisfy the scheme's equations exactly, however stiff f is.
         moved = self.problem.at_nodes(self.problem.points(update, torch.zeros_like(self.front), t)[1])
         h = t.diff().to(u.dtype)[..., None, None]
-        slopes = h * (slopes - (jacobians @ moved[..., None])[..., 0])
+        slopes = h * (local.slopes - local.times_jacobian(moved))
         errors = torch.full_like(change, torch.inf).masked_fill(change <= NEWTON_SHARE, 0)
         if converged and self.control.adaptive:
             part = slice(None), slice(converged)
-            estimate = self._estimate(t[:, : converged + 1], u[part], slopes[part], (h * jacobians[:, :, 0])[part])
+            # An implicit Euler step scales down the defect of stiff components, which do not accumulate it.
+            estimate = local.damped(self._defect(t[:, : converged + 1], u[part], slopes[part]))
             errors[part] = (estimate.abs() / scale[part]).amax(2).nan_to_num(torch.inf, torch.inf)
+            if self.tangent and (errors[:, 0] <= 1).all():
+                errors = errors.maximum(self.tangent.errors(self.problem, local, u, self.front, t))
         return u, slopes, errors
 
-    def _estimate(self, t: Tensor, u: Tensor, slopes: Tensor, jacobians: Tensor) -> Tensor:
+    def _defect(self, t: Tensor, u: Tensor, slopes: Tensor) -> Tensor:
         """Local errors (batch, steps, U), from how far the step's polynomial misses the ODE between nodes."""
         probe = np.array(self.scheme.nodes[1] / 2 if self.scheme.uses_start else 0.0)
         states = trajectory(u, self.front)[:, :-1] + u.new_tensor(self.scheme.integrals(probe)) @ slopes
         actual = self.problem.slopes(torch.lerp(t[:, :-1], t[:, 1:], float(probe)), states)
         defect = u.new_tensor(self.scheme.interpolants(probe)) @ slopes - t.diff().to(u.dtype)[..., None] * actual
-        # An implicit Euler step scales down the defect of stiff components, which do not accumulate it.
-        share = 1 / len(self.scheme.nodes)
-        damping = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device) - share * jacobians
-        return torch.linalg.solve_ex(damping, share * defect[..., None])[0][..., 0]
+        return defect / len(self.scheme.nodes)
 
     def _interpolate(self, mesh: np.ndarray, starts: Tensor, slopes: Tensor, refined: np.ndarray) -> Tensor:
         """The solution on `mesh`, at the stages of `refined`."""

@@ -1,20 +1,22 @@
 """`odeint`: the layer for ordinary differential equations, called like torchdiffeq's."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar, cast
+from functools import partial, wraps
+from typing import Any, TypeVar
 
 import torch
+import torchdiffeq
 from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
 
 from ..errors import InputError
 from ..implicit.adjoint import AdjointSolver
-from ..implicit.arguments import check_adjoint, check_times, outside_compiler
-from ..implicit.derivatives import reverse_mode_only
-from ..implicit.function import DIRECT, solve_problem
-from .explicit import explicit_steps
-from .explicit_adjoint import Stepped
+from ..implicit.arguments import Arguments, Result, check_adjoint, check_times, outside_compiler
+from ..implicit.derivatives import gradients_only, reverse_mode_only
+from ..implicit.function import DIRECT
+from .explicit import Explicit
 from .field import Field, Layout, State
+from .handed_on import needs_peer
 from .integration import Integration
 from .march import Control
 from .schemes import SCHEMES
@@ -25,35 +27,48 @@ DEFAULT_METHOD = "radau9"
 DEFAULT_MAX_STEPS = 100_000
 DEFAULT_TOLERANCES = {torch.float64: (1e-7, 1e-9), torch.float32: (1e-5, 1e-7)}
 FINEST_RTOL = 50  # In roundings of the dtype.
-ALTERNATIVES = {
-    "options": "Use max_steps to limit the work, or adaptive=False to step on t itself",
-    "event_fn": "Use torchdiffeq.odeint_event for events",
-    "adjoint_params": "Leave it out: every tensor that f uses gets its gradient",
-}
+
+
+def _with_peers_names(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """torchdiffeq calls the first two arguments `func` and `y0`."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for theirs, ours in (("func", "f"), ("y0", "u0")):
+            if theirs in kwargs and ours not in kwargs:
+                kwargs[ours] = kwargs.pop(theirs)
+        return function(*args, **kwargs)
+
+    return wrapper
 
 
 @outside_compiler
+@_with_peers_names
 def odeint(
     f: Callable[..., Any],
-    u0: AnyState,
+    u0: State,
     t: Tensor,
     *,
-    rtol: float | None = None,
-    atol: float | None = None,
+    rtol: Any = None,
+    atol: Any = None,
     method: str | None = None,
     adjoint: AdjointSolver = DIRECT,
     adaptive: bool = True,
     max_steps: int = DEFAULT_MAX_STEPS,
     status: list[str] | None = None,
+    preconditioner: Callable[..., Tensor] | None = None,
+    options: dict[str, Any] | None = None,
+    event_fn: Callable[..., Tensor] | None = None,
     **unsupported: Any,
-) -> AnyState:
+) -> Any:
     """Solve du/dt = f(t, u) from u(t[0]) = u0, and return u at the times t, with shape (T, *u0.shape).
 
-    The result is differentiable in u0, in t and in every tensor that f uses.
+    The result is differentiable in u0, in t and in every tensor that f uses. A call with one of torchdiffeq's methods,
+    `options`, `event_fn`, callbacks, lists of tolerances, or a complex or half-precision state is handed to it.
 
     Args:
-        f: Any deterministic callable or module. It gets a scalar t and a state shaped like u0.
-        u0: A float32 or float64 tensor of any shape, or a tuple of them, which gives a tuple.
+        f: Any callable or module, also named `func`. It gets a scalar t and a state shaped like u0.
+        u0: A float32 or float64 tensor of any shape, or a tuple of them, which gives a tuple. Also named `y0`.
         t: Strictly monotonic times, (T,). Or (T, batch) for u0 of shape (batch, ...), in which case f gets
             times of shape (batch, 1, ...) that broadcast against u.
         rtol, atol: The error allowed in a step is atol + rtol * |u|. The defaults are 1e-7 and 1e-9 in
@@ -65,16 +80,35 @@ def odeint(
         max_steps: How many steps may be added to those between the output times.
         status: If a list is given, it is filled with "ok" or the cause of failure for each sample, and the
             samples that fail come back as NaN instead of raising `IntegrationError`.
+        preconditioner: For a stiff problem with many coupled states, a function (t, u, gamma, v) that returns
+            about (I - gamma df/du)^-1 v.
     """
-    _check_options(f, unsupported)
+    _check_options(f, preconditioner, unsupported)
     check_adjoint(adjoint)
-    layout = Layout(u0)
-    control = _control(layout.dtype, method, rtol, atol, adaptive, max_steps)
     # Each of these options names something that only the implicit way has.
-    free = method is None and adaptive and max_steps >= DEFAULT_MAX_STEPS and status is None and adjoint == DIRECT
-    free = free and reverse_mode_only() and not (isinstance(t, Tensor) and t.requires_grad)
+    free = method not in SCHEMES and adaptive and max_steps >= DEFAULT_MAX_STEPS and status is None
+    free = free and adjoint == DIRECT and preconditioner is None
+    if (
+        (method is not None and method not in SCHEMES)
+        or options
+        or event_fn
+        or (free and needs_peer(f, u0, rtol, atol))
+    ):
+        given = {name: value for name, value in (("rtol", rtol), ("atol", atol)) if value is not None}
+        _check_handed_on(method, free)
+        return torchdiffeq.odeint(f, u0, t, **given, method=method, options=options, event_fn=event_fn)
+    layout = Layout(u0)
+    if max_steps < 0:
+        raise InputError(f"max_steps must be zero or more, not {max_steps}.")
+    scheme = SCHEMES[method or DEFAULT_METHOD]
+    control = Control(scheme, *tolerances(layout.dtype, rtol, atol), adaptive, max_steps, preconditioner)
+    is_plain = free and reverse_mode_only() and not (isinstance(t, Tensor) and t.requires_grad)
     # A model that knows its own formulas may have a quicker way still.
-    if free and hasattr(f, "compiled_flow") and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None:
+    if (
+        is_plain
+        and hasattr(f, "compiled_flow")
+        and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None
+    ):
         return u
     if hasattr(f, "in_stretches"):
         again = partial(odeint, rtol=rtol, atol=atol, method=method, adjoint=adjoint, adaptive=adaptive)
@@ -84,44 +118,43 @@ def odeint(
     times, precision = _times(t, layout, start.device)
     if times.shape[1] == 1:
         check_times(times, precision)
-        return cast(AnyState, layout.unpack(start[None].clone()))
+        return layout.unpack(start[None].clone())
 
-    field = Field(f, layout, times[:, 0], start)
-    implicitly = Integration(field, times, precision, control, adjoint, status)
-    if free and len(times) == 1:
+    field = Field(f, layout, len(times) > 1)
+    if free and len(times) == 1 and gradients_only():
         field.adopt_times(times, precision)
-        outputs = times[0].numpy(force=True).copy()
-        if steps := explicit_steps(field, start.detach(), outputs, control):
-            problem = Stepped(field, steps, outputs, control, implicitly)
-            u = solve_problem(problem, steps.at(steps.locate(outputs)), start, *field.closure.captured)
-            return cast(AnyState, layout.unpack(u))
-    return cast(AnyState, layout.unpack(implicitly(start)))
+        if (u := Explicit(field, start, times[0], control).solution()) is not None:
+            return layout.unpack(u)
+    return layout.unpack(Integration(field, times, precision, control, adjoint, status)(start))
 
 
-def _check_options(f: Any, unsupported: dict[str, Any]) -> None:
+def _check_options(f: Any, preconditioner: Any, unsupported: dict[str, Any]) -> None:
     if not callable(f):
         raise InputError(f"f must be callable as f(t, u), but it is a {type(f).__name__}.")
+    if not (preconditioner is None or callable(preconditioner)):
+        raise InputError("preconditioner must be callable as (t, u, gamma, v). Wrap it in a function.")
     for name, value in unsupported.items():
-        if name not in ALTERNATIVES or value not in (None, {}):
-            raise InputError(f"odeint does not support `{name}`. {ALTERNATIVES.get(name, 'Leave it out')}.")
+        if not (name == "adjoint_params" and value is None):
+            remedy = "Use odeint_adjoint, or leave it out" if name.startswith("adjoint_") else "Leave it out"
+            raise InputError(f"odeint does not support `{name}`. {remedy}.")
 
 
-def _control(dtype: torch.dtype, method: str | None, rtol: Any, atol: Any, adaptive: bool, max_steps: int) -> Control:
-    scheme = SCHEMES.get(DEFAULT_METHOD if method is None else method)
-    if scheme is None:
-        raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(SCHEMES)}.")
-    tolerances = []
-    for name, given, default in zip(("rtol", "atol"), (rtol, atol), DEFAULT_TOLERANCES[dtype], strict=True):
-        tolerances.append(default if given is None else _tolerance(name, given))
-    if max_steps < 0:
-        raise InputError(f"max_steps must be zero or more, not {max_steps}.")
-    limits = torch.finfo(dtype)
-    return Control(
-        scheme,
-        max(tolerances[0], FINEST_RTOL * limits.eps),
-        max(tolerances[1], limits.tiny),
-        adaptive,
-        max_steps,
+def _check_handed_on(method: str | None, free: bool) -> None:
+    if method is not None and method not in (names := [*SCHEMES, *SOLVERS]):
+        raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(names)}.")
+    if not free:
+        raise InputError(
+            "torchdiffeq's methods, `options` and `event_fn` do not go with an implicit method, adjoint, adaptive, "
+            "max_steps, status or preconditioner. Leave out one kind."
+        )
+
+
+def tolerances(dtype: torch.dtype, rtol: Any, atol: Any) -> tuple[float, float]:
+    """Those given, or the defaults, within what the dtype can do."""
+    limits, (default_rtol, default_atol) = torch.finfo(dtype), DEFAULT_TOLERANCES[dtype]
+    return (
+        max(default_rtol if rtol is None else _tolerance("rtol", rtol), FINEST_RTOL * limits.eps),
+        max(default_atol if atol is None else _tolerance("atol", atol), limits.tiny),
     )
 
 

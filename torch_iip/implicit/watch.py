@@ -1,0 +1,135 @@
+"""What one call of a user's function does, as far as torch can see it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .derivatives import is_saving_hooked
+
+_BRANCHES = {"__bool__", "__int__", "__index__"}
+_EXPORTS = {"item", "tolist", "numpy", "__array__", "__float__"}
+_AUTOGRAD = {"requires_grad", "requires_grad_", "register_hook", "retain_grad", "grad", "backward", "_set_grad_enabled"}
+_COMPARISONS = {"gt", "ge", "lt", "le", "greater", "less", "__gt__", "__ge__", "__lt__", "__le__"}
+_ROUNDINGS = {"floor", "ceil", "round", "trunc", "long", "int", "floor_divide", "__floordiv__", "remainder", "__mod__"}
+_SWITCHES = _COMPARISONS | _ROUNDINGS | {"sign", "sgn", "heaviside", "argmax", "argmin", "searchsorted", "bucketize"}
+# Python's own overhead outweighs the arithmetic on fewer entries than these.
+_LIGHT = 2048
+
+
+class Call(NamedTuple):
+    name: str
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    kwargs: dict[str, Any]
+    result: Any
+
+
+class Watch(TorchFunctionMode):
+    """Notes every torch call made within it, by a function of the `time`, if it has one, and of the `state`.
+
+    Attributes:
+        foreign: the tensors that it used and did not make, by their ids.
+        reads_time: whether the time went into any call.
+        branches: whether Python saw a value that depends on the arguments, so that another call may do other things.
+        switches: whether it compared or rounded such a value; `moves_switch`, one that has a derivative.
+        hides_state: whether part of the state left torch, so that autograd misses some of the Jacobian.
+        uses_autograd: whether it has business of its own with autograd, such as hooks or a checkpoint.
+        is_random, mutates: whether it drew random numbers, and whether it changed a foreign tensor.
+    """
+
+    def __init__(self, time: Tensor | None, state: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.calls: list[Call] = []
+        self.foreign: dict[int, Tensor] = {}
+        self.reads_time = self.branches = self.switches = self.moves_switch = False
+        self.hides_state = self.uses_autograd = self.is_random = self.mutates = False
+        self._arguments, self._device = [time, *state], state[0].device
+        self._own, self._of_time, self._of_state = set(map(id, self._arguments)), {id(time)}, set(map(id, state))
+        self._versions: dict[int, int] = {}
+
+    def __enter__(self) -> "Watch":
+        self._generator, self._was_hooked = _generator_state(self._device), is_saving_hooked()
+        return super().__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        self.is_random = self._generator != _generator_state(self._device)
+        self.mutates = any(self.foreign[key]._version != version for key, version in self._versions.items())
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        name = getattr(func.__self__, "__name__", name) if name in ("__get__", "__set__") else name
+        given = {id(x): x for x in _leaves((args, kwargs)) if isinstance(x, Tensor)}
+        for key in given.keys() - self._own - self.foreign.keys():
+            self.foreign[key] = given[key]
+            self._versions |= {} if given[key].is_inference() else {key: given[key]._version}
+        result = func(*args, **kwargs)
+        made = {id(x) for x in _leaves(result) if isinstance(x, Tensor)} - self.foreign.keys()
+        of_time, of_state = not self._of_time.isdisjoint(given), not self._of_state.isdisjoint(given)
+        self._own |= made
+        self._of_time |= made if of_time else set()
+        self._of_state |= made if of_state else set()
+        self.reads_time |= of_time
+        self.branches |= (of_time or of_state) and (name in _BRANCHES or name in _EXPORTS)
+        self.switches |= (of_time or of_state) and name in _SWITCHES
+        self.moves_switch |= name in _SWITCHES and (of_state or any(x.requires_grad for x in given.values()))
+        self.hides_state |= of_state and name in _EXPORTS
+        self.uses_autograd |= name in _AUTOGRAD or (not self._was_hooked and is_saving_hooked())
+        self.calls.append(Call(name, func, args, kwargs, result))
+        return result
+
+    @property
+    def entries(self) -> int:
+        """Those of all the tensors that it used or made, which hint at its cost."""
+        tensors = (*self.foreign.values(), *_leaves([call.result for call in self.calls]))
+        return sum(x.numel() for x in tensors if isinstance(x, Tensor))
+
+    @property
+    def is_light(self) -> bool:
+        return self.entries < _LIGHT and not (self.hides_state or self.is_random)
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether the same calls, on other arguments, would give the function's value and do nothing else."""
+        return not (self.branches or self.uses_autograd or self.is_random or self.mutates)
+
+    @property
+    def signature(self) -> list[object]:
+        """The calls, with their Python numbers and slices. Equal signatures on equal tensors are one computation."""
+        calls = (call for call in self.calls if call.name not in _AUTOGRAD and call.function.__name__ != "__get__")
+        return [[call.name, *map(_spelt, _leaves((call.args, call.kwargs)))] for call in calls]
+
+    def replay(self, output: Any, *arguments: Tensor) -> Any:
+        """What stands in place of `output` when the calls are made again, without any of the function's Python."""
+        values = {id(old): new for old, new in zip(self._arguments, arguments, strict=True)}
+
+        def now(x: Any) -> Any:
+            return type(x)(map(now, x)) if type(x) in (list, tuple) else values.get(id(x), x)
+
+        for call in self.calls:
+            result = call.function(*now(call.args), **{key: now(x) for key, x in call.kwargs.items()})
+            pairs = zip(_leaves(call.result), _leaves(result), strict=True)
+            values |= {id(old): new for old, new in pairs if isinstance(old, Tensor)}
+        return now(output)
+
+
+def _leaves(x: Any) -> Iterator[Any]:
+    if isinstance(x, list | tuple | dict):
+        for item in x.values() if isinstance(x, dict) else x:
+            yield from _leaves(item)
+    else:
+        yield x
+
+
+def _spelt(x: Any) -> object:
+    is_plain = isinstance(x, int | float | complex | str | slice | None) or type(x).__module__ == "numpy"
+    return repr(x) if is_plain else None
+
+
+def _generator_state(device: torch.device) -> bytes:
+    with torch._C._DisableFuncTorch(), torch._C.DisableTorchFunction():
+        state = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+        return bytes(state.numpy())
