@@ -75,13 +75,16 @@ def controlled() -> Case:
 def saved_bytes(work: Callable[[], Tensor]) -> int:
     """Those of the distinct tensors that the graph holds for the backward pass."""
     output = work()
-    pending, nodes, storages = [output.grad_fn], set(), {}
+    storages: dict[int, int] = {}
+    pending, nodes = [output.grad_fn], set()
     while pending:
         if (node := pending.pop()) is not None and node not in nodes:
             nodes.add(node)
             saved = [getattr(node, name) for name in dir(node) if name.startswith("_saved_")]
             saved += getattr(node, "saved_tensors", ())
-            storages |= {x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in saved if torch.is_tensor(x)}
+            storages |= {
+                x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in saved if torch.is_tensor(x)
+            }
             pending += [parent for parent, _ in node.next_functions]
     return sum(storages.values())
 
@@ -98,7 +101,10 @@ def compared(case: Case) -> dict[str, float]:
     given = case.call or {"rtol": 1e-7, "atol": 1e-9}
     with torch.no_grad():
         exact = case.solve(torchdiffeq.odeint, rtol=max(given["rtol"] / 300, 1e-8), atol=given["atol"] / 300)
-    goal, calls = error(torchdiffeq.odeint, case.call), [{k: v * 2.0**n for k, v in given.items()} for n in range(7, -6, -1)]
+    goal, calls = (
+        error(torchdiffeq.odeint, case.call),
+        [{k: v * 2.0**n for k, v in given.items()} for n in range(7, -6, -1)],
+    )
     equal = next((call for call in calls if error(iip.odeint, call) <= goal), calls[-1])
     works = [(torchdiffeq.odeint, case.call), (iip.odeint, case.call), (iip.odeint, equal)]
     theirs, ours, at_equal_error = seconds(*(partial(step, *work) for work in works), budget=10)
@@ -116,7 +122,7 @@ def reaction_diffusion(shape: tuple[int, ...], patience: float = 12.0) -> dict[s
     """Fisher's equation on a periodic unit grid. The peer is stopped at `patience` times our time."""
     constants = torch.tensor([1.0 if len(shape) > 1 else 0.01, 5.0], dtype=torch.float64, requires_grad=True)
     axes = torch.meshgrid(*(torch.arange(n).double() / n for n in shape), indexing="ij")
-    u0, t = (-50 * sum((x - 0.5) ** 2 for x in axes)).exp(), torch.linspace(0, 1, 5).double()  # type: ignore[attr-defined]
+    u0, t = (-50 * (torch.stack(axes) - 0.5).square().sum(0)).exp(), torch.linspace(0, 1, 5).double()
     deadline, reached = math.inf, 0.0
 
     def rate(t: Tensor, u: Tensor) -> Tensor:

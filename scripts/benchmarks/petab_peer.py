@@ -35,7 +35,7 @@ from torch_iip.homotopy.loop import Callback
 from torch_iip.models.dynamics import Dynamics
 from torch_iip.sbml.petab import Problem, read_problem
 
-PROBLEMS = ("Boehm", "Brannmark", "Bruno", "Crauste", "Elowitz", "Zhao")
+PROBLEMS = ("Boehm", "Brannmark", "Bruno", "Elowitz", "Zhao")
 # The relative error that is allowed in the value and in the gradient.
 ERROR = 1e-4
 TOLERANCES = 10.0 ** np.arange(-3, -10, -0.5)

@@ -82,7 +82,10 @@ def test_falling_balls_land_when_they_should_with_every_gradient(batched, interf
     lasted = (2 * (heights - floor) / fall.g).sqrt()
     outcomes = (
         (t, y, *torch.autograd.grad(t.square().sum() + y.square().sum(), [heights, t0, floor, fall.g]))
-        for t, y in ((times.reshape(-1), states[-1]), (t0 + lasted, torch.stack([floor + 0 * lasted, -fall.g * lasted], 1)))
+        for t, y in (
+            (times.reshape(-1), states[-1]),
+            (t0 + lasted, torch.stack([floor + 0 * lasted, -fall.g * lasted], 1)),
+        )
     )
     assert_close(*outcomes, rtol=1e-5, atol=1e-5)
 
@@ -96,4 +99,6 @@ def test_a_sample_that_has_stopped_cannot_blow_up_and_time_may_run_backward():
 
 def test_a_sample_whose_event_never_comes_is_named():
     with pytest.raises(IntegrationError, match=r"sample 1.*not changed sign"):
-        iip.odeint_event(lambda t, y: -torch.ones_like(y), tensor(1, -1), tensor(0), event_fn=lambda t, y: y, batched=True)
+        iip.odeint_event(
+            lambda t, y: -torch.ones_like(y), tensor(1, -1), tensor(0), event_fn=lambda t, y: y, batched=True
+        )

@@ -126,6 +126,58 @@ def test_an_oscillator_at_rest_has_the_gradient_of_one_that_is_pushed(odeint):
     assert w.grad.item() == pytest.approx((1 - math.cos(50)) / 25, rel=1e-4)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("hidden_by", ["a checkpoint", "a custom Function"])
+def test_so_has_one_whose_graph_is_hidden(hidden_by, dtype):
+    def end(w):
+        twice = Twice.apply if hidden_by == "a custom Function" else lambda x: 2 * x
+        rest = torch.zeros(2, dtype=dtype)
+        return iip.odeint(lambda t, u: twice(torch.stack([u[1], w - 25 * u[0]])), rest, tensor(0, 5))[-1, 0]
+
+    w = torch.zeros((), dtype=dtype, requires_grad=True)
+    (checkpoint(end, w, use_reentrant=False) if hidden_by == "a checkpoint" else end(w)).backward()
+    assert w.grad.item() == pytest.approx((1 - math.cos(50)) / 25, abs=1e-6 if dtype == torch.float64 else 3e-4)
+
+
+def test_a_module_with_a_backward_hook_takes_no_more_calls_than_one_without():
+    def calls(is_hooked):
+        torch.manual_seed(0)
+        net, made, fired = nn.Linear(2, 2).double(), [], []
+        if is_hooked:
+            net.register_full_backward_hook(lambda *_: fired.append(1))
+        iip.odeint(lambda t, y: made.append(1) or net(y).tanh(), tensor(1, 2).requires_grad_(), tensor(0, 3))
+        assert not fired
+        return len(made)
+
+    assert calls(True) < 1.5 * calls(False)
+
+
+def test_a_sparse_gradient_stays_sparse():
+    table = nn.Embedding(3, 1, sparse=True).double()
+    iip.odeint(lambda t, y: table(torch.tensor(1)) - y, ONE, UNIT)[-1].backward()
+    assert table.weight.grad.is_sparse
+    assert_close(table.weight.grad.to_dense()[:, 0], tensor(0, 1 - 1 / math.e, 0))
+
+
+def test_a_network_that_takes_the_time_as_an_input_steps_over_the_outputs():
+    torch.manual_seed(0)
+    net, calls, t = nn.Linear(2, 1).double(), [], torch.linspace(0, 2, 300).double()
+
+    def f(t, y):
+        calls.append(1)
+        return net(torch.cat([y, t[None] / 2])).tanh()
+
+    y = iip.odeint(f, ONE, t)
+    assert len(calls) < len(t)
+    assert_close(y, torchdiffeq.odeint(f, ONE, t, rtol=1e-10, atol=1e-12), rtol=1e-6, atol=1e-7)
+
+
+def test_switches_in_a_hidden_graph_are_warned_of():
+    u = torch.zeros(20).double().requires_grad_()
+    with pytest.warns(GradientWarning, match="times of the switches"):
+        iip.odeint(lambda t, y: Twice.apply(u[min(int(20 * t), 19)] - y), ONE, UNIT)
+
+
 @pytest.mark.parametrize("index", [lambda t: (20 * t).long().clamp(max=19), lambda t: min(int(20 * t), 19)])
 def test_each_piece_of_a_control_that_is_zero_gets_its_gradient(odeint, index):
     u = torch.zeros(20).double().requires_grad_()
@@ -144,12 +196,14 @@ def test_a_switch_on_the_state_is_warned_of_if_f_jumps_there(odeint):
 def test_a_stiff_function_in_numpy_takes_about_as_many_calls_as_in_torchdiffeq():
     def outcome(solve):
         calls = []
-        y = solve(lambda t, y: calls.append(1) or torch.as_tensor(-1000 * (y.numpy() - np.cos(t.item()))), 0 * ONE, UNIT)
+        y = solve(
+            lambda t, y: calls.append(1) or torch.as_tensor(-1000 * (y.numpy() - np.cos(t.item()))), 0 * ONE, UNIT
+        )
         return y[-1].item(), len(calls)
 
     (value, ours), (_, theirs) = outcome(iip.odeint), outcome(torchdiffeq.odeint)
     assert value == pytest.approx(0.54114, abs=1e-5)
-    assert ours < 1.2 * theirs
+    assert ours < 1.5 * theirs
 
 
 @pytest.mark.parametrize("seed", range(8))

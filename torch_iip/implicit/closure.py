@@ -55,7 +55,7 @@ class Closure:
 
     @property
     def can_record(self) -> bool:
-        """Whether ordinary backward passes are all that may follow, and autograd can save the function's own tensors."""
+        """Whether ordinary backward passes are all that may follow, and autograd can save the function's tensors."""
         return reverse_mode_only() and not any(x.is_inference() for x in self.captured)
 
     def explore(self, compute: Callable[[list[Tensor]], object]) -> None:

@@ -15,6 +15,9 @@ _AUTOGRAD = {"requires_grad", "requires_grad_", "register_hook", "retain_grad", 
 _COMPARISONS = {"gt", "ge", "lt", "le", "greater", "less", "__gt__", "__ge__", "__lt__", "__le__"}
 _ROUNDINGS = {"floor", "ceil", "round", "trunc", "long", "int", "floor_divide", "__floordiv__", "remainder", "__mod__"}
 _SWITCHES = _COMPARISONS | _ROUNDINGS | {"sign", "sgn", "heaviside", "argmax", "argmin", "searchsorted", "bucketize"}
+# These only hand the time on, as to a network that takes it as one more input.
+_RESHAPES = {"expand", "expand_as", "repeat", "reshape", "view", "unsqueeze", "__getitem__", "to", "shape", "dtype"}
+_CARRIES = _RESHAPES | {"mul", "__rmul__", "div", "add", "linear"}
 # Python's own overhead outweighs the arithmetic on fewer entries than these.
 _LIGHT = 2048
 
@@ -32,7 +35,7 @@ class Watch(TorchFunctionMode):
 
     Attributes:
         foreign: the tensors that it used and did not make, by their ids.
-        reads_time: whether the time went into any call.
+        reads_time: whether the time went into any call; `bends_time`, into one that may shape a pulse from it alone.
         branches: whether Python saw a value that depends on the arguments, so that another call may do other things.
         switches: whether it compared or rounded such a value; `moves_switch`, one that has a derivative.
         hides_state: whether part of the state left torch, so that autograd misses some of the Jacobian.
@@ -44,7 +47,7 @@ class Watch(TorchFunctionMode):
         super().__init__()
         self.calls: list[Call] = []
         self.foreign: dict[int, Tensor] = {}
-        self.reads_time = self.branches = self.switches = self.moves_switch = False
+        self.reads_time = self.bends_time = self.branches = self.switches = self.moves_switch = False
         self.hides_state = self.uses_autograd = self.is_random = self.mutates = False
         self._arguments, self._device = [time, *state], state[0].device
         self._own, self._of_time, self._of_state = set(map(id, self._arguments)), {id(time)}, set(map(id, state))
@@ -73,6 +76,7 @@ class Watch(TorchFunctionMode):
         self._of_time |= made if of_time else set()
         self._of_state |= made if of_state else set()
         self.reads_time |= of_time
+        self.bends_time |= of_time and not of_state and name not in _CARRIES
         self.branches |= (of_time or of_state) and (name in _BRANCHES or name in _EXPORTS)
         self.switches |= (of_time or of_state) and name in _SWITCHES
         self.moves_switch |= name in _SWITCHES and (of_state or any(x.requires_grad for x in given.values()))

@@ -1,10 +1,12 @@
 """A Jacobian known only by its products, solved by a restarted Krylov method."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, gcrotmk
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from .operator import Operator
@@ -13,6 +15,7 @@ MAX_RESTARTS = 300
 POWER_ITERATIONS = 30
 
 Product = Callable[[Tensor, bool], Tensor]
+_pools = cache(ThreadpoolController)
 
 
 def transposable(linear: Callable[[Tensor], Tensor], like: Tensor) -> Product:
@@ -61,7 +64,8 @@ class MatrixFree(Operator):
             return failure
         b, target = prepared(rhs), max(eps ** (2 / 3), self.accuracy)
         operator = LinearOperator((len(b), len(b)), apply, dtype=b.dtype)
-        with np.errstate(all="ignore"):
+        # SciPy's threads and torch's would take turns at spinning for the same cores.
+        with np.errstate(all="ignore"), _pools().limit(limits=1, user_api="blas"):
             x, unfinished = gcrotmk(operator, b, rtol=target, maxiter=MAX_RESTARTS) if np.isfinite(b).all() else (b, 1)
         # Rounding may keep the iteration from its target, so the answer is judged by a looser one.
         solved = not unfinished or np.linalg.norm(apply(x) - b) <= eps**0.5 * np.linalg.norm(b)

@@ -17,7 +17,7 @@ from ..implicit.errors import IntegrationError, name_samples
 from ..implicit.recorded import first_order
 from ..linalg.operator import per_sample
 from .dormand_prince import DENSE
-from .explicit import SHARE
+from .explicit import LIGHT_SHARE
 from .odeint import DEFAULT_MAX_STEPS, odeint, tolerances
 from .stepper import Step, Stepper
 
@@ -124,7 +124,7 @@ class _Search:
     def durations(self, rtol: float, atol: float) -> Tensor:
         """(batch,) the signed time to each event."""
         stepper = Stepper(
-            self._rate, max(SHARE * rtol, 2 * torch.finfo(self.y0.dtype).eps), SHARE * atol, self.y0.dtype
+            self._rate, max(LIGHT_SHARE * rtol, 2 * torch.finfo(self.y0.dtype).eps), LIGHT_SHARE * atol, self.y0.dtype
         )
         now, y = 0.0, self.y0
         for horizon in (self.way * GROWTH ** np.arange(STRETCHES)).tolist():

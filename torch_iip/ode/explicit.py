@@ -7,13 +7,12 @@ import itertools
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..implicit.derivatives import is_saving_hooked
 from ..implicit.errors import GradientWarning
 from .dormand_prince import DENSE
 from .field import Field
@@ -24,10 +23,14 @@ from .switches import warn_of_jumps
 
 FEWEST_ATTEMPTS, MOST_ATTEMPTS = 64, 20_000
 FEWEST_STIFF_STEPS, MOST_STIFF_STEPS = 100, 3000
-# The errors of the steps add up. More of them cost a light f little, so each gets this share of the tolerance.
-SHARE = 0.02
+# The errors of the steps add up. So each gets a share of the tolerance, and a smaller one where steps cost little.
+SHARE, LIGHT_SHARE = 0.4, 0.02
 PROBE = 0.4  # Where f is checked between two outputs. In the middle of a step the defect is too small to tell.
 LARGEST_DEFECT = 30  # In tolerances. A smooth f stays under 1, but a kink such as a ReLU's comes near this.
+_UNSEEN = (
+    "f switches in time, and a checkpoint or a custom Function hides its graph, so a switch that changes only the "
+    "gradient may be missed. Put the times of the switches in t."
+)
 
 
 class Explicit:
@@ -42,12 +45,13 @@ class Explicit:
         self._stretch = (t[-1] - t[0]) / (t[-1] - t[0]).detach() if t.requires_grad else None
         self.slope = self._stretched(slope)
         self.is_light = self.watch.is_light
+        self._may_jump = self.watch.reads_time and (self.watch.switches or self.watch.branches)
 
     def solution(self) -> Tensor | None:
         """(T, size), or None for a stiff, long or failing problem."""
         watch, ends = self.watch, self.outputs[[0, -1]]
-        # If f reads t, the output times may be all that shows where it acts, or where a parameter would make it act.
-        stops_often = len(self.outputs) == 2 or (watch.reads_time and (self.is_light or watch.switches or watch.branches))
+        # The output times may be all that shows where a pulse in f acts, or where a parameter would make it act.
+        stops_often = len(self.outputs) == 2 or self._may_jump or (self.is_light and watch.bends_time)
         steps = self._steps(self.outputs if stops_often else ends)
         if steps and not stops_often and self.is_light and not self._holds_between(steps):
             steps = self._steps(self.outputs)
@@ -66,14 +70,14 @@ class Explicit:
         return slope if self._stretch is None else slope * self._stretch.to(slope.dtype)
 
     def _steps(self, stops: np.ndarray) -> "_Steps | None":
-        control, watch, share = self.control, self.watch, SHARE if self.is_light else 1.0
+        control, watch, share = self.control, self.watch, LIGHT_SHARE if self.is_light else SHARE
         rtol = max(share * control.rtol, 2 * torch.finfo(self.start.dtype).eps)
         stepper = Stepper(self._rate, rtol, control.atol * rtol / control.rtol, self.field.time_dtype)
-        stepper.is_one_sided = watch.reads_time and (watch.switches or watch.branches)
+        stride = (1 if watch.switches or watch.branches else STRIDE) if self.is_light else math.inf
+        judge = Sensitivity(stepper, stops[-1] - stops[0], stride, self.first_node)
+        stepper.is_one_sided = self._may_jump
         if torch.is_grad_enabled() and not watch.is_random:
-            stride = (1 if watch.switches or watch.branches else STRIDE) if self.is_light else math.inf
-            judge = Sensitivity(rtol, stops[-1] - stops[0], stride, self.first_node)
-            stepper.judge = _unchecked if is_saving_hooked() else judge
+            stepper.judge = judge
         budget, stiff_steps = self._limits
         if len(stops) > budget:
             return None
@@ -83,6 +87,8 @@ class Explicit:
             if abs(stops[-1] - step.end) > stiff_steps * abs(step.h) and step.is_stiff():
                 return None
             taken.add(step, keep=self.is_light, bends=watch.moves_switch)
+        if judge.is_blind and self._may_jump and len(stops) == 2 and taken.pieces[-1].requires_grad:
+            warnings.warn(_UNSEEN, GradientWarning, stacklevel=2)
         return taken if taken.mesh[-1] == stops[-1] else None
 
     @cached_property
@@ -115,7 +121,9 @@ class Explicit:
             for weights in (elapsed * powers, np.arange(1, 5) * powers)
         )
         try:
-            actual = torch.vmap(lambda u: self.field.replayed(self.watch, self._first_value, u))(starts[rows] + rise)
+            actual = torch.vmap(partial(self.field.replayed, self.watch, self._first_value))(
+                self.t.new_tensor(probes), starts[rows] + rise
+            )
         except RuntimeError:  # Not every operation can be vectorised.
             return False
         allowed = LARGEST_DEFECT * (self.control.atol + self.control.rtol * starts.abs().amax(0).maximum(rise.abs()))
@@ -148,15 +156,3 @@ class _Steps:
     @cached_property
     def u(self) -> Tensor:
         return torch.cat(self.pieces)
-
-
-def _unchecked(step: Step, error: float) -> float:
-    """Inside a checkpoint the graph is not kept, so it cannot be asked about its error."""
-    if step.points[-1].requires_grad and error == 0:
-        warnings.warn(
-            "The state is at rest, and under a checkpoint the error of the gradient cannot be controlled. Move the "
-            'checkpoint inside f, or pass method="radau9".',
-            GradientWarning,
-            stacklevel=2,
-        )
-    return error

@@ -89,9 +89,9 @@ class Field:
             value = self.f(time, state)
         return watch, value, self._slope(value, u)
 
-    def replayed(self, watch: Watch, value: Any, u: Tensor) -> Tensor:
-        """What that call would give for another packed state, if it does not read the time."""
-        return self._packed(watch.replay(value, *self._arguments(u.new_zeros(()), u)))
+    def replayed(self, watch: Watch, value: Any, t: Tensor, u: Tensor) -> Tensor:
+        """What that call would give for another time and packed state."""
+        return self._packed(watch.replay(value, *self._arguments(t, u)))
 
     def in_steps(self, t: Tensor, u: Tensor) -> Tensor:
         """f for a time in its own dtype, and a state as `Layout.for_steps` has it."""

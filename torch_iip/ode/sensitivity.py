@@ -2,6 +2,7 @@
 
 Steps that suit u may not suit its derivatives: at an equilibrium any step suits u. So the embedded error formula is
 differentiated too, in the step's first state and in whatever else f uses, along the graph that the step has recorded.
+Where that graph cannot be asked, a neighbouring solution stands in for the derivative in the state.
 """
 
 import heapq
@@ -12,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..implicit.derivatives import is_saving_hooked
 from .dormand_prince import ERROR
-from .stepper import Step
+from .stepper import Step, Stepper
 
 # A solution whose error is below this share of the tolerance shows too little of f to vouch for its derivatives.
 FEATURELESS = 1e-4
@@ -24,35 +26,52 @@ Edge = tuple[Any, int]  # A node of autograd's graph, and which of its results.
 
 
 class Sensitivity:
-    """A `Stepper`'s judge, for a solve over `span`.
+    """The judge of a `stepper`, for a solve over `span`.
 
     Args:
         stride: the steps from one check to the next while nothing calls for one. A check costs about a backward pass.
         first_node: the number of autograd's last node before the solve.
+
+    Attributes:
+        is_blind: whether the graph is out of reach, as in a checkpoint or behind a custom Function.
     """
 
-    def __init__(self, rtol: float, span: float, stride: float, first_node: int) -> None:
-        self.rtol, self.span, self.stride, self.first_node = rtol, abs(span), stride, first_node
+    def __init__(self, stepper: Stepper, span: float, stride: float, first_node: int) -> None:
+        self.stepper, self.span, self.stride, self.first_node = stepper, abs(span), stride, first_node
         self._unchecked, self._direction = stride - 1 if stride < math.inf else 0, torch.zeros(0)
         self._sizes: dict[Edge, float] = {}
-        self._binds = False
+        self._binds, self.is_blind = False, is_saving_hooked()
 
     def __call__(self, step: Step, error: float) -> float:
-        self._unchecked += 1
-        if not step.points[-1].requires_grad:
+        self._unchecked, end, rtol = self._unchecked + 1, step.points[-1], self.stepper.rtol
+        is_due = self._binds or (self._unchecked >= self.stride and not self.is_blind)
+        if not (end.requires_grad and (is_due or error < FEATURELESS or rests(step))):
             return error
-        if not (self._binds or self._unchecked >= self.stride or error < FEATURELESS or rests(step)):
-            return error
+        if not self._direction.numel():
+            self._direction = torch.empty_like(end).normal_(generator=torch.Generator(end.device).manual_seed(0))
         # Across a kink of f, any solver gets the derivative only to the square root of its error in u.
-        own = self._error(step, max(self.rtol, math.sqrt(error * self.rtol)))
-        self._unchecked, self._binds = 0, own > (1 if self.stride == math.inf else SLACK) or (self._binds and self.stride < math.inf)
+        own = self._error(step, max(rtol, math.sqrt(error * rtol)))
+        is_cheap = self.stride < math.inf and not self.is_blind
+        self._unchecked, self._binds = 0, (self._binds or own > SLACK) if is_cheap else own > 1
         return max(error, own)
 
     @torch.no_grad()
     def _error(self, step: Step, allowed: float) -> float:
+        try:
+            return self._by_neighbour(step, allowed) if self.is_blind else self._by_graph(step, allowed)
+        except RuntimeError:  # Also an operation whose gradient is of a special kind, such as a sparse one.
+            self.is_blind = True
+            return self._by_neighbour(step, allowed)
+
+    def _by_neighbour(self, step: Step, allowed: float) -> float:
+        start, share = step.points[0], torch.finfo(step.points[0].dtype).eps ** (1 / 3)
+        # Upward, since amounts that rest at zero may not be negative.
+        shift = self._direction.abs() * (share * (start.abs().max().item() or 1.0))
+        miss = self.stepper.retaken(step, start + shift).miss() - step.miss()
+        return _size(miss) / (_size(shift) * max(allowed, 10 * share**2))
+
+    def _by_graph(self, step: Step, allowed: float) -> float:
         start, end = step.points[0], step.points[-1]
-        if not self._direction.numel():
-            self._direction = torch.empty_like(end).normal_(generator=torch.Generator(end.device).manual_seed(0))
         direction, first = self._direction, _edge(start) if start.requires_grad else None
         # No node from before the step is followed: neither the earlier steps, nor what made the parameters.
         since = max(self.first_node, start.grad_fn._sequence_nr() if start.grad_fn else 0)
@@ -100,7 +119,7 @@ def _pulled(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int)
     """The cotangents at the edges where the graph of `outputs` leaves the nodes numbered above `since`.
 
     `torch.autograd.grad` would go on through all the earlier steps, and would run the user's hooks. Nor is a custom
-    Function's backward run here.
+    Function's backward run here, since it may do anything.
     """
     waiting: list[tuple[int, int, Any]] = []
     inner: dict[Any, list[Tensor | None]] = {}
@@ -111,7 +130,7 @@ def _pulled(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int)
         if cotangent.shape != tuple(form.shape) or cotangent.dtype != form.dtype:
             cotangent = cotangent.sum_to_size(form.shape)
             cotangent = (cotangent if form.dtype.is_complex else cotangent.real).to(form.dtype)
-        if not (callable(node) and node.next_functions and node._sequence_nr() > since):
+        if not (node.next_functions and node._sequence_nr() > since):
             outer[node, index] = outer[node, index] + cotangent if (node, index) in outer else cotangent
             return
         if node not in inner:
@@ -125,6 +144,8 @@ def _pulled(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int)
             send(*_edge(output), cotangent)
     while waiting:
         node = heapq.heappop(waiting)[-1]
+        if not callable(node):
+            raise NotImplementedError(node.name())
         results = node(*inner.pop(node))
         results = results if isinstance(results, tuple) else (results,)
         for (parent, index), result in zip(node.next_functions, results, strict=True):

@@ -40,6 +40,10 @@ class Step(NamedTuple):
         states = start.addmm_(weights.to(start.dtype), torch.stack(self.slopes).reshape(7, -1))
         return states.reshape(len(parts), *self.points[0].shape)
 
+    def miss(self) -> Tensor:
+        """The embedded estimate of its error."""
+        return _sum(self.slopes[0] * (self.h * _ERROR[0]), self.slopes[1:], _ERROR[1:], self.h)
+
     def is_stiff(self) -> bool:
         """The last two points have one time, so their slopes differ by df/du times their distance."""
         with torch.no_grad():
@@ -78,7 +82,7 @@ class Stepper:
             if not abs(end - now) > 0:
                 return
             if self.is_one_sided and now == stops[following - 1]:
-                slope = self.f(torch.nextafter(*torch.tensor([now, end], dtype=self.time_dtype, device=u.device)), u)
+                slope = self._first_slope(now, end, u)
             step = self._step(now, end, u, slope)
             error, largest = self._error(step, peak)
             error = self.judge(step, error) if error <= 1 else error
@@ -90,6 +94,14 @@ class Stepper:
             factor = min(max(0.9 * max(error, 1e-10) ** -0.2, 0.2), 1 if was_refused else 10)
             is_cut_short = error <= 1 and factor > 1 and abs(step.h * factor) < abs(wanted)
             wanted, was_refused = wanted if is_cut_short else step.h * factor, error > 1
+
+    def retaken(self, step: Step, u: Tensor) -> Step:
+        """The same step from another state."""
+        return self._step(step.now, step.end, u, self._first_slope(step.now, step.end, u))
+
+    def _first_slope(self, now: float, end: float, u: Tensor) -> Tensor:
+        start, later = torch.tensor([now, end], dtype=self.time_dtype, device=u.device)
+        return self.f(start.nextafter(later) if self.is_one_sided else start, u)
 
     def _step(self, now: float, end: float, u: Tensor, slope: Tensor) -> Step:
         h, points, slopes = end - now, [u], [slope]
@@ -109,8 +121,7 @@ class Stepper:
             return math.inf, peak
         # A state that is small as a whole must not pass for zero, or the steps would grow until they are unstable.
         atol = min(self.atol, 10 * self.rtol * max(peak, largest) + torch.finfo(sizes.dtype).tiny)
-        miss = _sum(step.slopes[0] * (step.h * _ERROR[0]), step.slopes[1:], _ERROR[1:], step.h)
-        miss = miss.div_(sizes.mul_(self.rtol).add_(atol))
+        miss = step.miss().div_(sizes.mul_(self.rtol).add_(atol))
         error = torch.linalg.vector_norm(miss).item() / math.sqrt(miss.numel())
         if miss.numel() * LEAST_WEIGHT**2 > 1:
             error = max(error, LEAST_WEIGHT * miss.abs_().max().item())

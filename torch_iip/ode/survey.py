@@ -133,8 +133,9 @@ class Survey(Problem):
                     return (self.field(times, states, *nudged) - self.field(times, states, *captured)) / NUDGE
             return torch.zeros_like(states)
 
-        # The estimate is of about half the scheme's order, unless f has jumps.
-        return Tangent(push, u0, t, self.control.rtol ** (0.8 if closure.watch.switches or closure.watch.branches else 0.5))
+        # The estimate is of about half the scheme's order, unless f has jumps. It cannot be finer than its solves.
+        allowed = self.control.rtol ** (0.8 if closure.watch.switches or closure.watch.branches else 0.5)
+        return Tangent(push, u0, t, max(allowed, 20 * NEWTON_ACCURACY) if self.preconditioner else allowed)
 
     def _warn_of_jumps(self, times: Tensor, states: Tensor, captured: Sequence[Tensor]) -> None:
         if times.shape[1] > 1:

@@ -16,8 +16,9 @@ def warn_of_jumps(mesh: np.ndarray, changes: np.ndarray) -> None:
     jumps = (bends[1:-1] > ABRUPT * np.maximum(bends[:-2], bends[2:])) & (changes > 1e-3 * changes.max())
     if jumps.any():
         warnings.warn(
-            f"f jumps near t = {mesh[jumps.argmax()]:.6g}, and it switches on the state or on a parameter. The gradient "
-            "leaves out how the time of such a jump moves. Smooth the switch, or stop there with odeint_event.",
+            f"f jumps near t = {mesh[jumps.argmax()]:.6g}, and it switches on the state or on a parameter. The "
+            "gradient leaves out how the time of such a jump moves. Smooth the switch, or stop there with "
+            "odeint_event.",
             GradientWarning,
             stacklevel=2,
         )
