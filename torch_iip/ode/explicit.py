@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..implicit.derivatives import inside_transform
 from ..implicit.errors import GradientWarning
 from .dormand_prince import DENSE
 from .field import Field
@@ -38,7 +39,8 @@ class Explicit:
 
     def __init__(self, field: Field, start: Tensor, t: Tensor, control: Control) -> None:
         self.field, self.t, self.control, self.first_node = field, t, control, last_node()
-        self.outputs = np.array(t.tolist())
+        # Older versions of torch have no `tolist` inside a transform.
+        self.outputs = np.array([time.item() for time in t] if inside_transform() else t.tolist())
         self.start = field.layout.for_steps(start)
         self.watch, self._first_value, slope = field.watched(t[0], self.start)
         # The steps keep their places in the span, so it stretches them.
