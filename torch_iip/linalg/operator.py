@@ -55,19 +55,6 @@ class Operator(ABC):
         return Sweep(x, iterations, residual / torch.where(size > 0, size, 1))
 
 
-class Identity(Operator):
-    """The Jacobian of an equation that is already solved for its unknown."""
-
-    def matvec(self, x: Tensor, transposed: bool = False) -> Tensor:
-        return x
-
-    def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:
-        return rhs.clone()
-
-    def norm_bound(self) -> Tensor:
-        return torch.ones(1)
-
-
 class Transposed(Operator):
     """The transpose of an operator, sharing its factors."""
 

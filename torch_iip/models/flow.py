@@ -6,6 +6,7 @@ sample by sample. Derivatives beyond the first come from the implicit solver.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +14,7 @@ from torch import Tensor
 
 from ..formulas.forcing import Forcing
 from ..formulas.solver import Accuracy, SimulationError
-from ..implicit.function import solve_problem
-from ..implicit.shortcut import Shortcut
+from ..implicit.derivatives import vjp
 from .course import course_of
 from .system import System
 
@@ -65,28 +65,32 @@ def flow(
         values = course.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
     except SimulationError:
         return None
-    values = np.ascontiguousarray(values.swapaxes(0, 1))
-    u = torch.from_numpy(values[..., 0].reshape(len(times), *u0.shape)).to(u0.dtype)
-    return solve_problem(Flow(values, general), u, u0, *parameters)
+    return _Flow.apply(np.ascontiguousarray(values.swapaxes(0, 1)), general, u0, *parameters)
 
 
-class Flow(Shortcut):
-    """The solution (T, ..., U), with the solver's `values` (T, batch, U, 1 + U + P), in u0, m and any constants."""
+class _Flow(torch.autograd.Function):
+    """From the solver's `values` (T, batch, U, 1 + U + P). `general` is the same solution in differentiable torch."""
 
-    def __init__(self, values: np.ndarray, general: Callable[..., Tensor]) -> None:
-        super().__init__(general)
-        self.values = values
+    @staticmethod
+    def forward(
+        ctx: Any, values: np.ndarray, general: Callable[..., Tensor], u0: Tensor, *parameters: Tensor
+    ) -> Tensor:
+        ctx.values, ctx.general = values, general
+        ctx.save_for_backward(u0, *parameters)
+        return torch.from_numpy(values[..., 0].reshape(len(values), *u0.shape).copy()).to(u0.dtype)
 
-    def pullback(
-        self, adjoint: Tensor, u: Tensor, params: Sequence[Tensor], needed: Sequence[bool]
-    ) -> Sequence[Tensor | None]:
-        (u0, *parameters), states, adjoint = params, u.shape[-1], adjoint.double()
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        (u0, *parameters), (adjoint,), needed = ctx.saved_tensors, cotangents, ctx.needs_input_grad[2:]
+        if torch.is_grad_enabled():
+            return None, None, *vjp(ctx.general, [u0, *parameters], adjoint)
+        states, adjoint = u0.shape[-1], adjoint.double()
         gradients: list[Tensor | None] = [None]
         if needed[0]:
-            slopes = torch.from_numpy(self.values[..., 1 : 1 + states].reshape(*u.shape, states))
+            slopes = torch.from_numpy(ctx.values[..., 1 : 1 + states].reshape(*adjoint.shape, states))
             gradients[0] = (slopes * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
-        rows, first = self.values.reshape(u.numel(), -1), 1 + states
+        rows, first = ctx.values.reshape(adjoint.numel(), -1), 1 + states
         for x, wanted in zip(parameters, needed[1:], strict=True):
             columns = rows[:, first : (first := first + x.numel())].T.reshape(*x.shape, len(rows))
             gradients.append((torch.from_numpy(columns) @ adjoint.reshape(-1)).to(x.dtype) if wanted else None)
-        return gradients
+        return None, None, *gradients

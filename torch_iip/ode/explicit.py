@@ -25,7 +25,7 @@ from .switches import warn_of_jumps
 FEWEST_ATTEMPTS, MOST_ATTEMPTS = 64, 20_000
 FEWEST_STIFF_STEPS, MOST_STIFF_STEPS = 100, 3000
 # The errors of the steps add up. So each gets a share of the tolerance, and a smaller one where steps cost little.
-SHARE, LIGHT_SHARE = 0.4, 0.02
+SHARE, LIGHT_SHARE = 0.5, 0.02
 PROBE = 0.4  # Where f is checked between two outputs. In the middle of a step the defect is too small to tell.
 LARGEST_DEFECT = 30  # In tolerances. A smooth f stays under 1, but a kink such as a ReLU's comes near this.
 _UNSEEN = (
