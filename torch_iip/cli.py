@@ -63,6 +63,13 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
     reading.add_argument("--periodic", action=argparse.BooleanOptionalAction, help="whether a field wraps round")
     reading.add_argument("--sheet", help="the sheet of a workbook")
+    reading.add_argument("--header", type=int, metavar="ROW", help="the row that names the columns, or 0 for none")
+    reading.add_argument("--rows", metavar="FIRST-LAST", help="the rows to read")
+    reading.add_argument("--across", action=argparse.BooleanOptionalAction, help="whether time runs across the columns")
+    reading.add_argument("--variable", metavar="COLUMN", help="in a long table, the column that names the quantity")
+    reading.add_argument("--value", metavar="COLUMN", help="and the one that holds it")
+    reading.add_argument("--step", type=float, metavar="DT", help="the time between rows, if no column has it")
+    reading.add_argument("--limit", metavar="X|A=X,B=Y", help="the limit of quantification, for cells like <LOQ")
 
     about = "Forecast from a saved result, or solve a model whose constants are all given, as CSV on standard output."
     simulate = commands.add_parser("simulate", help=about, description=about)

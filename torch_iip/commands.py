@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import torch
 from . import paper
 from .data.fields import field_arguments, observe_field
 from .data.observations import Observations
+from .data.options import Options
 from .data.sources import observe
 from .data.text import decode
 from .discovery import is_sbml, load, petab_problem, select, system_for
@@ -37,7 +39,7 @@ from .search.method import GaussNewton
 from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer
 
-_READER_OPTIONS = ("names", "time", "columns", "run", "encoding", "decimal", "dayfirst", "sheet")
+_READER_OPTIONS = ("names", *(option.name for option in fields(Options)))
 _MAX_ROWS = 1_000_000
 
 

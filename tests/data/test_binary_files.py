@@ -1,9 +1,18 @@
+import bz2
 import datetime
+import gzip
+import lzma
+import subprocess
+import sys
+import zipfile
 
+import h5py
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+import xlwt
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from torch_iip.data import limits
@@ -103,3 +112,139 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch
     np.savez_compressed(tmp_path / "a.npz", t=np.zeros(1000))
     with pytest.raises(InputError, match="5,000 bytes unpacked"):
         observe(tmp_path / "a.npz")
+
+
+FRAME = pd.DataFrame({"t": T, "a": U[:, 0], "b": U[:, 1]})
+
+
+def save_xls(path, rows, form="General"):
+    book = xlwt.Workbook()
+    page, style = book.add_sheet("data"), xlwt.easyxf(num_format_str=form)
+    for (row, column), cell in np.ndenumerate(np.array(rows, object)):
+        if cell == cell:
+            page.write(row, column, cell, *[style] * (column == 0))
+    book.save(path)
+
+
+def save_zip(path):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("export/a.csv", FRAME.to_csv(index=False))
+
+
+def save_mat73(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name in FRAME:
+            file[f"log/{name}"] = FRAME[name].to_numpy()[None]
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+SAVERS = {
+    "xls": lambda path: save_xls(path, [list(FRAME), *FRAME.to_numpy().tolist()]),
+    "ods": lambda path: FRAME.to_excel(path, engine="odf", index=False),
+    "parquet": FRAME.to_parquet,
+    "mat v4": lambda path: savemat(path, dict(FRAME), format="4"),
+    "mat v7.3": save_mat73,
+    "Simulink": lambda path: savemat(
+        path,
+        {"out": {"time": T, "signals": np.array([(U[:, 0], "a"), (U[:, 1], "b")], [("values", "O"), ("label", "O")])}},
+        do_compression=True,
+    ),
+    "a struct for each signal": lambda path: savemat(
+        path, {name: {"time": T, "data": FRAME[name].to_numpy()} for name in "ab"}
+    ),
+    "zip": save_zip,
+    **{
+        m.__name__: lambda path, m=m: path.write_bytes(m.compress(FRAME.to_csv(index=False).encode()))
+        for m in (gzip, bz2, lzma)
+    },
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_each_format_is_told_by_its_content(tmp_path, name):
+    SAVERS[name](tmp_path / "a.mat")
+    assert_is_the_run(observe(tmp_path / "a.mat"), ("a", "b"))
+
+
+def test_structs_with_the_same_quantities_are_runs(tmp_path):
+    savemat(tmp_path / "a.mat", {"first": {"t": T, "x": U[:, 0]}, "second": {"t": 2 * T, "x": U[:, 0]}})
+    found = observe(tmp_path / "a.mat")
+    assert (found.names, found.run_labels, found.runs[1].t[-1]) == (("x",), ("first", "second"), 8)
+
+
+def test_a_sampling_rate_stands_for_the_times(tmp_path):
+    savemat(tmp_path / "a.mat", {"fs": 4.0, "x": U[:, 0]})
+    assert observe(tmp_path / "a.mat").runs[0].t.tolist() == [0, 0.25, 0.5, 0.75]
+
+
+def test_hdf5_data_in_another_file_are_not_read(tmp_path):
+    U[:, 0].tofile(tmp_path / "other.bin")
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["x"] = U[:, 0]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["t"], file["a"], file["linked"] = T, U[:, 0], h5py.ExternalLink(tmp_path / "other.h5", "x")
+        file.create_dataset("stored", (4,), "f8", external=[(str(tmp_path / "other.bin"), 0, 32)])
+    assert observe(tmp_path / "a.h5").names == ("a",)
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls"])
+@pytest.mark.parametrize(
+    ("form", "step", "unit"), [("mm:ss.000", 2e-4, 1), ("h:mm:ss", 36_000, 3600), ("[h]:mm", 36_000, 3600)]
+)
+def test_a_clock_keeps_its_digits_and_runs_past_a_day(tmp_path, kind, form, step, unit):
+    rows, path = [["Time", "x"], *([t * step / 86_400, 1] for t in T)], tmp_path / "a.xlsx"
+    if kind == "xls":
+        save_xls(path, rows, form)
+    else:
+        book = openpyxl.load_workbook(save_workbook(path, data=rows))
+        for cell in book.active["A"]:
+            cell.number_format = form
+        book.save(path)
+    assert_allclose(observe(path).runs[0].t, T * step / unit)
+
+
+def test_a_merged_cell_holds_for_all_its_rows(tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", data=[["t", "x", "heat"], [0, 1, 37], [1, 2], [2, 3]])
+    book = openpyxl.load_workbook(path)
+    book.active.merge_cells("C2:C4")
+    book.save(path)
+    assert observe(path).runs[0].values[:, 1].tolist() == [37, 37, 37]
+
+
+def test_a_formula_that_was_never_calculated_is_no_gap(tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", data=[["t", "x"], [0, 1], [1, 2], [2, 3], [3, "=B4*2"]])
+    with pytest.raises(InputError, match=r"row 5.*never calculated"):
+        observe(path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the memory as Linux does")
+def test_small_files_that_hold_too_much_are_refused_under_a_cap_on_memory(tmp_path):
+    savemat(tmp_path / "struct.mat", {"s": {"in": {"x": np.zeros(30_000_000, np.uint8)}}}, do_compression=True)
+    with h5py.File(tmp_path / "empty.h5", "w") as file:
+        file.create_dataset("s/x", (10**6, 10**4), "f8", chunks=(100, 100))
+    (tmp_path / "text.gz").write_bytes(300 * gzip.compress(b"0,0\n" * 1_000_000))
+    (tmp_path / "lines.gz").write_bytes(100 * gzip.compress(b"\n" * 1_000_000))
+    book = openpyxl.Workbook()
+    for row in range(1, 2000):
+        book.active.cell(row, 16_000, 1)
+    book.save(tmp_path / "wide.xlsx")
+    SAVERS["ods"](tmp_path / "small")
+    with zipfile.ZipFile(tmp_path / "small") as small, zipfile.ZipFile(tmp_path / "repeated.ods", "w") as large:
+        for name in small.namelist():
+            row = b"<table:table-row"
+            large.writestr(name, small.read(name).replace(row + b">", row + b' table:number-rows-repeated="99999999">'))
+    script = """
+import resource, sys
+from torch_iip.data.sources import observe
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
+for file in sys.argv[1:]:
+    try:
+        observe(file)
+    except ValueError as error:
+        print(error)
+"""
+    files = list(tmp_path.glob("*.*"))
+    done = subprocess.run([sys.executable, "-c", script, *files], capture_output=True, text=True)
+    assert done.stdout.count("is past the limit") == len(files) == 6, done

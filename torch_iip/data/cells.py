@@ -21,6 +21,12 @@ def _number(decimal: str, group: str) -> re.Pattern[str]:
 
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 
+# A value that is known only to lie below or above a limit, which it may name or not.
+SIDES = dict.fromkeys("<\u2264\uff1c", -1) | dict.fromkeys(">\u2265\uff1e", 1)
+BELOW_LIMIT = re.compile(r"(?i)[<\u2264]=? ?(?:l?lo[dq]|[mi]?dl|ql)|b(?:l?lo[dq]|lq|ql|dl)")
+# Stands for a formula in a workbook that holds no value for it.
+UNCOMPUTED = "#UNCOMPUTED!"
+
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
 CLOCK = re.compile(
@@ -53,13 +59,20 @@ def is_missing(cell: object) -> bool:
     return cell.lower() in MISSING if isinstance(cell, str) else cell != cell
 
 
+def is_comment(cell: object) -> bool:
+    # Spreadsheet errors such as #DIV/0! start like comments, but their rows hold data.
+    marked = isinstance(cell, str) and cell.startswith(("#", "%", "//")) and not is_missing(cell)
+    return marked and not re.fullmatch(r"#[A-Z/0]+[!?]", str(cell))
+
+
 def kind_of(cell: object) -> Kind:
     if is_missing(cell):
         return Kind.MISSING
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or cell == UNCOMPUTED:
         return Kind.NUMBER
     text = cell.translate(TYPOGRAPHY)
-    if any(number.fullmatch(text) for number in NUMBER.values()):
+    bare = text[1:].lstrip("= ") if text[:1] in SIDES else text
+    if any(number.fullmatch(bare) for number in NUMBER.values()) or BELOW_LIMIT.fullmatch(text):
         return Kind.NUMBER
     if DATE.fullmatch(text):
         return Kind.DATE

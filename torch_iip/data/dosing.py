@@ -19,8 +19,8 @@ _MODIFIERS = ("ADDL", "RATE", "SS", "EVID")
 
 def without_flags(observations: Observations) -> Observations:
     """With the flagged samples as gaps, and without a flag that has nothing more to say."""
-    names = observations.names
-    if "DV" not in names or not (flags := observations.columns(name for name in _FLAGS if name in names)):
+    names = tuple(name.upper() for name in observations.names)
+    if "DV" not in names or not (flags := [column for column, name in enumerate(names) if name in _FLAGS]):
         return observations
     said = [flag for flag in flags if all(not (run.values[:, flag] > 1).any() for run in observations.runs)]
     kept, runs = [column for column in range(len(names)) if column not in said], []
@@ -29,7 +29,7 @@ def without_flags(observations: Observations) -> Observations:
         values[(values[:, flags] > 0).any(1), names.index("DV")] = np.nan
         censored = None if run.censored is None else run.censored.take(kept, 1)
         runs.append(replace(run, values=values.take(kept, 1), censored=censored))
-    names, labels = (tuple(each[column] for column in kept) for each in (names, observations.labels))
+    names, labels = (tuple(each[column] for column in kept) for each in (observations.names, observations.labels))
     return replace(observations, runs=tuple(runs), names=names, labels=labels)
 
 
@@ -51,7 +51,9 @@ def dosed_from_empty(system: System, observations: Observations) -> System:
 
 def _check_modifiers(system: System, observations: Observations) -> None:
     named = {name for formula in system.formulas for name in formula.names}.union(system.output_names)
-    for name in set(_MODIFIERS).intersection(observations.names) - named if system.dose_columns else ():
+    for name in (
+        {name for name in observations.names if name.upper() in _MODIFIERS} - named if system.dose_columns else ()
+    ):
         if any(np.nan_to_num(run.values[:, observations.columns([name])]).any() for run in observations.runs):
             raise InputError(
                 f"The column {name} changes the doses, and the model does not use it. Give each dose a row of its own "

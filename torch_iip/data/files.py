@@ -1,63 +1,89 @@
 """Opening a file and telling its format from its first bytes, whatever its name."""
 
+import bz2
+import gzip
 import io
+import lzma
+import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from . import limits
-from .layout import find_table
-from .table import Table
-from .text import read_text
-from .variables import mat_variables, numpy_variables, variables_table
+from .matlab import is_mat, mat_variables
+from .options import Options
+from .pages import text_table
+from .table import Table, from_frame, listing
+from .variables import flattened, numpy_variables, variables_table
 from .workbook import read_workbook
 
-_ZIP, _NPY, _MAT = b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5.0 MAT"
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
-    b"\x89HDF": "an HDF5 file. Load it yourself and pass the arrays",
-    b"MATLAB 7.3": "in MATLAB's HDF5 format. Save it with the -v7 flag",
-    b"PAR1": "a Parquet file. Load it yourself and pass the DataFrame",
-    b"%PDF": "a PDF document. Copy the table into a CSV file",
-}
+_ZIP, _NPY, _PARQUET, _XLS = b"PK\x03\x04", b"\x93NUMPY", b"PAR1\x15", b"\xd0\xcf\x11\xe0"
+_PACKED: dict[bytes, Callable[[Any], Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_WORKBOOKS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}
 
 
-def read_file(path: Path, *, time: str | int | None, encoding: str | None, sheet: str | None) -> Table:
-    """The table in a text, xlsx, npy, npz or mat file. `time` helps to pick among named arrays."""
-    source = str(path)
-    raw = _read_bytes(path)
-    for start, advice in _UNSUPPORTED.items():
-        if raw.startswith(start):
-            raise InputError(f"{source} is {advice}.")
-    if not raw.startswith((_ZIP, _NPY, _MAT)):
-        return find_table(read_text(raw, source, encoding))
-
+def read_file(path: Path, options: Options) -> Table:
+    source, raw = str(path), _read_bytes(path)
     with _damage_reported(source):
+        raw = _unpacked(raw, source)
+        if raw.startswith(b"%PDF"):
+            raise InputError(f"{source} is a PDF document. Copy the table into a CSV file.")
+        if raw.startswith(_XLS):
+            return read_workbook(raw, "xls", source, options)
+        if kind := next(filter(None, map(_WORKBOOKS.get, members := _members(raw, source))), None):
+            return read_workbook(raw, kind, source, options)
+        if raw.startswith(_PARQUET):
+            return _parquet(raw, source)
         if (variables := _variables(raw, source)) is not None:
-            return variables_table(variables, source, time)
-        if any(name.startswith("xl/") for name in _members(raw, source)):
-            return read_workbook(raw, source, sheet)
-    raise InputError(f"{source} is an archive, but neither xlsx nor npz. Unpack it, or save it as CSV.")
+            return variables_table(variables, source, options)
+    if members:
+        raise InputError(f"{source} is an archive of {listing(members)}. Unpack it, and give the files.")
+    return text_table(raw, source, options)
 
 
 def read_variables(path: Path) -> dict[str, Any] | None:
-    """The named arrays of a mat or npz file, and None for a file of another kind."""
+    """The named arrays of a mat, HDF5 or npz file, and None for a file of another kind."""
     # A pipe can be read only once, and is left for `read_file`.
-    if not (path.expanduser().is_file() and _read_bytes(path, len(_MAT)).startswith((_ZIP, _MAT))):
+    if not (path.expanduser().is_file() and (is_mat(start := _read_bytes(path, 20)) or start.startswith(_ZIP))):
         return None
     with _damage_reported(str(path)):
-        return _variables(_read_bytes(path), str(path))
+        variables = _variables(_read_bytes(path), str(path))
+    return variables and flattened(variables)
 
 
 def _variables(raw: bytes, source: str) -> dict[str, Any] | None:
-    if raw.startswith(_MAT):
+    if is_mat(raw):
         return mat_variables(raw, source)
     is_npz = raw.startswith(_ZIP) and all(name.endswith(".npy") for name in _members(raw, source))
     return numpy_variables(raw) if is_npz or raw.startswith(_NPY) else None
+
+
+def _parquet(raw: bytes, source: str) -> Table:
+    from pyarrow import parquet  # Slow to import.
+
+    about = (file := parquet.ParquetFile(io.BytesIO(raw))).metadata
+    groups = [about.row_group(i) for i in range(about.num_row_groups)]
+    cells = sum(group.column(i).num_values for group in groups for i in range(group.num_columns))
+    limits.check_size(source, cells, limits.MAX_CELLS, "cells")
+    limits.check_size(source, sum(g.total_byte_size for g in groups), limits.MAX_UNPACKED_BYTES, "bytes unpacked")
+    # As categories, a long text that stands in every row is held once.
+    texts = [field.name for field in file.schema_arrow if re.search("string|binary", str(field.type))]
+    return from_frame(parquet.ParquetFile(io.BytesIO(raw), read_dictionary=texts).read().to_pandas(), source)
+
+
+def _unpacked(raw: bytes, source: str) -> bytes:
+    """The content of a compressed file, or of an archive that holds one file."""
+    opener = next((opener for start, opener in _PACKED.items() if re.match(start, raw)), None)
+    members = [name for name in _members(raw, source) if not name.endswith("/") and not name.startswith("__MACOSX")]
+    if not opener and (len(members) != 1 or members[0].endswith(".npy")):
+        return raw
+    with opener(io.BytesIO(raw)) if opener else zipfile.ZipFile(io.BytesIO(raw)).open(members[0]) as stream:
+        content = stream.read(limits.MAX_FILE_BYTES + 1)
+    limits.check_size(source, len(content), limits.MAX_FILE_BYTES, "bytes unpacked")
+    return content
 
 
 def _read_bytes(path: Path, most: int | None = None) -> bytes:
@@ -76,6 +102,8 @@ def _read_bytes(path: Path, most: int | None = None) -> bytes:
 
 
 def _members(raw: bytes, source: str) -> list[str]:
+    if not raw.startswith(_ZIP):
+        return []
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         limits.check_size(source, size, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
@@ -90,5 +118,5 @@ def _damage_reported(source: str) -> Iterator[None]:
         raise
     except Exception as error:  # The libraries raise a dozen unrelated types for a damaged file.
         raise InputError(
-            f"Cannot read {source}: {error}. Save it again, with plain numbers only, or as CSV."
+            f"Cannot read {source}: {error}. Save it again, with plain numbers and no password, or as CSV."
         ) from error

@@ -2,101 +2,138 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
 
 from ..errors import InputError
 from . import limits
-from .cells import Kind, is_missing, kind_of
+from .cells import Kind, is_comment, kind_of
 from .checks import MIN_TIMES
+from .grid import SAMPLE, Grid
+from .heading import Heading, find_heading, headers_of, note_heading
+from .options import Options
 from .roles import names_time
-from .table import INDEX, Table, excerpt
+from .table import INDEX, Table
 
-_COMMENT_MARKS = ("#", "%", "//")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|std|sd|min|max|count", re.IGNORECASE)
-_SIMPLE_UNIT = (
-    r"(?:[kcmn\u00b5\u03bcu]?(?:m|s|g|l|L|mol|M|V|A|N|Pa|Hz|W|J|K|rad)|sec|min|h|hr|d|yr|deg|ppm|%|-"
-    r"|\u00b0[CF]?|(?:second|minute|hour|day|week|month|year|thousand|count|unit)s?)(?:\^?-?\d|[\u00b2\u00b3])?"
-)
-_UNIT = re.compile(rf"[(\[].*[)\]]|{_SIMPLE_UNIT}(?:[/* ]{_SIMPLE_UNIT})*")
-_SAMPLE = 1000
+_TALLEST_HEADING = 4
+
+Kinds = dict[int, list[Kind]]
 
 
-@dataclass
-class Grid:
-    """The cells of a text file or a sheet.
-
-    Attributes:
-        rows: the cells of each row, by its number on the page.
-        marks_gaps: False for whitespace tables, where an empty cell leaves no trace.
-    """
-
-    source: str
-    rows: dict[int, list]
-    row_word: str = "row"
-    marks_gaps: bool = True
-    usual_decimal: str | None = "."
-    notes: list[str] = field(default_factory=list)
-
-    def quote(self, number: int) -> str:
-        cells = " ".join(str(cell) for cell in self.rows[number] if cell != "")
-        return f"{self.row_word} {number} ({excerpt(cells)})"
-
-    def holds_numbers(self) -> bool:
-        """Whether there are enough rows of values to be a table rather than a cover page."""
-        rows = islice(self.rows.values(), _SAMPLE)
-        return sum(sum(kind_of(cell).is_value for cell in row) > 1 for row in rows) >= MIN_TIMES
-
-    def note_skipped(self, numbers: list[int], what: str) -> None:
-        if numbers:
-            more = f" and {len(numbers) - 1} more" if len(numbers) > 1 else ""
-            self.notes.append(f"{self.source}: skipped {what}, {self.quote(numbers[0])}{more}.")
-
-
-def find_table(grid: Grid) -> Table:
+def find_table(grid: Grid, options: Options) -> Table:
     """Cut the table out of the grid, with a note on each part left out that is not empty."""
-    filled = [number for number, row in grid.rows.items() if row.count("") < len(row)]
-    comments = {number for number in filled if _is_comment(grid.rows[number][0])}
+    grid = _within(grid, options)
+    filled = grid.filled()
+    comments = {number for number in filled if is_comment(grid.rows[number][0])}
     content = [number for number in filled if number not in comments]
-    kinds = {number: [kind_of(cell) for cell in grid.rows[number]] for number in islice(content, _SAMPLE)}
-    valued = _value_columns(kinds)
-    if not valued:
+    kinds = {number: [kind_of(cell) for cell in grid.rows[number]] for number in islice(content, SAMPLE)}
+    kinds = _first_block(grid, kinds, options.header)
+    if not (valued := _value_columns(kinds)):
         raise InputError(
             f"{grid.source} holds no table of numbers. Give a column of times and one or more of values, "
             "with a row for each time."
         )
 
     start = _first_data_row(kinds, valued)
-    heading = _heading(grid, [number for number in filled if number < start], comments, valued)
-    if not heading:
+    above = [number for number in filled if number < start]
+    heading = None if options.header == 0 else find_heading(grid, above, valued, options.header)
+    if heading:
+        # A row between them that holds any value is data, if only with a mistake in it.
+        skipped = {n for n in above if Kind.TEXT in kinds.get(n, ()) and not any(k.is_value for k in kinds[n])}
+        start = next(n for n in content if n > heading.rows[-1] and n not in skipped)
+    else:
         start = min(start, next((n for n in kinds if sum(k.is_value for k in kinds[n]) > 1), start))
-    body = [number for number in content if number > (heading[-1] if heading else start - 1)]
-    footer: list[int] = []
-    while len(body) > 1 and _is_footer(grid.rows[body[-1]], valued):
-        footer.insert(0, body.pop())
-    titles = [grid.rows[number] for number in heading]
-    repeats = {number for number in body if grid.rows[number] in titles}
+    titles = [grid.rows[number] for number in content if heading and heading.rows[0] <= number < start]
+    body, blocks = _body(grid, [number for number in content if number >= start], titles, valued)
 
-    grid.note_skipped([n for n in content if n < body[0] and n not in heading], "text above the table")
-    grid.note_skipped(sorted(comments - set(heading)), "comments")
-    grid.note_skipped(sorted(repeats), "repeats of the header")
-    grid.note_skipped(footer, "text below the table")
-    return _table(grid, heading, [number for number in body if number not in repeats])
+    used, rest = {*body, *(heading.rows if heading else ())}, [n for n in content if n >= start]
+    grid.note_skipped([n for n in content if n < start and n not in used], "text above the table")
+    grid.note_skipped(sorted(comments - used), "comments")
+    grid.note_skipped([n for n in rest if n < body[-1] and n not in used], "repeats of the header")
+    grid.note_skipped([n for n in rest if n > body[-1]], "text below the table")
+    return replace(_table(grid, heading, body), blocks=np.array(blocks[: len(body)]) if blocks[-1] else None)
 
 
-def _is_comment(cell: object) -> bool:
-    # Spreadsheet errors such as #DIV/0! start like comments, but their rows hold data.
-    marked = isinstance(cell, str) and cell.startswith(_COMMENT_MARKS) and not is_missing(cell)
-    return marked and not re.fullmatch(r"#[A-Z/0]+[!?]", str(cell))
+def _within(grid: Grid, options: Options) -> Grid:
+    """Without the rows of values that the user has not asked for. What stands above them may be their heading."""
+    if options.header and options.header not in grid.filled():
+        raise InputError(f"{grid.source} has nothing in {grid.row_word} {options.header}. Correct the `header` option.")
+    if options.rows is None:
+        return grid
+    first, last = options.row_range
+    rows = {number: row for number, row in grid.rows.items() if number <= last}
+    for number in [number for number in rows if number < first and number != options.header]:
+        if any(kind_of(cell).is_value for cell in rows[number]):
+            del rows[number]
+    return replace(grid, rows=rows)
 
 
-def _at(row: list, columns: list[int]) -> list:
-    return [row[column] if column < len(row) else "" for column in columns]
+def _first_block(grid: Grid, kinds: Kinds, header: int | None) -> Kinds:
+    """The rows that show the table's form: those under the header that names a time, if there is one.
+
+    The settings of an instrument above it, or its results below, may outnumber them.
+    """
+    numbers = list(kinds)
+    for index, number in enumerate(numbers):
+        clocks = [i for i, cell in enumerate(grid.rows[number]) if kinds[number][i] is Kind.TEXT and names_time(cell)]
+        if number != header and (header or not clocks or any(kind.is_value for kind in kinds[number])):
+            continue
+        below = numbers[index + 1 :]
+        is_data = [
+            any(k.is_value for k in kinds[n]) and (header or kind_of(grid.at(n, clocks)[0]) is not Kind.TEXT)
+            for n in below[: _TALLEST_HEADING + MIN_TIMES]
+        ]
+        if header or (
+            True in is_data[:_TALLEST_HEADING] and sum(is_data[is_data.index(True) :][:MIN_TIMES]) == MIN_TIMES
+        ):
+            ends = (i for i, n in enumerate(below) if i >= len(is_data) and not any(k.is_value for k in kinds[n]))
+            return {n: kinds[n] for n in below[: next(ends, None)]}
+    return {n: row for n, row in kinds.items() if n > (header or 0)}
 
 
-def _value_columns(kinds: dict[int, list[Kind]]) -> list[int]:
+def _body(grid: Grid, rows: list[int], titles: list[list], valued: list[int]) -> tuple[list[int], list[int]]:
+    """The rows of the table, and the block of each. A block ends at a repeat of the header, or at text after a gap."""
+    body: list[int] = []
+    blocks: list[int] = []
+    block, clock, resume = 0, kind_of(grid.at(rows[0], valued)[0]), 0
+    for index, (before, number) in enumerate(pairwise([rows[0], *rows])):
+        if index < resume:
+            continue
+        if grid.rows[number] in titles:
+            while len(body) > 1 and _is_footer(grid.at(body[-1], valued), grid.rows[body[-1]]):
+                del body[-1], blocks[-1]
+            block = blocks[-1] + 1 if blocks else 0
+        elif number > before + 1 and body and _is_footer(grid.at(number, valued), grid.rows[number]):
+            resume = next((i for i in range(index, len(rows)) if grid.rows[rows[i]] in titles), len(rows))
+            _check_no_table(grid, rows[index:resume], valued, clock, (body[0], body[-1]))
+        else:
+            body.append(number)
+            blocks.append(block)
+    while len(body) > 1 and _is_footer(grid.at(body[-1], valued), grid.rows[body[-1]]):
+        del body[-1], blocks[-1]
+    # A total may have summed the times too.
+    if _SUMMARY.fullmatch(str(label := grid.rows[rows[-1]][0])) and [grid.rows[n][0] for n in body].count(label) == 1:
+        del body[-1], blocks[-1]
+    return body or rows[:1], blocks or [0]
+
+
+def _check_no_table(grid: Grid, rows: list[int], valued: list[int], clock: Kind, ends: tuple[int, int]) -> None:
+    """Rows that look like the table's own are not skipped in silence."""
+    alike = 0
+    for number in rows:
+        first, *rest = map(kind_of, grid.at(number, valued))
+        alike = alike + 1 if first is clock and Kind.TEXT not in rest and Kind.NUMBER in rest else 0
+        if alike == MIN_TIMES:
+            raise InputError(
+                f"{grid.source}, {grid.quote(rows[0])}: another table starts here. Choose one with the `rows` option, "
+                f"such as '{ends[0]}-{ends[1]}' for the first."
+            )
+
+
+def _value_columns(kinds: Kinds) -> list[int]:
     """The columns that hold values in the rows with the commonest pattern of text."""
     rows = [row for row in kinds.values() if sum(kind.is_value for kind in row) > 1]
     rows = rows or [row for row in kinds.values() if any(kind.is_value for kind in row)]
@@ -107,7 +144,7 @@ def _value_columns(kinds: dict[int, list[Kind]]) -> list[int]:
     return sorted({i for row in typical for i, kind in enumerate(row) if kind.is_value})
 
 
-def _first_data_row(kinds: dict[int, list[Kind]], valued: list[int]) -> int:
+def _first_data_row(kinds: Kinds, valued: list[int]) -> int:
     def is_data(number: int) -> bool:
         found = [kinds[number][column] for column in valued if column < len(kinds[number])]
         return Kind.TEXT not in found and sum(kind.is_value for kind in found) >= min(2, len(valued))
@@ -117,42 +154,9 @@ def _first_data_row(kinds: dict[int, list[Kind]], valued: list[int]) -> int:
     return next(pairs, None) or next(filter(is_data, kinds), max(kinds))
 
 
-def _heading(grid: Grid, above: list[int], comments: set[int], valued: list[int]) -> list[int]:
-    """The numbers of the header row and of its units row, where they exist."""
-
-    def is_header(number: int, allow_values: bool = False) -> bool:
-        cells = _at(grid.rows[number], valued)
-        if any(kind_of(cell).is_value for cell in cells[: 1 if allow_values else None]):
-            return False
-        named = [cell != "" for cell in cells]
-        return Kind.TEXT in map(kind_of, cells) and (all(named[1:]) or sum(named) > len(named) / 2)
-
-    def is_units(number: int, header: int) -> bool:
-        cells = [str(cell) for cell in grid.rows[number] if cell != ""]
-        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-        times = [sum(names_time(str(cell)) for cell in grid.rows[n]) for n in (header, number)]
-        is_text = set(map(kind_of, cells)) - {Kind.MISSING} == {Kind.TEXT}
-        if not is_text or {"t", "time"} & {cell.lower() for cell in cells}:
-            return False
-        return units > len(cells) / 2 or (times[0] > 0 and (units > 0 or not times[1]))
-
-    plain = [number for number in above if number not in comments]
-    width = max(len(row) for row in islice((r for n, r in grid.rows.items() if n > max(above, default=0)), 50))
-    # numpy.savetxt and gnuplot put the header in a comment.
-    commented = [n for n in above[-2:] if n in comments and len(grid.rows[n]) == width]
-    for rows in (plain, commented):
-        if headers := [number for number in rows if is_header(number)]:
-            last = rows.index(headers[-1])
-            for header, units in pairwise(rows[max(last - 1, 0) : last + 2]):
-                if header in headers and is_units(units, header):
-                    return [header, units]
-            return headers[-1:]
-    # Headers may be numbers, such as wavelengths, as long as the first is not.
-    return [number for number in plain[-1:] if is_header(number, allow_values=True)]
-
-
-def _is_footer(row: list, valued: list[int]) -> bool:
-    first, *rest = _at(row, valued)
+def _is_footer(cells: list, row: list) -> bool:
+    """`cells` are those of the `row` that stand in the columns of values."""
+    first, *rest = cells
     if kind_of(first).is_value:
         return False
     if not any(kind_of(cell).is_value for cell in rest):
@@ -162,9 +166,11 @@ def _is_footer(row: list, valued: list[int]) -> bool:
     return is_label or any(_SUMMARY.fullmatch(str(cell)) for cell in row)
 
 
-def _table(grid: Grid, heading: list[int], body: list[int]) -> Table:
+def _table(grid: Grid, heading: Heading | None, body: list[int]) -> Table:
     rows = [grid.rows[number] for number in body]
-    headers = _headers(grid, heading)
+    headers = headers_of(grid, heading) if heading else []
+    if heading:
+        note_heading(grid, heading)
     lengths = Counter(map(len, rows))
     if heading and set(lengths) == {len(headers) + 1} and _has_row_names(rows):
         headers.insert(0, "")
@@ -179,7 +185,7 @@ def _table(grid: Grid, heading: list[int], body: list[int]) -> Table:
         headers = [headers[i] or (INDEX if i == used[0] else f"column {i + 1}") for i in used]
     else:
         headers = [str(i + 1) for i in used]
-        grid.notes.append(f"{grid.source}: found no header, so the columns go by number.")
+        grid.note("found no header, so the columns go by number.")
     columns = [cells[:, i] for i in used]
     return Table(
         grid.source,
@@ -190,24 +196,8 @@ def _table(grid: Grid, heading: list[int], body: list[int]) -> Table:
         bool(heading),
         grid.usual_decimal,
         grid.notes,
+        used,
     )
-
-
-def _headers(grid: Grid, heading: list[int]) -> list[str]:
-    if not heading:
-        return []
-    headers, *below = ([" ".join(str(cell).split()) for cell in grid.rows[number]] for number in heading)
-    if _is_comment(headers[0]):
-        headers[0] = headers[0].lstrip("#%/ ")
-        grid.notes.append(f"{grid.source}: took the comment in {grid.quote(heading[0])} as the header.")
-    if any(kind_of(header).is_value for header in headers):
-        grid.notes.append(f"{grid.source}: took {grid.quote(heading[0])} as the header, numbers and all.")
-    for units in below:
-        grid.notes.append(f"{grid.source}: took {grid.quote(heading[1])} as the units.")
-        for i, unit in enumerate(units[: len(headers)]):
-            if unit := unit.lstrip("#").strip(" ()[]"):
-                headers[i] += f" ({unit})"
-    return headers
 
 
 def _has_row_names(rows: list[list]) -> bool:
@@ -216,7 +206,7 @@ def _has_row_names(rows: list[list]) -> bool:
 
 
 def _even_rows(grid: Grid, body: list[int], width: int) -> list[list]:
-    short = []
+    short, longest = [], max(len(grid.rows[number]) for number in body)
     for number in body:
         row = grid.rows[number]
         if any(cell != "" for cell in row[width:]) or (len(row) < width and not grid.marks_gaps):
@@ -224,7 +214,7 @@ def _even_rows(grid: Grid, body: list[int], width: int) -> list[list]:
                 f"{grid.source}, {grid.quote(number)}: {len(row)} cells in a table of {width} columns. Give "
                 "each column one header, write NA for a gap, and quote cells that hold the delimiter."
             )
-        if len(row) < width:
+        if len(row) < min(width, longest):
             short.append(number)
     if short:
         grid.notes.append(

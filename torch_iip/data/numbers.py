@@ -6,17 +6,17 @@ from contextlib import suppress
 
 import numpy as np
 
-from .cells import NUMBER, TYPOGRAPHY, Kind, is_missing, kind_of
+from ..names import identifiers
+from .cells import BELOW_LIMIT, NUMBER, SIDES, TYPOGRAPHY, UNCOMPUTED, Kind, is_missing, kind_of
 from .table import Table
 
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?")
-_SIDES = dict.fromkeys("<\u2264\uff1c", -1) | dict.fromkeys(">\u2265\uff1e", 1)
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '%"), ",": str.maketrans("dD,", "ee.", ". '%")}
 
 
 def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> dict[int, np.ndarray]:
     """Each of the columns as (rows,) float64, with NaN where a cell is missing."""
-    marks = {column: decimal or _shown_mark(table.columns[column]) for column in columns}
+    marks = {column: decimal or shown_mark(table.columns[column]) for column in columns}
     shown = set(marks.values()) - {None}
     shared = shown.pop() if len(shown) == 1 else None
     return {
@@ -24,20 +24,25 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> d
     }
 
 
-def take_off_limits(table: Table, column: int) -> np.ndarray:
+def take_off_limits(table: Table, column: int, limits: dict[str, float]) -> np.ndarray:
     """Turn each cell like <0.1 or >50 into its number. Returns (rows,) -1 for the first kind, +1 for the second."""
-    cells, sides = table.columns[column], np.zeros(len(table.rows), np.int8)
+    cells, sides, header = table.columns[column], np.zeros(len(table.rows), np.int8), table.headers[column]
+    name = identifiers([header])[0]
+    limit = next((limits[key] for key in (header, name, "") if key in limits), None)
     for row, cell in enumerate(cells if cells.dtype == object else ()):
-        if (
-            isinstance(cell, str)
-            and cell[:1] in _SIDES
-            and kind_of(limit := cell[1:].removeprefix("=").strip()) is Kind.NUMBER
-        ):
-            cells[row], sides[row] = limit, _SIDES[cell[0]]
+        if not isinstance(cell, str) or cell[:1].isdigit():
+            continue
+        if BELOW_LIMIT.fullmatch(cell):
+            if limit is None:
+                remedy = f"Give it with the `limit` option, as a number or for each column ('{name}=0.05')"
+                raise table.error(row, column, f"needs the limit of quantification. {remedy}, or write <0.05.")
+            cells[row], sides[row] = limit, -1
+        elif cell[:1] in SIDES and kind_of(cell) is Kind.NUMBER:
+            cells[row], sides[row] = cell[1:].lstrip("= "), SIDES[cell[0]]
     return sides
 
 
-def _shown_mark(cells: np.ndarray) -> str | None:
+def shown_mark(cells: np.ndarray) -> str | None:
     """The decimal mark of the first cell that reads only one way."""
     for cell in cells if cells.dtype == object else ():
         if isinstance(cell, str) and ("," in cell or "." in cell):
@@ -85,7 +90,10 @@ def _parse(table: Table, column: int, mark: str) -> np.ndarray:
             values[row] = cell
         elif number.fullmatch(text := cell if cell.isascii() else cell.translate(TYPOGRAPHY)):
             values[row] = float(text.translate(to_python))
-        elif cell[:1] in _SIDES:
+        elif cell == UNCOMPUTED:
+            problem = "stands for a formula with no value: the sheet was never calculated."
+            raise table.error(row, column, f"{problem} Open it in a spreadsheet program, and save it again.")
+        elif cell[:1] in SIDES:
             raise table.error(row, column, f"names no limit. Write the number, as in {cell[0]}0{mark}1.")
         elif not is_missing(cell):
             raise table.error(

@@ -7,25 +7,26 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError
 from ..names import stem
 from .cells import Kind, is_missing, kind_of
 from .checks import MIN_TIMES
+from .options import Key
 from .table import INDEX, Table, listing
-
-Key = str | int
 
 # In order of preference. A capital T is left out: it is a temperature or a cell count as often as a time.
 _TIME_NAMES = (
     re.compile(r"t(_(s|ms|sec|min|h|d))?|(?i:(elapsed_?)?times?(_(s|ms|sec|min|h|d))?)"),
-    re.compile(r"(?i)date_?(time)?|time_?(stamp|point)|elapsed|zeit|temps|tiempo|tempo|tijd|datum|fecha"),
+    re.compile(r"(?i)date_?(time)?|time_?(stamp|point)|elapsed|zeit|temps|tiempo|tempo|tijd|datum|fecha|x_value"),
     re.compile(r"(?i)(year|month|week|day|hour|minute|second)s?|jahr|annee|anno|ano|time_in_\w+"),
 )
 _RUN_NAME = re.compile(r"(?i)(run|experiment|trial|trajectory)(_?(id|no|number))?")
 _SUBJECT_NAME = re.compile(r"(?i)id|(subj|subject|patient|animal)(_?(id|no|number))?")
 _INDEX_NAME = re.compile(rf"(?i){INDEX}|unnamed: 0|#")
-_REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?")
+_COUNTER_NAME = re.compile(r"(?i)(record|sequence|cycle|sample|scan|point|row|index|idx)s?(_?(nr|no|number))?|nr|no")
+_REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?|untitled ?\d*")
 # Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
 _NEAR_NUMBER = re.compile(r"[<>\u2264\u2265=~(+\-$\u20ac\u00a3 ]*\.?\d\S{0,50}( \S+)?")
 
@@ -54,7 +55,7 @@ def listed_keys(keys: Key | Iterable[Key], headers: Sequence[str] = ()) -> list[
 
 def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, run: Key | None) -> Roles:
     """Follow the user's choices, make the others, and note each column that is left out."""
-    kinds = [_column_kind(cells) for cells in table.columns]
+    kinds = [column_kind(cells) for cells in table.columns]
     chosen = [] if columns is None else [table.find(key, "columns") for key in columns]
     time_at = None if time is None else table.find(time, "time")
     run_at = None if run is None else table.find(run, "run")
@@ -94,13 +95,23 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
 
 def _names_subjects(header: str, cells: np.ndarray) -> bool:
     """Such a column may instead just number the rows, and then no value has enough of them for a run."""
-    return (
-        bool(_SUBJECT_NAME.fullmatch(stem(header)))
-        and min(Counter(filter(None, map(str, cells))).values(), default=0) >= MIN_TIMES
-    )
+    if not _SUBJECT_NAME.fullmatch(stem(header)):
+        return False
+    counts = pd.Series(cells).value_counts().drop("", errors="ignore")
+    return bool(counts.min() >= MIN_TIMES or (counts.max() == 1 and len(counts) * MIN_TIMES <= len(cells)))
 
 
-def _column_kind(cells: np.ndarray) -> Kind:
+def counts_rows(cells: np.ndarray, header: str | None = None) -> bool:
+    """Whether the column goes up by one in every row, and has a counter's `header` if one is given."""
+    if header is not None and not _COUNTER_NAME.fullmatch(stem(header)):
+        return False
+    try:
+        return bool((np.diff(cells.astype(float)) == 1).all())
+    except (TypeError, ValueError):
+        return False
+
+
+def column_kind(cells: np.ndarray) -> Kind:
     if cells.dtype != object:
         return {"M": Kind.DATE, "m": Kind.CLOCK}.get(cells.dtype.kind, Kind.NUMBER)
     present = list(islice((cell for cell in cells if not is_missing(cell)), 200))
@@ -114,7 +125,7 @@ def _column_kind(cells: np.ndarray) -> Kind:
 
 def _is_measurement(table: Table, column: int, kind: Kind) -> bool:
     header = table.headers[column]
-    if column == 0 and _INDEX_NAME.fullmatch(header):
+    if (column == 0 and _INDEX_NAME.fullmatch(header)) or counts_rows(table.columns[column], header):
         return False
     return kind is Kind.NUMBER or (kind is Kind.MISSING and not _REMARK_NAME.fullmatch(header))
 

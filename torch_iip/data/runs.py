@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,19 @@ import pandas as pd
 from ..errors import InputError
 from ..names import default_names, identifiers, stem
 from . import times
-from .cells import Kind, is_missing
+from .cells import Kind
 from .checks import check_resolution, check_run
 from .numbers import read_numbers, take_off_limits
 from .observations import Observations, Run
+from .options import Options
 from .roles import Roles
+from .stacked import gathered
 from .table import Table, listing
 
 _REORDER = (
     "Sort the rows by time, or choose another column with the `time` option. If the time restarts for each "
-    "experiment, name the column that tells them apart with the `run` option."
+    "experiment, name the column that tells them apart with the `run` option. If "
+    "the rows are evenly spaced and have no time, give the `step`."
 )
 
 
@@ -35,14 +39,14 @@ class Reading:
     time_kind: Kind
 
 
-def read_runs(table: Table, roles: Roles, decimal: str | None, dayfirst: bool | None) -> Reading:
+def read_runs(table: Table, roles: Roles, options: Options) -> Reading:
     """Parse and check the columns that have a role."""
     kind = roles.time_kind if roles.time_kind.is_value else Kind.NUMBER
-    sides = np.column_stack([take_off_limits(table, column) for column in roles.values])
-    numbers = read_numbers(table, [roles.time] * (kind is Kind.NUMBER) + roles.values, decimal)
+    sides = np.column_stack([take_off_limits(table, column, options.limits) for column in roles.values])
+    numbers = read_numbers(table, [roles.time] * (kind is Kind.NUMBER) + roles.values, options.decimal)
     values = np.column_stack([numbers[column] for column in roles.values])
     if kind is Kind.DATE:
-        t = times.read_dates(table, roles.time, dayfirst)
+        t = times.read_dates(table, roles.time, options.dayfirst)
     elif kind is Kind.CLOCK:
         t = times.read_clock(table, roles.time)
     elif (t := _packed_dates(numbers[roles.time], table.headers[roles.time])).dtype.kind == "M":
@@ -53,15 +57,18 @@ def read_runs(table: Table, roles: Roles, decimal: str | None, dayfirst: bool | 
     blank = pd.isna(t) & np.isnan(values).all(axis=1)
     if blank.all():
         raise InputError(f"{table.source} has no row with values. Add some, or choose other columns.")
-    if blank.any():
+    if blank.any() and table.parts is None:
         table.note(f"skipped {blank.sum()} row(s) with no time or value, first {table.place(blank.argmax())}.")
     if sides.any():
         table.note(
             f"took {np.count_nonzero(sides)} cell(s) like <0.1 as censored: known only to lie beyond that limit."
         )
     runs = []
-    for label, rows in _groups(table, roles.run, np.flatnonzero(~blank)).items():
+    for label, rows in _groups(table, roles.run, np.flatnonzero(~blank), t).items():
         run = Run(t[rows], values[rows], label, sides[rows] if sides[rows].any() else None)
+        if table.parts is not None:
+            run, first = gathered(run, table.parts[rows])
+            rows = rows[first]
         runs.append(_in_order(table, run, rows, kind, table.columns[roles.time].dtype))
     labels = tuple(table.headers[i] for i in roles.values) if table.named else default_names(values.shape[1])
     time_label = table.headers[roles.time] if table.named else "t"
@@ -76,18 +83,26 @@ def _packed_dates(t: np.ndarray, header: str) -> np.ndarray:
     return t if dates.hasnans else dates.to_numpy()
 
 
-def _groups(table: Table, column: int | None, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _groups(table: Table, column: int | None, rows: np.ndarray, t: np.ndarray) -> dict[str, np.ndarray]:
     """The rows of each run, in order of first appearance, under its label."""
     if column is None:
-        return {"": rows}
-    groups: dict[str, list[int]] = {}
-    for row, key in zip(rows, table.columns[column][rows], strict=True):
-        # Only a blank is missing here: "none" and "NA" are fair names for a run.
-        if key == "" or (not isinstance(key, str) and is_missing(key)):
-            raise table.error(row, column, "names no run. Fill in the run on every row.")
-        groups.setdefault(re.sub(r"^(\d+)\.0$", r"\1", str(key)), []).append(row)
-    table.note(f"column {table.headers[column]!r} gives {len(groups)} run(s): {listing(list(groups))}.")
-    return {key: np.array(members) for key, members in groups.items()}
+        blocks = [rows] if table.blocks is None else np.split(rows, np.flatnonzero(np.diff(table.blocks[rows])) + 1)
+        if len(blocks) < 2 or not all(t[b[0]] < t[a[-1]] > t[a[0]] for a, b in pairwise(blocks)):
+            return {"": rows}
+        table.note(f"the time starts afresh under each header, which gives {len(blocks)} runs.")
+        return {str(number): block for number, block in enumerate(blocks, 1)}
+    codes, keys = pd.factorize(table.columns[column][rows])
+    # Only a blank is missing here: "none" and "NA" are fair names for a run.
+    labels = pd.Series(np.array([re.sub(r"^(\d+)\.0$", r"\1", str(key)) or None for key in keys] + [None])[codes])
+    if labels.hasnans:
+        if labels.isna()[0] or labels.dropna().duplicated().any():
+            raise table.error(rows[labels.isna().argmax()], column, "names no run. Fill in the run on every row.")
+        table.note(f"column {table.headers[column]!r} names each run in its first row only.")
+    codes, names = pd.factorize(labels.ffill())
+    table.note(f"column {table.headers[column]!r} gives {len(names)} run(s): {listing(list(names))}.")
+    return dict(
+        zip(names, np.split(rows[np.argsort(codes, stable=True)], np.bincount(codes).cumsum()[:-1]), strict=True)
+    )
 
 
 def _in_order(table: Table, run: Run, rows: np.ndarray, kind: Kind, dtype: np.dtype) -> Run:

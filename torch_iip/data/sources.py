@@ -15,8 +15,11 @@ from .checks import check_observed
 from .dosing import without_flags
 from .files import read_file
 from .observations import Observations
-from .roles import Key, assign_roles, listed_keys, names_time
-from .runs import combine, read_runs
+from .options import Key, Limit, Options
+from .roles import assign_roles, listed_keys, names_time
+from .runs import Reading, combine, read_runs
+from .stacked import widened
+from .steps import Sampling, add_times
 from .table import Table, from_frame, listing
 
 _TABULAR = (str, os.PathLike, pd.DataFrame, pd.Series)
@@ -34,6 +37,13 @@ def observe(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    header: int | None = None,
+    rows: str | tuple[int, int] | None = None,
+    across: bool | None = None,
+    variable: Key | None = None,
+    value: Key | None = None,
+    step: float | None = None,
+    limit: Limit | None = None,
 ) -> Observations:
     """Read and check measurements. The result's `notes` list whatever was decided or left out.
 
@@ -50,12 +60,19 @@ def observe(
         decimal: "." or ",", for a file whose numbers, like 1,234, can be read either way.
         dayfirst: whether 01/02/2024 is in February, for a file whose dates do not show it.
         sheet: the sheet's name, for a workbook with several tables.
+        header: the row of a file that names the columns, counted from 1, or 0 for none.
+        rows: the first and last row of a file to read, as in "5-40" or "5-".
+        across: whether the time runs across a file's columns, with a row for each quantity.
+        variable, value: in a long table, the column that names the quantity and the one that holds it.
+        step: the time from one row to the next, for a table with no times.
+        limit: the limit of quantification for cells like <LOQ: a number, or one for each column.
 
     Raises:
         InputError: with the place, the cause and a remedy.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The `decimal` option is {decimal!r}. Set it to '.' or ','.")
+    options = Options(
+        time, columns, run, encoding, decimal, dayfirst, sheet, header, rows, across, variable, value, step, limit
+    )
     items = list(data) if isinstance(data, list | tuple) else [data]
     if data is None or not items:
         raise InputError("There are no data. Give an array, a DataFrame or the path of a file.")
@@ -66,15 +83,14 @@ def observe(
             if isinstance(item, str | os.PathLike):
                 if t is not None:
                     raise InputError("A file carries its own times. Leave t out, and use the `time` option.")
-                table = read_file(Path(item), time=time, encoding=encoding, sheet=sheet)
+                table = read_file(Path(item), options)
             else:
                 table = from_frame(pd.DataFrame(item), "the DataFrame" if len(items) == 1 else f"data[{i}]")
             clock = time if t is None else _add_times(table, _times_of(t, i, len(items)), time)
-            roles = assign_roles(table, clock, None if columns is None else listed_keys(columns, table.headers), run)
-            readings.append(read_runs(table, roles, decimal, dayfirst))
+            readings.append(_reading(table, replace(options, time=clock)))
         found = combine(readings)
         found = without_flags(found) if names is None and columns is None else found
-    elif any(option is not None for option in (time, columns, run, encoding, decimal, dayfirst, sheet)):
+    elif any(option is not None for option in vars(options).values()):
         raise InputError(
             "The options `time`, `columns`, `run` and those for files apply to files and DataFrames. Leave "
             "them out, and slice the data instead."
@@ -92,6 +108,18 @@ def observe(
         found = _renamed(found, listed_keys(names))
     check_observed(found.runs, found.labels)
     return found
+
+
+def _reading(table: Table, options: Options) -> Reading:
+    if (options.header is not None or options.rows or options.across) and not table.places:
+        raise InputError(f"`header`, `rows` and `across` apply to text files and sheets, not to {table.source}.")
+    if options.step is not None:
+        if options.time is not None:
+            raise InputError("Both the times and the `step` option are given. Leave one out.")
+        add_times(table, Sampling(options.step), is_given=True)
+    table = widened(table, options)
+    chosen = None if options.columns is None else listed_keys(options.columns, table.headers)
+    return read_runs(table, assign_roles(table, options.time, chosen, options.run), options)
 
 
 def _times_of(t: Any, run: int, runs: int) -> Any:

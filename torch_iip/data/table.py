@@ -24,6 +24,9 @@ class Table:
         row_word: "line" in a text file, else "row".
         named: False where the headers are only the columns' positions.
         usual_decimal: the mark to assume where the cells do not show it, if the format has one.
+        places: where each column stands on its page, from 0.
+        blocks: (rows,) how often the header was repeated above each row, if ever.
+        parts: (rows,) which quantity or clock each row belongs to, if rows of one time are still to be joined.
     """
 
     source: str
@@ -34,6 +37,9 @@ class Table:
     named: bool = True
     usual_decimal: str | None = "."
     notes: list[str] = field(default_factory=list)
+    places: Sequence[int] = ()
+    blocks: np.ndarray | None = None
+    parts: np.ndarray | None = None
 
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.rows[row]}"
@@ -41,7 +47,8 @@ class Table:
     def error(self, row: int, column: int, problem: str) -> InputError:
         """An error that points at a cell, quotes it, and continues with `problem`."""
         cell = excerpt(str(self.columns[column][row]))
-        return InputError(f"{self.source}, {self.place(row)}, column {self.headers[column]!r}: {cell} {problem}")
+        line = "row" if self.row_word == "column" else "column"
+        return InputError(f"{self.source}, {self.place(row)}, {line} {self.headers[column]!r}: {cell} {problem}")
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")
@@ -86,6 +93,8 @@ def _cells(series: pd.Series) -> np.ndarray:
         return series.dt.tz_convert(None).to_numpy()
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return series.to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return np.array([*map(as_cell, dtype.categories.tolist()), ""], object)[series.cat.codes]
     return np.array([as_cell(value) for value in series.astype(object).where(series.notna(), None)], object)
 
 

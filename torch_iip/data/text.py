@@ -8,8 +8,9 @@ from collections import Counter
 from charset_normalizer import from_bytes
 
 from ..errors import InputError
+from . import limits
 from .cells import kind_of
-from .layout import Grid
+from .grid import Grid
 from .table import excerpt
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -22,38 +23,43 @@ _MARKS = {
 }
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
-_SPACES = " "
-_DELIMITERS = ("\t", ";", "|", ",", _SPACES)
+SPACES = " "
+_DELIMITERS = ("\t", ";", "|", ",", SPACES)
 # A quoted text, or a word with the unit in brackets that follows it.
 _WORD = re.compile(r'"([^"]*)"|([^\s(\[]\S*(?: [(\[][^()\[\]]*[)\]])?|\S+)')
 _MARKUP = re.compile(r'["#%/(\[]')
 _SAMPLE = 500
 
 
-def read_text(raw: bytes, source: str, encoding: str | None) -> Grid:
-    """Decode a delimited or whitespace table and cut it into cells."""
+def read_text(raw: bytes, source: str, encoding: str | None) -> tuple[Grid, str]:
+    """Decode a delimited or whitespace table and cut it into cells. Also its delimiter."""
     notes: list[str] = []
     text = _INVISIBLE.sub("", decode(raw, source, encoding, notes)).rstrip("\0")
     if "\0" in text:
         line = text.partition("\0")[0].count("\n") + 1
         raise InputError(
-            f"{source} is not a text table: line {line} holds a NUL character. Save it as CSV, xlsx, npy, "
-            "npz or mat, or set the `encoding` option."
+            f"{source} is not a text table: line {line} holds a NUL character. Save it as CSV, or "
+            "set the `encoding` option."
         )
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if SPACES in text:
+        limits.check_size(
+            source, sum(len(line.split(None, limits.MAX_CELLS)) for line in lines), limits.MAX_CELLS, "cells"
+        )
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0]):
         delimiter, lines[0] = declared[1], ""
     else:
         delimiter = _delimiter(lines)
-    rows = _split_words(lines) if delimiter == _SPACES else _split_fields(lines, delimiter, source)
-    return Grid(
+    rows = _split_words(lines) if delimiter == SPACES else _split_fields(lines, delimiter, source)
+    grid = Grid(
         source,
         rows,
         row_word="line",
-        marks_gaps=delimiter != _SPACES,
+        marks_gaps=delimiter != SPACES,
         usual_decimal=None if delimiter == ";" else ".",
         notes=notes,
     )
+    return grid, delimiter
 
 
 def decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
@@ -97,7 +103,7 @@ def _delimiter(lines: list[str]) -> str:
     sample = [line[:1000] for line in lines[:: len(lines) // _SAMPLE + 1]]
     scores = {}
     for delimiter in _DELIMITERS:
-        rows = (line.split() if delimiter == _SPACES else _fields(line, delimiter) for line in sample)
+        rows = (line.split() if delimiter == SPACES else _fields(line, delimiter) for line in sample)
         cells = (cell.strip() for row in rows if len(row) > 1 for cell in row)
         scores[delimiter] = sum(len(cell) for cell in cells if kind_of(cell).is_value)
     tabbed = [line for line in sample if "\t" in line]

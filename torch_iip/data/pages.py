@@ -1,0 +1,59 @@
+"""From a page, or from the bytes of a text file, to its table."""
+
+from dataclasses import replace
+
+from . import limits
+from .across import upright
+from .bulk import with_body
+from .grid import Grid
+from .layout import find_table
+from .options import Options
+from .steps import Sampling, add_times, take_sampling
+from .table import Table
+from .text import read_text
+
+# A longer text has its layout told from this many bytes at each end.
+_END = 100_000
+
+
+def page_table(grid: Grid, options: Options) -> Table:
+    if turned := upright(grid, options):
+        return find_table(turned, replace(options, header=min(turned.rows), rows=None))
+    sampling = take_sampling(grid)
+    return _timed(find_table(grid, options), sampling, options)
+
+
+def text_table(raw: bytes, source: str, options: Options) -> Table:
+    if table := _long_table(raw, source, options):
+        return table
+    lines = max(raw.count(b"\n"), raw.count(b"\r"))
+    limits.check_size(source, lines + max(map(raw.count, b",;\t|")), limits.MAX_CELLS, "cells")
+    return page_table(read_text(raw, source, options.encoding)[0], options)
+
+
+def _long_table(raw: bytes, source: str, options: Options) -> Table | None:
+    head, tail = raw.find(b"\n", _END) + 1, raw.rfind(b"\n", 0, -_END) + 1
+    if not 0 < head < tail or options.rows or options.across or b"\0" in raw[:head] or b"\n" not in raw[: head - 1]:
+        return None
+    lines = (raw[:head] + raw[tail:]).split(b"\n")
+    try:
+        grid, delimiter = read_text(b"\n".join(lines), source, options.encoding)
+        above, between = raw.count(b"\n", 0, head), raw.count(b"\n", head, tail)
+        grid.rows = {number + between * (number > above): row for number, row in grid.rows.items()}
+        if upright(replace(grid, notes=[]), options):
+            return None
+        sampling, sample = take_sampling(grid), find_table(grid, options)
+    except ValueError:  # The whole file will show the fault in its place.
+        return None
+    first, last = int(sample.rows[0]), int(sample.rows[-1]) - between
+    if not first <= above < last or len(sample.rows) != last - first + 1 or len(lines) < last:
+        return None
+    start, after = (sum(len(line) + 1 for line in part) for part in (lines[: first - 1], lines[last:]))
+    table = with_body(sample, memoryview(raw)[start : len(raw) - after], delimiter, options.decimal)
+    return table and _timed(table, sampling, options)
+
+
+def _timed(table: Table, sampling: Sampling | None, options: Options) -> Table:
+    if sampling and options.time is None and options.step is None:
+        add_times(table, sampling, is_given=False)
+    return table
