@@ -181,6 +181,22 @@ def driven() -> Iterator[Row]:
         yield f"simulate, 100,000 driven samples; LSODA {name} ({errors})", mine, theirs
 
 
+def reading() -> Iterator[Row]:
+    """A million rows of five numbers, with a few digits and with all, and beside dates and the names of runs."""
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(10**6, 4)), columns=list("abcd"))
+    moments = pd.date_range("2024-01-01", periods=len(table), freq="s")
+    forms: dict[str, tuple[pd.DataFrame, str | None]] = {
+        "short numbers": (table.assign(t=table.index / 1000), "%.6f"),
+        "long numbers": (table.assign(t=table.index / 1000), None),
+        "dates and runs": (table.assign(time=moments, run=np.repeat(list("pqrs"), len(table) // 4)), "%.6f"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (frame, digits) in forms.items():
+            frame.to_csv(file := Path(folder, "data.csv"), index=False, float_format=digits)
+            ours, theirs = seconds(partial(iip.observe, file), partial(pd.read_csv, file))
+            yield f"observe, {file.stat().st_size / 1e6:.0f} MB of {name}; pandas.read_csv", ours, theirs
+
+
 def scaling() -> Iterator[Row]:
     costs = []
     for samples in (200, 2_000, 20_000, 200_000):
@@ -233,7 +249,10 @@ def start_up() -> Iterator[Row]:
     yield "torch-iip --help; importing torch", ours, theirs
 
 
-CASES = {case.__name__: case for case in (papers_problem, network, stiff, discovery, driven, scaling, wide, start_up)}
+CASES = {
+    case.__name__: case
+    for case in (papers_problem, network, stiff, discovery, driven, reading, scaling, wide, start_up)
+}
 
 
 def main() -> None:

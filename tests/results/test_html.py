@@ -33,9 +33,15 @@ const views = [0, slider.max].map(position => {
 const blocked = [];
 addEventListener("securitypolicyviolation", event => blocked.push(event.blockedURI));
 addEventListener("load", () => {
+  const main = document.querySelector("main");
+  document.querySelectorAll("details").forEach(details => details.open = true);
+  document.querySelector("#copy button").click();
   document.body.textContent = JSON.stringify({
     views,
     blocked,
+    selected: getSelection().toString(),
+    overflow: main.scrollWidth - main.clientWidth,
+    fraction: [...document.querySelector("#equations mfrac").children].map(part => part.getBoundingClientRect().top),
     ran: "ran" in window,
     text: document.querySelector("main").innerText,
     scripts: document.scripts.length,
@@ -75,9 +81,11 @@ def seen(page, tmp_path_factory):
     digest = base64.b64encode(hashlib.sha256(DRIVER.encode()).digest()).decode()
     driven = page.replace("script-src ", f"script-src 'sha256-{digest}' ")
     file = folder / "driven.html"
-    file.write_text(driven.replace("</body>", f"<script>{DRIVER}</script></body>"), encoding="utf-8")
+    # A headless window cannot be as narrow as a phone, so the page's body is.
+    ending = f"<style>body {{ width: 360px }}</style><script>{DRIVER}</script></body>"
+    file.write_text(driven.replace("</body>", ending), encoding="utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --dump-dom"
+    flags += " --disable-component-update --disable-sync --dump-dom --window-size=500,800"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags.split(), f"--user-data-dir={folder / 'profile'}", file.as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120).stdout
@@ -88,6 +96,16 @@ def test_the_page_shows_the_equations_their_errors_and_the_outliers(result, seen
     assert all(part in seen["text"] for part in [*result.equations, "±", "Ladder", "Outliers", "Warnings"])
     assert len(seen["images"]) == 2
     assert all(seen["images"])
+
+
+def test_the_verdict_comes_first_and_the_equations_are_typeset_and_can_be_copied(result, seen):
+    assert seen["text"].split("\n\n")[1].startswith("This model explains the data")
+    assert seen["fraction"][0] < seen["fraction"][1]
+    assert seen["selected"].strip() == result.equations[0]
+
+
+def test_the_page_fits_a_phone(seen):
+    assert seen["overflow"] == 0
 
 
 def test_the_slider_changes_the_equation_and_the_curve_of_each_run(seen):
@@ -115,7 +133,7 @@ def test_a_long_series_makes_a_small_page_and_keeps_its_peak(result):
     u[54_321] = 1
     observations = replace(result.path.observations, runs=(Run(t, u.double().numpy()),))
     path = replace(result.path, observations=observations, points=[replace(result.path.points[0], u=u)] * 300)
-    page = report_page(result.to_dict(), path, b"", None)
+    page = report_page(result.to_dict(), path, {}, {})
     assert len(page) < 3e6
     assert b"200 of 300 alphas" in page
     (curve,) = path_slider(replace(path, points=path.points[:1])).frames[0]["curves"]
@@ -126,7 +144,7 @@ def test_hidden_states_and_observed_functions_get_a_panel_each():
     t = np.linspace(0, 3, 20)
     data = 2 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, 20)
     result = iip.discover(data[:, None], t, names=["y"], equations="x' = -k*x; y = 2*x", noise="absolute")
-    page = report_page(result.to_dict(), result.path, b"", None).decode()
+    page = report_page(result.to_dict(), result.path, {}, {}).decode()
     assert re.findall("<figcaption>(.*)</figcaption>", page) == ["y", "x (not measured)"]
 
 

@@ -1,6 +1,7 @@
 """The one way in: whatever the user brings becomes `Observations`."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -157,5 +158,9 @@ def _renamed(found: Observations, labels: list[str]) -> Observations:
         f"{label!r} cannot be a name in equations, so it is called {name}."
         for label, name in zip(labels, names, strict=True)
         if label != name
+    ]
+    units = (re.search(r" [(\[][^(\[]*[)\]]$", header) for header in found.labels)
+    labels = [
+        label + (unit[0] if unit and label.isidentifier() else "") for label, unit in zip(labels, units, strict=True)
     ]
     return replace(found, names=names, labels=tuple(labels), notes=(*found.notes, *notes), named=True)

@@ -66,14 +66,14 @@ def _variable(table: Table, texts: list[int], moments: np.ndarray, is_asked: boo
 
 def _spread(table: Table, variable: int, roles: Roles, moments: np.ndarray, options: Options) -> Table:
     is_blank = table.columns[variable].astype(str) == ""
-    for row in np.flatnonzero(is_blank):
+    for row in np.flatnonzero(is_blank).tolist():
         if not is_missing(table.columns[roles.time][row]):
             raise table.error(row, variable, "names no quantity. Fill it in on every row.")
     parts, labels = pd.factorize(table.columns[variable][~is_blank], use_na_sentinel=False)
     table = replace(table, columns=[cells[~is_blank] for cells in table.columns], rows=table.rows[~is_blank])
     table.blocks, moments = None if table.blocks is None else table.blocks[~is_blank], moments[~is_blank]
     counts, spellings = np.bincount(parts), [stem(str(label)).casefold() for label in labels]
-    for part in np.flatnonzero(counts < MIN_TIMES):
+    for part in np.flatnonzero(counts < MIN_TIMES).tolist():
         if spellings.count(spellings[part]) > 1:
             raise table.error(int(np.argmax(parts == part)), variable, "is spelt another way elsewhere. Use one.")
     measured = [i for i in roles.values if i != variable]

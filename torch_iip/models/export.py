@@ -1,6 +1,7 @@
-"""Handing a fitted model to SymPy and LaTeX."""
+"""Handing a fitted model to SymPy, LaTeX and Python."""
 
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -42,6 +43,21 @@ def to_latex(system: System, p: np.ndarray, digits: int, run: int | None) -> str
         times = rf" \quad (t = {', '.join(map(typeset, jump.times))})" if jump.times else ""
         lines += [rf"\Delta {_latex_name(state)} &= {typeset(amount)}{times}" for state, amount in jump.changes]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def to_python(system: System, p: np.ndarray, run: int) -> str:
+    rates, taken = to_sympy(system, p, run, 10), {*system.states, *system.inputs}
+    # The function's own names give way to the user's, and the user's to the functions that it calls.
+    math, state = (name + "_" * max(map(len, taken)) * (name in taken) for name in ("math", "state"))
+    own = {sympy.Symbol(name): sympy.Symbol(f"{name}_") for name in taken & {"abs", "min", "max"}}
+    names = [str(own.get(symbol, symbol)) for symbol in map(sympy.Symbol, system.states)]
+    driven = {sympy.Symbol(name): sympy.Symbol(f"{own.get(sympy.Symbol(name), name)}(t)") for name in system.inputs}
+    arguments = ", ".join(["t", state, *(str(call).removesuffix("(t)") for call in driven.values())])
+    formulas = (sympy.pycode(rate.xreplace(own | driven)) for rate in rates.values())
+    lines = [f"import math{f' as {math}' * (math != 'math')}", "", "", f"def rate({arguments}):"]
+    lines += [f"    {', '.join(names)}{',' * (len(names) == 1)} = {state}", "    return ["]
+    lines += [f"        {re.sub(r'(?<![A-Za-z0-9_])math[.]', f'{math}.', formula)}," for formula in formulas]
+    return "\n".join([*lines, "    ]", *["", "", "# The jumps are not in this function."] * bool(system.jumps), ""])
 
 
 def _converted(expr: Expr, run: int | None) -> Any:

@@ -12,6 +12,7 @@ from ..formulas.forcing import Forcing
 from ..formulas.solver import SimulationError
 from ..models.field_simulation import field_rate, rates_of, simulate_field
 from ..models.space import Space
+from .field_figure import field_figure
 from .result import Inputs, Result
 
 
@@ -40,6 +41,9 @@ class FieldResult(Result):
             return np.moveaxis(field_rate(space, rates, time, self._start(np.reshape(u, self._shape))), 0, -1).ravel()
 
         return rate
+
+    def _figure(self) -> Any:
+        return field_figure(self.path, self.curves[0])
 
     @property
     def _space(self) -> Space:

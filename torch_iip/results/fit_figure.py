@@ -51,7 +51,7 @@ def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]
         fit.plot(*np.reshape(doubtful, (-1, 2)).T, "x", color="C3")
         misfit.axhline(0, color="0.7", linewidth=0.8, zorder=0)
         label_axes(fit, observations.time_label, observations.labels[column])
-        label_axes(misfit, observations.time_label, "data - model")
+        label_axes(misfit, observations.time_label, f"residual of {observations.labels[column]}")
     for state, (fit, spare) in zip(hidden, panels[len(shown) :], strict=True):
         for index, curve in enumerate(curves):
             _draw_band(fit, curve.t, curve.states[:, state], curve.state_errors[:, state], f"C{index % 10}")

@@ -9,24 +9,20 @@ from typing import Any
 import jinja2
 
 from ..homotopy.path import Path
-from . import text
+from . import text, typeset
 from .path_slider import path_slider
 
 MAX_OUTLIERS = 200
 
 
 def report_page(
-    result: Mapping[str, Any],
-    path: Path,
-    fit: bytes,
-    coefficients: bytes | None,
-    network: bytes | None = None,
-    validation: bytes | None = None,
+    result: Mapping[str, Any], path: Path, figures: Mapping[str, bytes], sources: Mapping[str, str]
 ) -> bytes:
     """The page, in UTF-8, for a result in the form of `Result.to_dict`.
 
     Args:
-        fit, coefficients, network, validation: those figures as PNG. All but the first may be absent.
+        figures: as PNG: "fit", and any of "path", "network", "validation" and "profiles".
+        sources: the model as text to copy, by the name of its language.
     """
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -40,11 +36,11 @@ def report_page(
         slider=path_slider(path)
         if path.points and not (text.is_large(result) or (text.columns(result) and result["starts"]))
         else None,
-        fit=fit,
-        coefficients=coefficients,
-        network=network,
-        validation=validation,
+        figures=figures,
+        sources=sources,
+        labels=dict(zip(path.observations.names, path.observations.labels, strict=True)),
         text=text,
+        typeset=typeset,
         max_outliers=MAX_OUTLIERS,
         style=_asset("page.css"),
         script=script,

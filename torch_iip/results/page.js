@@ -1,7 +1,16 @@
 "use strict";
 
-const frames = JSON.parse(document.getElementById("frames").textContent);
+for (const button of document.querySelectorAll("#copy button")) {
+  button.addEventListener("click", async () => {
+    // Selected, it can be copied by hand where the browser keeps its clipboard from the page.
+    getSelection().selectAllChildren(button.nextElementSibling);
+    await navigator.clipboard.writeText(button.nextElementSibling.textContent);
+    button.textContent = "Copied";
+  });
+}
+
 const slider = document.getElementById("slider");
+const frames = JSON.parse(document.getElementById("frames")?.textContent ?? "[]");
 const curves = document.querySelectorAll(".curve");
 
 function show() {
@@ -12,5 +21,7 @@ function show() {
   curves.forEach((curve, index) => curve.setAttribute("d", frame.curves[index]));
 }
 
-slider.addEventListener("input", show);
-show();
+if (slider) {
+  slider.addEventListener("input", show);
+  show();
+}

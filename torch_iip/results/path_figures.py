@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import io
 import math
+import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,7 +59,18 @@ def panel_grid(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.8 * columns, 3.4 * rows), layout="constrained")
+    # A notebook shows such a figure only if it offers a picture of itself.
+    vars(figure)["_repr_png_"] = partial(png, figure)
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def on_screen(figure: Figure) -> Figure:
+    """Made known to pyplot, for `plt.show()`. In a notebook that would show it twice."""
+    if "ipykernel" not in sys.modules:
+        from matplotlib import pyplot
+
+        pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+    return figure
 
 
 def label_axes(axes: Axes, x: str, y: str) -> None:

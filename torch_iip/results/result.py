@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -26,10 +27,15 @@ from ..models.simulation import first_state, right_hand_side, simulate
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
+from .fit_figure import fit_figure
 from .forecast import Forecast
 from .intervals import Intervals, Profile
-from .text import summary
+from .path_figures import on_screen
+from .text import summary, verdict
 from .validation import Validation, checked, validate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 JSON_FORMAT = 1
 Inputs = Mapping[str, ArrayLike] | Forcing
@@ -100,6 +106,17 @@ class Result:
 
     def _repr_latex_(self) -> str:
         return f"$${self.to_latex()}$$"
+
+    def _repr_markdown_(self) -> str:
+        sentence = re.sub(r"[^\w ,.:']|_", lambda mark: f"&#{ord(mark[0])};", verdict(self.to_dict()))
+        return f"{self._repr_latex_()}\n\n{sentence} Print the result for its errors, rivals and warnings."
+
+    def plot(self) -> "Figure":
+        """The data, the fit with its 95% band, and the residuals, as a Matplotlib figure."""
+        return on_screen(self._figure())
+
+    def _figure(self) -> "Figure":
+        return fit_figure(self.path, self.curves, self.outliers)
 
     @property
     def statements(self) -> list[str]:
@@ -233,6 +250,12 @@ class Result:
     def to_latex(self, digits: int = 4) -> str:
         """The equations as one `aligned` environment."""
         return export.to_latex(self._system, self._findings.p, digits, self._run)
+
+    def to_python(self) -> str:
+        """The source of a function `rate(t, state, ...)` for SciPy's solvers. Any inputs are functions of t."""
+        if self._system.space or self._system.rates.externals:
+            raise InputError("A field or a Python callable has no such source. Use to_scipy() or the torch module.")
+        return export.to_python(self._system, self._findings.p, self._run or 0)
 
     def to_sbml(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> str:
         """The model as an SBML document, from its first state. Any `inputs` are as for `to_scipy`."""

@@ -4,9 +4,12 @@ import math
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-_RIVALS_SHOWN = 4
+from .changes import Change, changes, remark
+
+_RIVALS_SHOWN = 3
+_DECISIVE = 0.9  # Above this weight, the rivals of a model that is not in doubt are left to the report.
 _MOST_CHARACTERS = 1000
 _MOST_IN_A_LINE = 6
 _LOPSIDED = 1.5
@@ -18,14 +21,27 @@ def summary(result: Mapping[str, Any]) -> str:
         [f"A model of {len(result['states'])} states, which `equations` and the report show."]
         if is_large(result)
         else model_lines(result),
-        _table(list(estimates(result))),
+        textwrap.wrap(verdict(result), 100),
+        _table([(each.equation, each.name, with_interval(*each[2:])) for each in estimates(result)]),
         _quality(result),
         [line for text in result["noticed"] for line in textwrap.wrap(f"Noticed: {text}", 100, subsequent_indent="  ")],
-        _rivals(result),
-        _ladder(result),
+        [] if result["confident"] and result["weight"] > _DECISIVE else _rivals(result),
+        # Where no model is exact, the size is for the user to choose.
+        _ladder(result) if "not noise" in verdict(result) else [],
     ]
     sections += [textwrap.wrap(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in result["warnings"]]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def verdict(result: Mapping[str, Any]) -> str:
+    """One sentence. Doubts come first among the warnings, and each begins with its gist."""
+    if not result["confident"]:
+        doubt = next((w for w in result["warnings"] if w.startswith("The fit failed")), result["warnings"][0])
+        gist = re.split(r"[.;] |\.$|, (?:so|which|and|but) | \(", doubt)[0].replace("this model", "it")
+        # It may begin with a user's name.
+        is_word = re.match(r"(The|This|Only|An?|No|Neighbouring|From|Far) ", gist)
+        return f"This model is in doubt, because {gist[0].lower() + gist[1:] if is_word else gist}."
+    return "This model explains the data down to their noise, and nothing casts doubt on it."
 
 
 def model_lines(result: Mapping[str, Any]) -> list[str]:
@@ -53,27 +69,43 @@ def is_large(result: Mapping[str, Any]) -> bool:
     return len("".join(model_lines(result))) > _MOST_CHARACTERS and bool(result["starts"])
 
 
-def estimates(result: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
-    """Rows of (equation, term or constant, value with its standard error), for everything that was fitted."""
+class Estimate(NamedTuple):
+    equation: str  # Its left side, for the coefficient of a term.
+    name: str
+    value: float
+    error: float | None
+    interval: Sequence[float | None]
+
+
+def estimates(result: Mapping[str, Any]) -> Iterator[Estimate]:
+    """Everything that was fitted. A coefficient that is simply one of the constants is not told twice."""
     errors, intervals = result["std_errors"], result["intervals"]
     for name, value in {**result["parameters"], **result["reactions"]}.items():
         if name in errors and not isinstance(value, str):
-            yield "", name, with_interval(value, errors[name], intervals[name])
+            yield Estimate("", name, value, errors[name], intervals[name])
     for state, rate in () if is_large(result) or is_network(result) else _rates(result):
         for term, value in result["terms"][state].items():
-            if errors[state][term] != 0:
-                yield rate, term, with_interval(value, errors[state][term], intervals[state][term])
+            if errors[state][term] != 0 and abs(value) not in map(abs, result["parameters"].values()):
+                yield Estimate(rate, term, value, errors[state][term], intervals[state][term])
 
 
 def with_interval(value: float, error: float | None, interval: Sequence[float | None]) -> str:
     """With its standard error; or with its interval, where that is too lopsided for an error to describe."""
     low, high = interval
     if low is None or high is None:
-        limit = f"above {low:.3g}" if low is not None else f"below {high:.3g}" if high is not None else "any value"
-        return f"{value:.3g} (95%: {limit})"
+        return f"{value:.3g} (95%: {span(interval)})"
     if max(high - value, value - low) > _LOPSIDED * min(high - value, value - low) and error:
-        return f"{value:.4g} (95%: {low:.4g} to {high:.4g})"
+        return f"{value:.4g} (95%: {span(interval)})"
     return with_error(value, error)
+
+
+def span(interval: Sequence[float | None]) -> str:
+    """With as many digits as tell its ends apart."""
+    low, high = interval
+    if low is None or high is None:
+        return f"above {low:.3g}" if low is not None else f"below {high:.3g}" if high is not None else "any value"
+    digits = min(max(math.ceil(math.log10(max(-low, high) / (high - low))) + 2, 3), 9) if high > low else 6
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def with_error(value: float, error: float | None) -> str:
@@ -84,30 +116,10 @@ def with_error(value: float, error: float | None) -> str:
     return f"{value:#.{min(max(digits, 2), 8)}g} +/- {error:#.2g} ".replace(". ", " ").strip()
 
 
-def difference(result: Mapping[str, Any], rival: Mapping[str, Any]) -> str:
-    """The terms that a rival adds to those of the result, and those that it drops."""
-    as_network = is_network(result) and bool(rival["reactions"] or not rival["size"])
-    differing = next((rung["differing"] for rung in result["ladder"] if rung["terms"] == result["terms"]), ())
-    own, other = _parts({**result, "differing": differing}, as_network), _parts(rival, as_network)
-    changes = [f"with {part}" for key, part in other.items() if key not in own]
-    changes += [f"without {part}" for key, part in own.items() if key not in other]
-    if as_network and _same_dynamics(result["terms"], rival["terms"]):
-        return f"{', '.join(changes)}: the same equations, so no data can tell them apart"
-    return ", ".join(changes) or "the same terms with other values"
-
-
-def _parts(model: Mapping[str, Any], as_network: bool) -> dict[str, str]:
-    """What a model is made of, each under a key that ignores the fitted numbers inside it."""
-    terms = [f"{term} in {rate}" for state, rate in _rates(model) for term in model["terms"][state]]
-    parts = [*(model["reactions"] if as_network else terms), *(f"its own {name}" for name in model["differing"])]
-    return {re.sub(r"[\d.e-]{7,}", "#", part): part for part in parts}
-
-
-def _same_dynamics(terms: Mapping[str, Mapping[str, float]], other: Mapping[str, Mapping[str, float]]) -> bool:
-    return all(
-        own.keys() == other[state].keys() and all(math.isclose(own[t], other[state][t], rel_tol=1e-2) for t in own)
-        for state, own in terms.items()
-    )
+def rival_changes(result: Mapping[str, Any], rival: Mapping[str, Any]) -> tuple[list[Change], str]:
+    """With any remark on them."""
+    found = changes(result, rival, is_network(result))
+    return found, remark(result, rival, found)
 
 
 def shares(r2: Mapping[str, float | None]) -> str:
@@ -158,7 +170,11 @@ def _quality(result: Mapping[str, Any]) -> list[str]:
 
 def _rivals(result: Mapping[str, Any]) -> list[str]:
     rivals = result["rivals"][:_RIVALS_SHOWN]
-    rows = [(f"{rival['weight']:.1%}", difference(result, rival)) for rival in rivals]
+    rows: list[tuple[str, str]] = []
+    for rival in rivals:
+        found, note = rival_changes(result, rival)
+        lines = [line for change in found for line in change.lines()] + [note] * bool(note)
+        rows += zip([f"{rival['weight']:.1%}"] + [""] * len(lines), lines, strict=False)
     # A model that was chosen for being small and adequate is not in the running for the weight.
     own = f" (this model has the weight {result['weight']:.1%})" if result["weight"] > 1e-3 else ""
     return [f"Rivals{own}:", *_table(rows)] if rows else []

@@ -19,7 +19,7 @@ def faint_terms(prior: Prior, fit: Fit, covariance: np.ndarray) -> Iterator[str]
     is_faint = np.abs(fit.p[fit.free]) < _FROM_ZERO * np.sqrt(covariance.diagonal())
     system = prior.system
     if names := [system.label(i) for i in prior.support(fit.free[is_faint]) if i < system.coefficient_count]:
-        yield f"Within two standard errors of zero: {listed(names)}. Other values of the rest could make up for that."
+        yield f"The data leave {listed(names)} within two standard errors of zero. The rest could make up for that."
 
 
 def patchwork(prior: Prior, fit: Fit) -> Iterator[str]:
