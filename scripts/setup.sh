@@ -23,6 +23,7 @@ fi
 
 if ! cmp -s pyproject.toml .venv/installed.toml; then
   pip install --quiet --editable ".[sbml,test]"
+  torch-iip compile
   cp pyproject.toml .venv/installed.toml
 fi
 exec "${@:-true}" >&3

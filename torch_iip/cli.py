@@ -16,9 +16,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a name that the console cannot show must not lose the result
             stream.reconfigure(errors="backslashreplace")
     try:
+        from .formulas import head_start
+
+        if options.command != "simulate":
+            head_start.begin()  # The other imports take seconds.
         from . import commands
 
-        {"train": commands.train, "simulate": commands.simulate}[options.command](options)
+        {"train": commands.train, "simulate": commands.simulate, "compile": commands.compile_kernels}[options.command](
+            options
+        )
     except (InputError, NumericalError) as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else NUMERICAL_FAILURE
@@ -85,6 +91,9 @@ def _parser() -> argparse.ArgumentParser:
         "--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of --inputs to --equations"
     )
     simulate.add_argument("--band", type=float, metavar="LEVEL", help="add a forecast band, such as 0.95")
+
+    about = "Compile the numerical kernels now, so that the first fit need not. They stay on disk."
+    commands.add_parser("compile", help=about, description=about)
     return parser
 
 

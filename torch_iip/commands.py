@@ -20,7 +20,7 @@ from .data.observations import Observations
 from .data.options import Options
 from .data.sources import observe
 from .data.text import decode
-from .discovery import is_sbml, load, petab_problem, select, system_for
+from .discovery import discover, is_sbml, load, petab_problem, select, system_for
 from .errors import InputError
 from .extras import sbml
 from .formulas.parser import MAX_LENGTH
@@ -28,12 +28,13 @@ from .formulas.solver import SimulationError
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
-from .models.dynamics import Dynamics
+from .models.dynamics import BasisDynamics, Dynamics
 from .models.equations import parse_equations
 from .models.simulation import simulate_given
 from .models.system import System
 from .pde import field_system
 from .results import run_folder
+from .results.progress import compiling_announced
 from .results.validation import checked
 from .search.method import GaussNewton
 from .search.weak.method import WeakForm
@@ -76,6 +77,17 @@ def train(options: Namespace) -> None:
     discard_entries(folder / run_folder.CHECKPOINT)
     text = f"{result}\n\n{validation}" if validation else result
     print(json.dumps(run_folder.as_json(result, validation)) if options.json else text)
+
+
+def compile_kernels(_: Namespace) -> None:
+    """By one small job of each kind."""
+    t = np.linspace(0, 3, 12)
+    decay = np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, len(t))
+    with compiling_announced(True):
+        for options in ({"basis": "poly:1"}, {"equations": "x' = -k*x"}):
+            str(discover(decay, t, **options))  # type: ignore[arg-type]
+        trial = paper.experiment()
+        HomotopyTrainer(BasisDynamics(paper.BASIS), alphas=[1e-2], progress=False).fit(trial.d, trial.t, u0=trial.u0)
 
 
 def _test_data(options: Namespace, system: System) -> Observations:

@@ -16,13 +16,14 @@ from .data.arrays import as_numbers, finite
 from .data.observations import Observations
 from .data.sources import observe
 from .errors import InputError
+from .formulas import head_start
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import Journal
 from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, trace
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
 from .models.dynamics import Dynamics
-from .results.progress import ProgressBar
+from .results.progress import ProgressBar, compiling_announced
 from .results.storage import fingerprint
 from .results.tensorboard import TensorBoardLogger
 
@@ -86,6 +87,7 @@ class HomotopyTrainer:
         m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
         settings = {"method": type(self.method).__name__} | {k: _text(v) for k, v in vars(self.method).items()}
         if isinstance(self.model, Dynamics):
+            head_start.begin()
             start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
             system, observations = self.model.system, self._observations(d, t)
             journal = self._journal(system, observations, start, m, settings)
@@ -103,7 +105,8 @@ class HomotopyTrainer:
         if self.log_dir is not None:
             callbacks.append(TensorBoardLogger(self.log_dir, self.truth))
         try:
-            trace(solver, self.path, self.alphas, callbacks)
+            with compiling_announced(self.progress):
+                trace(solver, self.path, self.alphas, callbacks)
         finally:
             if self.path.points and isinstance(self.model, Dynamics):
                 if dataclasses.replace(self.path.system, conditions=system.conditions) != system:

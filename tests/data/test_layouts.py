@@ -139,8 +139,10 @@ def test_a_long_file_reads_in_bulk_as_it_does_cell_by_cell(read, monkeypatch, fo
         for i, x in enumerate(np.random.default_rng(0).normal(size=300).tolist())
     ]
     content = "".join([form[0], *rows[:150], intruder, *rows[150:], form[2]])
+    monkeypatch.setattr(pages, "_END", 10**6)
     slow, tables, with_body = read(content), [], pages.with_body
     monkeypatch.setattr(pages, "_END", 500)
+    monkeypatch.setattr(pages, "_LINES", 10)
     monkeypatch.setattr(pages, "with_body", lambda *given: tables.append(with_body(*given)) or tables[-1])
     quick = read(content)
     assert (tables[0] is None) == bool(intruder)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .cells import MISSING, is_missing
+from .cells import MISSING, is_comment, is_missing
 from .numbers import shown_mark
 from .table import Table
 from .text import SPACES
@@ -62,10 +62,13 @@ def _fields(body: memoryview, types: dict[int, str], delimiter: str, mark: str) 
         raise ValueError("A row may be empty.")
     columns = []
     for name in named:
-        cells = table[name] if name in table.column_names else pa.repeat("", len(table))
+        cells = table[name] if name in table.column_names else pa.chunked_array([pa.repeat("", len(table))])
         if cells.type == pa.string():
-            cells = compute.utf8_trim_whitespace(cells)
-            if name == "f0" and compute.any(compute.match_substring_regex(cells, "^(#|%|//)")).as_py():
+            cells = compute.dictionary_encode(cells).combine_chunks()
+            texts = [text.strip() for text in cells.dictionary.to_pylist()]
+            if name == "f0" and any(map(is_comment, texts)):
                 raise ValueError("A row is a comment.")
-        columns.append(cells.to_numpy(zero_copy_only=False))
+            columns.append(np.array(texts, object)[cells.indices.to_numpy()])
+        else:
+            columns.append(cells.to_numpy())
     return columns

@@ -28,11 +28,11 @@ def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str) 
         raise InputError(
             f"{source}, {place(row)}: the times are out of order, {t[row]:.15g} after {t[row - 1]:.15g}. {reorder}"
         )
-    if (infinite := np.flatnonzero(np.isinf(run.values).any(axis=1))).size:
+    if (infinite := np.isinf(run.values)).any():
         raise InputError(
-            f"{source}, {place(infinite[0])}: a value is infinite. Correct it, or mark it as missing (NaN)."
+            f"{source}, {place(infinite.any(axis=1).argmax())}: a value is infinite. Correct it, or mark it as missing (NaN)."
         )
-    if (count := np.unique(t).size) < MIN_TIMES:
+    if (count := np.count_nonzero(np.diff(t)) + bool(len(t))) < MIN_TIMES:
         raise InputError(
             f"{source} has too few rows: {count} distinct time(s). Give samples at {MIN_TIMES} or more times."
         )
@@ -40,7 +40,7 @@ def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str) 
 
 def check_observed(runs: Sequence[Run], labels: Sequence[str]) -> None:
     """Raise if a column has no value in any run."""
-    observed = np.any([~np.isnan(run.values).all(axis=0) for run in runs], axis=0)
+    observed = np.any([[not np.isnan(column).all() for column in run.values.T] for run in runs], axis=0)
     if not observed.all():
         raise InputError(
             f"Every value of column {labels[int(observed.argmin())]!r} is missing. Leave it out of the data "

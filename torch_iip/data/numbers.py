@@ -73,7 +73,7 @@ def _assumed_mark(table: Table, column: int, shared: str | None) -> str:
 def _parse(table: Table, column: int, mark: str) -> np.ndarray:
     cells = table.columns[column]
     if cells.dtype.kind in "biuf":
-        return cells.astype(np.float64)
+        return cells.astype(np.float64, copy=False)
     if cells.dtype.kind != "O":
         what = "complex. Give the real part" if cells.dtype.kind == "c" else "not a number. Convert it"
         raise table.error(0, column, f"is {what}, or leave the column out with the `columns` option.")

@@ -1,6 +1,8 @@
 """From a page, or from the bytes of a text file, to its table."""
 
+import io
 from dataclasses import replace
+from itertools import islice
 
 from . import limits
 from .across import upright
@@ -12,8 +14,8 @@ from .steps import Sampling, add_times, take_sampling
 from .table import Table
 from .text import read_text
 
-# A longer text has its layout told from this many bytes at each end.
-_END = 100_000
+# A long text has its layout told from so many bytes at each end, and from no fewer lines.
+_END, _LINES = 10_000, 100
 
 
 def page_table(grid: Grid, options: Options) -> Table:
@@ -32,8 +34,9 @@ def text_table(raw: bytes, source: str, options: Options) -> Table:
 
 
 def _long_table(raw: bytes, source: str, options: Options) -> Table | None:
-    head, tail = raw.find(b"\n", _END) + 1, raw.rfind(b"\n", 0, -_END) + 1
-    if not 0 < head < tail or options.rows or options.across or b"\0" in raw[:head] or b"\n" not in raw[: head - 1]:
+    end = max(_END, sum(map(len, islice(io.BytesIO(raw), _LINES))))
+    head, tail = raw.find(b"\n", end) + 1, raw.rfind(b"\n", 0, -end) + 1
+    if not 0 < head < tail or options.rows or options.across or b"\0" in raw[:head]:
         return None
     lines = (raw[:head] + raw[tail:]).split(b"\n")
     try:

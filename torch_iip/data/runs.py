@@ -54,7 +54,8 @@ def read_runs(table: Table, roles: Roles, options: Options) -> Reading:
     if roles.clock is not None:
         t = t + pd.to_timedelta(times.read_clock(table, roles.clock), unit="s").to_numpy()
 
-    blank = pd.isna(t) & np.isnan(values).all(axis=1)
+    blank = pd.isna(t)
+    blank[blank] = np.isnan(values[blank]).all(axis=1)
     if blank.all():
         raise InputError(f"{table.source} has no row with values. Add some, or choose other columns.")
     if blank.any() and table.parts is None:
@@ -65,7 +66,7 @@ def read_runs(table: Table, roles: Roles, options: Options) -> Reading:
         )
     runs = []
     for label, rows in _groups(table, roles.run, np.flatnonzero(~blank), t).items():
-        run = Run(t[rows], values[rows], label, sides[rows] if sides[rows].any() else None)
+        run = Run(t[rows], values.take(rows, 0), label, sides[rows] if sides.any() and sides[rows].any() else None)
         if table.parts is not None:
             run, first = gathered(run, table.parts[rows])
             rows = rows[first]
@@ -93,7 +94,8 @@ def _groups(table: Table, column: int | None, rows: np.ndarray, t: np.ndarray) -
         return {str(number): block for number, block in enumerate(blocks, 1)}
     codes, keys = pd.factorize(table.columns[column][rows])
     # Only a blank is missing here: "none" and "NA" are fair names for a run.
-    labels = pd.Series(np.array([re.sub(r"^(\d+)\.0$", r"\1", str(key)) or None for key in keys] + [None])[codes])
+    spelt = pd.Categorical([re.sub(r"^(\d+)\.0$", r"\1", str(key)) or None for key in keys] + [None])
+    labels = pd.Series(spelt[codes])
     if labels.hasnans:
         if labels.isna()[0] or labels.dropna().duplicated().any():
             raise table.error(rows[labels.isna().argmax()], column, "names no run. Fill in the run on every row.")
@@ -148,7 +150,7 @@ def combine(readings: Sequence[Reading]) -> Observations:
         )
         if unlike := [str(label) for label, own in zip(theirs, ours, strict=True) if label != own]:
             reading.table.note(f"took {listing(unlike)} to have the same units as in {first.table.source}.")
-        runs += [_taken(run, order, 1) for run in reading.runs]
+        runs += [run if order == sorted(order) else _taken(run, order, 1) for run in reading.runs]
 
     notes = [note for reading in readings for note in reading.table.notes]
     time_label = first.time_label

@@ -33,12 +33,14 @@ def widened(table: Table, options: Options) -> Table:
     if not is_asked and (not texts or (chosen and set(chosen) <= {*table.headers, *identifiers(table.headers)})):
         return table
     roles = assign_roles(replace(table, notes=[]), options.time, None, options.run)
-    keys = [pd.factorize(table.columns[i])[0] for i in (roles.run, roles.time, roles.clock) if i is not None]
-    moments = pd.MultiIndex.from_arrays(keys).factorize()[0]
+    if not (texts := [i for i in texts if i not in (roles.run, roles.time)]) and not is_asked:
+        return table
+    keys = [table.columns[i] for i in (roles.run, roles.time, roles.clock) if i is not None]
+    moments = pd.Series(table.rows).groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     if options.variable is not None:
         variable: int | None = table.find(options.variable, "variable")
     else:
-        variable = _variable(table, [i for i in texts if i not in (roles.run, roles.time)], moments, is_asked)
+        variable = _variable(table, texts, moments, is_asked)
     return table if variable is None else _spread(table, variable, roles, moments, options)
 
 

@@ -15,7 +15,7 @@ _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d)(.*)")
 
 def unit_for(runs: list[np.ndarray]) -> str:
     """The largest unit that the typical step between these times, in seconds, about fills."""
-    step = np.median(np.concatenate([np.diff(np.unique(t)) for t in runs]))
+    step = np.median(np.concatenate([steps[steps > 0] for steps in map(np.diff, runs)]))
     return next((unit for unit, size in SECONDS_IN.items() if step >= 0.9 * size), "seconds")
 
 

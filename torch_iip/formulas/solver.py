@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import NumericalError
-from . import march
+from . import head_start, march
 from .expression import Expr
 from .forcing import Forcing
 from .march import Accuracy
@@ -124,6 +124,7 @@ class Solver:
         # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
         lands = pulls is not None or self._has_time
         columns = np.arange(width - len(_plain(seeds)), width) if columns is None else columns
+        head_start.wait()
         cause, done, time, steps = march.march(
             field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], memory(field, len(self.inputs), width),
             _plain(constants), _plain(size), _plain(seeds), columns, _plain(restarts), _plain(t),

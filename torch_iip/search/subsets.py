@@ -54,7 +54,8 @@ def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, n
     cost = gram[count, count]
     for j in range(count):
         cost += step[j] * (gram[count, j] + gradient[j])
-    return max(cost, 0.0), p + step, gradient, inverse
+        step[j] += p[j]
+    return max(cost, 0.0), step, gradient, inverse
 
 
 @inner_kernel
@@ -78,7 +79,6 @@ def _add_multiple(total: np.ndarray, multiple: float, row: np.ndarray) -> None:
         total[c] += multiple * row[c]
 
 
-@kernel
 def explore(
     gram: np.ndarray, p: np.ndarray, prices: Prices, starts: np.ndarray, kicks: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -87,9 +87,22 @@ def explore(
     A walk takes the best add, drop or swap that leads to a set not yet seen, uphill if it must.
     Returns every set seen (M, P) and its cost plus price (M,).
     """
+    return _walk(gram, p, prices, starts, kicks, rng, rng.integers(1, 2**62, len(p)))
+
+
+@kernel
+def _walk(
+    gram: np.ndarray,
+    p: np.ndarray,
+    prices: Prices,
+    starts: np.ndarray,
+    kicks: int,
+    rng: np.random.Generator,
+    codes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A set is known by the exclusive or of its members' random `codes`."""
     count = len(p)
-    codes = rng.integers(1, 2**62, count)
-    seen = {-1}
+    seen = {np.int64(-1)}
     sets, scores = [starts[0]], [np.inf]
     best = 0
     for walk in range(len(starts) + kicks):
@@ -100,7 +113,7 @@ def explore(
                 chosen[members[rng.integers(0, len(members))]] = False
             for _ in range(rng.integers(0, 5)):
                 chosen[rng.integers(0, count)] = True
-        code = 0
+        code = np.int64(0)  # For a literal, Numba would compile `_best_move` once more.
         for j in range(count):
             code ^= codes[j] * chosen[j]
         lowest, stale = np.inf, 0.0
@@ -128,9 +141,9 @@ def _best_move(
     p: np.ndarray,
     prices: Prices,
     chosen: np.ndarray,
-    code: int,
+    code: np.int64,
     codes: np.ndarray,
-    seen: set[int],
+    seen: set[np.int64],
 ) -> tuple[float, int, int]:
     """The score of `chosen`, and the term to drop and to add (-1 for none) for its best unseen neighbour."""
     cost, values, gradient, inverse = solve(gram, p, chosen)
@@ -144,8 +157,13 @@ def _best_move(
     for g in range(len(held)):
         score += prices.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
-    rows = gram[members]
-    regression, novel = inverse @ rows, np.diag(gram)
+    rows, novel = np.empty((size, count)), np.empty(count)
+    for j in range(count):
+        novel[j] = gram[j, j]
+    for a in range(size):
+        for j in range(count):
+            rows[a, j] = gram[members[a], j]
+    regression = inverse @ rows
     for a in range(size):
         for j in range(count):
             novel[j] -= regression[a, j] * rows[a, j]
