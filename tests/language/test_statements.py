@@ -261,7 +261,7 @@ def test_each_noise_gives_the_maximum_of_its_likelihood(kind, rate, tmp_path):
         ({"err": np.nan}, "sd(y) = err", None, "has no 'err' in its row"),
         ({"err": 0}, "sd(y) = err", None, "not above zero"),
         ({}, "sd(y) = err", "relative", "Leave out the option"),
-        ({"y": "<LOQ"}, "", None, "names no limit"),
+        ({"y": "<LOQ"}, "", None, "needs the limit"),
         ({"err": "<1"}, "z' = err", None, "An input cannot take"),
     ],
 )

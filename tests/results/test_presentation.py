@@ -60,7 +60,7 @@ def test_a_rival_is_told_by_what_it_changes():
 
 def test_the_verdict_gives_the_first_doubt_in_one_sentence():
     warnings = ["The data cannot determine k and V: other values fit as well. Fix one.", "Another."]
-    expected = "This model is in doubt, because the data cannot determine k and V: other values fit as well."
+    expected = "This answer is in doubt, because the data cannot determine k and V: other values fit as well."
     assert verdict({"confident": False, "warnings": warnings}) == expected
 
 

@@ -30,7 +30,8 @@ def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str) 
         )
     if (infinite := np.isinf(run.values)).any():
         raise InputError(
-            f"{source}, {place(infinite.any(axis=1).argmax())}: a value is infinite. Correct it, or mark it as missing (NaN)."
+            f"{source}, {place(infinite.any(1).argmax())}: a value is infinite. Correct it, or mark it as missing "
+            "(NaN)."
         )
     if (count := np.count_nonzero(np.diff(t)) + bool(len(t))) < MIN_TIMES:
         raise InputError(

@@ -8,6 +8,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,27 +19,21 @@ from .options import Options
 from .pages import text_table
 from .table import Table, from_frame, listing
 from .variables import flattened, numpy_variables, variables_table
-from .workbook import read_workbook
+from .workbook import ods, read_workbook, xls, xlsx
 
 _ZIP, _NPY, _PARQUET, _XLS = b"PK\x03\x04", b"\x93NUMPY", b"PAR1\x15", b"\xd0\xcf\x11\xe0"
 _PACKED: dict[bytes, Callable[[Any], Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
-_WORKBOOKS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}
 
 
 def read_file(path: Path, options: Options) -> Table:
     source, raw = str(path), _read_bytes(path)
     with _damage_reported(source):
         raw = _unpacked(raw, source)
-        if raw.startswith(b"%PDF"):
-            raise InputError(f"{source} is a PDF document. Copy the table into a CSV file.")
-        if raw.startswith(_XLS):
-            return read_workbook(raw, "xls", source, options)
-        if kind := next(filter(None, map(_WORKBOOKS.get, members := _members(raw, source))), None):
-            return read_workbook(raw, kind, source, options)
-        if raw.startswith(_PARQUET):
-            return _parquet(raw, source)
-        if (variables := _variables(raw, source)) is not None:
-            return variables_table(variables, source, options)
+        members = _members(raw, source)
+        if read := next((read for matches, read in _FORMATS if matches(raw, members)), None):
+            return read(raw, source, options)
+    if raw.startswith(b"%PDF"):
+        raise InputError(f"{source} is a PDF document. Copy the table into a CSV file.")
     if members:
         raise InputError(f"{source} is an archive of {listing(members)}. Unpack it, and give the files.")
     return text_table(raw, source, options)
@@ -50,18 +45,19 @@ def read_variables(path: Path) -> dict[str, Any] | None:
     if not (path.expanduser().is_file() and (is_mat(start := _read_bytes(path, 20)) or start.startswith(_ZIP))):
         return None
     with _damage_reported(str(path)):
-        variables = _variables(_read_bytes(path), str(path))
-    return variables and flattened(variables)
+        raw, source = _read_bytes(path), str(path)
+        return flattened(_variables(raw, source)) if _has_variables(raw, _members(raw, source)) else None
 
 
-def _variables(raw: bytes, source: str) -> dict[str, Any] | None:
-    if is_mat(raw):
-        return mat_variables(raw, source)
-    is_npz = raw.startswith(_ZIP) and all(name.endswith(".npy") for name in _members(raw, source))
-    return numpy_variables(raw) if is_npz or raw.startswith(_NPY) else None
+def _has_variables(raw: bytes, members: list[str]) -> bool:
+    return is_mat(raw) or raw.startswith(_NPY) or (bool(members) and all(name.endswith(".npy") for name in members))
 
 
-def _parquet(raw: bytes, source: str) -> Table:
+def _variables(raw: bytes, source: str) -> dict[str, Any]:
+    return mat_variables(raw, source) if is_mat(raw) else numpy_variables(raw)
+
+
+def _parquet(raw: bytes, source: str, _: Options) -> Table:
     from pyarrow import parquet  # Slow to import.
 
     about = (file := parquet.ParquetFile(io.BytesIO(raw))).metadata
@@ -72,6 +68,16 @@ def _parquet(raw: bytes, source: str) -> Table:
     # As categories, a long text that stands in every row is held once.
     texts = [field.name for field in file.schema_arrow if re.search("string|binary", str(field.type))]
     return from_frame(parquet.ParquetFile(io.BytesIO(raw), read_dictionary=texts).read().to_pandas(), source)
+
+
+# Each is a test of a file's bytes and of any members of its archive, and a reader. What is none of these is text.
+_FORMATS: list[tuple[Callable[[bytes, list[str]], bool], Callable[[bytes, str, Options], Table]]] = [
+    (lambda raw, _: raw.startswith(_XLS), partial(read_workbook, xls)),
+    (lambda _, members: any(name.startswith("xl/") for name in members), partial(read_workbook, xlsx)),
+    (lambda _, members: "content.xml" in members, partial(read_workbook, ods)),
+    (lambda raw, _: raw.startswith(_PARQUET), _parquet),
+    (_has_variables, lambda raw, source, options: variables_table(_variables(raw, source), source, options)),
+]
 
 
 def _unpacked(raw: bytes, source: str) -> bytes:

@@ -5,7 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from datetime import datetime, timedelta
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -31,9 +31,11 @@ class Sheet(NamedTuple):
     read: Callable[[], Rows]
 
 
-def read_workbook(raw: bytes, kind: str, source: str, options: Options) -> Table:
+def read_workbook(
+    opened: Callable[..., AbstractContextManager[list[Sheet]]], raw: bytes, source: str, options: Options
+) -> Table:
     """The table on the named sheet, or on the only visible sheet that has one."""
-    with {"xlsx": _xlsx, "xls": _xls, "ods": _ods}[kind](raw, limits.Budget(source)) as sheets:
+    with opened(raw, limits.Budget(source)) as sheets:
         titles, chosen = [sheet.title for sheet in sheets], options.sheet
         if chosen is not None and chosen not in titles:
             raise InputError(f"{source} has no sheet {chosen!r}. Set the `sheet` option from these: {listing(titles)}.")
@@ -85,7 +87,7 @@ def _moment(serial: float, form: str, epoch: datetime) -> str:
 
 
 @contextmanager
-def _xlsx(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
+def xlsx(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
     import openpyxl  # Each library is slow to import, and most data are not workbooks.
 
     with warnings.catch_warnings():
@@ -128,7 +130,7 @@ def _xlsx_rows(page: Any, budget: limits.Budget) -> Rows:
 
 
 @contextmanager
-def _xls(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
+def xls(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
     import xlrd
 
     def cell_of(cell: Any) -> Any:
@@ -147,7 +149,7 @@ def _xls(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
 
 
 @contextmanager
-def _ods(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
+def ods(raw: bytes, budget: limits.Budget) -> Iterator[list[Sheet]]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     def rows_of(title: str) -> Rows:

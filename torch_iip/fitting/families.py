@@ -5,6 +5,7 @@ and `strain` in s, and about the curvatures `firmness` and `stiffness`.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,20 @@ def normal(z: np.ndarray) -> Terms:
 def laplace(z: np.ndarray) -> Terms:
     size, firmness = np.abs(z), 1 / np.maximum(np.abs(z), _KINK)
     return Terms(2 * size + math.log(4), z * firmness, firmness, 1 - size, (1 + size) / 2)
+
+
+class Law(NamedTuple):
+    """With its standard deviation at unit scale, and a way to draw so many errors."""
+
+    terms: Callable[[np.ndarray], Terms]
+    deviation: float
+    draw: Callable[[np.random.Generator, int], np.ndarray]
+
+
+LAWS = {
+    "normal": Law(normal, 1.0, lambda rng, count: rng.standard_normal(count)),
+    "laplace": Law(laplace, math.sqrt(2), lambda rng, count: rng.laplace(size=count)),
+}
 
 
 def censored(z: np.ndarray, side: np.ndarray) -> Terms:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..formulas.meter import charge
+from ..models.parts import Spread
 from . import families
 from .families import Terms
 from .gauges import Shot
@@ -65,7 +67,10 @@ class Likelihood:
         self._trust = np.ones(len(entries)) if trust is None else trust[entries]
         self._root = np.sqrt(self._trust)
         self._censored = np.flatnonzero(self._side)
-        self._laplace = np.flatnonzero(samples.stated(lambda s: s.family == "laplace")[entries])
+        self._laws = [
+            (families.LAWS[name], np.flatnonzero(samples.stated(partial(_has_family, name))[entries]))
+            for name in sorted({spread.family for spread in system.spreads} - {"normal", "counts"})
+        ]
         is_count = samples.stated(lambda s: s.family == "counts")[entries]
         self._counted = [np.flatnonzero(gauge == output) for output in np.unique(gauge[is_count])]
         self._beliefs = [(i, c.belief) for i, c in enumerate(system.constants) if c.belief]
@@ -119,7 +124,8 @@ class Likelihood:
             price, part = self._priors(shot)
             prices, parts = prices + price, [*parts, part]
         residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
-        sd[self._laplace] *= math.sqrt(2)
+        for law, rows in self._laws:
+            sd[rows] *= law.deviation
         sigma = levels[:-1] if self.noise.estimate == "each" else levels[0] * self._unit
         deviance = float(deviance + prices) if abs(deviance + prices) < np.inf else np.inf
         charge(_OVERHEAD + 2 * shot.predicted.size * (2 + len(shot.units) / 40))
@@ -140,8 +146,8 @@ class Likelihood:
 
     def _terms(self, z: np.ndarray) -> Terms:
         terms = families.normal(z)
-        if len(rows := self._laplace):
-            _overwrite(terms, rows, families.laplace(z[rows]))
+        for law, rows in self._laws:
+            _overwrite(terms, rows, law.terms(z[rows]))
         if len(rows := self._censored):
             _overwrite(terms, rows, families.censored(z[rows], self._side[rows]))
         return terms
@@ -152,13 +158,17 @@ class Likelihood:
         for row, (index, belief) in enumerate(self._beliefs):
             value = shot.unknowns[index]
             place, pace = (np.log(value), 1 / value) if belief.logarithmic else (value, 1.0)
-            law = families.laplace if belief.family == "laplace" else families.normal
+            law = families.LAWS[belief.family].terms
             terms, tilt = law((place - belief.centre) / belief.width), float(belief.of_value)
             price += terms.deviance + 2 * math.log(belief.width) + 2 * tilt * place
             root = np.sqrt(terms.firmness)
             rows[row] = (terms.pull + tilt * belief.width) / root
             slopes[row, index] = root * pace * shot.units[index] / belief.width
         return float(price), (rows, slopes)
+
+
+def _has_family(name: str, spread: Spread) -> bool:
+    return spread.family == name
 
 
 def _overwrite(terms: Terms, rows: np.ndarray, others: Terms) -> None:

@@ -1,4 +1,17 @@
-"""The cost |(u - d) / sigma|^2 + |F(u, p) / (slack sigma)|^2, and its minimisation for a given set of terms."""
+"""The cost |(u - d) / sigma|^2 + |F(u, p) / (slack sigma)|^2, and its minimisation for a given set of terms.
+
+`F` is the Hermite-Simpson defect between neighbouring nodes: fourth order and A-stable. Nodes are added between samples
+until step halving puts the error of a whole run below a fifth of the noise, up to 8,000 nodes or twice the samples.
+
+Each Gauss-Newton step eliminates `u` by Givens rotations in Gentleman's form, as a square-root Kalman smoother does.
+Unlike a Cholesky factorisation of the normal equations, that stays accurate as `q` falls, needs no special case for a
+gap or a hidden state, and gives the likelihood for free. What is left is a small quadratic in `m`. Steps are damped by
+a trust region, and the states may settle before a step is judged, since a tight constraint would reject a good step for
+its curvature alone. Every weight is relative to the noise or to the curvature, so no setting has units.
+
+Relative noise uses the logarithm of model over datum. The robust loss is quadratic to 4 sigma and then levels off.
+Misfit below 1e-4 of a column's spread counts as none, or exact data would have their rounding modelled.
+"""
 
 import math
 from dataclasses import dataclass, replace

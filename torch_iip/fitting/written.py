@@ -1,4 +1,31 @@
-"""Fitting a model that is written out in full: the starts, then the best of them polished and examined."""
+"""Fitting a model that is written out in full: the starts, then the best of them polished and examined.
+
+Starts. Likely sizes come from balancing the terms of the equations against the data's time scale. Each start favours
+some of those balances at random, and scatters by half a decade to two decades, or more if the times span many. A
+frequency is drawn from the peaks of the data's spectrum. Constants with two bounds are drawn between them in 40% of
+starts. Once six optima are known, 60% of the starts are bred from them. After the first round, a quarter of the rest
+have some negative constants.
+
+Steps. Each start is followed by Gauss-Newton steps in the logarithms of the constants and of the open first states, in
+a spherical trust region, never uphill. A constant that presses against zero is then let through it. Where a solve is
+dear, its tolerance is coarser, and gains, offsets and noise levels are refitted after each step, which takes no
+solving.
+
+Slack. One long solve loses an oscillation whose period is a little wrong. So most starts on oscillating data, and a few
+on any, begin with slack: after each sample, the measured states are pulled toward their data, through any gain and
+offset, less and less. If no exact solve follows the data as well, as on a chaotic record, the smoother closes the slack
+instead. Its links are then the solver's own flow from sample to sample, which no stiffness upsets. After the first
+round, some starts are pulled more firmly, and some are fitted to ever longer beginnings of the record.
+
+Stopping. Starts come in rounds of 16 or more. With `C` constants, the search ends when three starts agree on the best
+value and `4 + 2*C` have followed the first of them; four times as many if that fit has a pattern in its residuals, a
+negative constant or a hidden oscillation. It ends in any case at `100 + 40*C`, or after ten minutes' worth of work, of
+which one start may take 4%. Work is counted in operations, so a fit repeats on any machine. `effort` multiplies those
+limits.
+
+Long records. From 1,200 rows on, the starts see block averages and, if need be, only the beginning. The leading optima
+are then fitted to all the data.
+"""
 
 import math
 from collections.abc import Generator, Sequence

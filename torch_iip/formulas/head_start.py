@@ -32,7 +32,8 @@ def begin() -> None:
         with suppress(OSError):
             command, quiet = [sys.executable, "-c", _SOLVE, str(Path(__file__).parents[2])], subprocess.DEVNULL
             _helpers.append(helper := subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
-            atexit.register(lambda: (helper.kill(), helper.wait()))
+            atexit.register(helper.wait)
+            atexit.register(helper.kill)  # The last runs first.
 
 
 def wait() -> None:

@@ -2,6 +2,10 @@
 
 It takes Dormand and Prince's explicit steps until their stability limits them, and Rosenbrock steps until it no longer
 would. Both are one-step methods, so a stop costs nothing: a step ends at every jump or kink of an input.
+
+The Rosenbrock method is Rodas5P. Both schemes are of fifth order, and the sensitivities are the exact derivatives of
+their steps, with their error controlled too. The formulas are interpreted from a tape, so a new model costs no
+compiling.
 """
 
 from collections.abc import Sequence

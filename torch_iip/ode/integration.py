@@ -1,4 +1,10 @@
-"""The implicit way of `odeint`, which takes any problem: survey it, report failures, and attach the derivatives."""
+"""The implicit way of `odeint`, which takes any problem: survey it, report failures, and attach the derivatives.
+
+For the implicit schemes, the unknown is the whole trajectory. Each Newton iteration evaluates `f` at all points of a
+window of steps in one `torch.vmap` call, and solves one block-bidiagonal system. Steps that have converged and meet the
+tolerance are kept, the others are divided again, and the window moves on. Every output time ends a step. Time and
+memory are linear in the number of steps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

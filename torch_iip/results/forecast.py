@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, NumericalError
-from ..fitting.families import counted
+from ..fitting.families import LAWS, counted
 from ..formulas.expression import RUN, evaluate
 from ..formulas.forcing import Forcing
 from ..formulas.solver import Accuracy, SimulationError
@@ -131,13 +131,13 @@ class Forecast:
         system, noise = self.path.system, self.findings.noise
         stated, measured = {each.output: each for each in system.spreads}, np.empty_like(columns)
         for v, (name, values) in enumerate(zip(system.output_names, columns.T, strict=True)):
-            law, errors = stated.get(name), spread * rng.standard_normal(len(values))
+            law = stated.get(name)
             if law and law.family == "counts":
                 dispersion, mean = self._dispersions[name], np.nan_to_num(values).clip(0, 1e15)
                 mean = mean * rng.gamma(1 / dispersion, dispersion, len(mean)) if dispersion else mean
                 measured[:, v] = np.where(np.isnan(values), np.nan, rng.poisson(mean))
                 continue
-            errors = spread * rng.laplace(size=len(values)) if law and law.family == "laplace" else errors
+            errors = spread * LAWS[law.family if law else "normal"].draw(rng, len(values))
             errors *= evaluate(law.sd, self._givens(p, u), np) if law else noise.sigma[name]
             is_relative = law.logarithmic if law else noise.kind == "relative"
             measured[:, v] = values * np.exp(errors) if is_relative else values + errors

@@ -1,4 +1,9 @@
-"""TensorBoard events for a path. The step of a scalar is the index of its alpha, or of its stage."""
+"""TensorBoard events for a path. The step of a scalar is the index of its alpha, or of its stage.
+
+The tags are loss/ (data, penalty and total), "coefficients of x'/TERM" (with more than 60, only those that ever leave
+zero), constants/, path/ (alpha and the number of terms), solver/ (steps, residuals and Landweber's iterations), error/m
+if a truth was given, search/ (slack, size and score), figures/, and the texts settings, search and outcome.
+"""
 
 from __future__ import annotations
 

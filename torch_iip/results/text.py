@@ -37,10 +37,10 @@ def verdict(result: Mapping[str, Any]) -> str:
     """One sentence. Doubts come first among the warnings, and each begins with its gist."""
     if not result["confident"]:
         doubt = next((w for w in result["warnings"] if w.startswith("The fit failed")), result["warnings"][0])
-        gist = re.split(r"[.;] |\.$|, (?:so|which|and|but) | \(", doubt)[0].replace("this model", "it")
+        gist = re.split(r"[.;] |\.$|, (?:so|which|and|but) | \(", doubt)[0]
         # It may begin with a user's name.
         is_word = re.match(r"(The|This|Only|An?|No|Neighbouring|From|Far) ", gist)
-        return f"This model is in doubt, because {gist[0].lower() + gist[1:] if is_word else gist}."
+        return f"This answer is in doubt, because {gist[0].lower() + gist[1:] if is_word else gist}."
     return "This model explains the data down to their noise, and nothing casts doubt on it."
 
 

@@ -1,4 +1,26 @@
-"""The homotopy on the constraint: from a trajectory that follows the data to one that obeys the equation."""
+"""The homotopy on the constraint: from a trajectory that follows the data to one that obeys the equation.
+
+1. Sigma starts from the median of fourth differences, and is then re-estimated from the fit.
+2. There are two starts, at `q` = 3, 1 and 0.3: all terms, and none. The first can turn stiff and absorb the noise; the
+   second cannot.
+3. At each `q` from 0.1 down to 1e-4, walks of add, drop and swap moves on the quadratic propose sets of terms. The best
+   four are refitted in full, until none gains. Four models are carried to the next `q`. A winner that holds its place
+   with white residuals skips one.
+4. At `q` = 0.03 and at the end, the best model without each of the winner's terms is refitted too, because the
+   quadratic misjudges models with other dynamics. With under 200 values, so are the best sets of one and two more
+   terms.
+5. With no basis, shapes are screened by the same quadratic, taken in each equation's rate as a curve. The constants of
+   the better ones are fitted by variable projection, and the best three join the library. That is repeated while it
+   gains.
+
+A candidate is a rate times its effects on the states, so a term, a reaction and a conserving pair are alike to the
+search. No single step improves a network whose species is hidden or short-lived, so those searches also start from
+plain steps that give the species a course. For a short-lived one, `F` is the miss of the solver's own flow from sample
+to sample. Each form that the columns suggest is searched on its own, and one score decides.
+
+With more than 800 candidates, the quadratic in all of them only picks a shortlist, which is renewed until it stops
+helping.
+"""
 
 import math
 from collections.abc import Callable, Generator, Sequence

@@ -1,4 +1,4 @@
-"""What a scientist would notice in the columns before fitting anything. docs/discovery.md states each principle."""
+"""What a scientist would notice in the columns before fitting anything. docs/mechanisms.md states each principle."""
 
 import itertools
 import re

@@ -1,4 +1,24 @@
-"""Choosing one model from a path, without knowing the truth."""
+"""Choosing one model from a path, without knowing the truth.
+
+Real data obey no model, and no slack would then keep nearly every term. So each state's sigma and slack are also
+estimated by restricted maximum likelihood, and the search is repeated under them. If that scores better, by more than
+`log(samples) + states`, the residuals are not noise. (The exception is slack that would replace a whole equation whose
+residuals are white: a random walk can follow any short record.) Then:
+
+- Each rung of the ladder is refitted with the constraint exact, since a fit with slack simulates badly. A tenth of each
+  column's spread is added to its sigma, so that no column is fitted at the expense of another.
+- The smallest rung within 1% of each column's variance of the best one leads, and a warning says so. It may not leave
+  more than 100 times the misfit of the best, which protects small terms in nearly exact data.
+- With inputs, the score of each rung's own simulation decides instead. A machine's misfit is systematic, so the record
+  counts as one value for each of its time scales, from 20 to 200. A rung that diverges on inputs that swing half as
+  widely again is out.
+- The errors allow for the pattern.
+- Rivals show their coefficients as fitted with the slack.
+
+ The chosen model is refitted without the penalty and with the constraint exact. Standard errors come from the inverse
+of that fit's quadratic. It is then simulated by the compiled solver, which shares no scheme with the fit. The grid is
+halved until the two agree, and R² is that of the simulation.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,19 @@
-"""The inner method for fields, as the trainer sees it."""
+"""The inner method for fields, as the trainer sees it.
+
+A field is too large to eliminate by the banded factorisation. The constraint is instead held against a few test
+functions, which leaves the same small quadratic for the same search, prices and selection.
+
+1. The samples are dealt into two halves like a chessboard. Each half is denoised by a Wiener filter whose spectrum is
+   learnt from the data; gaps and bounded edges count as missing.
+2. Each term is linearised about one half's denoised field and evaluated at the other half's samples. That is one
+   Gauss-Newton step in `u`, and makes the term linear in the noise, so that it has no bias even at 100% noise.
+3. The test functions are the denoised terms themselves, tapered at bounded edges, limited to the modes where the signal
+   exceeds twice the noise, and weighted by the residual's variance in each mode.
+4. The adjoint of the linearised equation gives the covariance of the tested residuals. The misfit is their chi-square.
+   A misfit below 0.3% of `u_t` is put down to the grid.
+5. The weights depend on the equation, and each equation looks best under its own. So the search starts from weights for
+   three presumed orders, and compares models each under its own.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
