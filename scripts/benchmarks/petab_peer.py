@@ -1,6 +1,6 @@
 """PEtab problems beside pyPESTO, AMICI and Fides, each on one core.
 
-    pip install amici fides petab pypesto    # AMICI needs a C++ compiler, and builds for some minutes
+    pip install amici fides petab pypesto swig    # AMICI needs a C++ compiler, and builds for some minutes
     OMP_NUM_THREADS=1 python scripts/benchmarks/petab_peer.py FOLDER [NAME ...]
 
 Neither side sees the nominal values. Both are timed until they come within 1.92 of the best known value, which

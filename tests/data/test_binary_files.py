@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from torch_iip.data import limits
+from torch_iip.data.fields import field_arguments
 from torch_iip.data.sources import observe
 from torch_iip.errors import InputError
 
@@ -248,3 +249,13 @@ for file in sys.argv[1:]:
     files = list(tmp_path.glob("*.*"))
     done = subprocess.run([sys.executable, "-c", script, *files], capture_output=True, text=True)
     assert done.stdout.count("is past the limit") == len(files) == 6, done
+
+
+@pytest.mark.parametrize("form", ["a mesh", "another name", "compressed"])
+def test_a_field_is_found_in_its_file(tmp_path, form):
+    t, x = np.linspace(0, 1, 20), np.arange(16.0)
+    grid = dict(zip("tx", np.meshgrid(t, x), strict=True)) if form == "a mesh" else {"t": t, "depth": x}
+    savemat(path := tmp_path / "a.mat", {"run": grid | {"c": np.sin(x - t[:, None])}})
+    path.write_bytes(gzip.compress(path.read_bytes()) if form == "compressed" else path.read_bytes())
+    fields, times, (points,) = field_arguments(path)
+    assert (list(fields), times.tolist(), points.tolist()) == (["u"], t.tolist(), x.tolist())

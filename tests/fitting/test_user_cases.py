@@ -140,6 +140,9 @@ def test_boehms_model_reaches_its_published_likelihood(told, table):
     assert result.neg_log_likelihood == pytest.approx(138.22 if bounds else 138.20, abs=0.01), result
     assert result.parameters["k_imp_hetero"] == pytest.approx(0.0164, rel=0.02)
     assert not warned(result, "swapped")
+    if bounds:
+        assert result.intervals["k_imp_hetero"] == pytest.approx((0.012, 0.022), abs=1e-3)
+        assert result.std_errors["k_imp_hetero"] == pytest.approx(0.002, abs=6e-4)
 
 
 def monod(half, rng):

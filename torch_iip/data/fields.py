@@ -17,6 +17,7 @@ from .periodicity import repeats_first_point, wraps_round
 from .roles import listed_keys, names_time
 
 AXIS_NAMES = ("x", "y")
+_OTHER_AXES = ("z", "position", "pos", "space", "distance", "depth")
 MAX_VALUES = 5_000_000
 FEWEST_POINTS = 16
 
@@ -71,7 +72,11 @@ def observe_field(
 def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, Any], Any, list[Any]] | None:
     """The fields, times and coordinates in a file, or None if it holds no field. `columns` picks among fields."""
     arrays = {name: np.squeeze(a) for name, a in (read_variables(path) or {}).items() if isinstance(a, np.ndarray)}
+    arrays |= {name: _line(a) for name, a in arrays.items() if name.lower() in ("t", "tt", "x", "xx", "y", "yy")}
     vectors = {name.lower(): array for name, array in arrays.items() if array.ndim == 1}
+    # A measured position has a value for each time, and does not rise throughout.
+    others = (vectors[name] for name in _OTHER_AXES if name in vectors and vectors[name].dtype.kind in "iuf")
+    vectors = {"x": vector for vector in others if (np.diff(vector) > 0).all()} | vectors
     t = next((array for name, array in vectors.items() if names_time(name) or name == "tt"), None)
     found = [vectors.get(name, vectors.get(2 * name)) for name in AXIS_NAMES]
     for coordinates in (found, found[:1]):
@@ -84,6 +89,14 @@ def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, A
             if fields:
                 return {"u" if len(fields) == 1 else name: fields[name] for name in wanted}, t, coordinates
     return None
+
+
+def _line(array: np.ndarray) -> np.ndarray:
+    """The vector that `meshgrid` made it from, if any."""
+    moving = [axis for axis in range(array.ndim) if (array != array.take([0], axis)).any()] if array.size else []
+    return (
+        array[tuple(slice(None) if axis in moving else 0 for axis in range(array.ndim))] if len(moving) == 1 else array
+    )
 
 
 def _vector(name: str, values: Any) -> np.ndarray:

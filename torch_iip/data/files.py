@@ -42,10 +42,11 @@ def read_file(path: Path, options: Options) -> Table:
 def read_variables(path: Path) -> dict[str, Any] | None:
     """The named arrays of a mat, HDF5 or npz file, and None for a file of another kind."""
     # A pipe can be read only once, and is left for `read_file`.
-    if not (path.expanduser().is_file() and (is_mat(start := _read_bytes(path, 20)) or start.startswith(_ZIP))):
+    start = _read_bytes(path, 20) if path.expanduser().is_file() else b""
+    if not (is_mat(start) or start.startswith(_ZIP) or any(re.match(mark, start) for mark in _PACKED)):
         return None
-    with _damage_reported(str(path)):
-        raw, source = _read_bytes(path), str(path)
+    with _damage_reported(source := str(path)):
+        raw = _unpacked(_read_bytes(path), source)
         return flattened(_variables(raw, source)) if _has_variables(raw, _members(raw, source)) else None
 
 

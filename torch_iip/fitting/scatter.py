@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 from scipy.stats import chi2
 
 from .correlation import Correlation, likeliest
@@ -21,6 +22,7 @@ _ENOUGH_FOR_SLACK = 100
 # Nor is that done if it lets a driven system's simulation lose this share more of the variance.
 _WORSE = 0.5
 _LAGS = 10
+_BEYOND_BOUNDS = 3.0
 
 
 class Relaxed(NamedTuple):
@@ -79,7 +81,7 @@ def scatter_of(exact: Exact, relax: Callable[[], Relaxed | None] = lambda: None)
     if not (relaxed or is_plain or is_faint):
         return white
     values, vectors = np.linalg.eigh(noise.widening)
-    root = root @ (vectors * np.sqrt(values.clip(white.variance)))
+    root = _within_bounds(exact, root @ (vectors * np.sqrt(values.clip(white.variance))))
     sigma = exact.spread * math.sqrt(noise.variance * max(objective.freedom(fit), 1) / objective.samples.count)
     variance, slack = float(values.clip(white.variance).mean()) if len(values) else 1.0, relaxed and relaxed.fitted
     is_clear = bool(relaxed or is_plain or noise.gain > _CLEAR)
@@ -96,9 +98,21 @@ def scatter_of(exact: Exact, relax: Callable[[], Relaxed | None] = lambda: None)
         slack,
     )
     # The gain of correlated noise is that of the restricted likelihood, which counts the room left to the parameters.
-    if relaxed and relaxed.gain + _room(white_scatter(relaxed.fitted)) - _room(white) > noise.gain:
+    if relaxed is None:
+        return correlated
+    own = white_scatter(relaxed.fitted)
+    if (lead := relaxed.gain + _room(own) - _room(white) - noise.gain) > 0:
         return _disturbed(correlated, relaxed.fitted)
-    return correlated
+    # One record seldom tells the two apart, and disturbances can leave far more doubt. So each counts by its odds.
+    share, rival = expit(lead / 2), np.column_stack([own.root, _shift(exact, relaxed.fitted)])
+    if not (share > 0 and np.isfinite(rival).all()):
+        return correlated
+    return replace(correlated, root=np.column_stack([math.sqrt(1 - share) * root, math.sqrt(share) * rival]))
+
+
+def _shift(exact: Exact, relaxed: Exact) -> np.ndarray:
+    """(P + U,) from the one's parameters to the other's."""
+    return np.append((exact.fit.p - relaxed.fit.p)[exact.fit.free], np.zeros(exact.fit.u.shape[1]))
 
 
 def _room(scatter: Scatter) -> float:
@@ -109,7 +123,25 @@ def white_scatter(exact: Exact) -> Scatter:
     objective, variance = exact.objective, exact.variance
     is_known = objective.noise.estimate == "none" or exact.noise_kind == "poisson"
     freedom = math.inf if is_known else max(objective.freedom(exact.fit), 1)
-    return Scatter(exact, "white", True, exact.directions[0] * math.sqrt(variance), variance, freedom, exact.spread)
+    root = _within_bounds(exact, exact.directions[0] * math.sqrt(variance))
+    return Scatter(exact, "white", True, root, variance, freedom, exact.spread)
+
+
+def _within_bounds(exact: Exact, root: np.ndarray) -> np.ndarray:
+    """Moves that the bounds forbid would drag the other constants along, so they are taken out.
+
+    A constant on a bound is held there, and keeps its own error. One whose error dwarfs its bounds has those for a prior.
+    """
+    objective, fit = exact.objective, exact.fit
+    lower, value, upper = (x[fit.free] for x in (objective.lower, fit.p, objective.upper))
+    errors, reach = np.linalg.norm(root[: len(value)], axis=1), upper - lower + np.abs(value)
+    is_pinned = ((value <= lower) | (value >= upper)) & (errors > 0)
+    limited = np.flatnonzero(is_pinned | (errors > _BEYOND_BOUNDS * reach))
+    if not (len(limited) and np.isfinite(root).all()):
+        return root
+    _, strengths, ways = np.linalg.svd(root[limited] / np.where(is_pinned, 1e-6 * errors, reach)[limited, None])
+    held = root @ ways.T / np.hypot(1, np.pad(strengths, (0, len(ways) - len(strengths))))
+    return np.column_stack([held, np.eye(len(root), len(value))[:, is_pinned] * errors[is_pinned]])
 
 
 def _disturbed(correlated: Scatter, relaxed: Exact) -> Scatter:
@@ -124,8 +156,8 @@ def _disturbed(correlated: Scatter, relaxed: Exact) -> Scatter:
     )
     if samples.count >= _ENOUGH_FOR_SLACK and not (samples.system.inputs and lost > (1 + _WORSE) * by_least_squares):
         return own
-    shift = np.append((exact.fit.p - relaxed.fit.p)[exact.fit.free], np.zeros(exact.fit.u.shape[1]))
-    return replace(own, exact=exact, root=np.column_stack([own.root, shift]), variance=correlated.variance)
+    root = np.column_stack([own.root, _shift(exact, relaxed)])
+    return replace(own, exact=exact, root=root, variance=correlated.variance)
 
 
 def _has_white_innovations(relaxed: Exact) -> bool:

@@ -20,6 +20,8 @@ from ..search.findings import Findings
 
 # The quadratic is trusted for a constant whose standard error is below this share of it.
 _PRECISE = 0.02
+# Above this share, the standard error itself is checked against the profile.
+_VAGUE = 0.5
 # The work for all of the intervals, in nominal seconds. The rest then come from the quadratic.
 _SECONDS = 15.0
 _POINTS = 8
@@ -48,8 +50,21 @@ class Intervals:
         if len(used) == 1 and math.isclose(value, gradient[used[0]] * self.values[used[0]]):
             low, high = sorted(float(gradient[used[0]] * end) for end in self._ends[used[0]])
             return low, high
-        error = math.sqrt(max(gradient[used] @ self.findings.covariance[np.ix_(used, used)] @ gradient[used], 0.0))
+        error = self._quadratic_error(gradient)
         return value - self.reach * error, value + self.reach * error
+
+    def error(self, value: float, gradient: np.ndarray) -> float:
+        """Its standard error. Where two rates are almost alike, the quadratic can be flat though the profile is not."""
+        if 0 < _VAGUE * abs(value) < (error := self._quadratic_error(gradient)) < math.inf:
+            low, high = self.about(value, gradient)
+            own = (high - low) / (2 * self.reach)
+            if 0 < own < _VAGUE / 2 * abs(value) and min(low / value, high / value) > _VAGUE / 2:
+                return own
+        return error
+
+    def _quadratic_error(self, gradient: np.ndarray) -> float:
+        used = np.flatnonzero(gradient)
+        return math.sqrt(max(gradient[used] @ self.findings.covariance[np.ix_(used, used)] @ gradient[used], 0.0))
 
     def profile(self, place: int) -> Profile:
         """Out to a little beyond the 95% interval. Where no single solution can follow the data, by the quadratic."""

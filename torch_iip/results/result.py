@@ -94,7 +94,6 @@ class Result:
         self.noticed = list(findings.noticed)
         self.curves: list[Curves] = findings.curves
         bases = {constant.name for constant in path.system.constants}
-        self.std_errors: dict[str, Any] = self._for_each(lambda _, gradient: self._error(gradient))
         self.parameters: dict[str, float] = {
             name: float(findings.p[findings.free] @ parts) for name, parts in self._named.items() if name in bases
         }
@@ -125,6 +124,10 @@ class Result:
     @property
     def reactions(self) -> dict[str, float | str]:
         return reaction_rates(self._system, self._findings.p, self._run or 0)
+
+    @cached_property
+    def std_errors(self) -> dict[str, Any]:
+        return self._for_each(self._intervals.error)
 
     @cached_property
     def intervals(self) -> dict[str, Any]:
@@ -300,10 +303,6 @@ class Result:
             for state, terms in expand(self._system, p, digits=8).items()
         }
         return of_terms | {name: measure(float(p[free] @ parts), parts) for name, parts in self._named.items()}
-
-    def _error(self, gradient: np.ndarray) -> float:
-        used = gradient != 0
-        return math.sqrt(max(gradient[used] @ self._findings.covariance[np.ix_(used, used)] @ gradient[used], 0.0))
 
     def _start(self, u0: Any) -> np.ndarray:
         if isinstance(u0, Mapping):

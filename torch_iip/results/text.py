@@ -90,13 +90,19 @@ def estimates(result: Mapping[str, Any]) -> Iterator[Estimate]:
 
 
 def with_interval(value: float, error: float | None, interval: Sequence[float | None]) -> str:
-    """With its standard error; or with its interval, where that is too lopsided for an error to describe."""
+    """With its standard error, or else with its interval."""
+    if is_described(value, error, interval):
+        return with_error(value, error)
+    return f"{value:.{3 if None in interval else 4}g} (95%: {span(interval)})"
+
+
+def is_described(value: float, error: float | None, interval: Sequence[float | None]) -> bool:
+    """Whether the error tells the interval, which is then neither open, lopsided nor of another size."""
     low, high = interval
     if low is None or high is None:
-        return f"{value:.3g} (95%: {span(interval)})"
-    if max(high - value, value - low) > _LOPSIDED * min(high - value, value - low) and error:
-        return f"{value:.4g} (95%: {span(interval)})"
-    return with_error(value, error)
+        return False
+    near, far = sorted((high - value, value - low))
+    return not error or error < far <= _LOPSIDED * near
 
 
 def span(interval: Sequence[float | None]) -> str:

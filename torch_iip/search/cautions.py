@@ -246,7 +246,7 @@ def _pinned(exact: Exact) -> np.ndarray:
 
 def _at_bounds(exact: Exact) -> Iterator[str]:
     if names := _names(exact, exact.fit.free[_pinned(exact)]):
-        yield f"At a bound: {listed(names)}. The data would go beyond it, and the error bar ignores it."
+        yield f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there."
 
 
 def _discounted(outliers: list[Outlier]) -> Iterator[str]:
