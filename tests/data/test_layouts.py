@@ -45,6 +45,7 @@ LAYOUTS = {
     "a step beside": ("X,a,b,Start,Increment\nSequence,V,V,0,2\n0,5,1.5\n1,3,2.5\n2,4,0.5\n", {}),
     "a step for an empty clock": ("X0,0,0\nDelta_X,2,2\nX_Value,a,b\n,5,1.5\n,3,2.5\n,4,0.5\n", {}),
     "a step that the times overrule": ("# dt = 0.001\nage,a,b\n" + BODY, {}),
+    "and newest first": ("# dt = 0.001\nage,a,b\n4,4,0.5\n2,3,2.5\n0,5,1.5\n", {}),
     "a step by option": ("a,b\n" + VALUES, {"step": 2}),
     "two equal clocks": ("t,a,t,b\n0,5,0,1.5\n2,3,2,2.5\n4,4,4,0.5\n", {}),
     "the header by option": ("age,a,b\nfirst,second,third\n" + BODY, {"header": 1}),

@@ -76,7 +76,8 @@ def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, A
     vectors = {name.lower(): array for name, array in arrays.items() if array.ndim == 1}
     # A measured position has a value for each time, and does not rise throughout.
     others = (vectors[name] for name in _OTHER_AXES if name in vectors and vectors[name].dtype.kind in "iuf")
-    vectors = {"x": vector for vector in others if (np.diff(vector) > 0).all()} | vectors
+    if (rising := next((vector for vector in others if (np.diff(vector) > 0).all()), None)) is not None:
+        vectors.setdefault("x", rising)
     t = next((array for name, array in vectors.items() if names_time(name) or name == "tt"), None)
     found = [vectors.get(name, vectors.get(2 * name)) for name in AXIS_NAMES]
     for coordinates in (found, found[:1]):

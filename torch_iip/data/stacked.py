@@ -20,7 +20,10 @@ _VARIABLE = re.compile(
     r"(?i)(variable|var|species|name|key|channel|analyte|compound|substance|metabolite|component|parameter|observable"
     r"|sensor|signal|measure|measurement|metric|quantity|state|compartment|gene|protein|tag)(_?(id|name))?"
 )
-_REPLICATE = re.compile(r"(?i)(\w+_)?(rep|replicate|repeat|sample|operator|note|comment|remark)s?(_?(id|no|number))?")
+_REPLICATE = re.compile(
+    r"(?i)(\w+_)?(rep|replicate|repeat|sample|well|flask|tube|dish|plate|operator|note|comment|remark)s?"
+    r"(_?(id|no|number))?"
+)
 _UNIT = re.compile(r"(?i)units?")
 
 

@@ -76,10 +76,12 @@ def add_times(table: Table, sampling: Sampling, is_given: bool) -> None:
 
 
 def _rises(cells: np.ndarray) -> bool:
-    """From first to last, or within runs that each start afresh."""
+    """From first to last, or within runs that each start afresh; or evenly from last to first."""
     try:
         numbers = np.char.replace(cells[:1000].astype(str), ",", ".").astype(float)
     except ValueError:
         return False
     steps = np.diff(numbers)
+    if len(steps) and steps[0] < 0 and np.allclose(steps, steps[0], atol=0):
+        return True
     return bool(((steps >= 0) | (numbers[1:] == numbers[0])).all() and (steps > 0).any())

@@ -130,7 +130,7 @@ def white_scatter(exact: Exact) -> Scatter:
 def _within_bounds(exact: Exact, root: np.ndarray) -> np.ndarray:
     """Moves that the bounds forbid would drag the other constants along, so they are taken out.
 
-    A constant on a bound is held there, and keeps its own error. One whose error dwarfs its bounds has those for a prior.
+    A constant on a bound is held there, and keeps its own error. Bounds that an error dwarfs are its prior.
     """
     objective, fit = exact.objective, exact.fit
     lower, value, upper = (x[fit.free] for x in (objective.lower, fit.p, objective.upper))
