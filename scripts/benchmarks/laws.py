@@ -15,8 +15,8 @@ _EXACT = 1e-7
 def is_true_law(found: Terms, problem: Problem) -> bool:
     """Each equation must equal the true one throughout the box about the data, once its numbers are refitted to it.
 
-    No term may then vanish or repeat the others. So `x**n/(k**n + x**n)` is the law `x**2/(4 + x**2)`, but no
-    approximation is, however close along the data.
+    No term or number may then vanish, nor a term repeat the others. So `x**n/(k**n + x**n)` is the law
+    `x**2/(4 + x**2)`, but no approximation is, however close along the data.
     """
     u = np.concatenate(problem.runs)
     points = np.random.default_rng(0).uniform(u.min(0), u.max(0), (400, u.shape[1]))
@@ -45,6 +45,8 @@ def _matches(terms: Mapping[str, float], box: Mapping[str, np.ndarray], truth: n
     values = np.array([*numbers.values()])
     if numbers:
         values = least_squares(misfit, values, "3-point", x_scale=np.abs(values), xtol=1e-14, ftol=1e-14, gtol=1e-14).x
+    if (np.abs(values) < 1e3 * _EXACT * np.abs([*numbers.values()])).any():
+        return False
     return bool(np.abs(misfit(values)).max() < _EXACT and np.linalg.svd(parts(values))[1].min() > 1e3 * _EXACT)
 
 

@@ -1,8 +1,10 @@
 """With no options: laws with structure inside, what is noticed in the columns, and how the data overrule it."""
 
+import re
+
 import numpy as np
 import pytest
-from systems import LORENZ, assert_terms, lorenz, noisy, solve, support
+from systems import LORENZ, assert_terms, lorenz, noisy, solve, support, warned
 
 import torch_iip as iip
 
@@ -35,6 +37,34 @@ def test_a_law_with_structure_inside_is_grown_and_holds_from_a_new_start(rate, s
     assert sum(map(len, result.terms.values())) == size, str(result)
     truth = solve(rate, elsewhere, T[:30])
     np.testing.assert_allclose(result.simulate(elsewhere, T[:30]), truth, atol=0.03 * np.abs(truth[:, 0]).max())
+
+
+def test_a_saturating_rate_is_spelt_as_monod_did_and_its_other_spelling_is_no_rival():
+    def culture(t, u):
+        growth = u[0] * u[1] / (1.2 + u[0])
+        return [-1.6 * growth, 0.8 * growth - 0.1 * u[1]]
+
+    result = found(culture, [[10, 0.2], [4, 1]], names=["s", "b"])
+    (rate,) = result.terms["s"]
+    assert rate.startswith("s*b/(") and result.confident, str(result)
+    assert_terms(result, {"s": {rate: -1.6}, "b": {rate: 0.8, "b": -0.1}}, 0.02)
+
+
+def test_a_switch_that_the_runs_rush_through_is_found_with_no_spare_term():
+    result = found(lambda t, x: 3 / (1 + np.exp(4 - 2 * x)) - 0.5 * x, [[1.6], [12]])
+    assert sorted(result.terms["x"].values()) == pytest.approx([-0.5, 3], rel=0.01), str(result)
+    assert result.parameters == pytest.approx({"gain_x": -2, "offset_x": 4}, rel=0.03)
+
+
+def test_a_saturated_loss_passes_for_a_constant_one_but_not_with_confidence():
+    result = found(lambda t, x: 0.3 * x - 2 * x / (0.01 + x), [[6.6], [6.8]])
+    assert support(result.terms) == {"x": {"1", "x"}}
+    assert warned(result, "would take x below zero") and not result.confident
+
+
+def test_constants_that_meet_inside_a_term_are_rounded_as_one():
+    result = found(lambda t, x: 3 * x / (1.3 + x**2) - 0.5 * x, [[0.01], [9]])
+    assert re.search(r"/\(1\.\d{1,4} \+ x\*\*2\)", result.equations[0]), result.equations
 
 
 def test_a_law_in_the_library_is_not_passed_over_for_a_wave():

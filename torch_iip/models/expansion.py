@@ -1,6 +1,6 @@
 """A system with numbers in it, written out as coefficients times terms."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,6 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
     """Each equation's non-zero terms, known and found alike. Constants inside a term are rounded to `digits`."""
     m, constants = system.split(p)
     values = dict(zip(system.constant_names, constants, strict=True))
-    rounded = as_numbers(system, p, digits)
     equations, places = {}, {name: m.size + i for i, name in enumerate(values)}
     for h, state in enumerate(system.states):
         parts = []
@@ -35,7 +34,7 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
             parts.append((system.term(index), p[index] * changes[index], np.eye(1, len(p), index)[0] * changes[index]))
         terms: dict[Expr, Coefficient] = {}
         for term, value, gradient in parts:
-            before = terms.get(key := substitute(term, rounded), Coefficient(0.0, np.zeros(len(p))))
+            before = terms.get(key := _numbered(term, values, digits), Coefficient(0.0, np.zeros(len(p))))
             terms[key] = Coefficient(before.value + float(value), before.gradient + gradient)
         equations[state] = {term: coefficient for term, coefficient in terms.items() if coefficient.value != 0}
     return equations
@@ -96,6 +95,15 @@ def reaction_rates(system: System, p: np.ndarray, run: int) -> dict[str, float |
         text: value.value if (value := substitute(rate, exact)).op == "number" else str(substitute(rate, rounded))
         for text, rate in rates.items()
     }
+
+
+def _numbered(term: Expr, constants: Mapping[str, float], digits: int) -> Expr:
+    """Each part in the constants alone, such as k**2, becomes one rounded number. Written numbers keep their digits."""
+    if term.op == "external" or constants.keys().isdisjoint(term.names):
+        return term
+    if all(name in constants for name in term.names):
+        return number(float(f"{evaluate(term, constants, np):.{digits}g}"))
+    return term.rebuilt([_numbered(arg, constants, digits) for arg in term.args])
 
 
 def _product(factor: Expr, term: Expr) -> Expr:

@@ -16,7 +16,7 @@ from ..fitting.written import Written
 from ..formulas.expression import apply, evaluate, gradient, symbol
 from ..names import listed
 from .continuation import Outcome
-from .credence import faint_terms, patchwork
+from .credence import bottomless, faint_terms, patchwork
 from .findings import Outlier
 
 # The doubts, any of which rules out confidence in the model, and the milder notes.
@@ -36,10 +36,8 @@ def cautions(scatter: Scatter, outliers: list[Outlier]) -> Cautions:
 def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
     doubts = [*_unresolved(exact), *_undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)]
     if not patterned:
-        doubts += [
-            *faint_terms(outcome.search.prior, exact.fit, covariance),
-            *patchwork(outcome.search.prior, exact.fit),
-        ]
+        prior, fit = outcome.search.prior, exact.fit
+        doubts += [*faint_terms(prior, fit, covariance), *patchwork(prior, fit), *bottomless(prior, fit)]
     return doubts, [*_swappable(exact, _swaps_with_slack(outcome))]
 
 

@@ -1,12 +1,13 @@
 """Reasons to doubt that a model whose residuals are noise is the law, and not just a curve that fits."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..fitting.objective import Fit
-from ..formulas.expression import Expr
+from ..formulas.expression import ONE, Expr
 from ..names import listed
 from .prior import Prior
 
@@ -20,6 +21,17 @@ def faint_terms(prior: Prior, fit: Fit, covariance: np.ndarray) -> Iterator[str]
     system = prior.system
     if names := [system.label(i) for i in prior.support(fit.free[is_faint]) if i < system.coefficient_count]:
         yield f"The data leave {listed(names)} within two standard errors of zero. The rest could make up for that."
+
+
+def bottomless(prior: Prior, fit: Fit) -> Iterator[str]:
+    """The score lets the data overrule that presumption, but only within the range that they cover."""
+    system = prior.system
+    constant = [index for index in prior.drains(fit.free, fit.p) if system.term(index) == ONE]
+    if names := list(itertools.compress(system.states, (system.actions[constant].T * fit.p[constant] < 0).any(1))):
+        yield (
+            f"A constant loss would take {listed(names)} below zero, where the data never go. A saturated rate, such "
+            "as Michaelis-Menten's, looks the same. A run that comes nearer zero would tell them apart."
+        )
 
 
 def patchwork(prior: Prior, fit: Fit) -> Iterator[str]:

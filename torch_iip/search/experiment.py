@@ -41,7 +41,7 @@ def telling_start(leader: Exact, rivals: Sequence[Scored]) -> dict[str, float] |
         picked = np.eye(columns + len(model.conditions), columns)
         return u, model.gauges(model.points(t, u, forcing(t), p, 0), picked)
 
-    starts = _starts(system, fit.u)
+    starts = states_about(system, fit.u, _BEYOND)
     apart = np.zeros((len(starts), len(rivals)))
     for row, start in zip(apart, starts, strict=True):
         u, expected = run(system, fit.p, start)
@@ -55,11 +55,11 @@ def telling_start(leader: Exact, rivals: Sequence[Scored]) -> dict[str, float] |
     return dict(zip(system.states, starts[best].tolist(), strict=True)) if apart[best].max() > _TELLING else None
 
 
-def _starts(system: System, u: np.ndarray) -> np.ndarray:
-    """(_STARTS, U) about the trajectory `u` (N, U), in round numbers, within any bounds. An amount stays positive."""
+def states_about(system: System, u: np.ndarray, beyond: float) -> np.ndarray:
+    """(_STARTS, U) in round numbers, up to so many ranges `beyond` `u` (N, U). Bounds hold, and amounts stay so."""
     low, high, extent = u.min(0), u.max(0), np.ptp(u, axis=0).clip(1e-300)
-    lower = np.where(low > -0.02 * high, np.maximum(low - _BEYOND * extent, low.clip(0) / 2), low - _BEYOND * extent)
-    upper = high + _BEYOND * extent
+    lower = np.where(low > -0.02 * high, np.maximum(low - beyond * extent, low.clip(0) / 2), low - beyond * extent)
+    upper = high + beyond * extent
     for state, least, most in system.rules.limits:
         h = system.states.index(state)
         lower[h], upper[h] = max(lower[h], least), min(upper[h], most)

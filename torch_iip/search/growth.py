@@ -6,7 +6,7 @@ of curves that spans all the shapes. After that a shape costs a product with A, 
 this way, the constants of the better ones are refined by variable projection, and the best few are put on offer.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,8 +31,10 @@ _CURVES, _NODES = 100, 1200
 _SURVIVORS = (36, 12, 6)
 _STEPS = 10
 _OFFERED = 3
+_MOST_SWAPS = 4
 # About what the choice of its factor adds to the price of a term.
 _CHOICE = 4.0
+_MONOMIAL = ("name", "number", "mul", "pow")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class _Trial:
     score: float = np.inf
     weight: float = 0.0
     others: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def outline(self) -> Hashable:
+        """What it shares with any trial that would come to the same end."""
+        return self.shape, self.factor, self.beside.tobytes() if len(self.values) else None
 
 
 def grown(search: Search, standing: Standing) -> tuple[Search, list[Proposal]] | None:
@@ -167,10 +174,9 @@ class _Equation:
         self._rng = np.random.default_rng(0)
         self.prices, present = self.prior.prices(pool), np.isin(pool, scout.fit.free)
         orders = np.array([degree(system.term(index), system.constant_names) for index in pool])
-        orders += 9 * np.array(
-            [any(n.op not in ("name", "number", "mul", "pow") for n in system.term(i).walk()) for i in pool]
-        )
-        self.contexts = np.array([present, orders <= 1, orders <= 2])
+        is_plain = np.array([all(node.op in _MONOMIAL for node in system.term(i).walk()) for i in pool])
+        # Beside a constant, a switch that rises fits just like one that falls, so one set has none.
+        self.contexts = np.array([present, *(is_plain & np.array([present, orders == 1, orders <= 1, orders <= 2]))])
         self.score = self._chosen(self.terms, self.target, present[None], walk=False)[0]
 
     def best(self) -> list[_Trial]:
@@ -178,22 +184,26 @@ class _Equation:
         reach = self.score + RIVAL_MARGIN
         trials = [self._judged(trial, movable=True) for trial in self._screened() if self._price(trial) < reach]
         for turn, count in enumerate(_SURVIVORS):
-            trials = sorted(trials, key=lambda trial: trial.score)[:count]
+            trials = _best_of_each(trials, lambda trial: trial.outline)[:count]
             # The deviance has narrow curved valleys. The likeness to the leading rate has none, and leads close by.
             trials += [self._refined(trial, np.eye(len(self.metric)), self._rate) for trial in trials if not turn]
             trials = [self._judged(self._refined(trial, self.metric, self.target)) for trial in trials]
             trials = [replace(trial, beside=trial.others != 0) for trial in trials]
-        trials.sort(key=lambda trial: trial.score)
-        distinct = {trial.shape: trial for trial in reversed(trials) if trial.score < reach}
-        return sorted(distinct.values(), key=lambda trial: trial.score)[:_OFFERED]
+        return [trial for trial in _best_of_each(trials, lambda trial: trial.shape)[:_OFFERED] if trial.score < reach]
 
     def _screened(self) -> Iterator[_Trial]:
-        """For each shape, the factors and starts that do best beside each of a few sets of other terms."""
-        besides = [np.linalg.qr(self.terms[context].T).Q for context in self.contexts]
+        """For each shape, the factors and starts that do best beside each of a few sets of other terms.
+
+        Beside all the present terms nothing is left to explain, so it is also tried in place of each.
+        """
+        present = self.contexts[0]
+        swaps = present & ~np.eye(len(present), dtype=bool)[present] if present.sum() <= _MOST_SWAPS else ()
+        contexts = np.unique([*self.contexts, *swaps], axis=0)
+        besides = [np.linalg.qr(self.terms[context].T).Q for context in contexts]
         for shape, weights in self.scout.screened.items():
             columns, factors = weights @ self.metric, self.scout.factors[shape]
             columns = columns / _norms(columns)[..., None]
-            for known, context in zip(besides, self.contexts, strict=True):
+            for known, context in zip(besides, contexts, strict=True):
                 left, target = columns - columns @ known @ known.T, self.target - known @ (self.target @ known)
                 gram, slopes = left @ left.swapaxes(-1, -2) + 1e-12 * np.eye(left.shape[-2]), left @ target
                 gains = (slopes * np.linalg.solve(gram, slopes[..., None])[..., 0]).sum(-1)
@@ -249,6 +259,14 @@ class _Equation:
         sets, scores = explore(rows @ rows.T, np.zeros(len(terms)), self.prices, starts, 0, self._rng)
         best = int(scores.argmin()) if walk else 0
         return float(scores[best]), sets[best]
+
+
+def _best_of_each(trials: Iterable[_Trial], kind: Callable[[_Trial], Hashable]) -> list[_Trial]:
+    """Best first."""
+    best: dict[Hashable, _Trial] = {}
+    for trial in sorted(trials, key=lambda trial: trial.score):
+        best.setdefault(kind(trial), trial)
+    return [*best.values()]
 
 
 def _offered(

@@ -12,10 +12,16 @@ from .subsets import FORBIDDEN, Prices, explore, solve
 # Parameters to start from, and which of them to fit.
 Proposal = tuple[np.ndarray, np.ndarray]
 _KICKS = 100
+# A reward that no walk gives up, yet small enough to leave the scores their digits.
+_KEPT = 1e9
 
 
 class Landscape:
-    """The sets of terms near `free`, scored by a quadratic about `p`. Without a usable one it proposes nothing."""
+    """The sets of terms near `free`, scored by a quadratic about `p`. Without a usable one it proposes nothing.
+
+    The quadratic would let a constant inside a term go on acting after that term is dropped. So either such constants
+    are held, or the landscape `bends` them and keeps their terms.
+    """
 
     def __init__(
         self,
@@ -25,13 +31,15 @@ class Landscape:
         quadratic: Quadratic | None,
         variance: float,
         toll: float = 0.0,
+        bends: bool = False,
     ) -> None:
         self.prior, self.centre, self.offered = prior, p, np.zeros(0, np.int64)
         self._toll = toll
         if quadratic is None:
             return
         # A term that cannot be evaluated along this trajectory is passed over.
-        quadratic = quadratic.restricted(np.isfinite(quadratic.gram.diagonal()[:-1]))
+        inner = np.isin(quadratic.free, prior.inner(free))
+        quadratic = quadratic.restricted(np.isfinite(quadratic.gram.diagonal()[:-1]) & (bends | ~inner))
         if np.isfinite(quadratic.gram).all():
             coefficients = prior.system.optional[quadratic.free]
             self.offered = quadratic.free[coefficients]
@@ -39,6 +47,8 @@ class Landscape:
             scale = np.append(self._unit, 1.0) / math.sqrt(variance)
             self._gram = quadratic.profiled(coefficients).gram * scale * scale[:, None]
             self._p, self._present = p[self.offered] / self._unit, np.isin(self.offered, free)
+            self._kept = np.isin(self.offered, [i for i in free if bends and len(prior.inner(np.array([i])))])
+            self._bent = quadratic if bends else None
 
     def proposals(
         self, tried: set[bytes], count: int, margin: float = math.inf, size: int | None = None
@@ -100,7 +110,7 @@ class Landscape:
 
     def _prices(self, size: int | None = None) -> Prices:
         prices = self.prior.prices(self.offered, size)
-        return prices._replace(each=prices.each + self._toll)
+        return prices._replace(each=prices.each + self._toll - _KEPT * self._kept)
 
     def _explore(self, prices: Prices, starts: list[np.ndarray], kicks: int) -> tuple[np.ndarray, np.ndarray]:
         return explore(self._gram, self._p, prices, np.array(starts), kicks, np.random.default_rng(0))
@@ -109,4 +119,7 @@ class Landscape:
         p = self.centre.copy()
         p[self.prior.system.optional] = 0
         p[self.offered] = solve(self._gram, self._p, chosen)[1] * self._unit
+        if bent := self._bent:
+            constants = ~self.prior.system.optional[bent.free]
+            p[bent.free[constants]] += bent.shifted((p - self.centre)[bent.free]).restricted(constants).step()
         return p, self.prior.free(self.offered[chosen])

@@ -1,7 +1,7 @@
 """The search for the best set of terms at one tightness of the constraint."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -110,8 +110,11 @@ class Search:
         It stops where it arrives at the best of the `known` models, from which another search has gone on already.
         """
         for _ in range(_ROUNDS):
-            best, landscape = standing.best, self.landscape(standing.objective, standing.best)
-            standing = self.with_refits(standing, landscape.proposals(self._tried(standing), refits, margin))
+            best = standing.best
+            for landscape in self._landscapes(standing.objective, best):
+                standing = self.with_refits(standing, landscape.proposals(self._tried(standing), refits, margin))
+                if standing.best is not best:
+                    break
             if standing.best is best and self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
                 standing = self.with_refits(standing, landscape.larger(self._tried(standing)))
             if standing.best is best or any(self._same(standing.best, fit) for fit in known[:1]):
@@ -133,9 +136,15 @@ class Search:
 
     def landscape(self, objective: Objective, fit: Fit) -> Landscape:
         """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
+        return next(self._landscapes(objective, fit))
+
+    def _landscapes(self, objective: Objective, fit: Fit) -> Iterator[Landscape]:
+        """With the constants inside its terms held and then, if it has any, free."""
         usable = fit.cost < math.inf and len(self.offered)
         quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
-        return Landscape(self.prior, fit.p, fit.free, quadratic, objective.variance(fit.squares), _toll(objective, fit))
+        variance, toll = objective.variance(fit.squares), _toll(objective, fit)
+        for bends in (False, True) if len(self.prior.inner(fit.free)) else (False,):
+            yield Landscape(self.prior, fit.p, fit.free, quadratic, variance, toll, bends)
 
     def _without_limits(self, objective: Objective, fit: Fit) -> Fit:
         """A rate that has fallen to zero is no part of the model. A shape that has run off to a limit is no model."""

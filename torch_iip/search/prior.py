@@ -25,8 +25,10 @@ PRESUMED = 8.0
 _MULTIPLE = 5.0
 # For a network in which matter appears or vanishes inside a step.
 _UNBALANCED = 6.0
-# For the choice among about a dozen kinds of shape.
-_SHAPE = 5.0
+# For the choice among about a dozen kinds of shape, and for each term that has one.
+_SHAPE, _SHAPED = 2.0, 3.0
+# Enough to have x/(k + x) chosen, and not its other spelling, 1 - k/(k + x).
+_SATURATING = 0.5
 # A constant inside a shape runs through many quite different curves, each of which is a chance to fit noise.
 _INSIDE = 3.0
 _NEARLY = 0.1
@@ -139,11 +141,14 @@ class Prior:
         """What models have in common that differ only in which copy of a grown term they hold."""
         return sorted(self._original[self.support(free)].tolist())
 
+    def inner(self, chosen: np.ndarray) -> np.ndarray:
+        """The constants that belong to the terms among the parameters `chosen`, and that not every model has."""
+        terms = map(self.system.term, chosen[chosen < self.system.coefficient_count])
+        return np.array([index for term in terms for index in self._own[term]], np.int64)
+
     def free(self, support: np.ndarray) -> np.ndarray:
         """The parameters to fit for a set of candidates: those, and the constants that they need."""
-        terms = map(self.system.term, support[support < self.system.coefficient_count])
-        own = [index for term in terms for index in self._own[term]]
-        return np.unique(np.concatenate([support, self.shared, own])).astype(np.int64)
+        return np.unique(np.concatenate([support, self.shared, self.inner(support)])).astype(np.int64)
 
     def price(self, free: np.ndarray, p: np.ndarray | None = None) -> float:
         """Without the values `p`, that of the most plausible signs."""
@@ -152,12 +157,14 @@ class Prior:
         plain = self._each[support].sum() + self._by_count[np.arange(len(held)), held].sum()
         plain += _COPY * np.count_nonzero(self._original[support] != support)
         if p is not None:
-            plain += sum(
-                abs(self._against[i]) for i in support if self._against[i] * p[i] > 0 and not self._is_fed(i, p)
-            )
+            plain += np.abs(self._against[self.drains(free, p)]).sum()
             plain += PRESUMED * sum(self._is_nearly_plain(index, p[index]) for index in free)
         plain += _UNBALANCED * (self.system.is_network and not self._keeps_mass(support))
         return float(plain * self._inflation(len(free)))
+
+    def drains(self, free: np.ndarray, p: np.ndarray) -> list[int]:
+        """The chosen terms that would take from an amount that has run out."""
+        return [i for i in self.support(free) if self._against[i] * p[i] > 0 and not self._is_fed(i, p)]
 
     def prices(self, offered: np.ndarray, size: int | None = None) -> Prices:
         """The prices of sets drawn from `offered`. With `size`, sets of any other size are priced out."""
@@ -171,7 +178,9 @@ class Prior:
     def term_price(self, factor: Expr, shape: Expr, changes: np.ndarray) -> float:
         """That of `factor*shape` as one more term, apart from the choice among its like."""
         acts = _acts_on(factor * shape, changes, self.system)
-        return math.log(self._samples) + 2 * degree(factor, ()) + 2 * (not acts) + self._waves(factor)
+        saturated = _saturated(factor, shape)
+        form = _SHAPED + 2 * (degree(factor, ()) - saturated) - _SATURATING * (saturated > 0)
+        return math.log(self._samples) + form + 2 * (not acts) + self._waves(factor)
 
     def shape_price(self, shape: Expr, constants: int) -> float:
         """For each of its constants, and for each variable that goes into it."""
@@ -261,6 +270,13 @@ def degree(term: Expr, constants: Collection[str]) -> float:
     if term.op in ("mul", "truediv"):
         return sum(inner)
     return max(inner, default=0.0) + (term.op in (*_FUNCTIONS, "pow"))
+
+
+def _saturated(factor: Expr, shape: Expr) -> float:
+    """The degree of the part of `factor` that stands in the denominator of `shape` too, so that the two level off."""
+    below = {part for _, part in shape.args[1].summands()} if shape.op == "truediv" else set()
+    parts = {factor, *factor.args} if len(below) > 1 else set()
+    return max((degree(part, ()) for part in parts & below), default=0.0)
 
 
 def _acts_on(term: Expr, changes: np.ndarray, system: System) -> bool:

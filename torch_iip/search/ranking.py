@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..fitting.noise import RESOLUTION, RIVAL_MARGIN
-from ..formulas.expression import ZERO, substitute, symbol
+from ..formulas.expression import ZERO, Expr, substitute, symbol
 from ..models.expansion import equation_lines, reaction_rates, term_table
 from ..models.system import System
 from .findings import Candidate
@@ -33,14 +33,24 @@ class Scored(NamedTuple):
         return self._replace(score=self.score + price)
 
     @property
+    def chosen(self) -> list[int]:
+        return list(self.free[self.system.optional[self.free]].tolist())
+
+    @property
     def terms(self) -> frozenset[tuple[int, str]]:
         """Those of each equation without their numbers, and the runs that differ."""
-        system, blank = self.system, dict.fromkeys(self.system.constant_names, symbol("c"))
-        chosen, count = self.free[system.optional[self.free]].tolist(), system.coefficient_count
-        parts = [(h, part) for h, known in enumerate(system.known) for _, part in known.summands() if part != ZERO]
-        parts += [(int(h), system.term(i)) for i in chosen if i < count for h in np.flatnonzero(system.actions[i])]
-        differences = {(-1, system.label(index)) for index in chosen if index >= count}
-        return frozenset({(h, str(substitute(part, blank))) for h, part in parts} | differences)
+        parts = ((h, part) for h, known in enumerate(self.system.known) for _, part in known.summands())
+        written = {(h, self._unnumbered(part)) for h, part in parts if part != ZERO}
+        return frozenset(written.union(*map(self.terms_of, self.chosen)))
+
+    def terms_of(self, candidate: int) -> set[tuple[int, str]]:
+        system = self.system
+        if candidate >= system.coefficient_count:
+            return {(-1, system.label(candidate))}
+        return {(int(h), self._unnumbered(system.term(candidate))) for h in np.flatnonzero(system.actions[candidate])}
+
+    def _unnumbered(self, term: Expr) -> str:
+        return str(substitute(term, dict.fromkeys(self.system.constant_names, symbol("c"))))
 
     def repeats(self, other: "Scored") -> bool:
         """Whether it is the same model, in whatever system. Networks may differ and have the same terms."""
@@ -53,7 +63,7 @@ class Ranking:
     """Models by index, with the best at index 0."""
 
     def __init__(self, models: Sequence[Scored]) -> None:
-        self.models, self.sizes = models, [int(model.system.optional[model.free].sum()) for model in models]
+        self.models, self.sizes = models, [len(model.chosen) for model in models]
         self.scores = np.array([model.score - models[0].score for model in models])
         self.weights = softmax(-self.scores / 2)
 

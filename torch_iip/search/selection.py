@@ -28,6 +28,7 @@ import numpy as np
 
 from ..fitting.exact import Exact
 from ..fitting.flows import Flows
+from ..fitting.noise import RIVAL_MARGIN
 from ..fitting.scatter import Relaxed, Scatter, scatter_of, white_scatter
 from ..fitting.stated import refitted
 from ..fitting.written import Written
@@ -41,6 +42,7 @@ from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlie
 from .method import GaussNewton, GaussNewtonSolver
 from .offsets import plainest
 from .ranking import Ranking, Scored
+from .spellings import is_respelling
 from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
@@ -118,14 +120,17 @@ def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
     score = partial(outcome.search.score, standing.objective)
     system, best = standing.objective.system, score(standing.best)
     models = [Scored(system, fit.p, fit.free, score(fit) - best) for fit in standing.fits]
+    # A rung of the ladder may have beaten the winner of the search.
+    lowest = outcome.score + best - score(outcome.standing.best)
     # A model that loses with the slack or the noise of the winner may be a close rival with its own.
     for other in outcome.elsewhere:
-        model = other._replace(score=max(other.score - outcome.score, 0.0))
+        model = other._replace(score=max(other.score - lowest, 0.0))
         if (place := next((i for i, each in enumerate(models) if model.repeats(each)), None)) is None:
             models.append(model)
         elif model.score < models[place].score:
             models[place] = models[place]._replace(score=model.score)
-    return Ranking(models)
+    is_same = partial(is_respelling, model=models[0], grid=standing.objective.grid, fitted=standing.best.u)
+    return Ranking([each.dearer(math.inf) if each.score < RIVAL_MARGIN and is_same(each) else each for each in models])
 
 
 def _findings(scatter: Scatter, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Cautions) -> Findings:

@@ -138,10 +138,10 @@ def _of_any(name: str, values: np.ndarray) -> Iterator[Shape]:
         _constant(f"offset_{name}", -1e4, 1e4),
     )
     low, middle, high = np.quantile(values, [0.15, 0.5, 0.85])
-    gains = [
-        sign * slope for sign in (1, -1) for slope in (3 / extent, min(5 / (high - low + 1e-9 * extent), 99 / extent))
-    ]
-    starts_of_sigmoid = [(slope, -slope * centre) for slope in gains for centre in (low, middle, high)]
+    gains = np.geomspace(3, np.clip(5 * extent / (high - low + 1e-9 * extent), 20, 99), 3) / extent
+    # A run may rush through the part of its range where the switch is, and leave few samples there.
+    centres = (low, middle, high, values.min() + 0.1 * extent, values.max() - 0.1 * extent)
+    starts_of_sigmoid = [(slope, -slope * centre) for slope in (*gains, *-gains) for centre in centres]
     yield Shape(ONE / (ONE + apply("exp", k * x + b)), (gain, offset), starts_of_sigmoid, is_switch=True)
 
 
