@@ -12,12 +12,13 @@ from scipy.io import loadmat
 
 import torch_iip as iip
 
-# The pump fills the upper tank, and a share of what overflows it falls into the lower one.
+# The pump fills the upper tank, and a share of what overflows it falls into the lower one. Each outflow has a linear
+# part beside Torricelli's root, for the losses in its pipe.
 TANKS = """
 spill = 5*max(upper - 10, 0)
-upper' = k4*u - k1*sqrt(upper) - spill
-lower' = k2*sqrt(upper) - k3*sqrt(lower) + share*spill - 5*max(lower - top, 0)
-y = lower + offset
+upper' = k4*u - k1*sqrt(upper) + k5*upper - spill
+lower' = k2*sqrt(upper) - k6*upper - k3*sqrt(lower) + k7*lower + share*spill - 5*max(lower - top, 0)
+y = lower
 top ~ 10
 """
 EMPS = "x' = v; M*v' = force - Fv*v - Fc*sign(v) - offset"
