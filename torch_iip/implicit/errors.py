@@ -1,8 +1,12 @@
 """How a solve fails."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from ..errors import InputError, NumericalError
+
+FailureKind = Literal["budget", "undefined", "blow-up"]
 
 
 class ConvergenceError(NumericalError):
@@ -16,7 +20,8 @@ class SingularJacobianError(NumericalError):
 class IntegrationError(NumericalError):
     """An ODE could not be followed past `time`.
 
-    `samples` lists the members of the batch at fault. `partial` is the solution, NaN where not reached.
+    `samples` lists the members of the batch at fault. `partial` is the solution, NaN where not reached. `kind` says
+    whether the steps ran out, `f` had no usable value, or the solution blew up.
     """
 
     def __init__(
@@ -25,9 +30,10 @@ class IntegrationError(NumericalError):
         time: float | None = None,
         samples: tuple[int, ...] = (),
         partial: Tensor | tuple[Tensor, ...] | None = None,
+        kind: FailureKind = "blow-up",
     ) -> None:
         super().__init__(message)
-        self.time, self.samples, self.partial = time, samples, partial
+        self.time, self.samples, self.partial, self.kind = time, samples, partial, kind
 
 
 class ChangedFunctionError(InputError):

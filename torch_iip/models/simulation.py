@@ -18,7 +18,7 @@ from .jumps import Jumps
 from .system import System
 
 _FAINT = 1e-30
-_CAUSES = {"max_steps": BudgetError, "leaves its domain": UndefinedError}
+_ERRORS = {"budget": BudgetError, "undefined": UndefinedError, "blow-up": BlowUpError}
 
 
 def right_hand_side(
@@ -149,7 +149,5 @@ def _in_torch(
     except IntegrationError as error:
         part = np.asarray(error.partial)[order][rows]
         done = int(np.isfinite(part).all(1).sum())
-        kind = next((kind for words, kind in _CAUSES.items() if words in str(error)), BlowUpError)
-        kind = UndefinedError if model(t[0], torch.tensor(u0)).isnan().any() else kind
-        raise kind(t[0] if error.time is None else error.time, t[:done], part[:done]) from error
+        raise _ERRORS[error.kind](t[0] if error.time is None else error.time, t[:done], part[:done]) from error
     return u.numpy()[order][rows]

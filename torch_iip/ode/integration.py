@@ -100,9 +100,9 @@ def _error(survey: Survey, layout: Layout, u: Tensor) -> IntegrationError:
     failed = torch.tensor([i in samples for i in range(u.shape[1])])
     message = f"odeint failed{name_samples(failed)}: {_describe(first)}"
     if survey.mapped:
-        return IntegrationError(message, first.time)
+        return IntegrationError(message, first.time, kind=first.kind)
     for sample, failure in survey.failures.items():
         u[failure.outputs :, sample] = torch.nan
     if not failed.all():
         message += " Pass status=[] to keep the other samples."
-    return IntegrationError(message, first.time, samples, layout.unpack(u.flatten(1)))
+    return IntegrationError(message, first.time, samples, layout.unpack(u.flatten(1)), first.kind)

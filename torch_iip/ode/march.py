@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..implicit.errors import FailureKind
 from . import mesh as meshes
 from .collocation import Collocation, trajectory
 from .schemes import Scheme
@@ -41,6 +42,7 @@ class Failure:
     time: float
     cause: str
     outputs: int  # How many output times were reached.
+    kind: FailureKind
 
 
 def masked(slopes: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -85,7 +87,8 @@ class March:
         """The stages (batch, N, stages, U), and where the N steps end, as fractional indices into t."""
         self._fail(~self.front.isfinite().all(1), "u0 is not finite. Check the initial state")
         first = self.problem.slopes(self.t[:, :1], self.front[:, None])
-        self._fail(~first[:, 0].isfinite().all(1), "f(t, u) is not finite at the start. Check u0 and the parameters")
+        cause = "f(t, u) is not finite at the start. Check u0 and the parameters"
+        self._fail(~first[:, 0].isfinite().all(1), cause, "undefined")
         stages, ends = [], []
         mesh, guess = np.zeros(1), self._constant(self.front, 0)
         step, width = np.inf, self.widest
@@ -184,7 +187,7 @@ class March:
         """Record the samples that cannot go on, if there are any."""
         if self.steps > self.control.max_steps + len(self.outputs) and self.elapsed < self.outputs[-1]:
             cause = f"max_steps = {self.control.max_steps} is used up. Raise it, or loosen rtol and atol"
-            return self._fail(self.alive, cause)
+            return self._fail(self.alive, cause, "budget")
         if accepted == errors.shape[1]:
             return False
         stuck = errors[:, accepted] > 1
@@ -199,6 +202,7 @@ class March:
                 stuck,
                 "the steps stall, at |u| = {size:.3g}. Either f overflows or leaves its domain there, or u "
                 "slides along a jump of f: stop earlier, or smooth the jump",
+                "undefined",
             )
         if mesh[accepted + 1] - mesh[accepted] > MOST_PIECES * self._shortest_step(mesh)[accepted]:
             return False
@@ -211,13 +215,13 @@ class March:
     def _shortest_step(self, mesh: np.ndarray) -> np.ndarray:
         return 8 * np.spacing(mesh[:-1] + self.origin) + 1e-30 * self.outputs[1]
 
-    def _fail(self, samples: Tensor, cause: str) -> bool:
+    def _fail(self, samples: Tensor, cause: str, kind: FailureKind = "blow-up") -> bool:
         indices = (samples & self.alive).nonzero().flatten().tolist()
         if indices:
             times = meshes.times_at(self.t, self._positions(np.array([self.elapsed]))).expand(len(samples), 1)
             reached = int(np.searchsorted(self.outputs, self.elapsed, side="right"))
             for i in indices:
-                self.failures[i] = Failure(times[i].item(), cause.format(size=self.front[i].abs().max()), reached)
+                self.failures[i] = Failure(times[i].item(), cause.format(size=self.front[i].abs().max()), reached, kind)
             self.alive = self.alive & ~samples
             self.front = self.front.nan_to_num(0, 0, 0)
         return bool(indices)

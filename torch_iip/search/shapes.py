@@ -147,9 +147,10 @@ def _of_any(name: str, values: np.ndarray) -> Iterator[Shape]:
 
 def _of_amount(name: str, values: np.ndarray) -> Iterator[Shape]:
     x, size, least = symbol(name), _size(values), values.min()
-    k, half = _constant(f"half_{name}", max(size / 1000, -2 * least), 100 * size)
+    unreached = values.max() / (2 * _UNDER_WAY)
+    k, half = _constant(f"half_{name}", max(size / 1000, -2 * least), unreached)
     yield Shape(ONE / (k + x), (half,), _grid(size * np.array([0.1, 0.3, 1, 3])))
-    j, inhibition = _constant(f"inhibition_{name}", size / 100, 100 * size)
+    j, inhibition = _constant(f"inhibition_{name}", size / 100, unreached)
     yield Shape(ONE / (k + x + x**2 / j), (half, inhibition), _grid([0.1 * size, size], [0.3 * size, 3 * size]))
     # The fitted course of an amount that runs out may dip below zero, where a power has no value.
     base = x if least > 1e-3 * size else apply("abs", x)
