@@ -46,7 +46,8 @@ def test_a_saturating_rate_is_spelt_as_monod_did_and_its_other_spelling_is_no_ri
 
     result = found(culture, [[10, 0.2], [4, 1]], names=["s", "b"])
     (rate,) = result.terms["s"]
-    assert rate.startswith("s*b/(") and result.confident, str(result)
+    assert rate.startswith("s*b/("), str(result)
+    assert result.confident
     assert_terms(result, {"s": {rate: -1.6}, "b": {rate: 0.8, "b": -0.1}}, 0.02)
 
 
@@ -59,7 +60,8 @@ def test_a_switch_that_the_runs_rush_through_is_found_with_no_spare_term():
 def test_a_saturated_loss_passes_for_a_constant_one_but_not_with_confidence():
     result = found(lambda t, x: 0.3 * x - 2 * x / (0.01 + x), [[6.6], [6.8]])
     assert support(result.terms) == {"x": {"1", "x"}}
-    assert warned(result, "would take x below zero") and not result.confident
+    assert warned(result, "would take x below zero")
+    assert not result.confident
 
 
 def test_constants_that_meet_inside_a_term_are_rounded_as_one():
