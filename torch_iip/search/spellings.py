@@ -17,6 +17,9 @@ def is_respelling(rival: Scored, model: Scored, grid: Grid, fitted: np.ndarray) 
     system = model.system
     if rival.system.states != system.states or system.is_network or len(rival.chosen) != len(model.chosen):
         return False
+    own = [index for index in model.chosen if not model.terms_of(index) <= rival.terms]
+    if not own or max(own) >= system.coefficient_count:
+        return False
     u = states_about(system, fitted, _BEYOND)
     course = grid.points(fitted, model.p)
     course = course[:, np.linspace(0, course.shape[1] - 1, len(u)).astype(int)]
@@ -28,9 +31,6 @@ def is_respelling(rival: Scored, model: Scored, grid: Grid, fitted: np.ndarray) 
     def without(index: int) -> np.ndarray:
         return rates(model, np.where(np.arange(len(model.p)) == index, 0.0, model.p))
 
-    own = [index for index in model.chosen if not model.terms_of(index) <= rival.terms]
-    if not own or max(own) >= system.coefficient_count:
-        return False
     whole = rates(model, model.p)
     size = np.sum([np.abs(whole - without(index)) for index in own], 0)
     respelt = [h for h, _ in model.terms ^ rival.terms]
