@@ -52,7 +52,7 @@ def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
     for state, terms in expand(system, p, digits).items():
         text = ""
         for term, coefficient in terms.items():
-            product = _product(number(float(f"{abs(coefficient.value):.{digits}g}")), term)
+            product = _product(_rounded(abs(coefficient.value), digits), term)
             text += f" {'-' if coefficient.value < 0 else '+'} {product}"
         right = f"-{text[3:]}" if text.startswith(" - ") else text[3:]
         lines.append(f"{system.rate_name(state)} = {right or 0}")
@@ -62,7 +62,7 @@ def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
 def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Expr]:
     """The constants, to put in a formula."""
     values = zip(system.constant_names, system.split(p)[1], strict=True)
-    return {name: number(float(f"{value:.{digits}g}")) for name, value in values}
+    return {name: _rounded(value, digits) for name, value in values}
 
 
 def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
@@ -97,12 +97,16 @@ def reaction_rates(system: System, p: np.ndarray, run: int) -> dict[str, float |
     }
 
 
+def _rounded(value: float, digits: int) -> Expr:
+    return number(float(f"{value:.{digits}g}"))
+
+
 def _numbered(term: Expr, constants: Mapping[str, float], digits: int) -> Expr:
     """Each part in the constants alone, such as k**2, becomes one rounded number. Written numbers keep their digits."""
     if term.op == "external" or constants.keys().isdisjoint(term.names):
         return term
     if all(name in constants for name in term.names):
-        return number(float(f"{evaluate(term, constants, np):.{digits}g}"))
+        return _rounded(evaluate(term, constants, np), digits)
     return term.rebuilt([_numbered(arg, constants, digits) for arg in term.args])
 
 

@@ -24,7 +24,7 @@ def faint_terms(prior: Prior, fit: Fit, covariance: np.ndarray) -> Iterator[str]
 
 
 def bottomless(prior: Prior, fit: Fit) -> Iterator[str]:
-    """The score lets the data overrule that presumption, but only within the range that they cover."""
+    """Data may overrule the presumption that nothing drains an empty amount, but only over their own range."""
     system = prior.system
     constant = [index for index in prior.drains(fit.free, fit.p) if system.term(index) == ONE]
     if names := list(itertools.compress(system.states, (system.actions[constant].T * fit.p[constant] < 0).any(1))):

@@ -31,6 +31,7 @@ _CURVES, _NODES = 100, 1200
 _SURVIVORS = (36, 12, 6)
 _STEPS = 10
 _OFFERED = 3
+# In an equation of up to so many terms, a shape is tried in place of each.
 _MOST_SWAPS = 4
 # About what the choice of its factor adds to the price of a term.
 _CHOICE = 4.0

@@ -37,8 +37,8 @@ class Landscape:
         self._toll = toll
         if quadratic is None:
             return
-        # A term that cannot be evaluated along this trajectory is passed over.
         inner = np.isin(quadratic.free, prior.inner(free))
+        # A term that cannot be evaluated along this trajectory is passed over.
         quadratic = quadratic.restricted(np.isfinite(quadratic.gram.diagonal()[:-1]) & (bends | ~inner))
         if np.isfinite(quadratic.gram).all():
             coefficients = prior.system.optional[quadratic.free]

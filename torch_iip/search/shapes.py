@@ -147,6 +147,7 @@ def _of_any(name: str, values: np.ndarray) -> Iterator[Shape]:
 
 def _of_amount(name: str, values: np.ndarray) -> Iterator[Shape]:
     x, size, least = symbol(name), _size(values), values.min()
+    # Beyond this, x/(k + x) is within a few percent of a straight line.
     unreached = values.max() / (2 * _UNDER_WAY)
     k, half = _constant(f"half_{name}", max(size / 1000, -2 * least), unreached)
     yield Shape(ONE / (k + x), (half,), _grid(size * np.array([0.1, 0.3, 1, 3])))

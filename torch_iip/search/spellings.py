@@ -17,7 +17,8 @@ def is_respelling(rival: Scored, model: Scored, grid: Grid, fitted: np.ndarray) 
     system = model.system
     if rival.system.states != system.states or system.is_network or len(rival.chosen) != len(model.chosen):
         return False
-    own = [index for index in model.chosen if not model.terms_of(index) <= rival.terms]
+    theirs = rival.terms
+    own = [index for index in model.chosen if not model.terms_of(index) <= theirs]
     if not own or max(own) >= system.coefficient_count:
         return False
     u = states_about(system, fitted, _BEYOND)
@@ -33,6 +34,6 @@ def is_respelling(rival: Scored, model: Scored, grid: Grid, fitted: np.ndarray) 
 
     whole = rates(model, model.p)
     size = np.sum([np.abs(whole - without(index)) for index in own], 0)
-    respelt = [h for h, _ in model.terms ^ rival.terms]
+    respelt = [h for h, _ in model.terms ^ theirs]
     is_close = np.abs(rates(rival, rival.p) - whole) <= _ALIKE * (size + np.median(size, 0))
     return bool(is_close[:, respelt].all())
