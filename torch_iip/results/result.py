@@ -12,21 +12,22 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ..data.arrays import as_numbers, finite
+from ..data.arrays import finite
 from ..data.sources import observe
 from ..data.table import listing
-from ..errors import InputError, NumericalError
+from ..errors import InputError
 from ..extras import sbml
-from ..formulas.forcing import Forcing, dose_rows
+from ..formulas.forcing import Forcing
 from ..formulas.solver import Accuracy, SimulationError
 from ..homotopy.path import Path
 from ..models import export
 from ..models.dynamics import Dynamics
 from ..models.expansion import expand, reaction_rates, statement_lines
 from ..models.simulation import first_state, right_hand_side, simulate
-from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
+from .arguments import checked_times, driven
+from .bands import band, checked_levels, drawn_parameters
 from .fit_figure import fit_figure
 from .forecast import Forecast
 from .intervals import Intervals, Profile
@@ -164,12 +165,12 @@ class Result:
         the parameters, for the noise, for disturbances and for the rivals. `inputs` are as for `simulate`.
         """
         self._refuse_field("forecast")
-        times, last = _times(t), self.of_run(self.path.observations.run_labels[-1])
+        times, last = checked_times(t), self.of_run(self.path.observations.run_labels[-1])
         forecast = Forecast(self.path, self._findings, times, last._forcing(inputs, times))
         if quantiles is None:
             return forecast.expected()
-        levels = _levels(quantiles, draws)
-        return _band(forecast.drawn(draws, seed), levels)
+        levels = checked_levels(quantiles, draws)
+        return band(forecast.drawn(draws, seed), levels)
 
     def validate(self, data: Any, t: Any = None, *, names: Sequence[str] | None = None) -> Validation:
         """A free simulation of other data, which are given as to `discover`, with its `rmse` and `r2`.
@@ -229,22 +230,22 @@ class Result:
             NumericalError: for a blow-up, a formula with no value or a spent budget of steps, with the `time`, and
                 the part `t` and `u` that was computed before it.
         """
-        times = _times(t)
+        times = checked_times(t)
         start = None if u0 is None and not self._system.space else self._start(u0)
         forcing = self._forcing(inputs, times)
         u = self._solve(self._findings.p, start, times, forcing, 1e-10)
         if quantiles is not None:
-            levels = _levels(quantiles, draws)
-            u = _band(
-                np.array([self._draw(p, start, times, forcing) for p in self._parameters(draws, seed)]),
-                levels,
-            )
+            levels = checked_levels(quantiles, draws)
+            drawn = drawn_parameters(self._system, self._findings, draws, seed)
+            u = band(np.array([self._draw(p, start, times, forcing) for p in drawn]), levels)
         like = next((x for x in (u0, t) if isinstance(x, torch.Tensor) and x.is_floating_point()), None)
         return u if like is None else like.new_tensor(u)
 
     def to_scipy(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> Callable[..., np.ndarray]:
         """f(t, u) for `scipy.integrate.solve_ivp`. Any `inputs` are given at the times `t`, as for `simulate`."""
-        return right_hand_side(self._system, self._findings.p, self._forcing(inputs, None if t is None else _times(t)))
+        return right_hand_side(
+            self._system, self._findings.p, self._forcing(inputs, None if t is None else checked_times(t))
+        )
 
     def to_sympy(self) -> dict[Any, Any]:
         """{state's symbol: its rate as a SymPy expression}."""
@@ -264,7 +265,11 @@ class Result:
         """The model as an SBML document, from its first state. Any `inputs` are as for `to_scipy`."""
         if self._system.space or self._system.rates.externals:
             raise InputError("SBML holds no field and no Python callable. Use to_sympy() or the torch module.")
-        forcing, p, curve = self._forcing(inputs, None if t is None else _times(t)), self._findings.p, self._curve
+        forcing, p, curve = (
+            self._forcing(inputs, None if t is None else checked_times(t)),
+            self._findings.p,
+            self._curve,
+        )
         start = self._own_start(p, curve.t, forcing)
         return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
 
@@ -335,21 +340,7 @@ class Result:
                 f"The model's inputs are: {', '.join(names + doses) or 'none'}. Pass inputs={{name: values}} for those"
                 + (", or choose a run with of_run." if inputs is None else ".")
             )
-        return _driven(own, self._system, inputs, np.zeros(1) if t is None else t)
-
-    def _parameters(self, draws: int, seed: int) -> np.ndarray:
-        findings, system = self._findings, self._system
-        errors = np.sqrt(findings.covariance.diagonal())
-        if not np.isfinite(errors).all():
-            raise NumericalError("The error bars are not finite, so there is no band. See the result's warnings.")
-        errors = np.where(errors > 0, errors, 1.0)
-        correlation, rng = findings.covariance / errors / errors[:, None], np.random.default_rng(seed)
-        p = np.tile(findings.p, (draws, 1))
-        if len(errors):
-            p[:, findings.free] += errors * rng.multivariate_normal(
-                0 * errors, correlation, draws, "ignore", method="eigh"
-            )
-        return np.clip(p, *system.bounds)
+        return driven(own, self._system, inputs, np.zeros(1) if t is None else t)
 
     def _solve(self, p: np.ndarray, u0: Any, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
         u0 = self._own_start(p, t, forcing) if u0 is None else u0
@@ -366,43 +357,6 @@ class Result:
             return self._solve(p, u0, t, forcing, 1e-8)
         except SimulationError as error:
             return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
-
-
-def _driven(own: Forcing, system: System, inputs: Mapping[str, Any], t: np.ndarray) -> Forcing:
-    """`own` with other inputs at the times `t`, and with other doses if there are any among them."""
-    values, doses = np.zeros((len(t), len(system.inputs))), np.zeros((len(t), len(system.dose_columns)))
-    for name, given in inputs.items():
-        if name in system.inputs and (column := finite(f"The input {name}", given).ravel()).size in (1, len(t)):
-            values[:, system.inputs.index(name)] = column
-        elif name in system.dose_columns and (column := as_numbers(given, name).ravel()).size == len(t):
-            doses[:, system.dose_columns.index(name)] = finite(name, np.where(np.isnan(column), 0, column))
-        else:
-            raise InputError(f"Each input needs one value, or one for each of the {len(t)} times, as doses do.")
-    is_dosed = not inputs.keys().isdisjoint(system.dose_columns)
-    return dataclasses.replace(own, t=t, values=values, doses=dose_rows(t, doses) if is_dosed else own.doses)
-
-
-def _levels(quantiles: Any, draws: int) -> np.ndarray:
-    levels = finite("quantiles", quantiles)
-    if not ((levels > 0) & (levels < 1)).all() or draws < 2:
-        raise InputError("A band needs quantiles between 0 and 1, such as (0.025, 0.975), and two or more draws.")
-    return levels
-
-
-def _band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Quantiles in which a draw that blew up counts against both edges, so that the band widens for it."""
-    edges = [
-        np.quantile(np.where(np.isnan(draws), np.copysign(np.inf, level - 0.5), draws), level, 0, method="nearest")
-        for level in levels.flat
-    ]
-    return np.reshape(edges, levels.shape + draws.shape[1:])
-
-
-def _times(t: Any) -> np.ndarray:
-    times = np.atleast_1d(finite("t", t).squeeze())
-    if times.ndim != 1 or not len(times) or not ((np.diff(times) >= 0).all() or (np.diff(times) <= 0).all()):
-        raise InputError(f"t must have the shape (T,) and be in order, but has the shape {times.shape}. Sort it.")
-    return times
 
 
 def _json(value: Any) -> Any:

@@ -1,0 +1,33 @@
+"""The times and inputs that a user gives to a simulation, checked."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.arrays import as_numbers, finite
+from ..errors import InputError
+from ..formulas.forcing import Forcing, dose_rows
+from ..models.system import System
+
+
+def checked_times(t: Any) -> np.ndarray:
+    times = np.atleast_1d(finite("t", t).squeeze())
+    if times.ndim != 1 or not len(times) or not ((np.diff(times) >= 0).all() or (np.diff(times) <= 0).all()):
+        raise InputError(f"t must have the shape (T,) and be in order, but has the shape {times.shape}. Sort it.")
+    return times
+
+
+def driven(own: Forcing, system: System, inputs: Mapping[str, Any], t: np.ndarray) -> Forcing:
+    """`own` with other inputs at the times `t`, and with other doses if there are any among them."""
+    values, doses = np.zeros((len(t), len(system.inputs))), np.zeros((len(t), len(system.dose_columns)))
+    for name, given in inputs.items():
+        if name in system.inputs and (column := finite(f"The input {name}", given).ravel()).size in (1, len(t)):
+            values[:, system.inputs.index(name)] = column
+        elif name in system.dose_columns and (column := as_numbers(given, name).ravel()).size == len(t):
+            doses[:, system.dose_columns.index(name)] = finite(name, np.where(np.isnan(column), 0, column))
+        else:
+            raise InputError(f"Each input needs one value, or one for each of the {len(t)} times, as doses do.")
+    is_dosed = not inputs.keys().isdisjoint(system.dose_columns)
+    return dataclasses.replace(own, t=t, values=values, doses=dose_rows(t, doses) if is_dosed else own.doses)
