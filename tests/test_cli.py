@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_iip as iip
 from torch_iip.cli import main
+from torch_iip.homotopy import descent
 
 SCRIPT = Path(__file__).resolve().parents[1] / "scripts" / "train.py"
 T = np.linspace(0, 15, 80)
@@ -132,3 +134,9 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(table, capsys):
     assert Path("run/checkpoint/00004.npz").exists()
     assert main(["train", table, "--out", "run", "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == iip.discover(table).to_dict()
+
+
+def test_compile_reaches_the_kernel_of_the_papers_descent():
+    with patch.object(descent, "descend", wraps=descent.descend) as kernel:
+        main(["compile"])
+    assert kernel.called

@@ -87,7 +87,8 @@ def compile_kernels(_: Namespace) -> None:
         for options in ({"basis": "poly:1"}, {"equations": "x' = -k*x"}):
             str(discover(decay, t, **options))  # type: ignore[arg-type]
         trial = paper.experiment()
-        HomotopyTrainer(BasisDynamics(paper.BASIS), alphas=[1e-2], progress=False).fit(trial.d, trial.t, u0=trial.u0)
+        alphas = [1e-2, 5e-3]  # the descent's kernel takes over at the second, once there is an adjoint to start from
+        HomotopyTrainer(BasisDynamics(paper.BASIS), alphas=alphas, progress=False).fit(trial.d, trial.t, u0=trial.u0)
 
 
 def _test_data(options: Namespace, system: System) -> Observations:
