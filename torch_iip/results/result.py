@@ -243,9 +243,7 @@ class Result:
 
     def to_scipy(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> Callable[..., np.ndarray]:
         """f(t, u) for `scipy.integrate.solve_ivp`. Any `inputs` are given at the times `t`, as for `simulate`."""
-        return right_hand_side(
-            self._system, self._findings.p, self._forcing(inputs, None if t is None else checked_times(t))
-        )
+        return right_hand_side(self._system, self._findings.p, self._exported_forcing(t, inputs))
 
     def to_sympy(self) -> dict[Any, Any]:
         """{state's symbol: its rate as a SymPy expression}."""
@@ -265,11 +263,7 @@ class Result:
         """The model as an SBML document, from its first state. Any `inputs` are as for `to_scipy`."""
         if self._system.space or self._system.rates.externals:
             raise InputError("SBML holds no field and no Python callable. Use to_sympy() or the torch module.")
-        forcing, p, curve = (
-            self._forcing(inputs, None if t is None else checked_times(t)),
-            self._findings.p,
-            self._curve,
-        )
+        forcing, p, curve = self._exported_forcing(t, inputs), self._findings.p, self._curve
         start = self._own_start(p, curve.t, forcing)
         return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
 
@@ -341,6 +335,9 @@ class Result:
                 + (", or choose a run with of_run." if inputs is None else ".")
             )
         return driven(own, self._system, inputs, np.zeros(1) if t is None else t)
+
+    def _exported_forcing(self, t: ArrayLike | None, inputs: Inputs | None) -> Forcing | None:
+        return self._forcing(inputs, None if t is None else checked_times(t))
 
     def _solve(self, p: np.ndarray, u0: Any, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
         u0 = self._own_start(p, t, forcing) if u0 is None else u0

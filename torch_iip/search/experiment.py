@@ -11,6 +11,7 @@ from ..formulas.solver import Accuracy, SimulationError
 from ..models.simulation import simulate
 from ..models.system import System
 from .ranking import Scored
+from .shapes import is_amount
 
 _STARTS, _TIMES, _RIVALS = 32, 40, 4
 # A start lies at most this share of a state's range beyond that range, and its run at most this many ranges.
@@ -58,7 +59,8 @@ def telling_start(leader: Exact, rivals: Sequence[Scored]) -> dict[str, float] |
 def states_about(system: System, u: np.ndarray, beyond: float) -> np.ndarray:
     """(_STARTS, U) in round numbers, up to so many ranges `beyond` `u` (N, U). Bounds hold, and amounts stay so."""
     low, high, extent = u.min(0), u.max(0), np.ptp(u, axis=0).clip(1e-300)
-    lower = np.where(low > -0.02 * high, np.maximum(low - beyond * extent, low.clip(0) / 2), low - beyond * extent)
+    amounts = [is_amount(values) for values in u.T]
+    lower = np.where(amounts, np.maximum(low - beyond * extent, low.clip(0) / 2), low - beyond * extent)
     upper = high + beyond * extent
     for state, least, most in system.rules.limits:
         h = system.states.index(state)

@@ -97,7 +97,7 @@ def shapes(course: Course, angles: Collection[str]) -> Iterator[Shape]:
     """Those that suit the signs and the ranges of the variables. Beyond its bounds a shape is a simpler one."""
     for name, values in course.items():
         yield from _of_any(name, values)
-        if _is_amount(values):
+        if is_amount(values):
             yield from _of_amount(name, values)
         else:
             yield from _of_signed(name, values)
@@ -111,7 +111,8 @@ def _constant(name: str, lower: float, upper: float) -> tuple[Expr, Constant]:
     return symbol(f" {name}"), Constant(f" {name}", lower=float(lower), upper=float(upper))
 
 
-def _is_amount(values: np.ndarray) -> bool:
+def is_amount(values: np.ndarray) -> bool:
+    """Never negative, but for the dip of a fitted course that runs out."""
     return bool(values.min() > -0.02 * values.max())
 
 
@@ -201,7 +202,7 @@ def _of_pair(first: str, second: str, course: Course) -> Iterator[Shape]:
     gains = _grid(np.array([1, -1]) / spreads[0], np.array([1, -1]) / spreads[1])
     starts = [(*each, shift - float(np.dot(each, means))) for each in gains for shift in (-1, 1)]
     yield Shape(ONE / (ONE + apply("exp", a * x + b * y + c)), (gain, other, offset), starts, is_switch=True)
-    if all(map(_is_amount, pair)):
+    if all(map(is_amount, pair)):
         k, half = _constant(f"half_{first}", sizes[0] / 300, 100 * sizes[0])
         ratio = sizes[0] / sizes[1]
         w, weight = _constant(f"weight_{second}", ratio / 100, 100 * ratio)
