@@ -1,7 +1,7 @@
 """Measurements in the one form that the rest of the package reads."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Observations:
     time_label: str = "t"
     notes: tuple[str, ...] = ()
     axes: tuple[Axis, ...] = ()
-    named: bool = field(default=True, metadata={"saved": False})
+    named: bool = True
 
     def by_name(self) -> dict[str, np.ndarray]:
         """Each column, with one run after another."""

@@ -1,6 +1,6 @@
 """The file in which a result is kept: one NumPy archive, with a JSON manifest and no pickle.
 
-The manifest names the dataclasses below and their fields. Renaming either changes the format: raise `FORMAT`, and
+The manifest uses the keys of `schema.py`. A new key changes the format: raise `FORMAT`, and give its field a default or
 migrate older manifests in `load`.
 """
 
@@ -18,23 +18,16 @@ import numpy as np
 import torch
 
 from ..atomic import written
-from ..data.observations import Observations, Run
 from ..errors import InputError
 from ..formulas.expression import OPS, Expr, External
-from ..homotopy.path import Path, Point, Stage
+from ..homotopy.path import Path
 from ..models.basis import Basis
-from ..models.parts import Belief, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Spread
-from ..models.space import Axis, Space
-from ..models.system import System
-from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
+from ..search.findings import Findings
+from .schema import KEYS, RECORDS
 
 # Format 2 added fields and operations. The defaults of those fields stand for them in format 1.
 FORMAT = 2
 FILE_NAME = "result.npz"
-_MODEL = (Axis, Belief, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Space, Spread, System)
-_FIT = (Observations, Path, Point, Run, Stage)
-_FOUND = (Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount)
-_RECORDS = {kind.__name__: kind for kind in (*_MODEL, *_FIT, *_FOUND)}
 _Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
 
@@ -93,13 +86,13 @@ def _encode(value: Any, arrays: _Arrays) -> Any:
         return {"external": [value.value.label, value.names]}
     if isinstance(value, Expr):
         return {"formula": [value.op, value.value, *(_encode(arg, arrays) for arg in value.args)]}
-    if dataclasses.is_dataclass(value):
-        names = (field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True))
-        return {type(value).__name__: {name: _encode(getattr(value, name), arrays) for name in names}}
+    if kind := KEYS.get(type(value)):
+        attributes = RECORDS[kind].attributes
+        return {kind: {key: _encode(getattr(value, name), arrays) for key, name in attributes.items()}}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):
-        return {type(value).__name__: [_encode(item, arrays) for item in value]}
+        return {"list" if isinstance(value, list) else "tuple": [_encode(item, arrays) for item in value]}
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -119,8 +112,11 @@ def _decode(value: Any, arrays: Any, external: Callable[[str, list[str]], Expr])
         case "list" | "tuple":
             items = [_decode(item, arrays, external) for item in content]
             return items if kind == "list" else tuple(items)
-    record = dict if kind == "dict" else _RECORDS[kind]
-    return record(**{key: _decode(item, arrays, external) for key, item in dict(content).items()})
+    values = {key: _decode(item, arrays, external) for key, item in dict(content).items()}
+    if kind == "dict":
+        return values
+    record = RECORDS[kind]
+    return record.kind(**{record.attributes[key]: item for key, item in values.items()})
 
 
 def _missing_callable(_: torch.Tensor) -> NoReturn:

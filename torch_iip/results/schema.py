@@ -1,0 +1,63 @@
+"""The keys of the saved format, and the classes and attributes that hold them today.
+
+The keys on the left never change. When a class or a field is renamed, only the right-hand side does, so that neither
+saved results nor the fingerprints of checkpoints notice.
+"""
+
+from typing import NamedTuple
+
+from ..data.observations import Observations, Run
+from ..homotopy.path import Path, Point, Stage
+from ..models.parts import Belief, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Spread
+from ..models.space import Axis, Space
+from ..models.system import System
+from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
+
+
+class Record(NamedTuple):
+    """One kind of object in a file: its class, and the attribute for each of its keys, in the order of the file."""
+
+    kind: type
+    attributes: dict[str, str]
+
+
+def _record(kind: type, keys: str, **renamed: str) -> Record:
+    """An attribute has the name of its key unless it is among the `renamed`."""
+    return Record(kind, {key: renamed.get(key, key) for key in keys.split()})
+
+
+RECORDS = {
+    "Axis": _record(Axis, "name start step size periodic"),
+    "Belief": _record(Belief, "family centre width logarithmic of_value"),
+    "Condition": _record(Condition, "state time value"),
+    "Constant": _record(Constant, "name start lower upper belief added_to"),
+    "Effect": _record(Effect, "changes positive reaction"),
+    "Jump": _record(Jump, "changes times"),
+    "Reaction": _record(Reaction, "text rate"),
+    "Rest": _record(Rest, "values under then"),
+    "Rules": _record(Rules, "conserved limits libraries"),
+    "Space": _record(Space, "axes fields"),
+    "Spread": _record(Spread, "output sd logarithmic family"),
+    "System": _record(
+        System,
+        "states terms known searched outputs inputs constants conditions libraries space jumps rest spreads "
+        "reactions settles effects rules",
+    ),
+    "Observations": _record(Observations, "runs names labels time_label notes axes"),
+    "Path": _record(Path, "settings stages points complete system observations u0 solver"),
+    "Point": _record(Point, "alpha m constants u adjoint diagnostics"),
+    "Run": _record(Run, "t values label censored"),
+    "Stage": _record(Stage, "library noise slack size score starts reached"),
+    "Candidate": _record(Candidate, "equations terms size score weight r2 reactions differing"),
+    "Curves": _record(Curves, "t states state_errors outputs output_errors simulated"),
+    "Ending": _record(Ending, "weight p free state root"),
+    "Findings": _record(
+        Findings,
+        "p free covariance scale curves chosen rivals ladder noise outliers warnings confident "
+        "neg_log_likelihood starts noticed freedom is_sensitive endings next_start",
+    ),
+    "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
+    "Outlier": _record(Outlier, "run row time column value fitted"),
+    "StartCount": _record(StartCount, "tried reached"),
+}
+KEYS = {record.kind: key for key, record in RECORDS.items()}
