@@ -6,9 +6,10 @@ from pathlib import Path
 import torch_iip as iip
 
 PACKAGE = Path(iip.__file__).parent
-# Each may import only from those before it. The first four are leaves, and other top-level modules come last.
-ORDER = ["errors", "names", "atomic", "extras", "linalg", "implicit", "ode", "formulas", "models", "data", "sbml"]
-ORDER += ["homotopy", "fitting", "search", "results"]
+# Each may import only from those before it. Other top-level modules come last.
+ORDER = ["errors", "names", "atomic", "extras", "moved", "meter", "diagnostics", "private_api"]
+ORDER += ["linalg", "optimize", "noise", "inference", "implicit", "ode"]
+ORDER += ["formulas", "models", "integrate", "dynamics", "data", "sbml", "homotopy", "objectives", "search", "results"]
 
 
 def rank(name):

@@ -2,6 +2,7 @@ from .data.sources import observe as observe
 from .discovery import discover as discover
 from .discovery import load as load
 from .discovery import select as select
+from .dynamics.module import BasisDynamics as BasisDynamics
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
 from .homotopy import penalties as penalties
@@ -15,7 +16,6 @@ from .implicit.adjoint import WarmStart as WarmStart
 from .implicit.newton import Newton as Newton
 from .implicit.solve import implicit_solve as implicit_solve
 from .models.basis import Basis as Basis
-from .models.dynamics import BasisDynamics as BasisDynamics
 from .ode.events import odeint_event as odeint_event
 from .ode.handed_on import odeint_adjoint as odeint_adjoint
 from .ode.layer import ODELayer as ODELayer

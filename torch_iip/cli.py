@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a name that the console cannot show must not lose the result
             stream.reconfigure(errors="backslashreplace")
     try:
-        from .formulas import head_start
+        from .integrate import head_start
 
         if options.command != "simulate":
             head_start.begin()  # The other imports take seconds.

@@ -21,16 +21,16 @@ from .data.options import Options
 from .data.sources import observe
 from .data.text import decode
 from .discovery import discover, is_sbml, load, petab_problem, select, system_for
+from .dynamics.module import BasisDynamics, Dynamics
+from .dynamics.simulation import simulate_given
 from .errors import InputError
 from .extras import sbml
 from .formulas.parser import MAX_LENGTH
-from .formulas.solver import SimulationError
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
-from .models.dynamics import BasisDynamics, Dynamics
+from .integrate.solver import SimulationError
 from .models.equations import parse_equations
-from .models.simulation import simulate_given
 from .models.system import System
 from .pde import field_system
 from .results import run_folder
@@ -151,7 +151,10 @@ def _simulate_result(options: Namespace) -> None:
         raise InputError(f"--band is {options.band}. Give a level between 0 and 1, such as 0.95.")
     if options.u0 is None and start != fitted.t[0]:
         raise InputError(f"The fitted first state belongs to t = {fitted.t[0]:g}. With --start, give --u0 too.")
-    t, u0 = np.linspace(start, until, options.samples), options.u0 or (None if system.rest else fitted.states[0])
+    t, u0 = (
+        np.linspace(start, until, options.samples),
+        options.u0 or (None if system.preequilibration else fitted.states[0]),
+    )
     inputs = None
     if options.inputs is not None:
         table = observe(options.inputs, columns=(*system.inputs, *system.dose_columns))

@@ -13,13 +13,13 @@ from torch import Tensor
 from .data.dosing import dosed_from_empty
 from .data.observations import Observations
 from .data.sources import observe
+from .dynamics.module import Dynamics
 from .errors import InputError
 from .extras import sbml
 from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
-from .models.dynamics import Dynamics
 from .models.equations import parse_equations
 from .models.library import with_library
 from .models.offers import with_steps, with_terms

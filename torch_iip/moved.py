@@ -1,4 +1,4 @@
-"""The former paths of modules. Programs import some of them, and a model saved whole by `torch.save` names others."""
+"""Former names. Programs import some of these modules, and a model saved whole by `torch.save` names the rest."""
 
 import importlib
 from importlib.machinery import ModuleSpec
@@ -6,18 +6,35 @@ from types import ModuleType
 
 _MOVED = {
     "field_result": "results.field_result",
+    "formulas.forcing": "integrate.forcing",
+    "formulas.schemes": "integrate.tableaus",
+    "formulas.solver": "integrate.solver",
     "homotopy.findings": "search.findings",
     "homotopy.gauss_newton": "search",
     "homotopy.gauss_newton.method": "search.method",
     "implicit.layer": "ode.layer",
     "implicit.odeint": "ode.odeint",
+    "models.dynamics": "dynamics.module",
     "models.expression": "formulas.expression",
-    "models.forcing": "formulas.forcing",
+    "models.field_simulation": "dynamics.field_simulation",
+    "models.forcing": "integrate.forcing",
+    "models.simulation": "dynamics.simulation",
     "models.tape": "formulas.tape",
+    "models.trapezoid": "dynamics.trapezoid",
     "report": "results",
     "report.path_figures": "results.path_figures",
     "result": "results.result",
 }
+
+# Fields that a pickle may hold under an earlier name.
+_FORMER_FIELDS = {"belief": "prior", "rest": "preequilibration", "settles": "steady_from", "spreads": "stated_noise"}
+
+
+class FormerFields:
+    """A base for a class whose pickles may be older than the names of its fields."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({_FORMER_FIELDS.get(name, name): value for name, value in state.items()})
 
 
 class MovedModules:

@@ -10,10 +10,10 @@ from typing import Any
 from .data.fields import field_arguments, observe_field
 from .data.observations import Observations
 from .discovery import BasisLike, select
+from .dynamics.module import Dynamics
 from .errors import InputError
 from .formulas.expression import ONE, symbol
 from .models.basis import Basis, monomials
-from .models.dynamics import Dynamics
 from .models.equations import parse_equations
 from .models.space import Space
 from .models.system import System
@@ -91,8 +91,8 @@ def _parsed(equations: str, fields: tuple[str, ...], inputs: tuple[str, ...]) ->
         or not system.measures_states
         or system.conditions
         or system.jumps
-        or system.rest
-        or system.spreads
+        or system.preequilibration
+        or system.stated_noise
     ):
         wanted = "; ".join(f"{field}_t = ..." for field in fields)
         raise InputError(f"Give one equation for each field, in order, and no other statement but numbers: {wanted}")

@@ -15,14 +15,14 @@ from torch import Tensor
 from .data.arrays import as_numbers, finite
 from .data.observations import Observations
 from .data.sources import observe
+from .dynamics.module import Dynamics
 from .errors import InputError
-from .formulas import head_start
 from .homotopy.descent import AdjointDescent
 from .homotopy.journal import Journal
 from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, trace
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
-from .models.dynamics import Dynamics
+from .integrate import head_start
 from .results.progress import ProgressBar, compiling_announced
 from .results.storage import fingerprint
 from .results.tensorboard import TensorBoardLogger

@@ -27,12 +27,12 @@ from amici.sim.sundials import SensitivityMethod
 from petab_problems import BEST, CLOSE, copied
 
 import torch_iip as iip
-from torch_iip.fitting.likelihood import Likelihood
-from torch_iip.fitting.noise import Noise
-from torch_iip.fitting.samples import Samples
-from torch_iip.fitting.space import Space
+from torch_iip.dynamics.module import Dynamics
 from torch_iip.homotopy.loop import Callback
-from torch_iip.models.dynamics import Dynamics
+from torch_iip.objectives.likelihood import Likelihood
+from torch_iip.objectives.noise_levels import NoiseLevels
+from torch_iip.objectives.ode_space import OdeSpace
+from torch_iip.objectives.samples import Samples
 from torch_iip.sbml.petab import Problem, read_problem
 
 PROBLEMS = ("Boehm", "Brannmark", "Bruno", "Elowitz", "Zhao")
@@ -45,8 +45,8 @@ Evaluation = Callable[[np.ndarray], tuple[float, np.ndarray, float]]
 
 
 def ours(problem: Problem) -> Iterable[Evaluation]:
-    shooting = Space(Samples(problem.system, problem.observations, "held")).shooting
-    likelihood = Likelihood(shooting, Noise(np.ones(len(problem.system.outputs)), shooting.size, shooting.size))
+    shooting = OdeSpace(Samples(problem.system, problem.observations, "held")).shooting
+    likelihood = Likelihood(shooting, NoiseLevels(np.ones(len(problem.system.outputs)), shooting.size, shooting.size))
 
     def evaluate(x: np.ndarray, rtol: float) -> tuple[float, np.ndarray, float]:
         start = time.perf_counter()

@@ -7,7 +7,7 @@ from scipy.stats import norm
 from systems import lorenz, noisy, solve, warned
 
 import torch_iip as iip
-from torch_iip.fitting.starts import Starts
+from torch_iip.objectives.multistart import Starts
 
 T = np.linspace(0, 10, 30)
 DECAY = 2 + 3 * np.exp(-0.7 * T) + np.random.default_rng(0).normal(0, 0.05, len(T))

@@ -6,9 +6,9 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm, expm_frechet
 
 from torch_iip.formulas.expression import evaluate
-from torch_iip.formulas.forcing import Forcing
-from torch_iip.formulas.schemes import EXPLICIT, STIFF
-from torch_iip.formulas.solver import Accuracy, BlowUpError, BudgetError, Solver, UndefinedError
+from torch_iip.integrate.forcing import Forcing
+from torch_iip.integrate.solver import Accuracy, BlowUpError, BudgetError, Solver, UndefinedError
+from torch_iip.integrate.tableaus import EXPLICIT, STIFF
 from torch_iip.models.equations import parse_equations
 
 TIGHT = Accuracy(1e-10)

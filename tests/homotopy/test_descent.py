@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import torch_iip as iip
+from torch_iip.dynamics.module import Dynamics
 from torch_iip.formulas.expression import symbol
 from torch_iip.homotopy.penalties import SmoothedL1
 from torch_iip.homotopy.sample_grid import estimate_start
-from torch_iip.models.dynamics import Dynamics
 from torch_iip.models.system import Condition, Constant
 from torch_iip.paper import BASIS, experiment
 

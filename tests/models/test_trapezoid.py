@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import torch_iip as iip
+from torch_iip.dynamics.trapezoid import CompiledTrapezoid, Trapezoid, trapezoid_problem
 from torch_iip.implicit.errors import ConvergenceError
 from torch_iip.implicit.function import solve_problem
-from torch_iip.models.trapezoid import CompiledTrapezoid, Trapezoid, trapezoid_problem
 
 
 def case(basis="poly:2+cos:1, t", states=2, dtype=torch.float64, grids=2):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..formulas.expression import ZERO
-from ..models.jumps import Jumps
+from ..integrate.timeline import Timeline
 from ..models.parts import Condition
 from ..models.system import System
 from .observations import Observations
@@ -36,14 +36,14 @@ def without_flags(observations: Observations) -> Observations:
 def dosed_from_empty(system: System, observations: Observations) -> System:
     """A hidden state that is dosed as every run begins starts at zero, since no data could tell the two apart."""
     _check_modifiers(system, observations)
-    fixed, jumps, starts = [condition.time for condition in system.conditions], Jumps(system), set()
+    fixed, jumps, starts = [condition.time for condition in system.conditions], Timeline(system), set()
     depots = set(system.states) - {condition.state for condition in system.conditions} - set(system.output_names)
     for index, run in enumerate(observations.runs):
         events = jumps.events(np.ones(len(system.constants)), observations.forcing(system, index, "held"))
         events = [event for event in events if event.delay is None]
         starts.add(start := float(min([run.t[0], *fixed, *(event.time for event in events)])))
         depots &= {state for event in events if event.time == start for state, _ in system.jumps[event.index].changes}
-    if len(starts) > 1 or system.rest:
+    if len(starts) > 1 or system.preequilibration:
         return system
     empty = (Condition(state, start, ZERO) for state in system.states if state in depots)
     return replace(system, conditions=(*system.conditions, *empty))

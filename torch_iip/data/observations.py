@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..formulas.forcing import Forcing, dose_rows
+from ..integrate.forcing import Forcing, dose_rows
 from ..models.space import Axis
 from ..models.system import System
 

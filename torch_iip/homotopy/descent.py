@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
+from ..dynamics.trapezoid import CompiledTrapezoid, as_array, as_tensor
 from ..errors import InputError, NumericalError
 from ..implicit.adjoint import AdjointSolver, Landweber, WarmStart
 from ..implicit.errors import ConvergenceError
 from ..implicit.function import solve_problem
 from ..implicit.newton import Newton
-from ..models.trapezoid import CompiledTrapezoid, as_array, as_tensor
 from .descent_kernel import Rules, descend
 from .forward import checked_scalar, forward_for, solved_point
 from .loop import ImplicitTask, Task

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from ..dynamics.trapezoid import trapezoid_jacobian, trapezoid_newton, trapezoid_pullback
 from ..formulas.tape import Tape
 from ..linalg.bidiagonal_kernels import landweber
 from ..linalg.jit import kernel
-from ..models.trapezoid import trapezoid_jacobian, trapezoid_newton, trapezoid_pullback
 
 
 class Rules(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations, Run
-from ..formulas.forcing import Forcing
+from ..integrate.forcing import Forcing
 from ..models.system import System
 
 

@@ -5,11 +5,11 @@ import torch
 from scipy.interpolate import make_smoothing_spline
 from torch import Tensor
 
+from ..dynamics.trapezoid import trapezoid_problem
 from ..errors import InputError
-from ..formulas.forcing import distinct_samples
 from ..implicit.problem import Problem
+from ..integrate.forcing import distinct_samples
 from ..models.system import System
-from ..models.trapezoid import trapezoid_problem
 from .loop import Task
 
 # A smoothing spline needs this many times, and samples beyond the last say next to nothing about the start.
@@ -80,8 +80,8 @@ def _check_supported(system: System) -> None:
         "inputs": system.inputs,
         "fixed values of a state": system.conditions,
         "jumps": system.jumps,
-        "a steady state": system.rest,
-        "stated noise": system.spreads,
+        "a steady state": system.preequilibration,
+        "stated noise": system.stated_noise,
         "hidden states": -1 in system.sources,
         "columns other than one for each state": len(system.outputs) > len(set(system.sources) - {-1}),
         "reactions or constraints": system.effects,

@@ -10,7 +10,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Files with no kernel whose values are compiled into one.
-_CONSTANTS = ("formulas/schemes.py", "formulas/vector_field.py", "ode/dormand_prince.py")
+_CONSTANTS = ("integrate/tableaus.py", "integrate/vector_field.py", "ode/dormand_prince.py")
 
 
 def kernel(function: Function) -> Function:

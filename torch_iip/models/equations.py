@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..formulas.expression import RUN, ZERO, Expr, number, substitute, symbol
 from ..formulas.parser import HOLE, Source, suggestion
 from . import orders, reactions
-from .parts import Condition, Constant, Jump, Rest, Spread
+from .parts import Condition, Constant, Jump, Preequilibration, StatedNoise
 from .rules import check_conserved, read_rules
 from .scope import Scope
 from .statements import NAME, Kind, Statement, name_in, statements
@@ -63,7 +63,7 @@ class _Builder:
             outputs=tuple(outputs.items()),
             conditions=tuple(self._conditions()),
             jumps=tuple(map(self._jump, self._all(Kind.JUMP))),
-            spreads=tuple(self._spreads(outputs)),
+            stated_noise=tuple(self._spreads(outputs)),
             reactions=tuple(replace(r, rate=self.scope.lowered(r.rate)) for r in reactions.records(steps)),
         )
         system = replace(system, inputs=self._inputs(system))
@@ -71,7 +71,7 @@ class _Builder:
         self._check_names(outputs)
         system = replace(system, constants=self._constants(system, steps))
         check_conserved(self.statements, system)
-        return replace(system, rest=self._rest(system))
+        return replace(system, preequilibration=self._rest(system))
 
     def _all(self, kind: Kind) -> list[Statement]:
         return [statement for statement in self.statements if statement.kind is kind]
@@ -204,7 +204,7 @@ class _Builder:
             times += [number(float(f"{latest + n * (latest - before):.14g}")) for n in range(1, round(count))]
         return times
 
-    def _spreads(self, outputs: dict[str, Expr]) -> Iterator[Spread]:
+    def _spreads(self, outputs: dict[str, Expr]) -> Iterator[StatedNoise]:
         seen = set()
         for statement in self._all(Kind.NOISE) if self.fitted else ():
             assert statement.argument is not None
@@ -215,14 +215,16 @@ class _Builder:
             if name in seen or (sd.op == "number" and sd.value <= 0):
                 statement.source.fail(f"the noise of '{name}' is given once, and above zero, as in sd({name}) = 0.1")
             seen.add(name)
-            yield Spread(name, sd)
+            yield StatedNoise(name, sd)
 
     def _inputs(self, system: System) -> tuple[str, ...]:
         """A spare column is an input if an equation names it, or if a search may find a use for it."""
         dosed = [formula for jump in system.jumps if not jump.times for formula in jump.formulas]
         driven = {name for formula in replace(system, jumps=()).formulas for name in formula.names}
         driven |= {name for jump in system.jumps if jump.times for formula in jump.formulas for name in formula.names}
-        by_row = {name for formula in (*dosed, *(spread.sd for spread in system.spreads)) for name in formula.names}
+        by_row = {
+            name for formula in (*dosed, *(spread.sd for spread in system.stated_noise)) for name in formula.names
+        }
         spare = [name for name in self.columns if name not in system.output_names]
         for statement, jump in zip(self._all(Kind.JUMP), system.jumps, strict=True):
             if not jump.times and set(jump.formulas[0].names).intersection(spare) <= driven:
@@ -230,7 +232,11 @@ class _Builder:
         return tuple(name for name in spare if name in driven or (self.holes and name not in by_row))
 
     def _constants(self, system: System, steps: list[reactions.Step]) -> tuple[Constant, ...]:
-        formulas = [*(s.rate for s in system.reactions), *system.formulas, *(spread.sd for spread in system.spreads)]
+        formulas = [
+            *(s.rate for s in system.reactions),
+            *system.formulas,
+            *(spread.sd for spread in system.stated_noise),
+        ]
         formulas += [term for _, terms in system.rules.libraries for term in terms]
         used = dict.fromkeys(name for formula in formulas for name in formula.names)
         # No step runs backward, and no part of the noise is negative.
@@ -270,7 +276,7 @@ class _Builder:
             )
         return constant
 
-    def _rest(self, system: System) -> Rest | None:
+    def _rest(self, system: System) -> Preequilibration | None:
         if not (listed := self._all(Kind.REST)):
             return None
         if listed[1:]:
@@ -289,7 +295,7 @@ class _Builder:
                 )
                 part.fail(f"'{name}' is no input and no constant.{step or suggestion(name, known)}")
             values |= dict.fromkeys(meant, self.scope.number(sides[1]))
-        return Rest(tuple(values.items()))
+        return Preequilibration(tuple(values.items()))
 
     def _check_names(self, outputs: dict[str, Expr]) -> None:
         """Catch what would silently leave a column out of the fit."""

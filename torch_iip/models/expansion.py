@@ -74,13 +74,13 @@ def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]
 
     lines = [f"{name} = {shown(formula)}" for name, formula in system.outputs if formula != symbol(name)]
     lines += ["; ".join(f"{c.state}({c.time:.15g}) = {shown(c.value)}" for c in system.conditions)]
-    if system.rest:
-        values = ", ".join(f"{name} = {value:g}" for name, value in system.rest.values)
+    if system.preequilibration:
+        values = ", ".join(f"{name} = {value:g}" for name, value in system.preequilibration.values)
         lines.append(f"steady state with {values}" if values else "steady state")
     for jump in system.jumps:
         times = f" at {', '.join(map(shown, jump.times))}" if jump.times else ""
         lines += [f"{state} += {shown(amount)}{times}" for state, amount in jump.changes]
-    stated = (spread for spread in system.spreads if spread.family != "counts")
+    stated = (spread for spread in system.stated_noise if spread.family != "counts")
     lines += [f"sd({f'log({s.output})' if s.logarithmic else s.output}) = {shown(s.sd)}" for s in stated]
     return list(filter(None, lines))
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 from ..formulas.expression import Expr
+from ..moved import FormerFields
 
 
 @dataclass(frozen=True)
-class Belief:
+class ParameterPrior:
     """A prior on a constant, or on its natural logarithm.
 
     Attributes:
@@ -23,7 +24,7 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class Constant:
+class Constant(FormerFields):
     """A named number to fit.
 
     Attributes:
@@ -35,7 +36,7 @@ class Constant:
     start: float | None = None
     lower: float = -math.inf
     upper: float = math.inf
-    belief: Belief | None = None
+    prior: ParameterPrior | None = None
     added_to: str = ""
 
 
@@ -64,7 +65,7 @@ class Jump:
 
 
 @dataclass(frozen=True)
-class Rest:
+class Preequilibration:
     """A run starts in the steady state that its first values lead to.
 
     Attributes:
@@ -80,7 +81,7 @@ class Rest:
 
 
 @dataclass(frozen=True)
-class Spread:
+class StatedNoise:
     """The noise of one output.
 
     Attributes:
@@ -135,3 +136,5 @@ class Rules:
 
 
 NO_RULES = Rules()
+# The names by which older pickles ask for these classes.
+Belief, Rest, Spread = ParameterPrior, Preequilibration, StatedNoise

@@ -11,12 +11,13 @@ import numpy as np
 from ..formulas.expression import RUN, ZERO, Expr, symbol, total
 from ..formulas.switches import switching_times
 from ..formulas.tape import Program
-from .parts import NO_RULES, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Spread
+from ..moved import FormerFields
+from .parts import NO_RULES, Condition, Constant, Effect, Jump, Preequilibration, Reaction, Rules, StatedNoise
 from .space import Space
 
 
 @dataclass(frozen=True)
-class System:
+class System(FormerFields):
     """du_h/dt = known_h + sum_j m[j, h] * terms_j, where the formulas use time, states, inputs and constants.
 
     The parameters are held as one vector p: the entries of m (terms, states) by rows, then the constants.
@@ -27,10 +28,10 @@ class System:
         outputs: each measured column, with the formula that it measures.
         libraries: for terms that are offered a family at a time, each family's name and where in `terms` it ends.
         space: for a partial differential equation, the grid. The inputs are then derivatives and coordinates.
-        rest: if runs start in a steady state, which one.
-        spreads: the noise of those outputs for which it is stated.
+        preequilibration: if runs start in a steady state, which one.
+        stated_noise: the noise of those outputs for which it is stated.
         reactions: those that are part of `known`, as they were written.
-        settles: samples at this time or later are of the steady state.
+        steady_from: samples at this time or later are of the steady state.
         effects: that of each term, or None for one that has a coefficient in each equation. Empty if none has one.
     """
 
@@ -45,10 +46,10 @@ class System:
     libraries: tuple[tuple[str, int], ...] = ()
     space: Space | None = None
     jumps: tuple[Jump, ...] = ()
-    rest: Rest | None = None
-    spreads: tuple[Spread, ...] = ()
+    preequilibration: Preequilibration | None = None
+    stated_noise: tuple[StatedNoise, ...] = ()
     reactions: tuple[Reaction, ...] = ()
-    settles: float = math.inf
+    steady_from: float = math.inf
     effects: tuple[Effect | None, ...] = ()
     rules: Rules = NO_RULES
 
@@ -128,12 +129,16 @@ class System:
     def formulas(self) -> tuple[Expr, ...]:
         """Those that every model of this form has: the known rates, the outputs, the conditions and the jumps."""
         outputs, values = (formula for _, formula in self.outputs), (c.value for c in self.conditions)
-        return (*self.known, *outputs, *values, *(formula for jump in self.leaps for formula in jump.formulas))
+        return (*self.known, *outputs, *values, *(formula for jump in self.all_jumps for formula in jump.formulas))
 
     @property
-    def leaps(self) -> tuple[Jump, ...]:
+    def all_jumps(self) -> tuple[Jump, ...]:
         """The jumps, and last any that ends the steady state."""
-        return (*self.jumps, self.rest.then) if self.rest and self.rest.then else self.jumps
+        return (
+            (*self.jumps, self.preequilibration.then)
+            if self.preequilibration and self.preequilibration.then
+            else self.jumps
+        )
 
     @cached_property
     def dose_columns(self) -> tuple[str, ...]:
@@ -143,7 +148,7 @@ class System:
     @cached_property
     def noise_columns(self) -> tuple[str, ...]:
         """Those that say how noisy the sample in the same row is."""
-        return self._columns_in(spread.sd for spread in self.spreads)
+        return self._columns_in(spread.sd for spread in self.stated_noise)
 
     def _columns_in(self, formulas: Iterable[Expr]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for f in formulas for name in f.names if name not in (*self.variables, RUN)))
@@ -192,7 +197,7 @@ class System:
         return Program((*self.terms, *self.known), self.variables, self.states + self.constant_names)
 
     @cached_property
-    def gauges(self) -> Program:
+    def observables(self) -> Program:
         """What is compared with a number: the outputs, then each condition's state less its value."""
         formulas = [formula for _, formula in self.outputs]
         formulas += [symbol(condition.state) - condition.value for condition in self.conditions]
@@ -246,16 +251,16 @@ class System:
         points[first_constant + len(self.constants) :] = run
         return points
 
-    def slopes(
+    def rate_jacobian(
         self, rates: Program, points: np.ndarray, p: np.ndarray, free: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """du/dt (N, U) by the program `rates`, and its derivatives in the states and then in the parameters `free`."""
-        values, slopes = rates.linearise(points, self.weights(p), self.directions(free))
+        values, rate_jacobian = rates.linearise(points, self.weights(p), self.directions(free))
         if self.effects:
             chosen = free[free < self.coefficient_count]
-            columns = slopes[..., len(self.states) :][..., : len(chosen)]
+            columns = rate_jacobian[..., len(self.states) :][..., : len(chosen)]
             columns[:] = columns.sum(1, keepdims=True) * self.actions[chosen].T
-        return values, slopes
+        return values, rate_jacobian
 
     def directions(self, free: np.ndarray) -> np.ndarray:
         """The `wrt` of a linearisation in the states and then in the parameters `free`."""

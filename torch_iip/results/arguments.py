@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.arrays import as_numbers, finite
 from ..errors import InputError
-from ..formulas.forcing import Forcing, dose_rows
+from ..integrate.forcing import Forcing, dose_rows
 from ..models.system import System
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.arrays import finite
+from ..dynamics.field_simulation import field_rate, rates_of, simulate_field
 from ..errors import InputError
-from ..formulas.forcing import Forcing
-from ..formulas.solver import SimulationError
-from ..models.field_simulation import field_rate, rates_of, simulate_field
+from ..integrate.forcing import Forcing
+from ..integrate.solver import SimulationError
 from ..models.space import Space
 from .field_figure import field_figure
 from .result import Inputs, Result

@@ -63,7 +63,7 @@ def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]
 def _overview(path: Path, curves: Sequence[Curves]) -> Figure:
     """Each column with only the runs that measure it."""
     system, observations = path.system, path.observations
-    shown, logarithmic = system.output_names[:_MOST_COLUMNS], {s.output for s in system.spreads if s.logarithmic}
+    shown, logarithmic = system.output_names[:_MOST_COLUMNS], {s.output for s in system.stated_noise if s.logarithmic}
     across = min(len(shown), 3 if len(shown) <= 9 else 4)
     figure, panels = panel_grid(math.ceil(len(shown) / across), across)
     figure.set_size_inches(max(3.3 * across, 7), 4.5 if across == 1 else 2.7 * len(panels))

@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..dynamics.simulation import simulate
 from ..errors import InputError, NumericalError
-from ..fitting.families import LAWS, counted
 from ..formulas.expression import RUN, evaluate
-from ..formulas.forcing import Forcing
-from ..formulas.solver import Accuracy, SimulationError
 from ..homotopy.path import Path
-from ..models.simulation import simulate
+from ..integrate.forcing import Forcing
+from ..integrate.solver import Accuracy, SimulationError
+from ..objectives.families import LAWS, counted
 from ..search.findings import Ending, Findings
 
 # A valley bends, so errors beyond this share of a parameter are followed only that far and then extended in a line.
@@ -123,13 +123,13 @@ class Forecast:
     def _columns(self, p: np.ndarray, u: np.ndarray) -> np.ndarray:
         system = self.path.system
         outputs = len(system.outputs)
-        return system.gauges(self._points(p, u), np.eye(outputs + len(system.conditions), outputs))
+        return system.observables(self._points(p, u), np.eye(outputs + len(system.conditions), outputs))
 
     def _measured(
         self, columns: np.ndarray, p: np.ndarray, u: np.ndarray, spread: float, rng: np.random.Generator
     ) -> np.ndarray:
         system, noise = self.path.system, self.findings.noise
-        stated, measured = {each.output: each for each in system.spreads}, np.empty_like(columns)
+        stated, measured = {each.output: each for each in system.stated_noise}, np.empty_like(columns)
         for v, (name, values) in enumerate(zip(system.output_names, columns.T, strict=True)):
             law = stated.get(name)
             if law and law.family == "counts":

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.stats import t as student
 
 from ..errors import InputError
-from ..fitting.descent import Descent
-from ..fitting.likelihood import Likelihood
-from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, Noise
-from ..fitting.profiles import Profiler
-from ..fitting.refit import Refit
-from ..fitting.samples import Samples
-from ..formulas.meter import is_spent, metered
 from ..homotopy.path import Path
+from ..meter import is_spent, metered
+from ..objectives.likelihood import Likelihood
+from ..objectives.noise_levels import ENOUGH_TO_SEE_A_PATTERN, NoiseLevels
+from ..objectives.profiles import Profiler
+from ..objectives.refit import Refit
+from ..objectives.samples import Samples
+from ..objectives.trust_region import TrustRegion
 from ..search.findings import Findings
 
 # The quadratic is trusted for a constant whose standard error is below this share of it.
@@ -117,15 +117,17 @@ class Intervals:
         samples = Samples(system, path.observations, path.settings.get("interpolation", "smooth"))
         with np.errstate(all="ignore"):
             refit = Refit.of(samples, findings.p, findings.free, np.array([c.states[0] for c in findings.curves]))
-            shooting, trust = refit.space.shooting, np.ones(len(samples.value))
+            shooting, robust_weights = refit.space.shooting, np.ones(len(samples.value))
             for outlier in findings.outliers:
                 row, column = path.observations.first_rows[outlier.run] + outlier.row, outlier.column
-                trust[(samples.row == row) & (samples.gauge == system.output_names.index(column))] = 0.0
-            descent = Descent(shooting, Likelihood(shooting, self._noise(shooting.size), trust), 1e-6, max_steps=3)
+                robust_weights[(samples.row == row) & (samples.observable == system.output_names.index(column))] = 0.0
+            descent = TrustRegion(
+                shooting, Likelihood(shooting, self._noise(shooting.size), robust_weights), 1e-6, max_steps=3
+            )
             best = descent(refit.unknowns, refit.space.within_signs(refit.unknowns))
         return (Profiler(descent, best, refit.space), np.searchsorted(refit.places, findings.free)) if best else None
 
-    def _noise(self, size: np.ndarray) -> Noise:
+    def _noise(self, size: np.ndarray) -> NoiseLevels:
         noise, choice = self.findings.noise, self.path.settings.get("noise", "")
         estimate = "common" if choice == "common" else "none" if any(map(str.isdigit, choice)) else "each"
-        return Noise(np.array([*noise.sigma.values()]), size, size, noise.kind == "relative", estimate)
+        return NoiseLevels(np.array([*noise.sigma.values()]), size, size, noise.kind == "relative", estimate)

@@ -15,15 +15,15 @@ from numpy.typing import ArrayLike
 from ..data.arrays import finite
 from ..data.sources import observe
 from ..data.table import listing
+from ..dynamics.module import Dynamics
+from ..dynamics.simulation import first_state, right_hand_side, simulate
 from ..errors import InputError
 from ..extras import sbml
-from ..formulas.forcing import Forcing
-from ..formulas.solver import Accuracy, SimulationError
 from ..homotopy.path import Path
+from ..integrate.forcing import Forcing
+from ..integrate.solver import Accuracy, SimulationError
 from ..models import export
-from ..models.dynamics import Dynamics
 from ..models.expansion import expand, reaction_rates, statement_lines
-from ..models.simulation import first_state, right_hand_side, simulate
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from . import storage
 from .arguments import checked_times, driven

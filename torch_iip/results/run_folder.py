@@ -12,7 +12,7 @@ from typing import Any
 
 from ..atomic import written
 from ..errors import InputError
-from ..formulas.meter import is_spent, metered
+from ..meter import is_spent, metered
 from . import storage, text
 from .html import report_page
 from .intervals import Interval, Profile

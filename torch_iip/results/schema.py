@@ -8,7 +8,17 @@ from typing import NamedTuple
 
 from ..data.observations import Observations, Run
 from ..homotopy.path import Path, Point, Stage
-from ..models.parts import Belief, Condition, Constant, Effect, Jump, Reaction, Rest, Rules, Spread
+from ..models.parts import (
+    Condition,
+    Constant,
+    Effect,
+    Jump,
+    ParameterPrior,
+    Preequilibration,
+    Reaction,
+    Rules,
+    StatedNoise,
+)
 from ..models.space import Axis, Space
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
@@ -28,20 +38,23 @@ def _record(kind: type, keys: str, **renamed: str) -> Record:
 
 RECORDS = {
     "Axis": _record(Axis, "name start step size periodic"),
-    "Belief": _record(Belief, "family centre width logarithmic of_value"),
+    "Belief": _record(ParameterPrior, "family centre width logarithmic of_value"),
     "Condition": _record(Condition, "state time value"),
-    "Constant": _record(Constant, "name start lower upper belief added_to"),
+    "Constant": _record(Constant, "name start lower upper belief added_to", belief="prior"),
     "Effect": _record(Effect, "changes positive reaction"),
     "Jump": _record(Jump, "changes times"),
     "Reaction": _record(Reaction, "text rate"),
-    "Rest": _record(Rest, "values under then"),
+    "Rest": _record(Preequilibration, "values under then"),
     "Rules": _record(Rules, "conserved limits libraries"),
     "Space": _record(Space, "axes fields"),
-    "Spread": _record(Spread, "output sd logarithmic family"),
+    "Spread": _record(StatedNoise, "output sd logarithmic family"),
     "System": _record(
         System,
         "states terms known searched outputs inputs constants conditions libraries space jumps rest spreads "
         "reactions settles effects rules",
+        rest="preequilibration",
+        spreads="stated_noise",
+        settles="steady_from",
     ),
     "Observations": _record(Observations, "runs names labels time_label notes axes"),
     "Path": _record(Path, "settings stages points complete system observations u0 solver"),

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..data.observations import Observations
+from ..dynamics.simulation import simulate
 from ..errors import InputError
-from ..fitting.flows import Flows
-from ..fitting.noise import Noise, first_sigma
-from ..fitting.objective import Objective
-from ..fitting.refinement import first_grid
-from ..fitting.samples import Samples
-from ..fitting.slack import tight_slack, tighten
 from ..formulas.expression import in_run
-from ..formulas.solver import Accuracy, SimulationError
 from ..homotopy.path import Path
-from ..models.simulation import simulate
+from ..integrate.solver import Accuracy, SimulationError
 from ..models.system import System
 from ..names import listed
+from ..objectives.mesh_refinement import first_grid
+from ..objectives.multiple_shooting import MultipleShooting
+from ..objectives.noise_levels import NoiseLevels, first_sigma
+from ..objectives.process_noise import negligible_process_noise, tighten
+from ..objectives.samples import Samples
+from ..objectives.weak_constraint import WeakConstraint
 from ..search.findings import Findings
 from .path_figures import MAX_PANELS, label_axes, panel_grid
 
@@ -106,7 +106,7 @@ def validate(path: Path, findings: Findings, observations: Observations, default
             except SimulationError as error:
                 u = np.concatenate([error.u, np.full((len(t) - len(error.u), len(start)), np.nan)])
                 warnings.append(error.cause)
-            columns = own.gauges(own.points(t, u, forcing(t), findings.p, 0), np.eye(len(outputs)))
+            columns = own.observables(own.points(t, u, forcing(t), findings.p, 0), np.eye(len(outputs)))
         simulated.append(columns[whole.row_knots])
         openings.append(opening)
     parts = list(zip(observations.runs, simulated, openings, strict=True))
@@ -131,7 +131,9 @@ def _of_run(system: System, run: int) -> System:
         for jump in system.jumps
     )  # fmt: skip
     known, outputs = tuple(in_run(f, run) for f in system.known), tuple((n, in_run(f, run)) for n, f in system.outputs)
-    return replace(system, known=known, outputs=outputs, jumps=tuple(jumps), conditions=(), rest=None, spreads=())
+    return replace(
+        system, known=known, outputs=outputs, jumps=tuple(jumps), conditions=(), preequilibration=None, stated_noise=()
+    )
 
 
 def _first_state(whole: Samples, findings: Findings, opening: int) -> np.ndarray:
@@ -142,12 +144,12 @@ def _first_state(whole: Samples, findings: Findings, opening: int) -> np.ndarray
     samples.forcings = whole.forcings
     if unseen := [name for v, name in enumerate(system.output_names) if not len(samples.column(v))]:
         raise InputError(f"The first {opening} test samples have no value of {listed(unseen)}. Begin where they do.")
-    grid = first_grid(samples) if system.rates.externals else Flows(samples, findings.scale)
+    grid = first_grid(samples) if system.rates.externals else MultipleShooting(samples, findings.scale)
     is_relative = findings.noise.kind == "relative" and bool(samples.value.all())
     sigma = np.array([*findings.noise.sigma.values()])
     sigma = sigma if findings.noise.kind == ("relative" if is_relative else "absolute") else first_sigma(samples, False)
-    noise = Noise(sigma.clip(1e-200), np.ones(len(findings.scale)), findings.scale, is_relative, "proportional")
-    objective, fits = Objective(grid, noise.with_slack(tight_slack(samples))), []
+    noise = NoiseLevels(sigma.clip(1e-200), np.ones(len(findings.scale)), findings.scale, is_relative, "proportional")
+    objective, fits = WeakConstraint(grid, noise.with_process_noise(negligible_process_noise(samples))), []
     for guess in (findings.curves[0].states[0], np.median(findings.curves[0].states, 0)):
         u = np.tile(guess, (len(grid), 1))
         for state in np.flatnonzero(samples.source >= 0):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ..data.table import excerpt
 from ..errors import InputError
 from ..formulas.expression import Expr, number, symbol
-from ..models.parts import Belief, Constant
+from ..models.parts import Constant, ParameterPrior
 from .files import Row
 from .mathml import own_name
 
@@ -97,9 +97,9 @@ def _constant(name: str, row: Row) -> Constant:
     )
     constant = Constant(name, None, max(lower, 0.0) if base else lower, upper)
     if prior := _prior(row, "objective", base):
-        if isinstance(prior, Belief):
+        if isinstance(prior, ParameterPrior):
             constant = replace(
-                constant, belief=prior, lower=max(constant.lower, 0.0 if prior.logarithmic else -math.inf)
+                constant, prior=prior, lower=max(constant.lower, 0.0 if prior.logarithmic else -math.inf)
             )
         else:
             constant = replace(constant, lower=max(constant.lower, prior[0]), upper=min(constant.upper, prior[1]))
@@ -109,7 +109,7 @@ def _constant(name: str, row: Row) -> Constant:
     return replace(constant, start=None if start is None else min(max(start, constant.lower), constant.upper))
 
 
-def _prior(row: Row, use: str, base: float) -> Belief | tuple[float, float] | None:
+def _prior(row: Row, use: str, base: float) -> ParameterPrior | tuple[float, float] | None:
     """A uniform one is its bounds."""
     if f"{use}PriorParameters" not in row and row.get(f"{use}PriorType", "uniform").lower().endswith("uniform"):
         return None
@@ -121,11 +121,11 @@ def _prior(row: Row, use: str, base: float) -> Belief | tuple[float, float] | No
     if not 0 < second < math.inf:
         raise InputError(f"{row['']}: the width of the {use} prior is {second:g}. Give one above zero.")
     family, unit = "normal" if kind.lower().endswith("normal") else "laplace", scale or 1.0
-    return Belief(family, unit * first, unit * second, logarithmic=scale > 0, of_value=kind.startswith("log"))
+    return ParameterPrior(family, unit * first, unit * second, logarithmic=scale > 0, of_value=kind.startswith("log"))
 
 
-def _middle(prior: Belief | tuple[float, float] | None) -> float | None:
-    if isinstance(prior, Belief):
+def _middle(prior: ParameterPrior | tuple[float, float] | None) -> float | None:
+    if isinstance(prior, ParameterPrior):
         return _exp(prior.centre) if prior.logarithmic else prior.centre
     return prior and (math.sqrt(prior[0] * prior[1]) if min(prior) > 0 else sum(prior) / 2)
 

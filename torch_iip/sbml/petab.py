@@ -18,7 +18,7 @@ from ..data.table import excerpt
 from ..errors import InputError
 from ..formulas.expression import ZERO, Expr, in_run, pick, substitute, symbol
 from ..formulas.parser import parse_formula, suggestion, whole
-from ..models.parts import Jump, Rest, Spread
+from ..models.parts import Jump, Preequilibration, StatedNoise
 from ..models.system import System
 from .files import Row, read_index, read_table, within
 from .mathml import own_name
@@ -120,9 +120,9 @@ class _Builder:
         system = replace(
             system,
             outputs=tuple((column.name, formula) for column, formula in zip(columns, outputs, strict=True)),
-            spreads=tuple(map(self._spread, columns, outputs)),
+            stated_noise=tuple(map(self._spread, columns, outputs)),
             constants=tuple(self.parameters.constants),
-            settles=settles,
+            steady_from=settles,
         )
         return Problem(self._with_rest(system) if self.befores else system, observations, self.parameters)
 
@@ -172,8 +172,8 @@ class _Builder:
             if len(options := self.model.given.get(state, ())) > 1:
                 amounts = [value - symbol(state) if value else ZERO for value in options[: len(under)]]
                 changes.append((state, pick(f"reset_{state}", amounts)))
-        rest = Rest(under=tuple(under), then=Jump(tuple(changes)) if changes else None)
-        return replace(system, conditions=tuple(conditions), rest=rest)
+        rest = Preequilibration(under=tuple(under), then=Jump(tuple(changes)) if changes else None)
+        return replace(system, conditions=tuple(conditions), preequilibration=rest)
 
     def _observations(self) -> tuple[Observations, float]:
         """Also the time from which samples are of the steady state."""
@@ -254,10 +254,10 @@ class _Builder:
         }
         return self.model.mathematics.checked(substitute(formula, own), f"the {key} of {column.name}")
 
-    def _spread(self, column: _Column, output: Expr) -> Spread:
+    def _spread(self, column: _Column, output: Expr) -> StatedNoise:
         base = SCALES[one_of(column.observable, "observableTransformation", [*SCALES])]
         family = one_of(column.observable, "noiseDistribution", ("normal", "laplace"))
-        return Spread(column.name, self._formula(column, "noiseFormula", output) * (base or 1.0), base > 0, family)
+        return StatedNoise(column.name, self._formula(column, "noiseFormula", output) * (base or 1.0), base > 0, family)
 
 
 def _by(rows: Sequence[Row], column: str) -> dict[str, Row]:

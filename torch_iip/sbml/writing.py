@@ -9,8 +9,8 @@ import libsbml
 import numpy as np
 
 from ..formulas.expression import COMPARISONS, Expr, in_run, number, substitute, symbol, total
-from ..formulas.forcing import Forcing
-from ..models.jumps import Jumps
+from ..integrate.forcing import Forcing
+from ..integrate.timeline import Timeline
 from ..models.system import System
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "pow": "^"}
@@ -66,7 +66,7 @@ class _Writer:
 
     def _events(self) -> None:
         system = self.system
-        events = [e for e in Jumps(system).events(self.constants, self.forcing) if self.first_time <= e.time < 1e300]
+        events = [e for e in Timeline(system).events(self.constants, self.forcing) if self.first_time <= e.time < 1e300]
         for index, event in enumerate(events):
             made = _set(self.model.createEvent(), UseValuesFromTriggerTime=False)
             _set(

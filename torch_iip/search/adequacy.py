@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..fitting.exact import Exact
-from ..formulas.solver import Accuracy, SimulationError
-from ..models.simulation import simulate
+from ..dynamics.simulation import simulate
+from ..integrate.solver import Accuracy, SimulationError
+from ..objectives.solution import Solution
 from .prior import Prior
 from .ranking import Ranking
 
@@ -19,7 +19,7 @@ _FEWEST, _MOST = 20, 200
 _HARDER = 1.5
 
 
-def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Exact]) -> int:
+def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Solution]) -> int:
     """The smallest that simulates about as well as the best. If chaos rules that out, the fitted trajectory judges."""
     fitted = {index: np.nan_to_num(rung.explained, nan=1.0) for index, rung in rungs.items()}
     simulated = {
@@ -35,7 +35,7 @@ def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Exact]) -> int:
     return ranking.smallest_adequate(simulated if retraces else fitted)
 
 
-def service(rung: Exact, prior: Prior) -> float:
+def service(rung: Solution, prior: Prior) -> float:
     """How badly a model of a driven system would simulate other records. Infinite if that cannot be told.
 
     It is the score of its own simulation, as if the record had only as many values as it has transients.
@@ -53,7 +53,7 @@ def service(rung: Exact, prior: Prior) -> float:
     return float(values * math.log(misfit) + price * values / max(values - len(fit.free) - 1, 1))
 
 
-def _bears_more(rung: Exact) -> bool:
+def _bears_more(rung: Solution) -> bool:
     """Whether its simulation stays finite when the inputs swing more widely, within their signs."""
     grid, fit = rung.objective.grid, rung.fit
     for nodes, forcing in zip(grid.runs, grid.samples.forcings, strict=True):

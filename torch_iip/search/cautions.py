@@ -7,14 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy.stats import chi2
 
-from ..fitting.exact import Exact
-from ..fitting.refinement import shortfall
-from ..fitting.scatter import Scatter
-from ..fitting.slack import tighten
-from ..fitting.tally import SAME
-from ..fitting.written import Written
 from ..formulas.expression import apply, evaluate, gradient, symbol
 from ..names import listed
+from ..objectives.archive import SAME_DEVIANCE
+from ..objectives.estimation import Written
+from ..objectives.mesh_refinement import shortfall
+from ..objectives.process_noise import tighten
+from ..objectives.residual_covariance import ResidualCovariance
+from ..objectives.solution import Solution
 from .continuation import Outcome
 from .credence import bottomless, faint_terms, patchwork
 from .findings import Outlier
@@ -25,7 +25,7 @@ Cautions = tuple[list[str], list[str]]
 _FOLLOWS = 0.5
 
 
-def cautions(scatter: Scatter, outliers: list[Outlier]) -> Cautions:
+def cautions(scatter: ResidualCovariance, outliers: list[Outlier]) -> Cautions:
     """Those that apply to any model."""
     exact = scatter.exact
     doubts = [*_scant_data(exact), *_misfit(scatter), *_numerical_trouble(exact), *_trespass(exact)]
@@ -33,7 +33,7 @@ def cautions(scatter: Scatter, outliers: list[Outlier]) -> Cautions:
     return doubts, notes + ([] if exact is scatter.relaxed else [*_sensitive(exact)])
 
 
-def search_cautions(exact: Exact, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
+def search_cautions(exact: Solution, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
     doubts = [*_unresolved(exact), *_undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)]
     if not patterned:
         prior, fit = outcome.search.prior, exact.fit
@@ -82,19 +82,19 @@ def _preferences(written: Written) -> Iterator[str]:
             f"worse{gap}. If that sign is impossible, the model is at fault; a bound, as in k >= 0, shows the positive "
             "fit."
         )
-    elif written.other_signs < -SAME:
+    elif written.other_signs < -SAME_DEVIANCE:
         yield (
             "A fit with a negative constant is slightly better, but within what noise explains, so this is the best "
             "positive one. To allow that sign, give the constant a negative starting value or bound."
         )
-    if written.forgone > SAME:
+    if written.forgone > SAME_DEVIANCE:
         yield (
             f"Far larger constants that almost cancel fit a little better, by {written.forgone / 2:.2g} in log "
             "likelihood. That is too little to believe in such a coincidence; give starting values to see it."
         )
 
 
-def _scant_data(exact: Exact) -> Iterator[str]:
+def _scant_data(exact: Solution) -> Iterator[str]:
     samples = exact.objective.samples
     searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.fit)
     fitted = int((samples.side == 0).sum()) - freedom
@@ -110,7 +110,7 @@ def _scant_data(exact: Exact) -> Iterator[str]:
         )
 
 
-def _misfit(scatter: Scatter) -> Iterator[str]:
+def _misfit(scatter: ResidualCovariance) -> Iterator[str]:
     objective, fit = scatter.exact.objective, scatter.exact.fit
     lack = "the library" if any(objective.system.searched) else "the model"
     if not scatter.is_explained:
@@ -133,14 +133,14 @@ def _misfit(scatter: Scatter) -> Iterator[str]:
         )
 
 
-def _strays(exact: Exact) -> list[str]:
+def _strays(exact: Solution) -> list[str]:
     """The columns that the fitted trajectory does not follow, beyond what their roughness excuses."""
     objective = exact.objective
     smooth = objective.correlation(exact.fit) > _FOLLOWS
     return list(itertools.compress(objective.system.output_names, smooth & (exact.r2(exact.fit.u) < _FOLLOWS)))
 
 
-def _loose(exact: Exact, covariance: np.ndarray) -> np.ndarray:
+def _loose(exact: Solution, covariance: np.ndarray) -> np.ndarray:
     """Which of the fitted parameters are constants that the quadratic leaves open."""
     system, fit = exact.objective.system, exact.fit
     if exact.linear is None:
@@ -167,7 +167,7 @@ def _undetermined(names: list[str], patterned: bool, combinations: Sequence[str]
         )
 
 
-def _combination(exact: Exact, covariance: np.ndarray, first: int, operation: str, second: int) -> Iterator[str]:
+def _combination(exact: Solution, covariance: np.ndarray, first: int, operation: str, second: int) -> Iterator[str]:
     names = _names(exact, [first, second])
     formula, values = apply(operation, *map(symbol, names)), dict(zip(names, exact.fit.p[[first, second]], strict=True))
     slopes = np.array([evaluate(slope, values, np) for slope in gradient(formula).values()], float)
@@ -176,14 +176,14 @@ def _combination(exact: Exact, covariance: np.ndarray, first: int, operation: st
         yield f"{formula} ({value:.4g} +/- {error:.2g})"
 
 
-def _numerical_trouble(exact: Exact) -> Iterator[str]:
+def _numerical_trouble(exact: Solution) -> Iterator[str]:
     if not exact.fit.converged:
         yield "The last fit did not converge, so the numbers are approximate. Try other terms or starting values."
     if exact.failure:
         yield f"A simulation from the fitted start fails. {exact.failure.cause} Do not forecast with this model."
 
 
-def _trespass(exact: Exact) -> Iterator[str]:
+def _trespass(exact: Solution) -> Iterator[str]:
     """No term on offer takes a state past its limits, but the known part may."""
     system, u = exact.objective.system, exact.fit.u
     for state, low, high in system.rules.limits:
@@ -195,7 +195,7 @@ def _trespass(exact: Exact) -> Iterator[str]:
             )
 
 
-def _unresolved(exact: Exact) -> Iterator[str]:
+def _unresolved(exact: Solution) -> Iterator[str]:
     if exact.fit.converged and shortfall(exact.objective, exact.fit).max() > 3:
         yield (
             "The model changes too fast between samples for the search to resolve it in full. Sample more often, or "
@@ -203,7 +203,7 @@ def _unresolved(exact: Exact) -> Iterator[str]:
         )
 
 
-def _constant_columns(exact: Exact) -> Iterator[str]:
+def _constant_columns(exact: Solution) -> Iterator[str]:
     samples = exact.objective.samples
     names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.column(v)) == 0]
     if names:
@@ -227,22 +227,22 @@ def _swaps_with_slack(outcome: Outcome) -> Iterator[list[int]]:
             yield pair
 
 
-def _swappable(exact: Exact, pairs: Iterable[Sequence[int]]) -> Iterator[str]:
+def _swappable(exact: Solution, pairs: Iterable[Sequence[int]]) -> Iterator[str]:
     for pair in pairs:
         names = listed(_names(exact, pair))
         yield f"{names} can be swapped: the model fits as well either way. A bound would settle it."
 
 
-def _names(exact: Exact, parameters: Iterable[int]) -> list[str]:
+def _names(exact: Solution, parameters: Iterable[int]) -> list[str]:
     return [exact.objective.system.label(index) for index in parameters]
 
 
-def _pinned(exact: Exact) -> np.ndarray:
+def _pinned(exact: Solution) -> np.ndarray:
     objective, fit = exact.objective, exact.fit
     return ((fit.p <= objective.lower) | (fit.p >= objective.upper))[fit.free]
 
 
-def _at_bounds(exact: Exact) -> Iterator[str]:
+def _at_bounds(exact: Solution) -> Iterator[str]:
     if names := _names(exact, exact.fit.free[_pinned(exact)]):
         yield f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there."
 
@@ -254,7 +254,7 @@ def _discounted(outliers: list[Outlier]) -> Iterator[str]:
         yield f"Discounted as outliers: {listed(places + more)}. The result lists them all."
 
 
-def _sensitive(exact: Exact) -> Iterator[str]:
+def _sensitive(exact: Solution) -> Iterator[str]:
     if 3 < exact.departure < math.inf and exact.fit.converged:
         yield (
             "The simulation drifts away from the fitted trajectory, as it does for a chaotic system over a long time. "

@@ -30,13 +30,13 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..fitting.exact import Exact
-from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, RIVAL_MARGIN, SUSPECT_PATTERN, Noise
-from ..fitting.outliers import has_outliers
-from ..fitting.samples import Samples
-from ..fitting.slack import LOOSE, slack_price, tight_slack
-from ..fitting.variances import most_likely
 from ..homotopy.path import Stage
+from ..objectives.noise_levels import COMPETING_MARGIN, ENOUGH_TO_SEE_A_PATTERN, SUSPECT_PATTERN, NoiseLevels
+from ..objectives.outliers import has_outliers
+from ..objectives.process_noise import LOOSE, negligible_process_noise, process_noise_penalty
+from ..objectives.samples import Samples
+from ..objectives.solution import Solution
+from ..objectives.variance_components import most_likely
 from .adequacy import service
 from .growth import grown
 from .landscape import Proposal
@@ -58,7 +58,7 @@ _LONG = 4000
 # Scores this close are as good as equal.
 _NO_GAIN, _TIE = 1.0, 1e-6
 # A kind of noise under which the winner trails by more than this is not worth a search of its own.
-_NOISE_MARGIN = 3 * RIVAL_MARGIN
+_NOISE_MARGIN = 3 * COMPETING_MARGIN
 _RELAXING_ROUNDS = 3
 _GROWING_ROUNDS = 5
 # Where no model fits exactly, every detail is statistically real. A less plausible one must gain this for each value.
@@ -124,8 +124,8 @@ class Outcome:
 
     @cached_property
     @np.errstate(all="ignore")
-    def _exact(self) -> Exact:
-        return Exact.of(self.standing.objective, self.standing.best)
+    def _exact(self) -> Solution:
+        return Solution.of(self.standing.objective, self.standing.best)
 
 
 class Continuation:
@@ -140,7 +140,7 @@ class Continuation:
         self._library = ""
         self._scored: list[Scored] = []
 
-    def run(self, noises: Sequence[Noise], watch_outliers: bool) -> Progress:
+    def run(self, noises: Sequence[NoiseLevels], watch_outliers: bool) -> Progress:
         """Yield each stage and return the outcome, for the best of the first guesses `noises`."""
         best = yield from self._grow(noises[0])
         for noise in noises[1:]:
@@ -156,12 +156,14 @@ class Continuation:
             best = yield from self._grow(replace(noise, robust=True))
         if best.score == math.inf:
             return best
-        search, wider = best.search, partial(best.search.improved, best.standing, _LAST_REFITS, RIVAL_MARGIN)
+        search, wider = best.search, partial(best.search.improved, best.standing, _LAST_REFITS, COMPETING_MARGIN)
         standing = yield from self._step(search, wider)
         best = self._outcome(search, standing, best.disturbed, best.loose)
-        return replace(best, elsewhere=tuple(each for each in self._scored if each.score < best.score + RIVAL_MARGIN))
+        return replace(
+            best, elsewhere=tuple(each for each in self._scored if each.score < best.score + COMPETING_MARGIN)
+        )
 
-    def _grow(self, noise: Noise) -> Progress:
+    def _grow(self, noise: NoiseLevels) -> Progress:
         """Offer the families of terms one after another, each with all before it. Then grow what the best lacks."""
         system, candidates, best = self.samples.system, self.prior.candidates, None
         held_back = self.prior.presumed.held_back(system)
@@ -192,7 +194,7 @@ class Continuation:
             best = yield from self._with_every_term(best, held_back, noise)
         return best
 
-    def _with_every_term(self, best: Outcome, held_back: np.ndarray, noise: Noise) -> Progress:
+    def _with_every_term(self, best: Outcome, held_back: np.ndarray, noise: NoiseLevels) -> Progress:
         """With the terms that were held back, if the model is then exact and clearly better."""
         self._library, scored = "every term", self._scored
         search = replace(best.search, offered=np.union1d(best.search.offered, held_back))
@@ -230,7 +232,7 @@ class Continuation:
         outcome = self._outcome(search, standing, best.disturbed, loose)
         is_real = _is_filtered(best) or bool(self.samples.system.inputs)
         if best.disturbed and outcome.score < best.score - (_MATERIAL * self.samples.count if is_real else _NO_GAIN):
-            looser = partial(search.moved, standing, standing.objective.with_slack(LOOSE))
+            looser = partial(search.moved, standing, standing.objective.with_process_noise(LOOSE))
             afresh = yield from self._descend(search, self.remember(search.samples, looser))
             outcome = min(outcome, afresh, key=lambda outcome: outcome.score)
         if not outcome.displaces(best, -_TIE):
@@ -238,7 +240,7 @@ class Continuation:
             return best
         return replace(outcome, search=search.narrowed(outcome.standing))
 
-    def _descend_by_shortlists(self, wide: Search, noise: Noise) -> Progress:
+    def _descend_by_shortlists(self, wide: Search, noise: NoiseLevels) -> Progress:
         """The quadratic in thousands of terms is dear, so use it only to choose a few hundred, and to check them."""
         standing = self.remember(self.samples, partial(self._start, replace(wide, offered=wide.offered[:0]), noise))
         best = None
@@ -258,7 +260,7 @@ class Continuation:
 
     def _descend(self, search: Search, standing: Standing) -> Progress:
         """Tighten the constraint while searching. End with it exact, or with slack if the evidence asks for some."""
-        slacks = [*_search_slacks(self.samples), tight_slack(self.samples)]
+        slacks = [*_search_slacks(self.samples), negligible_process_noise(self.samples)]
         trail: list[tuple[float, Standing]] = []
         skips_next = False
         for slack in slacks:
@@ -282,7 +284,7 @@ class Continuation:
                 return exact
             # No slack on the way did better, but one of each state's own might.
             best_on_the_way = self.remember(
-                search.samples, lambda: search.moved(loose, loose.objective.with_slack(1.0))
+                search.samples, lambda: search.moved(loose, loose.objective.with_process_noise(1.0))
             )
         relaxed = self._outcome(search, (yield from self._relax(search, best_on_the_way)), True, loose)
         return _better(exact, relaxed) if reached_exact else relaxed
@@ -297,7 +299,7 @@ class Continuation:
         return standing
 
     def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
-        price = slack_price(self.samples) if disturbed else 0.0
+        price = process_noise_penalty(self.samples) if disturbed else 0.0
         system, score = search.prior.system, partial(search.score, standing.objective)
         scored = [Scored(system, fit.p, fit.free, score(fit) + price) for fit in standing.fits]
         self._scored += scored
@@ -307,13 +309,13 @@ class Continuation:
         standing = self.remember(search.samples, lambda: search.trimmed(compute()))
         noise, best = standing.objective.noise, standing.best
         size, score = len(search.prior.support(best.free)), search.score(standing.objective, best)
-        yield Stage(self._library, noise.kind, float(noise.slack.max()), size, score)
+        yield Stage(self._library, noise.kind, float(noise.process.max()), size, score)
         return standing
 
     @staticmethod
     def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
-        standing = search.settled(search.moved(standing, standing.objective.with_slack(slack)))
-        if slack in (_SHAKING_SLACK, tight_slack(standing.objective.samples)):
+        standing = search.settled(search.moved(standing, standing.objective.with_process_noise(slack)))
+        if slack in (_SHAKING_SLACK, negligible_process_noise(standing.objective.samples)):
             standing = search.calibrated(search.shaken(standing))
         return standing
 
@@ -323,9 +325,9 @@ class Continuation:
         return search.improved(search.moved(standing, most_likely(standing.objective, standing.best)))
 
     @staticmethod
-    def _reweighted(outcome: Outcome, noise: Noise) -> Standing:
+    def _reweighted(outcome: Outcome, noise: NoiseLevels) -> Standing:
         objective, search = outcome.standing.objective, outcome.search
-        other = objective.with_noise(noise.with_slack(objective.noise.slack))
+        other = objective.with_noise(noise.with_process_noise(objective.noise.process))
         return search.calibrated(search.moved(outcome.standing, other, 1))
 
 

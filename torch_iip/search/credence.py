@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fitting.objective import Fit
 from ..formulas.expression import ONE, Expr
 from ..names import listed
+from ..objectives.weak_constraint import JointEstimate
 from .prior import Prior
 
 _FROM_ZERO = 2.0
@@ -16,14 +16,14 @@ _FROM_ZERO = 2.0
 _BESIDE_A_SHAPE, _WAVES = 2, 2
 
 
-def faint_terms(prior: Prior, fit: Fit, covariance: np.ndarray) -> Iterator[str]:
+def faint_terms(prior: Prior, fit: JointEstimate, covariance: np.ndarray) -> Iterator[str]:
     is_faint = np.abs(fit.p[fit.free]) < _FROM_ZERO * np.sqrt(covariance.diagonal())
     system = prior.system
     if names := [system.label(i) for i in prior.support(fit.free[is_faint]) if i < system.coefficient_count]:
         yield f"The data leave {listed(names)} within two standard errors of zero. The rest could make up for that."
 
 
-def bottomless(prior: Prior, fit: Fit) -> Iterator[str]:
+def bottomless(prior: Prior, fit: JointEstimate) -> Iterator[str]:
     """Data may overrule the presumption that nothing drains an empty amount, but only over their own range."""
     system = prior.system
     constant = [index for index in prior.drains(fit.free, fit.p) if system.term(index) == ONE]
@@ -34,7 +34,7 @@ def bottomless(prior: Prior, fit: Fit) -> Iterator[str]:
         )
 
 
-def patchwork(prior: Prior, fit: Fit) -> Iterator[str]:
+def patchwork(prior: Prior, fit: JointEstimate) -> Iterator[str]:
     """Among thousands of shapes, a few together follow any smooth curve, so such a fit proves nothing."""
     system, grown = prior.system, {term for each in prior.grown for term in each.factors}
     if not system.libraries:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import softmax
 from scipy.stats import qmc
 
-from ..fitting.exact import Exact
-from ..formulas.solver import Accuracy, SimulationError
-from ..models.simulation import simulate
+from ..dynamics.simulation import simulate
+from ..integrate.solver import Accuracy, SimulationError
 from ..models.system import System
+from ..objectives.solution import Solution
 from .ranking import Scored
 from .shapes import is_amount
 
@@ -22,7 +22,7 @@ _HORIZON = 20
 _TELLING = 50.0
 
 
-def telling_start(leader: Exact, rivals: Sequence[Scored]) -> dict[str, float] | None:
+def telling_start(leader: Solution, rivals: Sequence[Scored]) -> dict[str, float] | None:
     """The first state, near those seen, from which the models would differ most. None if no such run would tell."""
     objective, fit, system = leader.objective, leader.fit, leader.objective.system
     rivals = [rival for rival in rivals if rival.system.states == system.states][:_RIVALS]
@@ -40,7 +40,7 @@ def telling_start(leader: Exact, rivals: Sequence[Scored]) -> dict[str, float] |
         except SimulationError:
             u = np.full((_TIMES, len(start)), np.nan)
         picked = np.eye(columns + len(model.conditions), columns)
-        return u, model.gauges(model.points(t, u, forcing(t), p, 0), picked)
+        return u, model.observables(model.points(t, u, forcing(t), p, 0), picked)
 
     starts = states_about(system, fit.u, _BEYOND)
     apart = np.zeros((len(starts), len(rivals)))

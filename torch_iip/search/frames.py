@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.grid import Grid
-from ..fitting.samples import Samples
 from ..formulas.expression import ONE, ZERO, number, symbol, total
 from ..models.library import with_library
 from ..models.offers import with_steps
 from ..models.orders import state_name
 from ..models.system import System
 from ..names import listed
+from ..objectives.collocation import CollocationGrid
+from ..objectives.samples import Samples
 from .guesses import guesses
 from .noticing import Columns
 from .openings import balances
@@ -133,8 +133,10 @@ def _networks(frame: Frame, samples: Samples) -> Iterator[Frame]:
     """The frame, and again as a stiff one if a species looks short-lived."""
     yield frame
     samples = Samples(frame.system, samples.observations, samples.forcings[0].interpolation)
-    grid = Grid(samples, np.ones(len(samples.knots), np.int64))
-    if not frame.system.rest and balances(grid, *next(guesses(grid, np.zeros(0, np.int64), samples.series))):
+    grid = CollocationGrid(samples, np.ones(len(samples.knots), np.int64))
+    if not frame.system.preequilibration and balances(
+        grid, *next(guesses(grid, np.zeros(0, np.int64), samples.series))
+    ):
         yield replace(frame, is_fallback=True, is_stiff=True)
 
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..fitting.noise import RIVAL_MARGIN
-from ..fitting.quadratic import Quadratic
-from ..fitting.samples import Samples
 from ..formulas.expression import Expr, evaluate
 from ..models.library import may_be_angle
 from ..models.offers import directions, with_terms
+from ..objectives.noise_levels import COMPETING_MARGIN
+from ..objectives.samples import Samples
+from ..optimize.quadratic import Quadratic
 from .landscape import Proposal
 from .moves import Search
 from .prior import Grown, degree
@@ -182,7 +182,7 @@ class _Equation:
 
     def best(self) -> list[_Trial]:
         """The few of distinct shapes that score best, if they come within reach of the leading model."""
-        reach = self.score + RIVAL_MARGIN
+        reach = self.score + COMPETING_MARGIN
         trials = [self._judged(trial, movable=True) for trial in self._screened() if self._price(trial) < reach]
         for turn, count in enumerate(_SURVIVORS):
             trials = _best_of_each(trials, lambda trial: trial.outline)[:count]

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import qmc
 
-from ..fitting.grid import Grid
-from ..fitting.magnitudes import Balance, instants
-from ..fitting.samples import Samples, Series
 from ..formulas.expression import RUN, derivative, evaluate
+from ..objectives.collocation import CollocationGrid
+from ..objectives.magnitudes import Balance, instants
+from ..objectives.samples import Samples, Series
 
 # Starts lie within this factor of the size that balances the equations.
 _REACH = 30.0
 
 
-def guesses(grid: Grid, shared: np.ndarray, series: list[Series]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def guesses(grid: CollocationGrid, shared: np.ndarray, series: list[Series]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Trajectories (N, U) and parameters to start from: one, unless the constants `shared` may have rival optima."""
     samples, system = grid.samples, grid.system
     sizes = Balance(samples).sizes()

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.exact import Exact
-from ..fitting.objective import Fit
-from ..fitting.slack import LOOSE, tighten
+from ..objectives.process_noise import LOOSE, tighten
+from ..objectives.solution import Solution
+from ..objectives.weak_constraint import JointEstimate
 from .continuation import Outcome
 from .offsets import plainest
 from .standing import Standing
@@ -38,7 +38,7 @@ class Ladder:
         search, standing = self.outcome.search, self.outcome.standing
         objective, best = standing.objective, standing.best
         # Far from the best model its tight quadratic says nothing, but a loose one still ranks the terms.
-        loose = objective.with_slack(np.maximum(objective.noise.slack, LOOSE))
+        loose = objective.with_process_noise(np.maximum(objective.noise.process, LOOSE))
         near = search.landscape(objective, best)
         far = search.landscape(loose, above := loose.minimise(best.u, best.p, best.free))
         have = {len(search.prior.support(fit.free)) for fit in standing.fits}
@@ -56,7 +56,7 @@ class Ladder:
                 fits.append(fit)
         return search.ranked(objective, (fit for fit in fits if fit.cost < math.inf))
 
-    def _smaller(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, astray: bool) -> tuple[Fit, bool]:
+    def _smaller(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, astray: bool) -> tuple[JointEstimate, bool]:
         """A model with too few terms, and whether it cannot follow the data: so it is if the rung above is `astray`."""
         objective, best = self.outcome.standing.objective, self.outcome.standing.best
         samples, noise = objective.samples, objective.noise
@@ -65,9 +65,12 @@ class Ladder:
         fit = replace(best, u=u, p=p)
         if not astray:
             for slack in (LOOSE, LOOSE / 10):
-                fit = objective.with_slack(slack).minimise(fit.u, fit.p, free, 2, _ROUGHLY * samples.count)
+                fit = objective.with_process_noise(slack).minimise(fit.u, fit.p, free, 2, _ROUGHLY * samples.count)
             astray = fit.squares > _ASTRAY * samples.counts @ (samples.spread / noise.sigma) ** 2
         # Closing the slack on such a model is slow, and often fails. Its solution will do, if it has one.
-        if astray and (solved := objective.minimise(Exact(objective, fit).simulated, fit.p, free, 0)).cost < math.inf:
+        if (
+            astray
+            and (solved := objective.minimise(Solution(objective, fit).simulated, fit.p, free, 0)).cost < math.inf
+        ):
             return solved, True
         return tighten(objective, fit.u, fit.p, free, slack=LOOSE if astray else LOOSE / 10), astray

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fitting.quadratic import Quadratic
+from ..optimize.quadratic import Quadratic
 from .prior import Prior
 from .subsets import FORBIDDEN, Prices, explore, solve
 

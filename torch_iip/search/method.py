@@ -9,20 +9,20 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import InputError, NumericalError
-from ..fitting.gauges import check_noise
-from ..fitting.magnitudes import state_scales
-from ..fitting.noise import RIVAL_MARGIN, Noise, first_sigma, plausible_kinds
-from ..fitting.outliers import spikes
-from ..fitting.samples import Samples
-from ..fitting.slack import tight_slack
-from ..fitting.written import Written, fit_written
 from ..formulas.expression import ONE, number
-from ..formulas.forcing import INTERPOLATIONS
 from ..homotopy.loop import ImplicitTask, Task, alphas_between
 from ..homotopy.path import Point, Stage
+from ..integrate.forcing import INTERPOLATIONS
 from ..models.offers import MAX_CANDIDATES
-from ..models.parts import Condition, Spread
+from ..models.parts import Condition, StatedNoise
 from ..models.system import System
+from ..objectives.estimation import Written, fit_written
+from ..objectives.magnitudes import state_scales
+from ..objectives.noise_levels import COMPETING_MARGIN, NoiseLevels, first_sigma, plausible_kinds
+from ..objectives.observables import check_noise
+from ..objectives.outliers import spikes
+from ..objectives.process_noise import negligible_process_noise
+from ..objectives.samples import Samples
 from .continuation import Continuation, Outcome
 from .frames import Frame, frames
 from .ladder import Ladder
@@ -97,12 +97,12 @@ class GaussNewtonSolver:
                 Condition(s, runs[0].t[0], number(v)) for s, v in zip(system.states, task.u0.tolist(), strict=True)
             )
             system = replace(system, conditions=(*system.conditions, *fixed))
-        stated = {spread.output for spread in system.spreads}
+        stated = {spread.output for spread in system.stated_noise}
         if method.noise is not None and stated == set(system.output_names):
             raise InputError("The model states the noise of every column. Leave out the option `noise`.")
         if method.noise == "counts":
-            counted = (Spread(name, ONE, family="counts") for name in system.output_names if name not in stated)
-            system = replace(system, spreads=(*system.spreads, *counted))
+            counted = (StatedNoise(name, ONE, family="counts") for name in system.output_names if name not in stated)
+            system = replace(system, stated_noise=(*system.stated_noise, *counted))
         self.samples = Samples(system, task.observations, method.interpolation)
         check_noise(self.samples)
         self.prior = Prior(system, self.samples.count, len(runs))
@@ -156,7 +156,7 @@ class GaussNewtonSolver:
             )
         self.noticed = chosen.noticed
         scored = (model.dearer(frame.price - chosen.price) for each, frame in tried for model in each.elsewhere)
-        return replace(best, elsewhere=tuple(each for each in scored if each.score < best.score + RIVAL_MARGIN))
+        return replace(best, elsewhere=tuple(each for each in scored if each.score < best.score + COMPETING_MARGIN))
 
     def default_alphas(self) -> Sequence[float]:
         return alphas_between(*self._scores())
@@ -165,9 +165,9 @@ class GaussNewtonSolver:
         deviances, prices = self._scores()
         index = int((deviances + alpha * prices).argmin())
         objective, fit = self.rungs.objective, self.rungs.fits[index]
-        defects = fit.steps.defect * objective.link_weight
+        defects = fit.steps.defect * objective.defect_weight
         diagnostics = {
-            "loss/data": float(fit.trust @ fit.residuals**2),
+            "loss/data": float(fit.robust_weights @ fit.residuals**2),
             "loss/constraint": float(np.square(defects).sum()),
             "loss/penalty": float(prices[index]),
             "loss/total": float(deviances[index] + alpha * prices[index]),
@@ -177,7 +177,9 @@ class GaussNewtonSolver:
         if index not in self._points:
             rows = objective.grid.knot_nodes[self.samples.row_knots]
             # The multipliers are the defects over the square of the slack, which rounding swamps if there is none.
-            slackened = objective.with_slack(np.maximum(objective.noise.slack, tight_slack(self.samples)))
+            slackened = objective.with_process_noise(
+                np.maximum(objective.noise.process, negligible_process_noise(self.samples))
+            )
             smoothable = self.samples.is_plain or isinstance(self.outcome, Outcome)
             multipliers = slackened.multipliers(fit) if smoothable else np.full_like(fit.u, np.nan)
             arrays = (*objective.system.split(fit.p), fit.u[rows], multipliers[rows])
@@ -199,24 +201,26 @@ class GaussNewtonSolver:
         self.task.journal.record(standing.to_arrays())
         return standing
 
-    def _first_noises(self, samples: Samples) -> list[Noise]:
+    def _first_noises(self, samples: Samples) -> list[NoiseLevels]:
         """A first guess for each kind of noise that is to be considered."""
         choice = self.method.noise
         names, scale = samples.system.output_names, state_scales(samples)
         if choice is None or isinstance(choice, str):
-            is_open = choice is None and len(samples.system.spreads) < len(names)
+            is_open = choice is None and len(samples.system.stated_noise) < len(names)
             kinds = plausible_kinds(samples) if is_open else [choice == "relative"]
             if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]):
                 raise InputError(
                     f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
                     "mark those values as missing."
                 )
-            noises = [Noise(first_sigma(samples, relative), np.ones_like(scale), scale, relative) for relative in kinds]
+            noises = [
+                NoiseLevels(first_sigma(samples, relative), np.ones_like(scale), scale, relative) for relative in kinds
+            ]
             if choice == "common":
                 noises = [replace(noises[0], sigma=np.full(len(names), noises[0].sigma.mean()), estimate="common")]
         elif np.size(choice) in (1, len(names)):
             sigma = np.ones(len(names)) * np.asarray(choice, float).ravel()
-            noises = [Noise(sigma, np.ones_like(scale), scale, estimate="none")]
+            noises = [NoiseLevels(sigma, np.ones_like(scale), scale, estimate="none")]
         else:
             raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
         # Whoever states the noise has said how far out a value may lie.

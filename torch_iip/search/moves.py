@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.noise import ENOUGH_TO_SEE_A_PATTERN, PLAIN_PATTERN, RIVAL_MARGIN
-from ..fitting.objective import Fit, Objective
-from ..fitting.refinement import refined
-from ..fitting.samples import Samples
-from ..fitting.slack import LOOSE, tight_slack, tighten
-from ..fitting.stated import restated
+from ..objectives.mesh_refinement import refined
+from ..objectives.noise_levels import COMPETING_MARGIN, ENOUGH_TO_SEE_A_PATTERN, PLAIN_PATTERN
+from ..objectives.process_noise import LOOSE, negligible_process_noise, tighten
+from ..objectives.samples import Samples
+from ..objectives.stated_noise import restated
+from ..objectives.weak_constraint import JointEstimate, WeakConstraint
 from .landscape import Landscape, Proposal
 from .prior import Prior
 from .standing import Standing
@@ -36,16 +36,16 @@ class Search:
     prior: Prior
     offered: np.ndarray
 
-    def score(self, objective: Objective, fit: Fit) -> float:
+    def score(self, objective: WeakConstraint, fit: JointEstimate) -> float:
         """-2 log of the evidence for a model, up to a constant that depends on the data alone."""
         return objective.deviance(fit) + self.price(objective, fit)
 
-    def price(self, objective: Objective, fit: Fit) -> float:
+    def price(self, objective: WeakConstraint, fit: JointEstimate) -> float:
         return self.prior.price(fit.free, fit.p) + _toll(objective, fit) * len(self.prior.support(fit.free))
 
-    def ranked(self, objective: Objective, fits: Iterable[Fit]) -> Standing:
+    def ranked(self, objective: WeakConstraint, fits: Iterable[JointEstimate]) -> Standing:
         """The distinct models among `fits`, best first."""
-        distinct: list[Fit] = []
+        distinct: list[JointEstimate] = []
         for fit in sorted(
             (self._without_limits(objective, fit) for fit in fits), key=lambda fit: self.score(objective, fit)
         ):
@@ -64,16 +64,16 @@ class Search:
     def trimmed(self, standing: Standing) -> Standing:
         """The beam, and any further models that the data cannot rule out."""
         scores = [self.score(standing.objective, fit) for fit in standing.fits]
-        rivals = sum(score < scores[0] + RIVAL_MARGIN for score in scores)
+        rivals = sum(score < scores[0] + COMPETING_MARGIN for score in scores)
         return Standing(standing.objective, standing.fits[: max(BEAM, rivals)])
 
-    def moved(self, standing: Standing, objective: Objective, keep: int = BEAM) -> Standing:
+    def moved(self, standing: Standing, objective: WeakConstraint, keep: int = BEAM) -> Standing:
         """The best `keep` models, refitted under another objective."""
         old = standing.objective.grid
-        fits: list[Fit] = []
+        fits: list[JointEstimate] = []
         for fit in standing.fits[:keep]:
             u = fit.u if objective.grid is old else old.carry_over(fit.steps, objective.grid)
-            ceiling = self._ceiling(objective, fits[0], fit.free, 10 * RIVAL_MARGIN) if fits else math.inf
+            ceiling = self._ceiling(objective, fits[0], fit.free, 10 * COMPETING_MARGIN) if fits else math.inf
             fits.append(objective.minimise(u, fit.p, fit.free, ceiling=ceiling))
         return self.ranked(objective, fits)
 
@@ -86,7 +86,7 @@ class Search:
             reshaped = np.abs(np.log(objective.noise.shape / standing.objective.noise.shape)).max() > 0.2
             if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2 and not reshaped:
                 break
-            moved = self.moved(standing, Objective(grid, objective.noise))
+            moved = self.moved(standing, WeakConstraint(grid, objective.noise))
             if moved.best.cost == math.inf:  # a very stiff model may not survive interpolation to another grid
                 break
             standing = moved
@@ -103,7 +103,7 @@ class Search:
         return standing
 
     def improved(
-        self, standing: Standing, refits: int = _REFITS, margin: float = 4.0, known: Sequence[Fit] = ()
+        self, standing: Standing, refits: int = _REFITS, margin: float = 4.0, known: Sequence[JointEstimate] = ()
     ) -> Standing:
         """Refit what the quadratic about the best model proposes, and go on from any model that beats it.
 
@@ -128,17 +128,17 @@ class Search:
         """
         for _ in range(_ROUNDS):
             best, landscape = standing.best, self.landscape(standing.objective, standing.best)
-            standing = self.with_refits(standing, landscape.alternatives(self._tried(standing), 30 * RIVAL_MARGIN))
+            standing = self.with_refits(standing, landscape.alternatives(self._tried(standing), 30 * COMPETING_MARGIN))
             if standing.best is best:
                 break
             standing = self.improved(standing)
         return standing
 
-    def landscape(self, objective: Objective, fit: Fit) -> Landscape:
+    def landscape(self, objective: WeakConstraint, fit: JointEstimate) -> Landscape:
         """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
         return next(self._landscapes(objective, fit))
 
-    def _landscapes(self, objective: Objective, fit: Fit) -> Iterator[Landscape]:
+    def _landscapes(self, objective: WeakConstraint, fit: JointEstimate) -> Iterator[Landscape]:
         """With the constants inside its terms held and then, if it has any, free."""
         usable = fit.cost < math.inf and len(self.offered)
         quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
@@ -146,7 +146,7 @@ class Search:
         for bends in (False, True) if len(self.prior.inner(fit.free)) else (False,):
             yield Landscape(self.prior, fit.p, fit.free, quadratic, variance, toll, bends)
 
-    def _without_limits(self, objective: Objective, fit: Fit) -> Fit:
+    def _without_limits(self, objective: WeakConstraint, fit: JointEstimate) -> JointEstimate:
         """A rate that has fallen to zero is no part of the model. A shape that has run off to a limit is no model."""
         pinned = fit.free[((fit.p <= objective.lower) | (fit.p >= objective.upper))[fit.free]]
         system = objective.system
@@ -166,13 +166,13 @@ class Search:
         objective, best = standing.objective, standing.best
         fits = []
         for p, free in proposals:
-            ceiling = self._ceiling(objective, best, free, 2 * RIVAL_MARGIN)
+            ceiling = self._ceiling(objective, best, free, 2 * COMPETING_MARGIN)
             fits.append(objective.minimise(best.u, p, free, ceiling=ceiling))
             if afar and not fits[-1].converged:
                 fits.append(tighten(objective, best.u, p, free, slack=LOOSE / 3))
             if not afar and fits[-1].cost < _LEAP * best.cost:
                 break
-        if objective.noise.slack.max() <= tight_slack(self.samples) and _on_slack(best) < _LEANING:
+        if objective.noise.process.max() <= negligible_process_noise(self.samples) and _on_slack(best) < _LEANING:
             # Huge rates can blow up even this slack into noise of their own, and so follow anything.
             fits = [fit for fit in fits if _on_slack(fit) < _LEANING or fit.cost > best.cost]
         return self.ranked(objective, [*standing.fits, *fits])
@@ -180,24 +180,24 @@ class Search:
     def _tried(self, standing: Standing) -> set[bytes]:
         return {self.prior.support(fit.free).tobytes() for fit in standing.fits}
 
-    def _ceiling(self, objective: Objective, best: Fit, free: np.ndarray, margin: float) -> float:
+    def _ceiling(self, objective: WeakConstraint, best: JointEstimate, free: np.ndarray, margin: float) -> float:
         """The squares above which a model with the parameters `free` trails `best` by more than `margin`."""
         allowance = self.price(objective, best) - self.prior.price(free) + margin
         growth = math.exp(min(max(allowance, 0) / objective.samples.count, 50))
         return best.cost + allowance * growth * objective.variance(best.squares)
 
-    def _same(self, fit: Fit, other: Fit) -> bool:
+    def _same(self, fit: JointEstimate, other: JointEstimate) -> bool:
         """Whether two fits have the same terms and have not found different optima of the shared constants."""
         prior, shared = self.prior, self.prior.shared
         return prior.form(fit.free) == prior.form(other.free) and np.allclose(fit.p[shared], other.p[shared], 0.05, 0)
 
 
-def _on_slack(fit: Fit) -> float:
+def _on_slack(fit: JointEstimate) -> float:
     """The share of its squares that its defects make up."""
-    return float(1 - fit.trust @ fit.residuals**2 / max(fit.squares, 1e-300))
+    return float(1 - fit.robust_weights @ fit.residuals**2 / max(fit.squares, 1e-300))
 
 
-def _toll(objective: Objective, fit: Fit) -> float:
+def _toll(objective: WeakConstraint, fit: JointEstimate) -> float:
     """What each term pays on top of its price while the residuals follow a pattern. Every detail is real then."""
     if fit.cost == math.inf:
         return 0.0

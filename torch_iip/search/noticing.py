@@ -8,8 +8,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
-from ..fitting.noise import first_sigma
-from ..fitting.samples import Samples
+from ..objectives.noise_levels import first_sigma
+from ..objectives.samples import Samples
 
 _ANGLE = re.compile(
     r"(?i)(^|[_\W])(theta|phi|psi|angle|phase|rad|deg|degrees|radians|[\u03b8\u03c6\u03c8])(\d|[_\W]|$)"

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..fitting.objective import Fit, Objective
+from ..objectives.weak_constraint import JointEstimate, WeakConstraint
 from .prior import Prior
 
 _DEGREE = 5
 _ROUNDING = 1e-8
 
 
-def plainest(objective: Objective, prior: Prior, fit: Fit) -> Fit:
+def plainest(objective: WeakConstraint, prior: Prior, fit: JointEstimate) -> JointEstimate:
     """The same model, with the offsets that make it cheapest."""
     if objective.system.effects or objective.system.conditions:
         return fit
@@ -28,7 +28,7 @@ def plainest(objective: Objective, prior: Prior, fit: Fit) -> Fit:
         fit = replace(best, steps=objective.grid.steps(best.u, best.p))
 
 
-def _shifted(objective: Objective, prior: Prior, fit: Fit, state: str) -> Iterator[Fit]:
+def _shifted(objective: WeakConstraint, prior: Prior, fit: JointEstimate, state: str) -> Iterator[JointEstimate]:
     system, rng = objective.system, np.random.default_rng(0)
     y, count, sizes = system.states.index(state), len(system.states), np.sqrt(np.mean(fit.u**2, 0))
     points = objective.grid.points(fit.u, fit.p)[:, rng.integers(0, len(fit.u), 4 * len(system.terms))]

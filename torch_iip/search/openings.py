@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import median_abs_deviation
 
-from ..fitting.grid import Grid
 from ..models.system import System
+from ..objectives.collocation import CollocationGrid
 
 # Two fluxes balance if their ratio varies by less than this share of what the species does, on a logarithmic scale.
 _BALANCED = 0.3
@@ -20,7 +20,7 @@ _MOST_BALANCES = 3
 _TURNOVERS = (1.0, 4.0)
 
 
-def movers(grid: Grid, u: np.ndarray, p: np.ndarray) -> Iterator[np.ndarray]:
+def movers(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> Iterator[np.ndarray]:
     """Parameters that add to `p` one step, which changes a hidden species along `u` (N, U) by about its size."""
     system, fluxes = grid.system, _fluxes(grid, u, p)
     for species in np.flatnonzero(grid.samples.source < 0).tolist():
@@ -30,7 +30,7 @@ def movers(grid: Grid, u: np.ndarray, p: np.ndarray) -> Iterator[np.ndarray]:
                 yield from (p + times * size / turnover * (np.arange(len(p)) == step) for times in _TURNOVERS)
 
 
-def balances(grid: Grid, u: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
+def balances(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
     """Parameters that add to `p` two steps, which hold a measured species at the level that it has in `u` (N, U)."""
     system, fluxes, found = grid.system, _fluxes(grid, u, p), []
     for species in np.flatnonzero(grid.samples.source >= 0).tolist():
@@ -49,7 +49,7 @@ def balances(grid: Grid, u: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
     return [opening for _, opening in sorted(found, key=lambda pair: pair[0])[:_MOST_BALANCES]]
 
 
-def _fluxes(grid: Grid, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+def _fluxes(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """(coefficients, N) that of each step, per unit of its rate."""
     system = grid.system
     values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))

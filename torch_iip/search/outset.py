@@ -8,14 +8,14 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from ..errors import InputError
-from ..fitting.flows import SEARCH_RTOL, Flows
-from ..fitting.grid import Grid
-from ..fitting.noise import Noise
-from ..fitting.objective import Fit, Objective
-from ..fitting.outliers import despiked
-from ..fitting.quadratic import Quadratic
-from ..fitting.refinement import first_grid
-from ..fitting.slack import LOOSE
+from ..objectives.collocation import CollocationGrid
+from ..objectives.mesh_refinement import first_grid
+from ..objectives.multiple_shooting import SEARCH_RTOL, MultipleShooting
+from ..objectives.noise_levels import NoiseLevels
+from ..objectives.outliers import despiked
+from ..objectives.process_noise import LOOSE
+from ..objectives.weak_constraint import JointEstimate, WeakConstraint
+from ..optimize.quadratic import Quadratic
 from .guesses import guesses as first_guesses
 from .landscape import Landscape
 from .moves import BEAM, Search
@@ -47,11 +47,11 @@ class Outset:
     n_jobs: int | None = None
     is_stiff: bool = False
 
-    def __call__(self, search: Search, noise: Noise) -> Standing:
+    def __call__(self, search: Search, noise: NoiseLevels) -> Standing:
         """The data themselves are the first trajectory."""
         samples, prior = search.samples, search.prior
-        objective = Objective(
-            Flows(samples, noise.scale, rtol=SEARCH_RTOL) if self.is_stiff else first_grid(samples), noise
+        objective = WeakConstraint(
+            MultipleShooting(samples, noise.scale, rtol=SEARCH_RTOL) if self.is_stiff else first_grid(samples), noise
         )
         series = despiked(samples, noise) if noise.robust else samples.series
         guesses = list(first_guesses(objective.grid, prior.shared, series))
@@ -81,48 +81,56 @@ class Outset:
         return standing
 
     def _loosely(
-        self, search: Search, objective: Objective, attempts: Sequence[Attempt], known: Sequence[Fit] = ()
+        self,
+        search: Search,
+        objective: WeakConstraint,
+        attempts: Sequence[Attempt],
+        known: Sequence[JointEstimate] = (),
     ) -> Standing:
         """The `known` models, and those that a search finds from the best of the attempts until it joins them."""
         # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
         workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
         fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
-        standing = search.ranked(objective.with_slack(_LOOSER[-1]), fits)
-        standing = search.improved(search.moved(standing, objective.with_slack(LOOSE)), known=known)
+        standing = search.ranked(objective.with_process_noise(_LOOSER[-1]), fits)
+        standing = search.improved(search.moved(standing, objective.with_process_noise(LOOSE)), known=known)
         return search.ranked(standing.objective, (*known, *standing.fits))
 
 
-def _first_moves(search: Search, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[Fit]:
+def _first_moves(search: Search, objective: WeakConstraint, u: np.ndarray, p: np.ndarray) -> list[JointEstimate]:
     """The best networks that the quadratic about an opening proposes. A fit of the opening itself would undo it."""
-    prior, loosest = search.prior, objective.with_slack(_LOOSER[0])
+    prior, loosest = search.prior, objective.with_process_noise(_LOOSER[0])
     fit = replace(loosest.minimise(u, p, prior.shared[:0], 4, 1.0), free=prior.free(prior.support(np.flatnonzero(p))))
-    landscape = search.landscape(loosest, fit) if isinstance(objective.grid, Flows) else _along(search, loosest, fit)
+    landscape = (
+        search.landscape(loosest, fit) if isinstance(objective.grid, MultipleShooting) else _along(search, loosest, fit)
+    )
     proposals = (*landscape.proposals(set(), 1), *landscape.larger(set(), _FIRST_MOVES))
     fits = (_loose_fit(objective, fit.u, *proposal) for proposal in proposals)
     return [objective.minimise(fit.u, fit.p, fit.free) for fit in fits]
 
 
-def _along(search: Search, objective: Objective, fit: Fit) -> Landscape:
+def _along(search: Search, objective: WeakConstraint, fit: JointEstimate) -> Landscape:
     """By regression along the trajectory as it is. Left free, a hidden course would bend to suit any network."""
     grid, free = objective.grid, np.union1d(search.offered, fit.free)
     changes = np.linalg.norm(np.diff(fit.u, axis=0)[grid.h[1:] > 0], axis=0).clip(1e-300)
     weights = np.where(search.samples.source < 0, _HINT, 1.0) / changes * (grid.h > 0)[:, None]
-    rows = grid.links(fit.steps, fit.p, free, weights, slice(None))[..., -len(free) - 1 :].reshape(-1, len(free) + 1)
+    rows = grid.defect_jacobian(fit.steps, fit.p, free, weights, slice(None))[..., -len(free) - 1 :].reshape(
+        -1, len(free) + 1
+    )
     return Landscape(search.prior, fit.p, fit.free, Quadratic(free, rows.T @ rows), _HINT**2 / search.samples.count)
 
 
 @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
-def _loose_fit(objective: Objective, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> Fit:
+def _loose_fit(objective: WeakConstraint, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> JointEstimate:
     """One start, fitted at each of the looser slacks in turn. If it fails, its cost is infinite."""
     if (objective.samples.source < 0).any():
-        u = objective.with_slack(_LOOSER[0]).minimise(u, p, free[:0], max_iter=4).u
+        u = objective.with_process_noise(_LOOSER[0]).minimise(u, p, free[:0], max_iter=4).u
     for slack in _LOOSER:
-        fit = objective.with_slack(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
+        fit = objective.with_process_noise(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
         u, p = fit.u, fit.p
     return fit
 
 
-def _check_terms(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
+def _check_terms(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> None:
     system = grid.system
     if system.terms and not system.libraries and (grid.samples.source >= 0).all():
         values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))

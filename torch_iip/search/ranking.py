@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..fitting.noise import RESOLUTION, RIVAL_MARGIN
 from ..formulas.expression import ZERO, Expr, substitute, symbol
 from ..models.expansion import equation_lines, reaction_rates, term_table
 from ..models.system import System
+from ..objectives.noise_levels import COMPETING_MARGIN, RESOLUTION
 from .findings import Candidate
 
 _MAX_RIVALS = 8
@@ -84,7 +84,7 @@ class Ranking:
         return Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
 
     def rivals(self, leader: int) -> list[Candidate]:
-        return [self.candidate(index) for index in self._close(RIVAL_MARGIN) if index != leader][:_MAX_RIVALS]
+        return [self.candidate(index) for index in self._close(COMPETING_MARGIN) if index != leader][:_MAX_RIVALS]
 
     @property
     def challengers(self) -> list[Scored]:

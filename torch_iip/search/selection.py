@@ -26,14 +26,14 @@ from functools import partial
 
 import numpy as np
 
-from ..fitting.exact import Exact
-from ..fitting.flows import Flows
-from ..fitting.noise import RIVAL_MARGIN
-from ..fitting.scatter import Relaxed, Scatter, scatter_of, white_scatter
-from ..fitting.stated import refitted
-from ..fitting.written import Written
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
+from ..objectives.estimation import Written
+from ..objectives.multiple_shooting import MultipleShooting
+from ..objectives.noise_levels import COMPETING_MARGIN
+from ..objectives.residual_covariance import Relaxed, ResidualCovariance, scatter_of, white_scatter
+from ..objectives.solution import Solution
+from ..objectives.stated_noise import refitted
 from .adequacy import serviceable
 from .cautions import Cautions, cautions, search_cautions, written_cautions
 from .continuation import Outcome
@@ -87,17 +87,17 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     objective, fits, leader = standing.objective, standing.fits, 0
     ranking = _ranking(outcome, standing)
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
-    rungs = {index: Exact.of(objective, fit) for index, fit in plain.items()}
+    rungs = {index: Solution.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
         leader = serviceable(
             ranking, outcome.search.prior, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf}
         )
-    smoothed = rungs[leader] if isinstance(objective.grid, Flows) else rungs[leader].polished()
+    smoothed = rungs[leader] if isinstance(objective.grid, MultipleShooting) else rungs[leader].polished()
     exact, relaxed = refitted(smoothed), None
     # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.
     if outcome.disturbed and exact is smoothed:
         loose = objective.minimise(plain[leader].u, plain[leader].p, plain[leader].free)
-        relaxed = Relaxed(Exact(objective, loose), exact.objective.deviance(exact.fit) - objective.deviance(loose))
+        relaxed = Relaxed(Solution(objective, loose), exact.objective.deviance(exact.fit) - objective.deviance(loose))
     scatter = scatter_of(exact, lambda: relaxed)
     rungs[leader] = scatter.exact
     ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
@@ -105,7 +105,7 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     own_cautions = search_cautions(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.is_clear)
     findings = _findings(scatter, ranking, ladder, leader, own_cautions)
     rivals = (i for i in range(1, len(fits)) if not leader and ranking.weights[i] > _WORTH_A_FORECAST)
-    others = [_ending(white_scatter(Exact(objective, fits[i])), ranking.weights[i]) for i in rivals]
+    others = [_ending(white_scatter(Solution(objective, fits[i])), ranking.weights[i]) for i in rivals]
     findings = replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
     # Nobody can set a latent state, and a new run leaves a lack of fit as it is.
     is_open = not (outcome.disturbed or outcome.search.prior.presumed.latent)
@@ -130,10 +130,14 @@ def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
         elif model.score < models[place].score:
             models[place] = models[place]._replace(score=model.score)
     is_same = partial(is_respelling, model=models[0], grid=standing.objective.grid, fitted=standing.best.u)
-    return Ranking([each.dearer(math.inf) if each.score < RIVAL_MARGIN and is_same(each) else each for each in models])
+    return Ranking(
+        [each.dearer(math.inf) if each.score < COMPETING_MARGIN and is_same(each) else each for each in models]
+    )
 
 
-def _findings(scatter: Scatter, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Cautions) -> Findings:
+def _findings(
+    scatter: ResidualCovariance, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Cautions
+) -> Findings:
     exact, outliers = scatter.exact, _outliers(scatter.exact)
     doubts, notes = cautions(scatter, outliers)
     doubts += [*own[0], *ranking.doubts(ladder[leader], leader)]
@@ -157,7 +161,7 @@ def _findings(scatter: Scatter, ranking: Ranking, ladder: dict[int, Candidate], 
     )
 
 
-def _ending(scatter: Scatter, weight: float) -> Ending:
+def _ending(scatter: ResidualCovariance, weight: float) -> Ending:
     """A disturbed system goes on from where it is, not from where its equations alone would have taken it."""
     fit = (
         scatter.relaxed
@@ -167,7 +171,7 @@ def _ending(scatter: Scatter, weight: float) -> Ending:
     return Ending(float(weight), scatter.exact.fit.p, fit.free, fit.u[-1], scatter.root)
 
 
-def _noise(scatter: Scatter) -> NoiseEstimate:
+def _noise(scatter: ResidualCovariance) -> NoiseEstimate:
     system, correlation = scatter.exact.objective.system, scatter.correlation
     sigma = dict(zip(system.output_names, scatter.sigma.tolist(), strict=True))
     noise = NoiseEstimate(scatter.exact.noise_kind, sigma, {}, scatter.pattern)
@@ -175,27 +179,27 @@ def _noise(scatter: Scatter) -> NoiseEstimate:
         noise = replace(noise, correlation=correlation.neighbours, correlation_time=correlation.time)
     if scatter.relaxed:
         objective = scatter.relaxed.objective
-        noise = replace(noise, slack=dict(zip(system.states, objective.noise.slack.tolist(), strict=True)))
+        noise = replace(noise, slack=dict(zip(system.states, objective.noise.process.tolist(), strict=True)))
         if scatter.pattern == "disturbed" and scatter.is_explained:
-            rates = objective.noise.slack * objective.state_noise()[-1] / math.sqrt(objective.samples.pace[-1])
+            rates = objective.noise.process * objective.state_noise()[-1] / math.sqrt(objective.samples.pace[-1])
             rates *= math.sqrt(scatter.relaxed.variance)
             noise = replace(noise, disturbance=dict(zip(system.states, rates.tolist(), strict=True)))
     return noise
 
 
-def _outliers(exact: Exact) -> list[Outlier]:
+def _outliers(exact: Solution) -> list[Outlier]:
     samples, grid = exact.objective.samples, exact.objective.grid
-    fitted = exact.objective.predictions(exact.fit.u, exact.fit.p)[grid.nodes, samples.gauge]
+    fitted = exact.objective.predictions(exact.fit.u, exact.fit.p)[grid.nodes, samples.observable]
     first_rows = samples.observations.first_rows
     outliers = []
-    for i in np.flatnonzero(exact.fit.trust < 0.5):
+    for i in np.flatnonzero(exact.fit.robust_weights < 0.5):
         run, time = int(samples.run[samples.knot[i]]), float(samples.knots[samples.knot[i]])
-        row, column = int(samples.row[i] - first_rows[run]), samples.system.output_names[samples.gauge[i]]
+        row, column = int(samples.row[i] - first_rows[run]), samples.system.output_names[samples.observable[i]]
         outliers.append(Outlier(run, row, time, column, float(samples.value[i]), float(fitted[i])))
     return outliers
 
 
-def _curves(exact: Exact, variance: float) -> list[Curves]:
+def _curves(exact: Solution, variance: float) -> list[Curves]:
     objective, fit, columns = exact.objective, exact.fit, len(exact.objective.system.outputs)
     outputs, simulated = (objective.predictions(u, fit.p)[:, :columns] for u in (fit.u, exact.simulated))
     state_errors, output_errors = exact.deviations(variance)

@@ -194,12 +194,12 @@ def _of_angle(name: str, values: np.ndarray, in_radians: bool) -> Iterator[Shape
 
 def _of_pair(first: str, second: str, course: Course) -> Iterator[Shape]:
     x, y, pair = symbol(first), symbol(second), (course[first], course[second])
-    spreads, means, sizes = ([float(measure(values)) for values in pair] for measure in (np.std, np.mean, _size))
+    stated_noise, means, sizes = ([float(measure(values)) for values in pair] for measure in (np.std, np.mean, _size))
     (a, gain), (b, other) = (
-        _constant(f"gain_{n}", -50 / s, 50 / s) for n, s in zip((first, second), spreads, strict=True)
+        _constant(f"gain_{n}", -50 / s, 50 / s) for n, s in zip((first, second), stated_noise, strict=True)
     )
     c, offset = _constant(f"offset_{first}_{second}", -1e4, 1e4)
-    gains = _grid(np.array([1, -1]) / spreads[0], np.array([1, -1]) / spreads[1])
+    gains = _grid(np.array([1, -1]) / stated_noise[0], np.array([1, -1]) / stated_noise[1])
     starts = [(*each, shift - float(np.dot(each, means))) for each in gains for shift in (-1, 1)]
     yield Shape(ONE / (ONE + apply("exp", a * x + b * y + c)), (gain, other, offset), starts, is_switch=True)
     if all(map(is_amount, pair)):

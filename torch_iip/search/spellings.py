@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..fitting.grid import Grid
+from ..objectives.collocation import CollocationGrid
 from .experiment import states_about
 from .ranking import Scored
 
@@ -12,7 +12,7 @@ _BEYOND = 3.0
 _ALIKE = 0.03
 
 
-def is_respelling(rival: Scored, model: Scored, grid: Grid, fitted: np.ndarray) -> bool:
+def is_respelling(rival: Scored, model: Scored, grid: CollocationGrid, fitted: np.ndarray) -> bool:
     """Whether the rates of `rival` are those of `model`, also far from the states `fitted` (N, U) on the `grid`."""
     system = model.system
     if rival.system.states != system.states or system.is_network or len(rival.chosen) != len(model.chosen):

@@ -4,26 +4,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.flows import SEARCH_RTOL, Flows
-from ..fitting.grid import Grid
-from ..fitting.noise import Noise
-from ..fitting.objective import Fit, Objective
-from ..fitting.samples import Samples
 from ..homotopy.journal import Entry
+from ..objectives.collocation import CollocationGrid
+from ..objectives.multiple_shooting import SEARCH_RTOL, MultipleShooting
+from ..objectives.noise_levels import NoiseLevels
+from ..objectives.samples import Samples
+from ..objectives.weak_constraint import JointEstimate, WeakConstraint
 
-# What a fit holds beyond what `Objective.evaluate` gives back.
+# What a fit holds beyond what `WeakConstraint.evaluate` gives back.
 _VERDICT = ("squares", "cost", "converged", "iterations", "log_variance")
+# The key in a checkpoint of each field of the noise levels.
+_NOISE_KEYS = {key: key for key in ("sigma", "scale", "relative", "estimate", "robust", "shape")} | {"slack": "process"}
 
 
 @dataclass(frozen=True)
 class Standing:
     """The models in the running, best first, all fitted under one objective."""
 
-    objective: Objective
-    fits: tuple[Fit, ...]
+    objective: WeakConstraint
+    fits: tuple[JointEstimate, ...]
 
     @property
-    def best(self) -> Fit:
+    def best(self) -> JointEstimate:
         return self.fits[0]
 
     def widened(self, samples: Samples) -> "Standing":
@@ -32,19 +34,19 @@ class Standing:
         more = new.coefficient_count - old.coefficient_count
         starts = [constant.start for constant in new.constants[len(old.constants) :]]
 
-        def widened(fit: Fit) -> Fit:
+        def widened(fit: JointEstimate) -> JointEstimate:
             m, constants = old.split(fit.p)
             p = np.concatenate([m.ravel(), np.zeros(more), constants, starts])
             return replace(fit, p=p, free=fit.free + more * (fit.free >= m.size))
 
-        objective = Objective(Grid(samples, self.objective.grid.pieces), self.objective.noise)
+        objective = WeakConstraint(CollocationGrid(samples, self.objective.grid.pieces), self.objective.noise)
         return Standing(objective, tuple(map(widened, self.fits)))
 
     def to_arrays(self) -> Entry:
-        arrays = {f"noise.{name}": value for name, value in vars(self.objective.noise).items()}
+        arrays = {f"noise.{key}": getattr(self.objective.noise, name) for key, name in _NOISE_KEYS.items()}
         for i, fit in enumerate(self.fits):
             arrays |= {f"{i}.{name}": getattr(fit, name) for name in ("u", "p", "free", *_VERDICT)}
-        arrays |= {"size": grid.size} if isinstance(grid := self.objective.grid, Flows) else {}
+        arrays |= {"size": grid.size} if isinstance(grid := self.objective.grid, MultipleShooting) else {}
         return arrays | {"pieces": self.objective.grid.pieces, "count": np.array(len(self.fits))}
 
     @classmethod
@@ -53,7 +55,13 @@ class Standing:
             pairs = ((key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}."))
             return {name: array if array.ndim else array.item() for name, array in pairs}
 
-        grid = Flows(samples, entry["size"], rtol=SEARCH_RTOL) if "size" in entry else Grid(samples, entry["pieces"])
-        objective = Objective(grid, Noise(**group("noise")))
+        grid = (
+            MultipleShooting(samples, entry["size"], rtol=SEARCH_RTOL)
+            if "size" in entry
+            else CollocationGrid(samples, entry["pieces"])
+        )
+        objective = WeakConstraint(
+            grid, NoiseLevels(**{_NOISE_KEYS[key]: value for key, value in group("noise").items()})
+        )
         saved = map(group, range(entry["count"]))
         return cls(objective, tuple(replace(objective.evaluate(s["u"], s["p"], s["free"]), **s) for s in saved))

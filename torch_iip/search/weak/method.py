@@ -24,10 +24,10 @@ from operator import attrgetter
 import numpy as np
 import torch
 
-from ...fitting.noise import RIVAL_MARGIN
-from ...fitting.quadratic import Quadratic
 from ...homotopy.loop import Task, alphas_between
 from ...homotopy.path import Point, Stage
+from ...objectives.noise_levels import COMPETING_MARGIN
+from ...optimize.quadratic import Quadratic
 from ..landscape import Landscape
 from ..prior import Prior
 from .denoising import denoise
@@ -127,7 +127,7 @@ class WeakFormSolver:
                 before, best = best, min([best, *(self._judged(m, offered, exact) for m in others)], key=_score)
                 if best is before:
                     break
-        models = best.weighing.proposed(best.free, 10, RIVAL_MARGIN)
+        models = best.weighing.proposed(best.free, 10, COMPETING_MARGIN)
         for size in range(min(len(self.prior.support(best.free)) + 2, len(offered)) + 1):
             models += best.weighing.proposed(best.free, 1, size=size)
         # A lead that a model has only under the winner's weights is an artefact of those weights.
@@ -145,7 +145,7 @@ class WeakFormSolver:
                 for other in alike
             }
             misfits = {other: self._judged(swap, offered, True).misfit for other, swap in swaps.items()}
-            if twins := [other for other, misfit in misfits.items() if misfit < model.misfit + RIVAL_MARGIN]:
+            if twins := [other for other, misfit in misfits.items() if misfit < model.misfit + COMPETING_MARGIN]:
                 yield sorted([kept, *twins])
 
     @property

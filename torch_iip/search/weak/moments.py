@@ -14,11 +14,11 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from ...errors import InputError
-from ...fitting.quadratic import Quadratic
 from ...formulas.expression import ZERO, Expr, derivative, evaluate, number, substitute, symbol
 from ...formulas.tape import Program
 from ...models.space import Axis
 from ...models.system import System
+from ...optimize.quadratic import Quadratic
 from .denoising import Denoised, taper
 
 _MAX_MODES = 30_000

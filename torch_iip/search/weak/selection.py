@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.stats import chi2
 
-from ...formulas.solver import SimulationError
-from ...models.field_simulation import simulate_field
+from ...dynamics.field_simulation import simulate_field
+from ...integrate.solver import SimulationError
 from ...names import listed
 from ..findings import Curves, Findings, NoiseEstimate
 from ..ranking import Ranking, Scored

@@ -1,0 +1,1 @@
+"""A system as a torch module, and its simulation."""

@@ -1,0 +1,99 @@
+"""`odeint` for a small model made of formulas, as one pass of the compiled solver.
+
+The sensitivities come along with the states. A failing problem is left to `odeint`'s usual way, which explains it
+sample by sample. Derivatives beyond the first come from the implicit solver.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..implicit.derivatives import vjp
+from ..integrate.experiment import experiment_of
+from ..integrate.forcing import Forcing
+from ..integrate.solver import Accuracy, SimulationError
+from ..models.system import System
+
+# The sensitivities cost in proportion to their number. Past this many an adjoint solve is cheaper.
+_MOST_SENSITIVITIES = 1_000
+_BUDGET = 100_000
+# The errors of the steps add up, so each gets this share of the tolerance.
+_SHARE = 0.03
+
+
+def flow(
+    system: System,
+    u0: object,
+    t: object,
+    parameters: Sequence[Tensor],
+    forcing: Forcing | None,
+    rtol: float,
+    atol: float,
+    general: Callable[..., Tensor],
+) -> Tensor | None:
+    """The solution (T, ..., U) from u0 (..., U), given m and any constants. None for anything unusual, mistakes too."""
+    states = len(system.states)
+    if not (isinstance(u0, Tensor) and isinstance(t, Tensor) and u0.is_cpu and parameters[0].is_cpu):
+        return None
+    if u0.shape[-1:] != (states,) or t.ndim != 1 or len(t) < 2 or not t.is_floating_point() or system.space:
+        return None
+    first, times = (np.asarray(x.numpy(force=True), np.float64) for x in (u0, t))
+    p = np.concatenate([x.numpy(force=True).ravel() for x in parameters], dtype=np.float64)
+    steps = times[1:] - times[:-1] if times[-1] > times[0] else times[:-1] - times[1:]
+    if not (steps > 4 * torch.finfo(t.dtype).eps * np.abs(times[1:])).all() or not math.isfinite(times[0]):
+        return None
+    wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (u0, *parameters))
+    if system.moving_switches and times[-1] < times[0]:
+        return None
+    used = np.arange(len(p)) if wanted else system.used(p)
+    if (
+        states * (states + len(used)) > _MOST_SENSITIVITIES
+        or (experiment := experiment_of(system, used, forcing)) is None
+    ):
+        return None
+    start = np.zeros((first.size // states, states, 1 + wanted * (states + len(p))))
+    start[..., 0] = first.reshape(-1, states)
+    for state in range(states * wanted):
+        start[:, state, 1 + state] = 1.0
+    # Below the size at which the two tolerances meet, a state's error counts as absolute.
+    size, accuracy = (
+        np.full(states, max(atol / rtol, 1e-200)),
+        Accuracy(_SHARE * rtol, 1.0, budget=_BUDGET, per_stop=20),
+    )
+    try:
+        values = experiment.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
+    except SimulationError:
+        return None
+    return _Flow.apply(np.ascontiguousarray(values.swapaxes(0, 1)), general, u0, *parameters)
+
+
+class _Flow(torch.autograd.Function):
+    """From the solver's `values` (T, batch, U, 1 + U + P). `general` is the same solution in differentiable torch."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, values: np.ndarray, general: Callable[..., Tensor], u0: Tensor, *parameters: Tensor
+    ) -> Tensor:
+        ctx.values, ctx.general = values, general
+        ctx.save_for_backward(u0, *parameters)
+        return torch.from_numpy(values[..., 0].reshape(len(values), *u0.shape).copy()).to(u0.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        (u0, *parameters), (adjoint,), needed = ctx.saved_tensors, cotangents, ctx.needs_input_grad[2:]
+        if torch.is_grad_enabled():
+            return None, None, *vjp(ctx.general, [u0, *parameters], adjoint)
+        states, adjoint = u0.shape[-1], adjoint.double()
+        gradients: list[Tensor | None] = [None]
+        if needed[0]:
+            slopes = torch.from_numpy(ctx.values[..., 1 : 1 + states].reshape(*adjoint.shape, states))
+            gradients[0] = (slopes * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
+        rows, first = ctx.values.reshape(adjoint.numel(), -1), 1 + states
+        for x, wanted in zip(parameters, needed[1:], strict=True):
+            columns = rows[:, first : (first := first + x.numel())].T.reshape(*x.shape, len(rows))
+            gradients.append((torch.from_numpy(columns) @ adjoint.reshape(-1)).to(x.dtype) if wanted else None)
+        return None, None, *gradients

@@ -1,0 +1,155 @@
+"""Running a fitted model forward."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+
+from ..errors import InputError
+from ..formulas.expression import evaluate
+from ..implicit.errors import IntegrationError
+from ..integrate.experiment import experiment_of
+from ..integrate.forcing import Forcing
+from ..integrate.solver import Accuracy, BlowUpError, BudgetError, UndefinedError
+from ..integrate.timeline import Timeline
+from ..models.system import System
+from ..ode.odeint import DEFAULT_MAX_STEPS, odeint
+from .module import Dynamics
+
+_FAINT = 1e-30
+_ERRORS = {"budget": BudgetError, "undefined": UndefinedError, "blow-up": BlowUpError}
+
+
+def right_hand_side(
+    system: System, p: np.ndarray, forcing: Forcing | None
+) -> Callable[[float, np.ndarray], np.ndarray]:
+    """f(t, u) on NumPy arrays (U,), as SciPy's solvers take it.
+
+    They know no jumps, so its attribute `jumps` lists each as its time and a function from u before to u after.
+    """
+    weights, states, run = system.weights(p), len(system.states), forcing.run if forcing else 0
+    template = system.points(np.zeros(1), np.zeros((1, states)), np.zeros((1, len(system.inputs))), p, run)
+
+    def rate(t: float, u: np.ndarray) -> np.ndarray:
+        point = template.copy()
+        point[0, 0], point[1 : 1 + states, 0] = t, u
+        if system.inputs and forcing is not None:
+            point[1 + states : 1 + states + len(system.inputs)] = forcing(np.array([t])).T
+        return system.rates(point, weights)[0]
+
+    def after(index: int, givens: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return jumps.applied(index, np.array(u, float)[None, :, None], givens[None], constants)[0, :, 0]
+
+    jumps, constants = Timeline(system), system.split(p)[1]
+    rate.jumps = [(e.time, partial(after, e.index, e.givens)) for e in jumps.events(constants, forcing)]  # type: ignore[attr-defined]
+    return rate
+
+
+def simulate(
+    system: System,
+    p: np.ndarray,
+    u0: np.ndarray,
+    t: np.ndarray,
+    scale: np.ndarray,
+    forcing: Forcing | None,
+    accuracy: Accuracy,
+    kicks: np.ndarray | None = None,
+) -> np.ndarray:
+    """The states (T, U) at the times `t` (T,), which rise or fall, from `u0` (U,) at the first.
+
+    `scale` (U,) is the size of each state. Any `kicks` (T, U) are added to the states just after each time.
+
+    Raises:
+        SimulationError: with the cause, the time, and the part computed before it.
+    """
+    used = system.used(p)
+    is_kicked = kicks is not None and bool(kicks.any())
+    if (experiment := experiment_of(system, used, forcing)) is None:
+        if is_kicked:
+            raise InputError("Disturbances cannot be drawn for terms from a Python callable. Use simulate for a band.")
+        return _in_torch(system, p, u0, t, scale, forcing, accuracy)
+    # A faint pull toward a distant point is a kick.
+    pulls = np.stack([np.full_like(kicks, _FAINT), kicks / _FAINT], -1) if kicks is not None and is_kicked else None
+    return experiment.solve(p[used], u0[:, None], t, scale, accuracy, forcing, pulls=pulls)[..., 0]
+
+
+def simulate_given(
+    system: System, u0: Sequence[float] | None, t: np.ndarray, forcing: Forcing | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The states (T, U) and the outputs of a model that has nothing left to fit."""
+    if any(system.searched):
+        raise InputError("A model with '...' cannot be simulated before it is fitted. Write it out in full.")
+    if system.constants:
+        name = system.constant_names[0]
+        raise InputError(f"{', '.join(system.constant_names)} must have a value. Give each, as in {name} = 0.5")
+    if late := [c for c in system.conditions if c.time != t[0] and u0 is None]:
+        raise InputError(
+            f"{late[0].state} is fixed at t = {late[0].time:g}, and only a fit can meet a value that is not at the "
+            f"start. Give it at t = {t[0]:g}."
+        )
+    jumping = {state for jump in system.jumps for state, _ in jump.changes}
+    open_ = [state for state in system.states if state not in {*jumping, *(c.state for c in system.conditions)}]
+    if (u0 is None and open_ and not system.preequilibration) or (u0 is not None and len(u0) != len(system.states)):
+        example = "; ".join(f"{state}({t[0]:g}) = 1" for state in open_ or system.states)
+        raise InputError(
+            f"The first state is not complete. Write {example}, or give u0 for {', '.join(system.states)}."
+        )
+    p, scale = np.zeros(0), np.ones(len(system.states))
+    start = first_state(system, p, 0 * scale, t, 1e-12 * scale, forcing) if u0 is None else np.array(u0, float)
+    # Nothing says how large the states will be, so each is followed far below the smallest that is known.
+    scale *= min(np.abs(start[start != 0]), default=1e-6)
+    u = simulate(system, p, start, t, scale, forcing, Accuracy(1e-10))
+    points = system.points(t, u, forcing(t) if forcing else np.zeros((len(t), 0)), p, 0)
+    outputs = (
+        system.observables(points, np.eye(len(system.outputs) + len(system.conditions))).T if system.outputs else ()
+    )
+    return u, {
+        name: values for name, values in zip(system.output_names, outputs, strict=False) if name not in system.states
+    }
+
+
+def first_state(
+    system: System, p: np.ndarray, u0: np.ndarray, t: np.ndarray, scale: np.ndarray, forcing: Forcing | None
+) -> np.ndarray:
+    """`u0` (U,) with the values that the model fixes at the first of the times `t`, and then at rest if it is to be."""
+    inputs = forcing(t[:1]) if forcing and system.inputs else np.zeros((1, len(system.inputs)))
+    point = system.points(t[:1], u0[None], inputs, p, forcing.run if forcing else 0)
+    values = dict(zip(system.variables, point[:, 0], strict=True))
+    values |= {c.state: evaluate(c.value, values, np) for c in system.conditions if c.time == t[0]}
+    u0, used = np.array([values[state] for state in system.states], float), system.used(p)
+    if not system.preequilibration:
+        return u0
+    if (experiment := experiment_of(system, used, forcing)) is None:
+        raise InputError("A model with terms from a Python callable cannot find its steady state. Give u0.")
+    return experiment.preequilibrated(p[used], u0[:, None], t, scale, Accuracy(1e-10, budget=1e5), forcing)[:, 0]
+
+
+@torch.no_grad()
+def _in_torch(
+    system: System,
+    p: np.ndarray,
+    u0: np.ndarray,
+    t: np.ndarray,
+    scale: np.ndarray,
+    forcing: Forcing | None,
+    accuracy: Accuracy,
+) -> np.ndarray:
+    """For terms from a Python callable, which no tape holds."""
+    model = Dynamics(system, torch.float64)
+    model.assign(p)
+    model.follow(forcing)
+    breaks = forcing.pieces.breaks if system.inputs and forcing is not None else t[:0]
+    stops = np.union1d(t, breaks[(breaks > t.min()) & (breaks < t.max())])
+    order = slice(None, None, -1 if t[-1] < t[0] else 1)
+    rows, atol = np.searchsorted(stops, t), accuracy.rtol * float(scale.min()) * 1e-2
+    # Each step costs a thousand times as much here, so even a generous budget is no larger than that of `odeint`.
+    budget = int(min(accuracy.budget + accuracy.per_stop * len(stops), DEFAULT_MAX_STEPS))
+    times = torch.tensor(stops[order].copy())
+    try:
+        u = odeint(model, torch.tensor(u0), times, rtol=accuracy.rtol, atol=atol, max_steps=budget)
+    except IntegrationError as error:
+        part = np.asarray(error.partial)[order][rows]
+        done = int(np.isfinite(part).all(1).sum())
+        raise _ERRORS[error.kind](t[0] if error.time is None else error.time, t[:done], part[:done]) from error
+    return u.numpy()[order][rows]

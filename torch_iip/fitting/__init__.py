@@ -1,1 +1,0 @@
-"""One given model against the data: noise, links, steps and starts."""

@@ -1,0 +1,119 @@
+"""Inputs that are known only at sample times."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly, make_interp_spline
+
+from .loop import Inputs
+
+INTERPOLATIONS = ("smooth", "linear", "held")
+_FEWEST_FOR_A_SPECTRUM = 64
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The inputs of one run, as functions of time. Outside their samples they keep the nearest value.
+
+    Attributes:
+        t: (T,) times, in order.
+        values: (T, inputs), NaN for a gap.
+        interpolation: "smooth", "linear", or "held" until the next sample. A smooth input is a cubic that never
+            overshoots; but if it is band-limited, the one curve of that band through its samples.
+        run: which run it is, for what differs between runs.
+        doses: (D, 1 + columns) the rows that may make a state jump: the time, and the columns that jumps name.
+    """
+
+    t: np.ndarray
+    values: np.ndarray
+    interpolation: str = "smooth"
+    run: int = 0
+    doses: np.ndarray | None = None
+
+    def __call__(self, t: np.ndarray, from_left: bool = False) -> np.ndarray:
+        """(N, inputs) at times (N,). At a jump, `from_left` picks the value before it."""
+        result = np.empty((len(t), len(self._columns)))
+        for i, (times, values, cubic) in enumerate(self._columns):
+            if self.interpolation == "held":
+                result[:, i] = values[np.maximum(np.searchsorted(times, t, "left" if from_left else "right") - 1, 0)]
+            elif cubic is None:
+                result[:, i] = np.interp(t, times, values)
+            else:
+                result[:, i] = cubic(np.clip(t, times[0], times[-1]))
+        return result
+
+    @cached_property
+    def pieces(self) -> Inputs:
+        """The same functions for the compiled solver, broken only where one of them changes its polynomial."""
+        breaks = np.unique(np.concatenate([times for times, _, _ in self._columns] or [self.t]))
+        cubics = np.zeros((len(breaks) + 1, len(self._columns), 4))
+        cubics[:, :, 0] = self(np.append(breaks[0], breaks))
+        for i, (times, _, cubic) in enumerate(self._columns if self.interpolation != "held" else ()):
+            inside = 1 + np.flatnonzero((breaks >= times[0]) & (breaks < times[-1]))
+            if cubic is None:
+                cubics[inside, i, 1] = (cubics[inside + 1, i, 0] - cubics[inside, i, 0]) / np.diff(breaks)[inside - 1]
+            else:
+                for power in (1, 2, 3):
+                    cubics[inside, i, power] = cubic(breaks[inside - 1], power) / math.factorial(power)
+        changes = (cubics[1:] != cubics[:-1]).any((1, 2)) | cubics[1:, :, 1:].any((1, 2))
+        return Inputs(breaks[changes], cubics[np.append(True, changes)])
+
+    def as_torch(self, t: torch.Tensor) -> torch.Tensor:
+        """(..., inputs) at times (...). No gradient passes through the inputs to the times."""
+        return _Lookup.apply(t.detach(), self)
+
+    @cached_property
+    def _columns(self) -> list[tuple[np.ndarray, np.ndarray, PPoly | None]]:
+        columns = [distinct_samples(self.t, column) for column in self.values.T]
+        smooth = self.interpolation == "smooth"
+        return [_joined(t, v) if smooth and len(t) > 2 else (t, v, None) for t, v in columns]
+
+
+def _joined(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, PPoly]:
+    if not _is_band_limited(t, values):
+        return t, values, PchipInterpolator(t, values)
+    # A spline of high degree is close to the ideal low-pass filter. Cubics over half steps are close to that spline.
+    spline, halves = make_interp_spline(t, values, 7), np.interp(np.arange(2 * len(t) - 1) / 2, np.arange(len(t)), t)
+    return halves, spline(halves), CubicHermiteSpline(halves, spline(halves), spline(halves, 1))
+
+
+def _is_band_limited(t: np.ndarray, values: np.ndarray) -> bool:
+    """Whether it is evenly sampled, has almost no power in the top fifth of its spectrum, and has no jump or kink."""
+    if len(t) < _FEWEST_FOR_A_SPECTRUM or np.ptp(np.diff(t)) > 0.01 * np.diff(t).min() or not np.ptp(values):
+        return False
+    power, rough = np.abs(np.fft.rfft((values - values.mean()) * np.hanning(len(t)))) ** 2, np.diff(values, 6) ** 2
+    is_even = np.mean(rough**2) < min(30, len(t) / 20) * np.mean(rough) ** 2
+    return bool(is_even and power[-len(power) // 5 :].mean() < 1e-3 * power.mean())
+
+
+class _Lookup(torch.autograd.Function):
+    """Calls NumPy in a way that `torch.vmap` can see through."""
+
+    @staticmethod
+    def forward(t: torch.Tensor, forcing: Forcing) -> torch.Tensor:
+        return t.new_tensor(forcing(t.double().numpy(force=True).ravel())).reshape(*t.shape, -1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int, None], t: torch.Tensor, forcing: Forcing) -> tuple[torch.Tensor, int]:
+        return _Lookup.apply(t, forcing), axes[0]
+
+
+def dose_rows(t: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`Forcing.doses`, from the times (T,) and the dose columns (T, ...), in which a gap counts as zero."""
+    columns = np.nan_to_num(columns)
+    return np.column_stack([t, columns])[columns.any(1)]
+
+
+def distinct_samples(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which a column (T,) has values, and the mean value at each."""
+    present = ~np.isnan(values)
+    times, index = np.unique(t[present], return_inverse=True)
+    return times, np.bincount(index, values[present]) / np.bincount(index)

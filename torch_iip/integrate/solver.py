@@ -1,0 +1,160 @@
+"""The one solver for models made of formulas, stiff or not, with sensitivities. It needs no compiler but Numba.
+
+It takes Dormand and Prince's explicit steps until their stability limits them, and Rosenbrock steps until it no longer
+would. Both are one-step methods, so a stop costs nothing: a step ends at every jump or kink of an input.
+
+The Rosenbrock method is Rodas5P. Both schemes are of fifth order, and the sensitivities are the exact derivatives of
+their steps, with their error controlled too. The formulas are interpreted from a tape, so a new model costs no
+compiling.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import NumericalError
+from ..formulas.expression import Expr
+from ..formulas.switches import TIME
+from ..meter import charge
+from . import head_start, loop
+from .forcing import Forcing
+from .loop import Accuracy
+from .vector_field import VectorField, vector_field
+from .workspace import memory
+
+_NO_INPUTS = loop.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
+_NONE = np.zeros(0)
+_NO_PULLS = np.zeros((0, 0, 2))
+
+
+class SimulationError(NumericalError):
+    """The solution could not be continued past `time`. `t` (K,) and `u` (K, U) hold the part that was computed."""
+
+    _cause, _remedy = "The simulation ended at t = {:.10g}.", ""
+
+    def __init__(self, time: float, t: np.ndarray, u: np.ndarray) -> None:
+        super().__init__(time, t, u)
+        self.time, self.t, self.u = time, t, u
+
+    @property
+    def cause(self) -> str:
+        return self._cause.format(self.time)
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self._remedy} The error's attributes t and u hold the {len(self.t)} samples before that."
+
+
+class BlowUpError(SimulationError):
+    """A state or a rate grows without bound."""
+
+    _cause = "The model blows up or becomes singular at t = {:.10g}."
+    _remedy = "Simulate over a shorter time or from another state."
+
+
+class UndefinedError(SimulationError):
+    """A formula has no value where the solution leads."""
+
+    _cause = (
+        "The model cannot be evaluated at t = {:.10g}: a formula divides by zero, or takes a root or a logarithm of a "
+        "negative number."
+    )
+    _remedy = "Check the first state and the inputs, or guard the formula with abs."
+
+
+class BudgetError(SimulationError):
+    """The solver took all the steps that it was allowed."""
+
+    _cause = "The solver had spent its budget of steps at t = {:.10g}, with the solution still finite."
+    _remedy = "It moves far faster than the time asked for: simulate in stretches, each from the end of the last."
+
+
+class NoSteadyStateError(SimulationError):
+    """The model was to start or to end in a steady state, and has none."""
+
+    _cause = "The model reaches no steady state: it was still moving after a time of {:.3g}."
+    _remedy = "Check that it can come to rest under these inputs, or give its first state."
+
+
+_ERRORS = {loop.SPENT: BudgetError, loop.BLOWN_UP: BlowUpError, loop.UNDEFINED: UndefinedError}
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`.
+
+    Those that are `held` are constants too, but have no sensitivities. Their values follow those of the others. A step
+    ends at each switching time, but what the sensitivities gain where a constant moves that time is for the caller.
+    """
+
+    rates: Sequence[Expr]
+    states: Sequence[str]
+    inputs: Sequence[str] = ()
+    constants: Sequence[str] = ()
+    held: Sequence[str] = ()
+
+    def solve(
+        self,
+        constants: np.ndarray,
+        start: np.ndarray,
+        t: np.ndarray,
+        size: np.ndarray,
+        accuracy: Accuracy,
+        forcing: Forcing | None = None,
+        seeds: np.ndarray | None = None,
+        pulls: np.ndarray | None = None,
+        restarts: np.ndarray | None = None,
+        columns: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The states and their sensitivities (..., T, U, W) at the times `t` (T,), which rise or fall.
+
+        Args:
+            start: (..., U, W) at the first time: each state, then its derivatives in W - 1 directions.
+            size: (U,) the typical size of each state.
+            seeds: (C,) if there are directions for the constants, the unit of each.
+            columns: (C,) where among the W each of those stands. By default they are the last.
+            pulls: (T, U, 2) after each output, the share of the way by which each state is moved, and to where.
+            restarts: (U,) if the first U directions become those of the states after each pull, the unit of each.
+
+        Raises:
+            SimulationError: of the kind that names the cause.
+        """
+        states, width = start.shape[-2:]
+        out = np.empty((start.size // (states * width), len(t), states, width))
+        out[:, 0] = start.reshape(-1, states, width)
+        field = self._sensitive_field if width > 1 else self._plain_field
+        inputs = forcing.pieces if self.inputs and forcing else _NO_INPUTS
+        # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
+        lands = pulls is not None or self._has_time
+        columns = np.arange(width - len(_plain(seeds)), width) if columns is None else columns
+        head_start.wait()
+        cause, done, time, steps = loop.march(
+            field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], memory(field, len(self.inputs), width),
+            _plain(constants), _plain(size), _plain(seeds), columns, _plain(restarts), _plain(t),
+            _NO_PULLS if pulls is None else _plain(pulls), lands, out,
+        )  # fmt: skip
+        entries = 6 * states + len(field.by_state) + len(field.second) + len(field.plan.lower) + len(field.plan.upper)
+        charge(steps * (4 * len(field.code) + width * entries + len(field.plan.lower) ** 2 / (4 * states)))
+        if cause != loop.DONE:
+            raise _ERRORS[cause](time, t[:done], out[0, :done, :, 0])
+        return out.reshape(*start.shape[:-2], *out.shape[1:])
+
+    @cached_property
+    def _has_time(self) -> bool:
+        return any(TIME in rate.names for rate in self.rates)
+
+    @cached_property
+    def _plain_field(self) -> VectorField:
+        return vector_field(self.rates, self.states, self.inputs, self.constants, self.held, sensitive=False)
+
+    @cached_property
+    def _sensitive_field(self) -> VectorField:
+        return vector_field(self.rates, self.states, self.inputs, self.constants, self.held, sensitive=True)
+
+
+def _plain(array: np.ndarray | None) -> np.ndarray:
+    """The kernel would be compiled again for an array that is strided or read-only."""
+    if array is None:
+        return _NONE
+    return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")

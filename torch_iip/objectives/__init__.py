@@ -1,0 +1,1 @@
+"""What is minimised to fit a differential equation: single shooting, and the weak constraint of a smoother."""

@@ -1,0 +1,1 @@
+"""Local and global minimisation of an objective, with no knowledge of the model behind it."""
