@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_iip.search.subsets import Prices, explore
+from torch_iip.search.tabu_search import Penalties, explore
 
 
 @given(st.integers(0, 999))
@@ -14,16 +14,16 @@ def test_the_walks_find_the_set_that_trying_them_all_finds(seed):
     columns /= np.linalg.norm(columns, axis=0)
     target = columns @ (15 * rng.standard_normal(count) * (rng.random(count) < 0.5)) + rng.standard_normal(30)
     each, group, against = rng.uniform(2, 6, count), rng.integers(0, 2, count), rng.choice([0.0, 0, -5, 5], count)
-    prices = Prices(each, group, rng.random((2, count + 2)), rng.random(count + 2), against)
+    penalties = Penalties(each, group, rng.random((2, count + 2)), rng.random(count + 2), against)
 
     def score(chosen):
         values = np.linalg.lstsq(columns[:, chosen], target)[0]
         misfit, signs = target - columns[:, chosen] @ values, 5 * (values * against[chosen] > 0).sum()
-        groups = prices.by_count[[0, 1], np.bincount(prices.group[chosen], minlength=2)]
-        return misfit @ misfit + each[chosen].sum() + signs + groups.sum() + prices.by_size[chosen.sum()]
+        groups = penalties.by_count[[0, 1], np.bincount(penalties.group[chosen], minlength=2)]
+        return misfit @ misfit + each[chosen].sum() + signs + groups.sum() + penalties.by_size[chosen.sum()]
 
     centre = rng.standard_normal(count)
     rows = np.column_stack([columns, columns @ centre - target])
-    sets, scores = explore(rows.T @ rows, centre, prices, np.zeros((1, count), bool), 100, rng)
+    sets, scores = explore(rows.T @ rows, centre, penalties, np.zeros((1, count), bool), 100, rng)
     np.testing.assert_allclose(scores, [score(chosen) for chosen in sets], rtol=1e-8)
     assert scores.min() < min(score(np.array(s)) for s in itertools.product([False, True], repeat=count)) + 1e-6

@@ -37,14 +37,14 @@ from ..objectives.process_noise import LOOSE, negligible_process_noise, process_
 from ..objectives.samples import Samples
 from ..objectives.solution import Solution
 from ..objectives.variance_components import most_likely
-from .adequacy import service
+from .beam import Beam
 from .growth import grown
-from .landscape import Proposal
+from .initialisation import Initialisation
 from .moves import Search
-from .outset import Outset
-from .prior import PRESUMED, Prior
+from .prior import ASSUMPTION_PENALTY, Prior
 from .ranking import Scored
-from .standing import Standing
+from .simulation_error import simulation_score
+from .surrogate import Proposal
 
 _SEARCH_SLACKS = (LOOSE, 0.03, 0.01, 0.003, 0.001, 0.0003)
 # Here, and at the end, the winner must also beat the best model without each of its terms.
@@ -67,12 +67,12 @@ _FILTERED = 0.5
 _FOLLOWS = 0.9
 _LAST_REFITS = 8
 
-Progress = Generator[Stage, None, "Outcome"]
-Remember = Callable[[Samples, Callable[[], Standing]], Standing]
+Progress = Generator[Stage, None, "SearchOutcome"]
+Remember = Callable[[Samples, Callable[[], Beam]], Beam]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SearchOutcome:
     """Where a descent ended.
 
     Attributes:
@@ -83,40 +83,40 @@ class Outcome:
     """
 
     search: Search
-    standing: Standing
+    beam: Beam
     disturbed: bool
     score: float
-    loose: Standing
+    loose: Beam
     elsewhere: tuple[Scored, ...] = ()
 
     @property
     def is_complete(self) -> bool:
         """Whether the residuals are noise, and many enough to show it."""
-        objective = self.standing.objective
+        objective = self.beam.objective
         is_exact = self.score < math.inf and not self.disturbed and objective.samples.count >= ENOUGH_TO_SEE_A_PATTERN
-        return is_exact and not objective.is_patterned(self.standing.best, SUSPECT_PATTERN)
+        return is_exact and not objective.is_patterned(self.beam.best, SUSPECT_PATTERN)
 
     @property
     def model(self) -> Scored:
-        return Scored(self.search.prior.system, self.standing.best.p, self.standing.best.free, self.score)
+        return Scored(self.search.prior.system, self.beam.best.p, self.beam.best.free, self.score)
 
     @property
     def follows(self) -> bool:
         """Whether the best model still explains most of each column once it has no slack."""
         return bool(self._exact.explained.min() > _FOLLOWS)
 
-    def displaces(self, other: "Outcome", margin: float = 0.0) -> bool:
+    def displaces(self, other: "SearchOutcome", margin: float = 0.0) -> bool:
         """Where neither is exact, a driven system's simulation decides, or else a material gain in the score."""
         if not (self.disturbed and other.disturbed):
             return self.score < other.score - margin
-        if min(self._service, other._service) < math.inf:
-            return self._service < other._service
+        if min(self._simulation_score, other._simulation_score) < math.inf:
+            return self._simulation_score < other._simulation_score
         return self.score < other.score - margin - _MATERIAL * self.search.samples.count
 
     @cached_property
     @np.errstate(all="ignore")
-    def _service(self) -> float:
-        return service(self._exact, self.search.prior) if self.search.samples.system.inputs else math.inf
+    def _simulation_score(self) -> float:
+        return simulation_score(self._exact, self.search.prior) if self.search.samples.system.inputs else math.inf
 
     @property
     def exact_deviance(self) -> float:
@@ -125,7 +125,7 @@ class Outcome:
     @cached_property
     @np.errstate(all="ignore")
     def _exact(self) -> Solution:
-        return Solution.of(self.standing.objective, self.standing.best)
+        return Solution.of(self.beam.objective, self.beam.best)
 
 
 class Continuation:
@@ -135,8 +135,8 @@ class Continuation:
         remember: runs one step. Steps are pure and come in a fixed order, so it may replay them from disk.
     """
 
-    def __init__(self, samples: Samples, prior: Prior, outset: Outset, remember: Remember) -> None:
-        self.samples, self.prior, self._start, self.remember = samples, prior, outset, remember
+    def __init__(self, samples: Samples, prior: Prior, initialisation: Initialisation, remember: Remember) -> None:
+        self.samples, self.prior, self._start, self.remember = samples, prior, initialisation, remember
         self._library = ""
         self._scored: list[Scored] = []
 
@@ -151,14 +151,14 @@ class Continuation:
                 # The final fit has no slack, so for one model it is that fit which the kind of noise must suit.
                 same = (best.disturbed or other.disturbed) and best.model.repeats(other.model)
                 best = min(best, other, key=lambda each: each.exact_deviance) if same else _better(best, other)
-        noise, residuals = best.standing.objective.noise, best.standing.best.residuals
+        noise, residuals = best.beam.objective.noise, best.beam.best.residuals
         if watch_outliers and not noise.robust and not best.disturbed and has_outliers(residuals):
             best = yield from self._grow(replace(noise, robust=True))
         if best.score == math.inf:
             return best
-        search, wider = best.search, partial(best.search.improved, best.standing, _LAST_REFITS, COMPETING_MARGIN)
-        standing = yield from self._step(search, wider)
-        best = self._outcome(search, standing, best.disturbed, best.loose)
+        search, wider = best.search, partial(best.search.improved, best.beam, _LAST_REFITS, COMPETING_MARGIN)
+        beam = yield from self._step(search, wider)
+        best = self._outcome(search, beam, best.disturbed, best.loose)
         return replace(
             best, elsewhere=tuple(each for each in self._scored if each.score < best.score + COMPETING_MARGIN)
         )
@@ -166,13 +166,13 @@ class Continuation:
     def _grow(self, noise: NoiseLevels) -> Progress:
         """Offer the families of terms one after another, each with all before it. Then grow what the best lacks."""
         system, candidates, best = self.samples.system, self.prior.candidates, None
-        held_back = self.prior.presumed.held_back(system)
+        held_back = self.prior.assumed.held_back(system)
         for self._library, stop in system.libraries or (("given", len(system.terms)),):
             later = np.arange(stop * len(system.states), system.coefficient_count)
             search = Search(self.samples, self.prior, np.setdiff1d(candidates, np.append(later, held_back)))
             if best is not None and best.disturbed and self.samples.count > _LONG:
                 # A descent is dear, and on so many samples a family that is of any use shows it at once.
-                tried = yield from self._step(search, partial(search.improved, best.standing))
+                tried = yield from self._step(search, partial(search.improved, best.beam))
                 if search.score(tried.objective, tried.best) > best.score - _MATERIAL * self.samples.count:
                     continue
             if len(search.offered) > _WIDE:
@@ -182,103 +182,103 @@ class Continuation:
                 start = self.remember(self.samples, partial(self._start, search, noise))
                 outcome = yield from self._descend(search, start)
             if best is not None:
-                standing = best.standing
+                beam = best.beam
                 if not best.disturbed:
-                    standing = yield from self._step(search, partial(search.settled, standing))
-                incumbent = self._outcome(search, standing, best.disturbed, outcome.loose)
+                    beam = yield from self._step(search, partial(search.settled, beam))
+                incumbent = self._outcome(search, beam, best.disturbed, outcome.loose)
                 outcome = outcome if outcome.displaces(incumbent) else incumbent
             best = outcome
         assert best is not None
         best = yield from self._with_shapes(best)
-        if len(held_back) and best.score < math.inf and (self.prior.presumed.latent or not _is_filtered(best)):
+        if len(held_back) and best.score < math.inf and (self.prior.assumed.latent or not _is_filtered(best)):
             best = yield from self._with_every_term(best, held_back, noise)
         return best
 
-    def _with_every_term(self, best: Outcome, held_back: np.ndarray, noise: NoiseLevels) -> Progress:
+    def _with_every_term(self, best: SearchOutcome, held_back: np.ndarray, noise: NoiseLevels) -> Progress:
         """With the terms that were held back, if the model is then exact and clearly better."""
         self._library, scored = "every term", self._scored
         search = replace(best.search, offered=np.union1d(best.search.offered, held_back))
         self._scored, unsure = [], not best.is_complete
         opened = yield from self._challenged(replace(best, search=search), search, [])
-        if unsure and self.prior.presumed.latent:
+        if unsure and self.prior.assumed.latent:
             start = self.remember(search.samples, partial(self._start, search, noise))
             opened = min(opened, (yield from self._descend(search, start)), key=lambda outcome: outcome.score)
         opened = (yield from self._with_shapes(opened)) if unsure else opened
-        wins = opened.score < best.score - PRESUMED and not opened.disturbed
+        wins = opened.score < best.score - ASSUMPTION_PENALTY and not opened.disturbed
         tried = [] if opened.disturbed else self._scored
         self._scored = [
-            *(m.dearer(-PRESUMED * wins) for m in scored),
-            *(m.dearer(PRESUMED * (not wins)) for m in tried),
+            *(m.penalised(-ASSUMPTION_PENALTY * wins) for m in scored),
+            *(m.penalised(ASSUMPTION_PENALTY * (not wins)) for m in tried),
         ]
         return opened if wins else best
 
-    def _with_shapes(self, best: Outcome) -> Progress:
+    def _with_shapes(self, best: SearchOutcome) -> Progress:
         """Grow the library from the leading model for as long as that gains."""
         self._library = "grown"
         for _ in range(_GROWING_ROUNDS if self.samples.system.libraries else 0):
             with np.errstate(all="ignore"):
-                growth = grown(best.search, best.standing) if best.score < math.inf else None
+                growth = grown(best.search, best.beam) if best.score < math.inf else None
             before, best = best, best if growth is None else (yield from self._challenged(best, *growth))
             if best.score > before.score - _NO_GAIN:
                 break
         return best
 
-    def _challenged(self, best: Outcome, search: Search, proposals: list[Proposal]) -> Progress:
+    def _challenged(self, best: SearchOutcome, search: Search, proposals: list[Proposal]) -> Progress:
         """The outcome of a `search` with more on offer, if that gains. Otherwise `best` itself."""
-        standing, loose = best.standing.widened(search.samples), best.loose.widened(search.samples)
-        first, refitted = len(self._scored), partial(search.with_refits, standing, proposals, afar=True)
+        beam, loose = best.beam.widened(search.samples), best.loose.widened(search.samples)
+        first, refitted = len(self._scored), partial(search.with_refits, beam, proposals, afar=True)
         improved = search.improved if best.disturbed else search.settled
-        standing = yield from self._step(search, lambda: improved(refitted()))
-        outcome = self._outcome(search, standing, best.disturbed, loose)
+        beam = yield from self._step(search, lambda: improved(refitted()))
+        outcome = self._outcome(search, beam, best.disturbed, loose)
         is_real = _is_filtered(best) or bool(self.samples.system.inputs)
         if best.disturbed and outcome.score < best.score - (_MATERIAL * self.samples.count if is_real else _NO_GAIN):
-            looser = partial(search.moved, standing, standing.objective.with_process_noise(LOOSE))
+            looser = partial(search.moved, beam, beam.objective.with_process_noise(LOOSE))
             afresh = yield from self._descend(search, self.remember(search.samples, looser))
             outcome = min(outcome, afresh, key=lambda outcome: outcome.score)
         if not outcome.displaces(best, -_TIE):
             del self._scored[first if outcome.disturbed else len(self._scored) :]
             return best
-        return replace(outcome, search=search.narrowed(outcome.standing))
+        return replace(outcome, search=search.narrowed(outcome.beam))
 
     def _descend_by_shortlists(self, wide: Search, noise: NoiseLevels) -> Progress:
         """The quadratic in thousands of terms is dear, so use it only to choose a few hundred, and to check them."""
-        standing = self.remember(self.samples, partial(self._start, replace(wide, offered=wide.offered[:0]), noise))
+        beam = self.remember(self.samples, partial(self._start, replace(wide, offered=wide.offered[:0]), noise))
         best = None
         for _ in range(_SHORTLISTS):
             with np.errstate(all="ignore"):
-                search = replace(wide, offered=wide.landscape(standing.objective, standing.best).shortlist(_WIDE // 4))
+                search = replace(wide, offered=wide.surrogate(beam.objective, beam.best).shortlist(_WIDE // 4))
             if best is not None and not best.disturbed:
-                standing = yield from self._step(search, partial(search.settled, standing))
-                outcome = self._outcome(search, standing, False, best.loose)
+                beam = yield from self._step(search, partial(search.settled, beam))
+                outcome = self._outcome(search, beam, False, best.loose)
             else:
-                outcome = yield from self._descend(search, standing)
+                outcome = yield from self._descend(search, beam)
             if best is not None and outcome.score > best.score - _NO_GAIN:
                 break
-            best, standing = outcome, outcome.standing
+            best, beam = outcome, outcome.beam
         assert best is not None
         return best
 
-    def _descend(self, search: Search, standing: Standing) -> Progress:
+    def _descend(self, search: Search, beam: Beam) -> Progress:
         """Tighten the constraint while searching. End with it exact, or with slack if the evidence asks for some."""
         slacks = [*_search_slacks(self.samples), negligible_process_noise(self.samples)]
-        trail: list[tuple[float, Standing]] = []
+        trail: list[tuple[float, Beam]] = []
         skips_next = False
         for slack in slacks:
             if skips_next and slack != slacks[-1]:
                 skips_next = False
                 continue
-            before = standing.best.free
-            standing = yield from self._step(search, partial(self._tightened, search, standing, slack))
+            before = beam.best.free
+            beam = yield from self._step(search, partial(self._tightened, search, beam, slack))
             # A winner that holds its place and leaves white residuals can bear a longer stride.
-            holds = np.array_equal(standing.best.free, before) and slack < _SHAKING_SLACK
-            skips_next = holds and not standing.objective.is_patterned(standing.best, SUSPECT_PATTERN)
-            trail.append((search.score(standing.objective, standing.best), standing))
+            holds = np.array_equal(beam.best.free, before) and slack < _SHAKING_SLACK
+            skips_next = holds and not beam.objective.is_patterned(beam.best, SUSPECT_PATTERN)
+            trail.append((search.score(beam.objective, beam.best), beam))
             best_score, best_on_the_way = min(trail, key=itemgetter(0))
             if trail[-1][0] > best_score + _HOPELESS:
                 break
         loose, reached_exact = trail[0][1], slack == slacks[-1]
-        exact = self._outcome(search, standing, False, loose)
-        residuals_are_white = not standing.objective.is_patterned(standing.best, SUSPECT_PATTERN)
+        exact = self._outcome(search, beam, False, loose)
+        residuals_are_white = not beam.objective.is_patterned(beam.best, SUSPECT_PATTERN)
         if reached_exact and best_score > exact.score - _NO_GAIN:
             if residuals_are_white and self.samples.count >= ENOUGH_TO_SEE_A_PATTERN:
                 return exact
@@ -289,66 +289,66 @@ class Continuation:
         relaxed = self._outcome(search, (yield from self._relax(search, best_on_the_way)), True, loose)
         return _better(exact, relaxed) if reached_exact else relaxed
 
-    def _relax(self, search: Search, standing: Standing) -> Generator[Stage, None, Standing]:
+    def _relax(self, search: Search, beam: Beam) -> Generator[Stage, None, Beam]:
         """Estimate the slack of each state and search under it, in turn."""
         for _ in range(_RELAXING_ROUNDS):
-            before = standing.best.free
-            standing = yield from self._step(search, partial(self._relaxed, search, standing))
-            if np.array_equal(standing.best.free, before):
+            before = beam.best.free
+            beam = yield from self._step(search, partial(self._relaxed, search, beam))
+            if np.array_equal(beam.best.free, before):
                 break
-        return standing
+        return beam
 
-    def _outcome(self, search: Search, standing: Standing, disturbed: bool, loose: Standing) -> Outcome:
-        price = process_noise_penalty(self.samples) if disturbed else 0.0
-        system, score = search.prior.system, partial(search.score, standing.objective)
-        scored = [Scored(system, fit.p, fit.free, score(fit) + price) for fit in standing.fits]
+    def _outcome(self, search: Search, beam: Beam, disturbed: bool, loose: Beam) -> SearchOutcome:
+        penalty = process_noise_penalty(self.samples) if disturbed else 0.0
+        system, score = search.prior.system, partial(search.score, beam.objective)
+        scored = [Scored(system, fit.p, fit.free, score(fit) + penalty) for fit in beam.fits]
         self._scored += scored
-        return Outcome(search, standing, disturbed, scored[0].score, loose)
+        return SearchOutcome(search, beam, disturbed, scored[0].score, loose)
 
-    def _step(self, search: Search, compute: Callable[[], Standing]) -> Generator[Stage, None, Standing]:
-        standing = self.remember(search.samples, lambda: search.trimmed(compute()))
-        noise, best = standing.objective.noise, standing.best
-        size, score = len(search.prior.support(best.free)), search.score(standing.objective, best)
+    def _step(self, search: Search, compute: Callable[[], Beam]) -> Generator[Stage, None, Beam]:
+        beam = self.remember(search.samples, lambda: search.trimmed(compute()))
+        noise, best = beam.objective.noise, beam.best
+        size, score = len(search.prior.support(best.free)), search.score(beam.objective, best)
         yield Stage(self._library, noise.kind, float(noise.process.max()), size, score)
-        return standing
+        return beam
 
     @staticmethod
-    def _tightened(search: Search, standing: Standing, slack: float) -> Standing:
-        standing = search.settled(search.moved(standing, standing.objective.with_process_noise(slack)))
-        if slack in (_SHAKING_SLACK, negligible_process_noise(standing.objective.samples)):
-            standing = search.calibrated(search.shaken(standing))
-        return standing
+    def _tightened(search: Search, beam: Beam, slack: float) -> Beam:
+        beam = search.settled(search.moved(beam, beam.objective.with_process_noise(slack)))
+        if slack in (_SHAKING_SLACK, negligible_process_noise(beam.objective.samples)):
+            beam = search.calibrated(search.shaken(beam))
+        return beam
 
     @staticmethod
-    def _relaxed(search: Search, standing: Standing) -> Standing:
-        standing = search.calibrated(standing)
-        return search.improved(search.moved(standing, most_likely(standing.objective, standing.best)))
+    def _relaxed(search: Search, beam: Beam) -> Beam:
+        beam = search.calibrated(beam)
+        return search.improved(search.moved(beam, most_likely(beam.objective, beam.best)))
 
     @staticmethod
-    def _reweighted(outcome: Outcome, noise: NoiseLevels) -> Standing:
-        objective, search = outcome.standing.objective, outcome.search
+    def _reweighted(outcome: SearchOutcome, noise: NoiseLevels) -> Beam:
+        objective, search = outcome.beam.objective, outcome.search
         other = objective.with_noise(noise.with_process_noise(objective.noise.process))
-        return search.calibrated(search.moved(outcome.standing, other, 1))
+        return search.calibrated(search.moved(outcome.beam, other, 1))
 
 
-def _better(first: Outcome, second: Outcome) -> Outcome:
+def _better(first: SearchOutcome, second: SearchOutcome) -> SearchOutcome:
     """Slack may stand in for a model's details, but not for a whole equation that leaves white residuals."""
     for exact, relaxed in ((first, second), (second, first)):
-        objective, replaced = exact.standing.objective, _equations(exact.standing) & ~_equations(relaxed.standing)
+        objective, replaced = exact.beam.objective, _equations(exact.beam) & ~_equations(relaxed.beam)
         holds = relaxed.disturbed and not exact.disturbed and replaced.any() and exact.score < math.inf
-        if holds and not objective.is_patterned(exact.standing.best, SUSPECT_PATTERN):
+        if holds and not objective.is_patterned(exact.beam.best, SUSPECT_PATTERN):
             return exact
     return min(first, second, key=lambda outcome: outcome.score)
 
 
-def _is_filtered(outcome: Outcome) -> bool:
+def _is_filtered(outcome: SearchOutcome) -> bool:
     """Whether the residuals follow a pattern even with slack. The noise itself does, then, and no model is exact."""
-    return outcome.disturbed and outcome.standing.objective.correlation(outcome.standing.best).max() > _FILTERED
+    return outcome.disturbed and outcome.beam.objective.correlation(outcome.beam.best).max() > _FILTERED
 
 
-def _equations(standing: Standing) -> np.ndarray:
+def _equations(beam: Beam) -> np.ndarray:
     """(U,) whether the best model has terms in each."""
-    return np.asarray(standing.objective.system.coefficients(standing.best.p).any(0))
+    return np.asarray(beam.objective.system.coefficients(beam.best.p).any(0))
 
 
 def _search_slacks(samples: Samples) -> list[float]:

@@ -17,12 +17,12 @@ from ..models.offers import directions, with_terms
 from ..objectives.noise_levels import COMPETING_MARGIN
 from ..objectives.samples import Samples
 from ..optimize.quadratic import Quadratic
-from .landscape import Proposal
+from .beam import Beam
 from .moves import Search
+from .parametric_terms import Course, ParametricTerm, shapes
 from .prior import Grown, degree
-from .shapes import Course, Shape, shapes
-from .standing import Standing
-from .subsets import explore
+from .surrogate import Proposal
+from .tabu_search import explore
 
 _MOST_VARIABLES = 10
 # The curves in the basis, and the nodes at which shapes are compared with them.
@@ -45,7 +45,7 @@ class _Trial:
     The `values` of its constants are fitted `beside` some of those candidates.
     """
 
-    shape: Shape
+    shape: ParametricTerm
     factor: Expr
     values: np.ndarray
     beside: np.ndarray
@@ -59,21 +59,21 @@ class _Trial:
         return self.shape, self.factor, self.beside.tobytes() if len(self.values) else None
 
 
-def grown(search: Search, standing: Standing) -> tuple[Search, list[Proposal]] | None:
+def grown(search: Search, beam: Beam) -> tuple[Search, list[Proposal]] | None:
     """A search with more on offer, and the models that promise most in it. None if no shape comes close."""
-    scout = _Scout(search, standing)
+    scout = _Scout(search, beam)
     own = [search.samples.system.states.index(state) for state, _ in search.samples.system.rules.libraries]
     open_ = [np.array(each) for each in directions(search.samples.system) if not np.take(each, own).any()]
     equations = [equation for changes in open_ if (equation := scout.equation(changes))] if scout.shapes else []
     found = [(equation, trials) for equation in equations if (trials := equation.best())]
-    return _offered(search, standing, scout, found) if found else None
+    return _offered(search, beam, scout, found) if found else None
 
 
 class _Scout:
     """The shapes along the course of the leading fit, and how the fit responds to any change of its rates."""
 
-    def __init__(self, search: Search, standing: Standing) -> None:
-        self.search, self.objective, self.fit = search, standing.objective, standing.best
+    def __init__(self, search: Search, beam: Beam) -> None:
+        self.search, self.objective, self.fit = search, beam.objective, beam.best
         self.system = system = self.objective.system
         self._points = self.objective.grid.points(self.fit.u, self.fit.p)
         self._nodes = np.unique(np.random.default_rng(0).permutation(len(self.fit.u))[:_NODES])
@@ -173,7 +173,7 @@ class _Equation:
         self.terms, self.target = curves @ metric, self._rate @ metric - misfit
         self.prior, system = scout.search.prior, scout.system
         self._rng = np.random.default_rng(0)
-        self.prices, present = self.prior.prices(pool), np.isin(pool, scout.fit.free)
+        self.penalties, present = self.prior.penalties(pool), np.isin(pool, scout.fit.free)
         orders = np.array([degree(system.term(index), system.constant_names) for index in pool])
         is_plain = np.array([all(node.op in _MONOMIAL for node in system.term(i).walk()) for i in pool])
         # Beside a constant, a switch that rises fits just like one that falls, so one set has none.
@@ -183,7 +183,7 @@ class _Equation:
     def best(self) -> list[_Trial]:
         """The few of distinct shapes that score best, if they come within reach of the leading model."""
         reach = self.score + COMPETING_MARGIN
-        trials = [self._judged(trial, movable=True) for trial in self._screened() if self._price(trial) < reach]
+        trials = [self._judged(trial, movable=True) for trial in self._screened() if self._penalty(trial) < reach]
         for turn, count in enumerate(_SURVIVORS):
             trials = _best_of_each(trials, lambda trial: trial.outline)[:count]
             # The deviance has narrow curved valleys. The likeness to the leading rate has none, and leads close by.
@@ -212,9 +212,9 @@ class _Equation:
                     start = np.array(shape.starts[gains[factor].argmax()], float)
                     yield _Trial(shape, factors[factor], start, context)
 
-    def _price(self, trial: _Trial) -> float:
-        own = self.prior.shape_price(trial.shape.formula, len(trial.values))
-        return own + _CHOICE + self.prior.term_price(trial.factor, trial.shape.formula, self.changes)
+    def _penalty(self, trial: _Trial) -> float:
+        own = self.prior.parametric_penalty(trial.shape.formula, len(trial.values))
+        return own + _CHOICE + self.prior.term_penalty(trial.factor, trial.shape.formula, self.changes)
 
     def _curves(self, trial: _Trial) -> np.ndarray:
         """(1 + constants, N) its term, and the slope of that in each constant."""
@@ -228,7 +228,7 @@ class _Equation:
         score, chosen = self._chosen(terms, target, np.vstack([self.contexts, trial.beside]))
         weights, others = _weights(np.concatenate([own, self.terms[chosen]]), self.target), np.zeros(len(self.pool))
         others[chosen] = weights[len(own) :]
-        score += self._price(trial) if own[0].any() else np.inf
+        score += self._penalty(trial) if own[0].any() else np.inf
         return replace(trial, score=score, weight=weights[0], others=others)
 
     def _refined(self, trial: _Trial, metric: np.ndarray, target: np.ndarray) -> _Trial:
@@ -257,7 +257,7 @@ class _Equation:
         self, terms: np.ndarray, target: np.ndarray, starts: np.ndarray, walk: bool = True
     ) -> tuple[float, np.ndarray]:
         rows = np.vstack([terms / _norms(terms)[:, None], -target])
-        sets, scores = explore(rows @ rows.T, np.zeros(len(terms)), self.prices, starts, 0, self._rng)
+        sets, scores = explore(rows @ rows.T, np.zeros(len(terms)), self.penalties, starts, 0, self._rng)
         best = int(scores.argmin()) if walk else 0
         return float(scores[best]), sets[best]
 
@@ -271,7 +271,7 @@ def _best_of_each(trials: Iterable[_Trial], kind: Callable[[_Trial], Hashable]) 
 
 
 def _offered(
-    search: Search, standing: Standing, scout: _Scout, found: Sequence[tuple[_Equation, list[_Trial]]]
+    search: Search, beam: Beam, scout: _Scout, found: Sequence[tuple[_Equation, list[_Trial]]]
 ) -> tuple[Search, list[Proposal]]:
     old = system = search.samples.system
     terms, additions = {}, []
@@ -281,11 +281,11 @@ def _offered(
             factors = {shape.times(factor): factor for factor in scout.factors[trial.shape]}
             factors = {term: factor for term, factor in factors.items() if term not in system.terms}
             system = with_terms(replace(system, constants=system.constants + shape.constants), [*factors])
-            price = search.prior.shape_price(shape.formula, len(trial.values))
-            additions.append(Grown(shape, factors, price))
+            penalty = search.prior.parametric_penalty(shape.formula, len(trial.values))
+            additions.append(Grown(shape, factors, penalty))
             terms[equation, index] = shape.times(trial.factor)
     samples = Samples(system, search.samples.observations, search.samples.forcings[0].interpolation)
-    prior, start = search.prior.widened(system, tuple(additions)), standing.widened(samples).best
+    prior, start = search.prior.widened(system, tuple(additions)), beam.widened(samples).best
     coefficients = prior.candidates[prior.candidates < system.coefficient_count]
 
     def proposal(changes: Sequence[tuple[_Equation, list[_Trial], int]]) -> Proposal:

@@ -23,13 +23,13 @@ from ..objectives.observables import check_noise
 from ..objectives.outliers import spikes
 from ..objectives.process_noise import negligible_process_noise
 from ..objectives.samples import Samples
-from .continuation import Continuation, Outcome
-from .frames import Frame, frames
-from .ladder import Ladder
+from .beam import Beam
+from .continuation import Continuation, SearchOutcome
+from .initialisation import Initialisation
+from .model_classes import ModelClass, model_classes
 from .moves import Search
-from .outset import Outset
-from .prior import Presumptions, Prior
-from .standing import Standing
+from .pareto_front import ParetoFront
+from .prior import Assumptions, Prior
 
 NOISE_KINDS = ("absolute", "relative", "common", "counts")
 
@@ -82,9 +82,9 @@ class GaussNewtonSolver:
         seeds: parameter vectors to start the search from.
     """
 
-    outcome: Outcome | Written
+    outcome: SearchOutcome | Written
     noticed: tuple[str, ...] = ()
-    rungs: Standing
+    front: Beam
 
     def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
         self.method, self.task, self.seeds = method, task, seeds
@@ -115,39 +115,43 @@ class GaussNewtonSolver:
         if task.system.is_searched:
             self.outcome = outcome = yield from self._search(watch_outliers)
             self.samples, self.prior = outcome.search.samples, outcome.search.prior
-            self.rungs = self._remember(self.samples, Ladder(outcome).rungs)
+            self.front = self._remember(self.samples, ParetoFront(outcome).front)
         else:
             fit = fit_written(self.samples, self._noises, self.seeds, watch_outliers, self.method.effort, task)
             self.outcome = written = yield from fit
-            self.rungs = Standing(written.exact.objective, (written.exact.fit,))
+            self.front = Beam(written.exact.objective, (written.exact.fit,))
 
     @property
     def system(self) -> System:
         """The form of the models on the path, which a search may have widened."""
         return self.samples.system
 
-    def _search(self, watch_outliers: bool) -> Generator[Stage, None, Outcome]:
+    def _search(self, watch_outliers: bool) -> Generator[Stage, None, SearchOutcome]:
         """The best outcome in any frame, with those of the others that come close."""
-        observations, tried = self.samples.observations, list[tuple[Outcome, Frame]]()
+        observations, tried = self.samples.observations, list[tuple[SearchOutcome, ModelClass]]()
         with np.errstate(all="ignore"):
-            ways = [Frame(self.system, Presumptions())] if self.seeds else frames(self.samples)
-        for frame in ways:
-            if frame.is_fallback and any(outcome.is_complete for outcome, _ in tried):
+            ways = [ModelClass(self.system, Assumptions())] if self.seeds else model_classes(self.samples)
+        for model_class in ways:
+            if model_class.is_fallback and any(outcome.is_complete for outcome, _ in tried):
                 continue
-            samples = Samples(frame.system, observations, self.method.interpolation)
-            prior = Prior(frame.system, samples.count, len(observations.runs), frame.presumed)
+            samples = Samples(model_class.system, observations, self.method.interpolation)
+            prior = Prior(model_class.system, samples.count, len(observations.runs), model_class.assumed)
             with np.errstate(all="ignore"):
                 noises = self._first_noises(samples)
             continuation = Continuation(
-                samples, prior, Outset(self.seeds, self.task.n_jobs, frame.is_stiff), self._remember
+                samples, prior, Initialisation(self.seeds, self.task.n_jobs, model_class.is_stiff), self._remember
             )
             outcome = yield from continuation.run(noises, watch_outliers)
             # With slack a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
-            if not (frame.presumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):
-                tried.append((outcome, frame))
+            if not (model_class.assumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):
+                tried.append((outcome, model_class))
         best, chosen = tried[0]
-        for outcome, frame in tried[1:]:
-            best, chosen = (outcome, frame) if outcome.displaces(best, frame.price - chosen.price) else (best, chosen)
+        for outcome, model_class in tried[1:]:
+            best, chosen = (
+                (outcome, model_class)
+                if outcome.displaces(best, model_class.penalty - chosen.penalty)
+                else (best, chosen)
+            )
         if best.score == math.inf:
             raise NumericalError(
                 "The equations could not be evaluated near the data from any start. Check them for a division by "
@@ -155,22 +159,26 @@ class GaussNewtonSolver:
                 "fails on rates thousands of times faster than the sampling: write out the model, with no '...'."
             )
         self.noticed = chosen.noticed
-        scored = (model.dearer(frame.price - chosen.price) for each, frame in tried for model in each.elsewhere)
+        scored = (
+            model.penalised(model_class.penalty - chosen.penalty)
+            for each, model_class in tried
+            for model in each.elsewhere
+        )
         return replace(best, elsewhere=tuple(each for each in scored if each.score < best.score + COMPETING_MARGIN))
 
     def default_alphas(self) -> Sequence[float]:
         return alphas_between(*self._scores())
 
     def advance(self, alpha: float) -> Point:
-        deviances, prices = self._scores()
-        index = int((deviances + alpha * prices).argmin())
-        objective, fit = self.rungs.objective, self.rungs.fits[index]
+        deviances, penalties = self._scores()
+        index = int((deviances + alpha * penalties).argmin())
+        objective, fit = self.front.objective, self.front.fits[index]
         defects = fit.steps.defect * objective.defect_weight
         diagnostics = {
             "loss/data": float(fit.robust_weights @ fit.residuals**2),
             "loss/constraint": float(np.square(defects).sum()),
-            "loss/penalty": float(prices[index]),
-            "loss/total": float(deviances[index] + alpha * prices[index]),
+            "loss/penalty": float(penalties[index]),
+            "loss/total": float(deviances[index] + alpha * penalties[index]),
             "solver/iterations": fit.iterations,
             "solver/residual": float(np.abs(fit.steps.defect).max()),
         }
@@ -180,7 +188,7 @@ class GaussNewtonSolver:
             slackened = objective.with_process_noise(
                 np.maximum(objective.noise.process, negligible_process_noise(self.samples))
             )
-            smoothable = self.samples.is_plain or isinstance(self.outcome, Outcome)
+            smoothable = self.samples.is_plain or isinstance(self.outcome, SearchOutcome)
             multipliers = slackened.multipliers(fit) if smoothable else np.full_like(fit.u, np.nan)
             arrays = (*objective.system.split(fit.p), fit.u[rows], multipliers[rows])
             self._points[index] = [self.task.m.new_tensor(array) for array in arrays]
@@ -188,18 +196,20 @@ class GaussNewtonSolver:
         return Point(alpha, m, constants, u, adjoint, diagnostics)
 
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
-        objective, search = self.rungs.objective, Search(self.samples, self.prior, self.prior.candidates)
-        deviances, prices = np.array([(objective.deviance(f), search.price(objective, f)) for f in self.rungs.fits]).T
-        return deviances, prices
+        objective, search = self.front.objective, Search(self.samples, self.prior, self.prior.candidates)
+        deviances, penalties = np.array(
+            [(objective.deviance(f), search.penalty(objective, f)) for f in self.front.fits]
+        ).T
+        return deviances, penalties
 
-    def _remember(self, samples: Samples, compute: Callable[[], Standing]) -> Standing:
+    def _remember(self, samples: Samples, compute: Callable[[], Beam]) -> Beam:
         # Trial models overflow as a matter of course. They get an infinite cost, which no comparison lets through.
         with np.errstate(all="ignore"):
             if entry := self.task.journal.replay():
-                return Standing.from_arrays(entry, samples)
-            standing = compute()
-        self.task.journal.record(standing.to_arrays())
-        return standing
+                return Beam.from_arrays(entry, samples)
+            beam = compute()
+        self.task.journal.record(beam.to_arrays())
+        return beam
 
     def _first_noises(self, samples: Samples) -> list[NoiseLevels]:
         """A first guess for each kind of noise that is to be considered."""

@@ -12,12 +12,12 @@ from ..objectives.process_noise import LOOSE, negligible_process_noise, tighten
 from ..objectives.samples import Samples
 from ..objectives.stated_noise import restated
 from ..objectives.weak_constraint import JointEstimate, WeakConstraint
-from .landscape import Landscape, Proposal
+from .beam import Beam
 from .prior import Prior
-from .standing import Standing
+from .surrogate import Proposal, Surrogate
 
 # Models that are carried from one slack to the next.
-BEAM = 4
+BEAM_WIDTH = 4
 # Proposals that are refitted in full in one round.
 _REFITS = 4
 _ROUNDS = 12
@@ -38,12 +38,12 @@ class Search:
 
     def score(self, objective: WeakConstraint, fit: JointEstimate) -> float:
         """-2 log of the evidence for a model, up to a constant that depends on the data alone."""
-        return objective.deviance(fit) + self.price(objective, fit)
+        return objective.deviance(fit) + self.penalty(objective, fit)
 
-    def price(self, objective: WeakConstraint, fit: JointEstimate) -> float:
-        return self.prior.price(fit.free, fit.p) + _toll(objective, fit) * len(self.prior.support(fit.free))
+    def penalty(self, objective: WeakConstraint, fit: JointEstimate) -> float:
+        return self.prior.penalty(fit.free, fit.p) + _toll(objective, fit) * len(self.prior.support(fit.free))
 
-    def ranked(self, objective: WeakConstraint, fits: Iterable[JointEstimate]) -> Standing:
+    def ranked(self, objective: WeakConstraint, fits: Iterable[JointEstimate]) -> Beam:
         """The distinct models among `fits`, best first."""
         distinct: list[JointEstimate] = []
         for fit in sorted(
@@ -51,100 +51,100 @@ class Search:
         ):
             if not any(self._same(fit, other) for other in distinct):
                 distinct.append(fit)
-        return Standing(objective, tuple(distinct))
+        return Beam(objective, tuple(distinct))
 
-    def narrowed(self, standing: Standing) -> "Search":
+    def narrowed(self, beam: Beam) -> "Search":
         """Without the grown shapes that none of the models has."""
         system, offered = self.prior.system, self.offered
-        used = {system.term(i) for fit in standing.fits for i in fit.free[fit.free < system.coefficient_count]}
+        used = {system.term(i) for fit in beam.fits for i in fit.free[fit.free < system.coefficient_count]}
         idle = {term for grown in self.prior.grown if used.isdisjoint(grown.factors) for term in grown.factors}
         kept = [index >= system.coefficient_count or system.term(index) not in idle for index in offered]
         return replace(self, offered=offered[np.array(kept, bool)])
 
-    def trimmed(self, standing: Standing) -> Standing:
+    def trimmed(self, beam: Beam) -> Beam:
         """The beam, and any further models that the data cannot rule out."""
-        scores = [self.score(standing.objective, fit) for fit in standing.fits]
+        scores = [self.score(beam.objective, fit) for fit in beam.fits]
         rivals = sum(score < scores[0] + COMPETING_MARGIN for score in scores)
-        return Standing(standing.objective, standing.fits[: max(BEAM, rivals)])
+        return Beam(beam.objective, beam.fits[: max(BEAM_WIDTH, rivals)])
 
-    def moved(self, standing: Standing, objective: WeakConstraint, keep: int = BEAM) -> Standing:
+    def moved(self, beam: Beam, objective: WeakConstraint, keep: int = BEAM_WIDTH) -> Beam:
         """The best `keep` models, refitted under another objective."""
-        old = standing.objective.grid
+        old = beam.objective.grid
         fits: list[JointEstimate] = []
-        for fit in standing.fits[:keep]:
+        for fit in beam.fits[:keep]:
             u = fit.u if objective.grid is old else old.carry_over(fit.steps, objective.grid)
             ceiling = self._ceiling(objective, fits[0], fit.free, 10 * COMPETING_MARGIN) if fits else math.inf
             fits.append(objective.minimise(u, fit.p, fit.free, ceiling=ceiling))
         return self.ranked(objective, fits)
 
-    def calibrated(self, standing: Standing) -> Standing:
+    def calibrated(self, beam: Beam) -> Beam:
         """The standing with the noise and the grid that suit its best model; itself if they already do."""
         for _ in range(4):
-            objective = restated(standing.objective.rescaled(standing.best), standing.best)
-            grid = refined(objective, standing.best) if standing.best.cost < math.inf else objective.grid
-            change = np.log(objective.noise.sigma / standing.objective.noise.sigma)
-            reshaped = np.abs(np.log(objective.noise.shape / standing.objective.noise.shape)).max() > 0.2
+            objective = restated(beam.objective.rescaled(beam.best), beam.best)
+            grid = refined(objective, beam.best) if beam.best.cost < math.inf else objective.grid
+            change = np.log(objective.noise.sigma / beam.objective.noise.sigma)
+            reshaped = np.abs(np.log(objective.noise.shape / beam.objective.noise.shape)).max() > 0.2
             if grid is objective.grid and np.ptp(change) < 0.05 and np.abs(change).max() < 0.2 and not reshaped:
                 break
-            moved = self.moved(standing, WeakConstraint(grid, objective.noise))
+            moved = self.moved(beam, WeakConstraint(grid, objective.noise))
             if moved.best.cost == math.inf:  # a very stiff model may not survive interpolation to another grid
                 break
-            standing = moved
-        return standing
+            beam = moved
+        return beam
 
-    def settled(self, standing: Standing) -> Standing:
+    def settled(self, beam: Beam) -> Beam:
         """Calibrate and improve in turn until neither changes anything."""
-        standing = self.calibrated(standing)
+        beam = self.calibrated(beam)
         for _ in range(3):
-            improved = self.improved(standing)
-            standing = self.calibrated(improved)
-            if standing is improved:
+            improved = self.improved(beam)
+            beam = self.calibrated(improved)
+            if beam is improved:
                 break
-        return standing
+        return beam
 
     def improved(
-        self, standing: Standing, refits: int = _REFITS, margin: float = 4.0, known: Sequence[JointEstimate] = ()
-    ) -> Standing:
+        self, beam: Beam, refits: int = _REFITS, margin: float = 4.0, known: Sequence[JointEstimate] = ()
+    ) -> Beam:
         """Refit what the quadratic about the best model proposes, and go on from any model that beats it.
 
         It stops where it arrives at the best of the `known` models, from which another search has gone on already.
         """
         for _ in range(_ROUNDS):
-            best = standing.best
-            for landscape in self._landscapes(standing.objective, best):
-                standing = self.with_refits(standing, landscape.proposals(self._tried(standing), refits, margin))
-                if standing.best is not best:
+            best = beam.best
+            for surrogate in self._surrogates(beam.objective, best):
+                beam = self.with_refits(beam, surrogate.proposals(self._tried(beam), refits, margin))
+                if beam.best is not best:
                     break
-            if standing.best is best and self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
-                standing = self.with_refits(standing, landscape.larger(self._tried(standing)))
-            if standing.best is best or any(self._same(standing.best, fit) for fit in known[:1]):
+            if beam.best is best and self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
+                beam = self.with_refits(beam, surrogate.larger(self._tried(beam)))
+            if beam.best is best or any(self._same(beam.best, fit) for fit in known[:1]):
                 break
-        return standing
+        return beam
 
-    def shaken(self, standing: Standing) -> Standing:
+    def shaken(self, beam: Beam) -> Beam:
         """Try the best model that does without each term in turn, even where the quadratic advises against it.
 
         The quadratic is only local, and may misjudge a model whose dynamics differ from those it was made with.
         """
         for _ in range(_ROUNDS):
-            best, landscape = standing.best, self.landscape(standing.objective, standing.best)
-            standing = self.with_refits(standing, landscape.alternatives(self._tried(standing), 30 * COMPETING_MARGIN))
-            if standing.best is best:
+            best, surrogate = beam.best, self.surrogate(beam.objective, beam.best)
+            beam = self.with_refits(beam, surrogate.alternatives(self._tried(beam), 30 * COMPETING_MARGIN))
+            if beam.best is best:
                 break
-            standing = self.improved(standing)
-        return standing
+            beam = self.improved(beam)
+        return beam
 
-    def landscape(self, objective: WeakConstraint, fit: JointEstimate) -> Landscape:
+    def surrogate(self, objective: WeakConstraint, fit: JointEstimate) -> Surrogate:
         """The score of every set of offered terms, as far as the quadratic about `fit` can tell."""
-        return next(self._landscapes(objective, fit))
+        return next(self._surrogates(objective, fit))
 
-    def _landscapes(self, objective: WeakConstraint, fit: JointEstimate) -> Iterator[Landscape]:
+    def _surrogates(self, objective: WeakConstraint, fit: JointEstimate) -> Iterator[Surrogate]:
         """With the constants inside its terms held and then, if it has any, free."""
         usable = fit.cost < math.inf and len(self.offered)
         quadratic = objective.quadratic(fit, np.union1d(self.offered, fit.free)) if usable else None
         variance, toll = objective.variance(fit.squares), _toll(objective, fit)
         for bends in (False, True) if len(self.prior.inner(fit.free)) else (False,):
-            yield Landscape(self.prior, fit.p, fit.free, quadratic, variance, toll, bends)
+            yield Surrogate(self.prior, fit.p, fit.free, quadratic, variance, toll, bends)
 
     def _without_limits(self, objective: WeakConstraint, fit: JointEstimate) -> JointEstimate:
         """A rate that has fallen to zero is no part of the model. A shape that has run off to a limit is no model."""
@@ -161,9 +161,9 @@ class Search:
             return fit
         return replace(fit, free=self.prior.free(np.setdiff1d(self.prior.support(fit.free), pinned)))
 
-    def with_refits(self, standing: Standing, proposals: Iterable[Proposal], afar: bool = False) -> Standing:
+    def with_refits(self, beam: Beam, proposals: Iterable[Proposal], afar: bool = False) -> Beam:
         """With the proposals fitted. Those from `afar` are all tried, and are given slack if they stall."""
-        objective, best = standing.objective, standing.best
+        objective, best = beam.objective, beam.best
         fits = []
         for p, free in proposals:
             ceiling = self._ceiling(objective, best, free, 2 * COMPETING_MARGIN)
@@ -175,14 +175,14 @@ class Search:
         if objective.noise.process.max() <= negligible_process_noise(self.samples) and _on_slack(best) < _LEANING:
             # Huge rates can blow up even this slack into noise of their own, and so follow anything.
             fits = [fit for fit in fits if _on_slack(fit) < _LEANING or fit.cost > best.cost]
-        return self.ranked(objective, [*standing.fits, *fits])
+        return self.ranked(objective, [*beam.fits, *fits])
 
-    def _tried(self, standing: Standing) -> set[bytes]:
-        return {self.prior.support(fit.free).tobytes() for fit in standing.fits}
+    def _tried(self, beam: Beam) -> set[bytes]:
+        return {self.prior.support(fit.free).tobytes() for fit in beam.fits}
 
     def _ceiling(self, objective: WeakConstraint, best: JointEstimate, free: np.ndarray, margin: float) -> float:
         """The squares above which a model with the parameters `free` trails `best` by more than `margin`."""
-        allowance = self.price(objective, best) - self.prior.price(free) + margin
+        allowance = self.penalty(objective, best) - self.prior.penalty(free) + margin
         growth = math.exp(min(max(allowance, 0) / objective.samples.count, 50))
         return best.cost + allowance * growth * objective.variance(best.squares)
 

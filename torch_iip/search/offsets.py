@@ -21,8 +21,8 @@ def plainest(objective: WeakConstraint, prior: Prior, fit: JointEstimate) -> Joi
     if objective.system.effects or objective.system.conditions:
         return fit
     while True:
-        shifted = (each for state in prior.presumed.latent for each in _shifted(objective, prior, fit, state))
-        best = min((fit, *shifted), key=lambda each: (len(each.free), round(prior.price(each.free), 6)))
+        shifted = (each for state in prior.assumed.latent for each in _shifted(objective, prior, fit, state))
+        best = min((fit, *shifted), key=lambda each: (len(each.free), round(prior.penalty(each.free), 6)))
         if best is fit:
             return fit
         fit = replace(best, steps=objective.grid.steps(best.u, best.p))

@@ -15,12 +15,12 @@ from scipy.special import gammaln
 from ..formulas.expression import COMPARISONS, FUNCTIONS, ONE, SWITCHES, Expr, evaluate, substitute, symbol
 from ..models.offers import safe_signs
 from ..models.system import System
-from .shapes import Shape
-from .subsets import FORBIDDEN, Prices
+from .parametric_terms import ParametricTerm
+from .tabu_search import FORBIDDEN, Penalties
 
 _FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
 # Going against a presumption costs as much as odds of about fifty to one.
-PRESUMED = 8.0
+ASSUMPTION_PENALTY = 8.0
 # A step that is a multiple of another has the same dynamics. At this price it is a rival, and never the answer.
 _MULTIPLE = 5.0
 # For a network in which matter appears or vanishes inside a step.
@@ -37,15 +37,15 @@ _COPY = 0.1
 
 
 class Grown(NamedTuple):
-    """Terms that are one shape times a factor, which `factors` gives for each. `price` is for having any of them."""
+    """Terms that are one shape times a factor, which `factors` gives for each. `penalty` is for having any of them."""
 
-    shape: Shape
+    shape: ParametricTerm
     factors: dict[Expr, Expr]
-    price: float
+    penalty: float
 
 
 @dataclass(frozen=True)
-class Presumptions:
+class Assumptions:
     """What the data suggest before any fit.
 
     Attributes:
@@ -95,15 +95,15 @@ class Prior:
         system: System,
         samples: int,
         runs: int,
-        presumed: Presumptions = Presumptions(),
+        assumed: Assumptions = Assumptions(),
         grown: tuple[Grown, ...] = (),
     ) -> None:
-        self.system, self.presumed, self.grown, self._samples, self._runs = system, presumed, grown, samples, runs
+        self.system, self.assumed, self.grown, self._samples, self._runs = system, assumed, grown, samples, runs
         everywhere = {name for formula in system.formulas for name in formula.names}
         index = {name: system.coefficient_count + i for i, name in enumerate(system.constant_names)}
         self.shared = np.array([i for name, i in index.items() if name in everywhere], np.int64)
         self.shared = self.shared[~system.optional[self.shared]]
-        self.candidates = np.setdiff1d(system.candidates, np.array(presumed.anchors, np.int64))
+        self.candidates = np.setdiff1d(system.candidates, np.array(assumed.anchors, np.int64))
         self._own = {t: [index[n] for n in t.names if n in index and n not in everywhere] for t in system.terms}
         self._plain = {index[c.name]: each.shape.plain for each in grown for c in each.shape.constants[-1:]}
         self._grown_by_term = {term: each for each in grown for term in each.factors}
@@ -120,7 +120,7 @@ class Prior:
         self._by_count = 2 * (gammaln(sizes + 1) - gammaln(held + 1) - gammaln(sizes - held + 1))
         self._by_count[:, 1:] += np.array(entries[: len(sizes)])[:, None]
         self._against = np.where(system.bounds[0] == 0, -FORBIDDEN, 0.0)
-        for candidate in self.candidates[self.candidates < system.coefficient_count] if presumed.amounts else ():
+        for candidate in self.candidates[self.candidates < system.coefficient_count] if assumed.amounts else ():
             self._against[candidate] = self._against[candidate] or self._draining(candidate)
         self._original, firsts = np.arange(system.parameter_count), dict[Hashable, int]()
         blank = dict.fromkeys(system.constant_names, symbol(" "))
@@ -131,7 +131,7 @@ class Prior:
 
     def widened(self, system: System, grown: tuple[Grown, ...]) -> "Prior":
         """That of `system`, which has these terms more."""
-        return Prior(system, self._samples, self._runs, self.presumed, self.grown + grown)
+        return Prior(system, self._samples, self._runs, self.assumed, self.grown + grown)
 
     def support(self, free: np.ndarray) -> np.ndarray:
         """Those among the parameters `free` that were chosen."""
@@ -150,7 +150,7 @@ class Prior:
         """The parameters to fit for a set of candidates: those, and the constants that they need."""
         return np.unique(np.concatenate([support, self.shared, self.inner(support)])).astype(np.int64)
 
-    def price(self, free: np.ndarray, p: np.ndarray | None = None) -> float:
+    def penalty(self, free: np.ndarray, p: np.ndarray | None = None) -> float:
         """Without the values `p`, that of the most plausible signs."""
         support = self.support(free)
         held = np.bincount(self._group[support], minlength=len(self._by_count))
@@ -158,7 +158,7 @@ class Prior:
         plain += _COPY * np.count_nonzero(self._original[support] != support)
         if p is not None:
             plain += np.abs(self._against[self.drains(free, p)]).sum()
-            plain += PRESUMED * sum(self._is_nearly_plain(index, p[index]) for index in free)
+            plain += ASSUMPTION_PENALTY * sum(self._is_nearly_plain(index, p[index]) for index in free)
         plain += _UNBALANCED * (self.system.is_network and not self._keeps_mass(support))
         return float(plain * self._inflation(len(free)))
 
@@ -166,23 +166,23 @@ class Prior:
         """The chosen terms that would take from an amount that has run out."""
         return [i for i in self.support(free) if self._against[i] * p[i] > 0 and not self._is_fed(i, p)]
 
-    def prices(self, offered: np.ndarray, size: int | None = None) -> Prices:
+    def penalties(self, offered: np.ndarray, size: int | None = None) -> Penalties:
         """The prices of sets drawn from `offered`. With `size`, sets of any other size are priced out."""
         sizes = np.arange(len(offered) + 2)
         # The search needs a sum, so there the correction for few samples is taken at the mean price.
         by_size = sizes * self._each[offered].mean() * (self._inflation(sizes + len(self.shared)) - 1)
         if size is not None:
             by_size = 10 * FORBIDDEN * np.abs(sizes - size)
-        return Prices(self._each[offered], self._group[offered], self._by_count, by_size, self._against[offered])
+        return Penalties(self._each[offered], self._group[offered], self._by_count, by_size, self._against[offered])
 
-    def term_price(self, factor: Expr, shape: Expr, changes: np.ndarray) -> float:
+    def term_penalty(self, factor: Expr, shape: Expr, changes: np.ndarray) -> float:
         """That of `factor*shape` as one more term, apart from the choice among its like."""
         acts = _acts_on(factor * shape, changes, self.system)
         saturated = _saturated(factor, shape)
         form = _SHAPED + 2 * (degree(factor, ()) - saturated) - _SATURATING * (saturated > 0)
         return math.log(self._samples) + form + 2 * (not acts) + self._waves(factor)
 
-    def shape_price(self, shape: Expr, constants: int) -> float:
+    def parametric_penalty(self, shape: Expr, constants: int) -> float:
         """For each of its constants, and for each variable that goes into it."""
         variables, among = len(shape.names) - constants, len(self.system.states + self.system.inputs)
         return (
@@ -232,7 +232,7 @@ class Prior:
         term, effect, changes = system.term(candidate), system.effect(candidate), system.actions[candidate]
         if grown := self._grown_by_term.get(term):
             shape = grown.shape.formula
-            return shape, self.term_price(grown.factors[term], shape, changes), grown.price
+            return shape, self.term_penalty(grown.factors[term], shape, changes), grown.penalty
         order, acts, own = degree(term, system.constant_names), _acts_on(term, changes, system), len(self._own[term])
         each += each * own + 2 * order + 2 * (not acts)
         if effect and effect.reaction:
@@ -243,20 +243,20 @@ class Prior:
 
     def _waves(self, term: Expr) -> float:
         arguments = {name for node in term.walk() if node.op in ("sin", "cos", "tan") for name in node.names}
-        return PRESUMED * (not arguments.isdisjoint(self.presumed.amounts + self.presumed.velocities))
+        return ASSUMPTION_PENALTY * (not arguments.isdisjoint(self.assumed.amounts + self.assumed.velocities))
 
     def _implausible(self, term: Expr, changes: np.ndarray) -> float:
         """The price of a wave in what is no angle, a meeting of three amounts, or a drag that ignores direction."""
-        presumed, moved = self.presumed, itertools.compress(self.system.states, changes)
-        three_bodies = set(term.names) <= set(presumed.amounts) and not _family(term) and degree(term, ()) > 2
-        even_drag = any(term == symbol(state) ** 2 for state in moved if state in presumed.velocities)
-        return self._waves(term) + PRESUMED * (three_bodies or even_drag)
+        assumed, moved = self.assumed, itertools.compress(self.system.states, changes)
+        three_bodies = set(term.names) <= set(assumed.amounts) and not _family(term) and degree(term, ()) > 2
+        even_drag = any(term == symbol(state) ** 2 for state in moved if state in assumed.velocities)
+        return self._waves(term) + ASSUMPTION_PENALTY * (three_bodies or even_drag)
 
     def _draining(self, candidate: int) -> float:
         """The price, with that sign of the coefficient, of taking from an amount that has run out."""
-        system, limits = self.system, dict.fromkeys(self.presumed.amounts, (0.0, math.inf))
+        system, limits = self.system, dict.fromkeys(self.assumed.amounts, (0.0, math.inf))
         signs = safe_signs(system, system.term(candidate), system.actions[candidate].tolist(), limits)
-        return -PRESUMED * sum(signs)
+        return -ASSUMPTION_PENALTY * sum(signs)
 
 
 def degree(term: Expr, constants: Collection[str]) -> float:

@@ -29,8 +29,8 @@ class Scored(NamedTuple):
     free: np.ndarray
     score: float
 
-    def dearer(self, price: float) -> "Scored":
-        return self._replace(score=self.score + price)
+    def penalised(self, penalty: float) -> "Scored":
+        return self._replace(score=self.score + penalty)
 
     @property
     def chosen(self) -> list[int]:
@@ -67,7 +67,7 @@ class Ranking:
         self.scores = np.array([model.score - models[0].score for model in models])
         self.weights = softmax(-self.scores / 2)
 
-    def rungs(self, among: int | None = None) -> list[int]:
+    def front(self, among: int | None = None) -> list[int]:
         """The first model of each size, smallest first, `among` the first so many."""
         return [self.sizes.index(size) for size in sorted(set(self.sizes[:among]))]
 

@@ -34,16 +34,16 @@ from ..objectives.noise_levels import COMPETING_MARGIN
 from ..objectives.residual_covariance import Relaxed, ResidualCovariance, scatter_of, white_scatter
 from ..objectives.solution import Solution
 from ..objectives.stated_noise import refitted
-from .adequacy import serviceable
-from .cautions import Cautions, cautions, search_cautions, written_cautions
-from .continuation import Outcome
-from .experiment import telling_start
+from .beam import Beam
+from .checks import Cautions, cautions, search_cautions, written_cautions
+from .continuation import SearchOutcome
+from .design import discriminating_start
 from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
 from .offsets import plainest
 from .ranking import Ranking, Scored
+from .simulation_error import best_by_simulation
 from .spellings import is_respelling
-from .standing import Standing
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
 
@@ -70,7 +70,7 @@ def select(path: Path, method: GaussNewton) -> Findings:
         outcome = solver.outcome
         if isinstance(outcome, Written):
             return _written_findings(outcome)
-        return replace(_search_findings(outcome, solver.rungs), noticed=solver.noticed)
+        return replace(_search_findings(outcome, solver.front), noticed=solver.noticed)
 
 
 def _written_findings(written: Written) -> Findings:
@@ -83,13 +83,13 @@ def _written_findings(written: Written) -> Findings:
     return replace(findings, starts=StartCount(written.tried, written.reached))
 
 
-def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
-    objective, fits, leader = standing.objective, standing.fits, 0
-    ranking = _ranking(outcome, standing)
-    plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.rungs(len(fits))}
+def _search_findings(outcome: SearchOutcome, beam: Beam) -> Findings:
+    objective, fits, leader = beam.objective, beam.fits, 0
+    ranking = _ranking(outcome, beam)
+    plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.front(len(fits))}
     rungs = {index: Solution.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
-        leader = serviceable(
+        leader = best_by_simulation(
             ranking, outcome.search.prior, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf}
         )
     smoothed = rungs[leader] if isinstance(objective.grid, MultipleShooting) else rungs[leader].polished()
@@ -108,20 +108,20 @@ def _search_findings(outcome: Outcome, standing: Standing) -> Findings:
     others = [_ending(white_scatter(Solution(objective, fits[i])), ranking.weights[i]) for i in rivals]
     findings = replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
     # Nobody can set a latent state, and a new run leaves a lack of fit as it is.
-    is_open = not (outcome.disturbed or outcome.search.prior.presumed.latent)
-    if is_open and (start := telling_start(smoothed, ranking.challengers)):
+    is_open = not (outcome.disturbed or outcome.search.prior.assumed.latent)
+    if is_open and (start := discriminating_start(smoothed, ranking.challengers)):
         place = ", ".join(f"{name} = {value:g}" for name, value in start.items())
         advice = f"A new run from {place} would best tell this model from its rivals."
         findings = replace(findings, next_start=start, warnings=[*findings.warnings, advice])
     return findings
 
 
-def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
-    score = partial(outcome.search.score, standing.objective)
-    system, best = standing.objective.system, score(standing.best)
-    models = [Scored(system, fit.p, fit.free, score(fit) - best) for fit in standing.fits]
+def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
+    score = partial(outcome.search.score, beam.objective)
+    system, best = beam.objective.system, score(beam.best)
+    models = [Scored(system, fit.p, fit.free, score(fit) - best) for fit in beam.fits]
     # A rung of the ladder may have beaten the winner of the search.
-    lowest = outcome.score + best - score(outcome.standing.best)
+    lowest = outcome.score + best - score(outcome.beam.best)
     # A model that loses with the slack or the noise of the winner may be a close rival with its own.
     for other in outcome.elsewhere:
         model = other._replace(score=max(other.score - lowest, 0.0))
@@ -129,9 +129,9 @@ def _ranking(outcome: Outcome, standing: Standing) -> Ranking:
             models.append(model)
         elif model.score < models[place].score:
             models[place] = models[place]._replace(score=model.score)
-    is_same = partial(is_respelling, model=models[0], grid=standing.objective.grid, fitted=standing.best.u)
+    is_same = partial(is_respelling, model=models[0], grid=beam.objective.grid, fitted=beam.best.u)
     return Ranking(
-        [each.dearer(math.inf) if each.score < COMPETING_MARGIN and is_same(each) else each for each in models]
+        [each.penalised(math.inf) if each.score < COMPETING_MARGIN and is_same(each) else each for each in models]
     )
 
 

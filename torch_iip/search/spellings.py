@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..objectives.collocation import CollocationGrid
-from .experiment import states_about
+from .design import states_about
 from .ranking import Scored
 
 # Different laws that fit the same data part within this many ranges of them.

@@ -28,8 +28,8 @@ from ...homotopy.loop import Task, alphas_between
 from ...homotopy.path import Point, Stage
 from ...objectives.noise_levels import COMPETING_MARGIN
 from ...optimize.quadratic import Quadratic
-from ..landscape import Landscape
 from ..prior import Prior
+from ..surrogate import Surrogate
 from .denoising import denoise
 from .moments import Linearised, Moments
 
@@ -50,18 +50,18 @@ class WeakForm:
 
 
 @dataclass(frozen=True)
-class Model:
+class WeakFormModel:
     """Parameters of which `free` are fitted, with their chi-square under `weighing`, and their price."""
 
     p: np.ndarray
     free: np.ndarray
     misfit: float
-    price: float
+    penalty: float
     weighing: "Weighing"
 
     @property
     def score(self) -> float:
-        return self.misfit + self.price
+        return self.misfit + self.penalty
 
 
 @dataclass(frozen=True)
@@ -73,18 +73,20 @@ class Weighing:
     centre: np.ndarray
     quadratic: Quadratic
 
-    def fitted(self, free: np.ndarray) -> Model:
+    def fitted(self, free: np.ndarray) -> WeakFormModel:
         kept = np.isin(self.quadratic.free, free)
         quadratic = self.quadratic.shifted(np.where(kept, 0.0, -self.centre[self.quadratic.free])).restricted(kept)
         p = np.zeros_like(self.centre)
         p[free] = self.centre[free] + quadratic.step()
-        return Model(p, free, quadratic.minimum, self.prior.price(free), self)
+        return WeakFormModel(p, free, quadratic.minimum, self.prior.penalty(free), self)
 
-    def landscape(self, free: np.ndarray) -> Landscape:
-        return Landscape(self.prior, self.centre, free, self.quadratic, 1.0)
+    def surrogate(self, free: np.ndarray) -> Surrogate:
+        return Surrogate(self.prior, self.centre, free, self.quadratic, 1.0)
 
-    def proposed(self, free: np.ndarray, count: int, margin: float = math.inf, size: int | None = None) -> list[Model]:
-        return [self.fitted(free) for _, free in self.landscape(free).proposals(set(), count, margin, size)]
+    def proposed(
+        self, free: np.ndarray, count: int, margin: float = math.inf, size: int | None = None
+    ) -> list[WeakFormModel]:
+        return [self.fitted(free) for _, free in self.surrogate(free).proposals(set(), count, margin, size)]
 
 
 class WeakFormSolver:
@@ -95,7 +97,7 @@ class WeakFormSolver:
     """
 
     moments: Moments
-    models: list[Model]
+    models: list[WeakFormModel]
 
     def __init__(self, task: Task) -> None:
         self.task, self.system = task, task.system
@@ -119,7 +121,7 @@ class WeakFormSolver:
         best = min((self._judged(model, offered, False) for model in starts.values()), key=_score)
         for exact in (False, True):
             if exact and len(offered) > 2 * _SHORTLIST:
-                offered = best.weighing.landscape(best.free).shortlist(_SHORTLIST)
+                offered = best.weighing.surrogate(best.free).shortlist(_SHORTLIST)
             best = self._judged(best, offered, exact)
             for _ in range(_ROUNDS):
                 yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
@@ -134,7 +136,7 @@ class WeakFormSolver:
         trailing = {m.free.tobytes(): m for m in models if m.score > best.score} | {best.free.tobytes(): best}
         self.models = sorted(trailing.values(), key=_score)
 
-    def twins(self, model: Model) -> Iterator[list[int]]:
+    def twins(self, model: WeakFormModel) -> Iterator[list[int]]:
         """Each term of `model` that others could replace, with those. Every swap is judged under its own weights."""
         offered = self.prior.support(model.weighing.quadratic.free)
         for kept in self.prior.support(model.free).tolist():
@@ -154,15 +156,15 @@ class WeakFormSolver:
         return sum(i in column for column in self.moments.formulas for i in tested)
 
     def default_alphas(self) -> Sequence[float]:
-        return alphas_between(*np.array([(model.misfit, model.price) for model in self.models]).T)
+        return alphas_between(*np.array([(model.misfit, model.penalty) for model in self.models]).T)
 
     def advance(self, alpha: float) -> Point:
-        index = int(np.argmin([model.misfit + alpha * model.price for model in self.models]))
+        index = int(np.argmin([model.misfit + alpha * model.penalty for model in self.models]))
         model, (m, constants, adjoint) = self.models[index], self._point(index)
         losses = {
             "loss/data": model.misfit,
-            "loss/penalty": model.price,
-            "loss/total": model.misfit + alpha * model.price,
+            "loss/penalty": model.penalty,
+            "loss/total": model.misfit + alpha * model.penalty,
         }
         return Point(alpha, m, constants, self._u, adjoint, losses)
 
@@ -174,6 +176,6 @@ class WeakFormSolver:
     def _weighing(self, p: np.ndarray, offered: np.ndarray, linear: Linearised, exact: bool) -> Weighing:
         return Weighing(self.prior, linear, p, self.moments.quadratic(p, self.prior.free(offered), linear, exact))
 
-    def _judged(self, model: Model, offered: np.ndarray, exact: bool) -> Model:
+    def _judged(self, model: WeakFormModel, offered: np.ndarray, exact: bool) -> WeakFormModel:
         """The model refitted under its own weights."""
         return self._weighing(model.p, offered, self.moments.linearised(model.p), exact).fitted(model.free)

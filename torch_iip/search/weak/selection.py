@@ -42,7 +42,7 @@ def field_findings(solver: WeakFormSolver) -> Findings:
 
     reproducing = next((w for w in (1, _WINDOWS) if (unexplained(simulation(0, w), w) < _REPRODUCED).all()), None)
     windows = reproducing or 1
-    simulations = {index: simulation(index, windows) for index in ranking.rungs()}
+    simulations = {index: simulation(index, windows) for index in ranking.front()}
     r2 = {index: 1 - misfit(u) / variance for index, u in simulations.items()}
     # A wrong library may meet every test function with many terms, and then shows only in the simulation.
     spare, leader = max(solver.test_count - len(models[0].free), 1), 0

@@ -15,9 +15,9 @@ from ..objectives.mesh_refinement import shortfall
 from ..objectives.process_noise import tighten
 from ..objectives.residual_covariance import ResidualCovariance
 from ..objectives.solution import Solution
-from .continuation import Outcome
-from .credence import bottomless, faint_terms, patchwork
+from .continuation import SearchOutcome
 from .findings import Outlier
+from .overfitting import bottomless, faint_terms, patchwork
 
 # The doubts, any of which rules out confidence in the model, and the milder notes.
 Cautions = tuple[list[str], list[str]]
@@ -33,7 +33,7 @@ def cautions(scatter: ResidualCovariance, outliers: list[Outlier]) -> Cautions:
     return doubts, notes + ([] if exact is scatter.relaxed else [*_sensitive(exact)])
 
 
-def search_cautions(exact: Solution, outcome: Outcome, covariance: np.ndarray, patterned: bool) -> Cautions:
+def search_cautions(exact: Solution, outcome: SearchOutcome, covariance: np.ndarray, patterned: bool) -> Cautions:
     doubts = [*_unresolved(exact), *_undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)]
     if not patterned:
         prior, fit = outcome.search.prior, exact.fit
@@ -210,9 +210,9 @@ def _constant_columns(exact: Solution) -> Iterator[str]:
         yield f"Constant throughout: {listed(names)}. The data say nothing of how such a column acts on the rest."
 
 
-def _swaps_with_slack(outcome: Outcome) -> Iterator[list[int]]:
+def _swaps_with_slack(outcome: SearchOutcome) -> Iterator[list[int]]:
     """The pairs of constants in a search's known part whose exchange leaves the fitted curves as they are."""
-    objective, fit, shared = outcome.standing.objective, outcome.standing.best, outcome.search.prior.shared
+    objective, fit, shared = outcome.beam.objective, outcome.beam.best, outcome.search.prior.shared
     if (objective.samples.source >= 0).all() or len(shared) > 10:
         return
     for pair in map(list, itertools.combinations(shared, 2)):

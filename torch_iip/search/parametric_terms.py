@@ -17,7 +17,7 @@ _UNDER_WAY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class ParametricTerm:
     """A formula, the bounds of its constants, and `starts` (G, constants) for them.
 
     Where its last constant has one of the values `plain`, it is a simpler term that is on offer too. One that
@@ -82,7 +82,7 @@ class Shape:
         absorbs |= self.formula.op == "truediv" and not self.constants and self.formula.args[1].op != "tan"
         return [f for f in factors if not (absorbs and f not in waves and own & set(f.names))]
 
-    def started(self, values: np.ndarray, taken: Collection[str]) -> "Shape":
+    def started(self, values: np.ndarray, taken: Collection[str]) -> "ParametricTerm":
         """With constants that start at `values`, under names that are not `taken`."""
         constants = []
         for constant, value in zip(self.constants, values.tolist(), strict=True):
@@ -93,11 +93,11 @@ class Shape:
         return replace(self, formula=substitute(self.formula, names_now), constants=tuple(constants))
 
 
-def shapes(course: Course, angles: Collection[str]) -> Iterator[Shape]:
+def shapes(course: Course, angles: Collection[str]) -> Iterator[ParametricTerm]:
     """Those that suit the signs and the ranges of the variables. Beyond its bounds a shape is a simpler one."""
     for name, values in course.items():
         yield from _of_any(name, values)
-        if is_amount(values):
+        if is_non_negative(values):
             yield from _of_amount(name, values)
         else:
             yield from _of_signed(name, values)
@@ -111,7 +111,7 @@ def _constant(name: str, lower: float, upper: float) -> tuple[Expr, Constant]:
     return symbol(f" {name}"), Constant(f" {name}", lower=float(lower), upper=float(upper))
 
 
-def is_amount(values: np.ndarray) -> bool:
+def is_non_negative(values: np.ndarray) -> bool:
     """Never negative, but for the dip of a fitted course that runs out."""
     return bool(values.min() > -0.02 * values.max())
 
@@ -124,16 +124,16 @@ def _grid(*axes: Sequence[float] | np.ndarray) -> list[tuple[float, ...]]:
     return list(itertools.product(*axes))
 
 
-def _of_any(name: str, values: np.ndarray) -> Iterator[Shape]:
+def _of_any(name: str, values: np.ndarray) -> Iterator[ParametricTerm]:
     x, size, extent = symbol(name), _size(values), np.ptp(values)
-    yield Shape(x**3)
+    yield ParametricTerm(x**3)
     k, width = _constant(f"width_{name}", size / 300, 30 * size)
-    yield Shape(ONE / (k**2 + x**2), (width,), _grid(size * np.array([0.1, 0.3, 1, 3])))
+    yield ParametricTerm(ONE / (k**2 + x**2), (width,), _grid(size * np.array([0.1, 0.3, 1, 3])))
     steepest = min(200 / np.abs(values).max(), 100 / extent)
     for sign, word in ((1, "growth"), (-1, "decay")) if steepest > 1 / extent else ():
         k, rate = _constant(f"{word}_{name}", 0.1 / extent, steepest)
         starts = np.minimum(np.array([1, 3, 10]) / extent, steepest / 2)
-        yield Shape(apply("exp", (k if sign > 0 else -k) * x), (rate,), _grid(starts))
+        yield ParametricTerm(apply("exp", (k if sign > 0 else -k) * x), (rate,), _grid(starts))
     (k, gain), (b, offset) = (
         _constant(f"gain_{name}", -300 / extent, 300 / extent),
         _constant(f"offset_{name}", -1e4, 1e4),
@@ -143,56 +143,58 @@ def _of_any(name: str, values: np.ndarray) -> Iterator[Shape]:
     # A run may rush through the part of its range where the switch is, and leave few samples there.
     centres = (low, middle, high, values.min() + 0.1 * extent, values.max() - 0.1 * extent)
     starts_of_sigmoid = [(slope, -slope * centre) for slope in (*gains, *-gains) for centre in centres]
-    yield Shape(ONE / (ONE + apply("exp", k * x + b)), (gain, offset), starts_of_sigmoid, is_switch=True)
+    yield ParametricTerm(ONE / (ONE + apply("exp", k * x + b)), (gain, offset), starts_of_sigmoid, is_switch=True)
 
 
-def _of_amount(name: str, values: np.ndarray) -> Iterator[Shape]:
+def _of_amount(name: str, values: np.ndarray) -> Iterator[ParametricTerm]:
     x, size, least = symbol(name), _size(values), values.min()
     # Beyond this, x/(k + x) is within a few percent of a straight line.
     unreached = values.max() / (2 * _UNDER_WAY)
     k, half = _constant(f"half_{name}", max(size / 1000, -2 * least), unreached)
-    yield Shape(ONE / (k + x), (half,), _grid(size * np.array([0.1, 0.3, 1, 3])))
+    yield ParametricTerm(ONE / (k + x), (half,), _grid(size * np.array([0.1, 0.3, 1, 3])))
     j, inhibition = _constant(f"inhibition_{name}", size / 100, unreached)
-    yield Shape(ONE / (k + x + x**2 / j), (half, inhibition), _grid([0.1 * size, size], [0.3 * size, 3 * size]))
+    yield ParametricTerm(
+        ONE / (k + x + x**2 / j), (half, inhibition), _grid([0.1 * size, size], [0.3 * size, 3 * size])
+    )
     # The fitted course of an amount that runs out may dip below zero, where a power has no value.
     base = x if least > 1e-3 * size else apply("abs", x)
     n, hill = _constant(f"hill_{name}", 0.3, 20)
     starts = _grid(np.maximum(np.quantile(values, [0.15, 0.5, 0.85]), 0.1 * size), [2, 5])
-    yield Shape(base**n / (k**n + base**n), (half, hill), starts, (1, 2))
-    yield Shape(ONE / (ONE + (base / k) ** n), (half, hill), starts, (1, 2))
+    yield ParametricTerm(base**n / (k**n + base**n), (half, hill), starts, (1, 2))
+    yield ParametricTerm(ONE / (ONE + (base / k) ** n), (half, hill), starts, (1, 2))
     n, power = _constant(f"power_{name}", -4 if least > 0 else 0.1, 8)
-    yield Shape(base**n, (power,), _grid([-0.5, 0.5, 1.5, 2.5][int(least <= 0) :]), (0, 1, 2, 3))
-    yield Shape(apply("sqrt", base))
+    yield ParametricTerm(base**n, (power,), _grid([-0.5, 0.5, 1.5, 2.5][int(least <= 0) :]), (0, 1, 2, 3))
+    yield ParametricTerm(apply("sqrt", base))
     if least > 0:
-        yield from (Shape(ONE / x), Shape(ONE / x**2), Shape(apply("log", x)))
+        yield from (ParametricTerm(ONE / x), ParametricTerm(ONE / x**2), ParametricTerm(apply("log", x)))
         e, activation = _constant(f"activation_{name}", 0.1 * size, 100 * size)
         gains = np.array([1, 4]) * size / np.ptp(values)
-        yield Shape(apply("exp", -e / x), (activation,), _grid(size * np.minimum(gains, 50)))
+        yield ParametricTerm(apply("exp", -e / x), (activation,), _grid(size * np.minimum(gains, 50)))
 
 
-def _of_signed(name: str, values: np.ndarray) -> Iterator[Shape]:
+def _of_signed(name: str, values: np.ndarray) -> Iterator[ParametricTerm]:
     x, size = symbol(name), _size(values)
     if values.max() < 0:
-        yield Shape(ONE / x)
+        yield ParametricTerm(ONE / x)
         return
-    yield from (Shape(apply("sign", x)), Shape(apply("abs", x)))
+    yield from (ParametricTerm(apply("sign", x)), ParametricTerm(apply("abs", x)))
     k, gain = _constant(f"gain_{name}", 0.1 / size, 100 / size)
-    yield Shape(apply("tanh", k * x), (gain,), _grid(np.array([0.7, 2, 8]) / size))
+    yield ParametricTerm(apply("tanh", k * x), (gain,), _grid(np.array([0.7, 2, 8]) / size))
 
 
-def _of_angle(name: str, values: np.ndarray, in_radians: bool) -> Iterator[Shape]:
+def _of_angle(name: str, values: np.ndarray, in_radians: bool) -> Iterator[ParametricTerm]:
     x, extent = symbol(name), np.ptp(values)
     k, wavenumber = _constant(f"wavenumber_{name}", 0.3 / extent, 300 / extent)
     for wave in ("sin", "cos"):
-        yield Shape(apply(wave, k * x), (wavenumber,), _grid(np.array([1.5, 3, 5, 7, 10, 13]) / extent))
-        yield from (Shape(apply(wave, x)), Shape(apply(wave, ONE * 2 * x))) if in_radians else ()
+        yield ParametricTerm(apply(wave, k * x), (wavenumber,), _grid(np.array([1.5, 3, 5, 7, 10, 13]) / extent))
+        yield from (ParametricTerm(apply(wave, x)), ParametricTerm(apply(wave, ONE * 2 * x))) if in_radians else ()
     if in_radians and np.abs(np.cos(values)).min() > 0.02:
-        yield Shape(apply("tan", x))
+        yield ParametricTerm(apply("tan", x))
     if in_radians and np.abs(np.sin(values)).min() > 0.02:
-        yield Shape(ONE / apply("tan", x))
+        yield ParametricTerm(ONE / apply("tan", x))
 
 
-def _of_pair(first: str, second: str, course: Course) -> Iterator[Shape]:
+def _of_pair(first: str, second: str, course: Course) -> Iterator[ParametricTerm]:
     x, y, pair = symbol(first), symbol(second), (course[first], course[second])
     stated_noise, means, sizes = ([float(measure(values)) for values in pair] for measure in (np.std, np.mean, _size))
     (a, gain), (b, other) = (
@@ -201,12 +203,12 @@ def _of_pair(first: str, second: str, course: Course) -> Iterator[Shape]:
     c, offset = _constant(f"offset_{first}_{second}", -1e4, 1e4)
     gains = _grid(np.array([1, -1]) / stated_noise[0], np.array([1, -1]) / stated_noise[1])
     starts = [(*each, shift - float(np.dot(each, means))) for each in gains for shift in (-1, 1)]
-    yield Shape(ONE / (ONE + apply("exp", a * x + b * y + c)), (gain, other, offset), starts, is_switch=True)
-    if all(map(is_amount, pair)):
+    yield ParametricTerm(ONE / (ONE + apply("exp", a * x + b * y + c)), (gain, other, offset), starts, is_switch=True)
+    if all(map(is_non_negative, pair)):
         k, half = _constant(f"half_{first}", sizes[0] / 300, 100 * sizes[0])
         ratio = sizes[0] / sizes[1]
         w, weight = _constant(f"weight_{second}", ratio / 100, 100 * ratio)
-        yield Shape(
+        yield ParametricTerm(
             ONE / (k + x + w * y), (half, weight), _grid([0.3 * sizes[0], 2 * sizes[0]], [ratio / 3, 3 * ratio])
         )
-        yield Shape(ONE / (x + w * y), (weight,), _grid([ratio / 5, ratio, 5 * ratio]))
+        yield ParametricTerm(ONE / (x + w * y), (weight,), _grid([ratio / 5, ratio, 5 * ratio]))

@@ -7,16 +7,16 @@ import numpy as np
 
 from ..optimize.quadratic import Quadratic
 from .prior import Prior
-from .subsets import FORBIDDEN, Prices, explore, solve
+from .tabu_search import FORBIDDEN, Penalties, explore, solve
 
 # Parameters to start from, and which of them to fit.
 Proposal = tuple[np.ndarray, np.ndarray]
-_KICKS = 100
+_PERTURBATIONS = 100
 # A reward that no walk gives up, yet small enough to leave the scores their digits.
 _KEPT = 1e9
 
 
-class Landscape:
+class Surrogate:
     """The sets of terms near `free`, scored by a quadratic about `p`. Without a usable one it proposes nothing.
 
     The quadratic would let a constant inside a term go on acting after that term is dropped. So either such constants
@@ -62,8 +62,8 @@ class Landscape:
         starts = [self._present, np.zeros_like(self._present), *(self._present & ~mask for mask in within)]
         starts += [self._present | mask for mask in within if mask.sum() <= 40]
         # Few terms have few local optima, and a rung of the ladder is no candidate for the answer.
-        kicks = min(len(self.offered) + 10, _KICKS) if size is None else _KICKS // 10
-        sets, scores = self._explore(self._prices(size), starts, kicks)
+        perturbations = min(len(self.offered) + 10, _PERTURBATIONS) if size is None else _PERTURBATIONS // 10
+        sets, scores = self._explore(self._penalties(size), starts, perturbations)
         for index in np.argsort(scores, kind="stable"):
             if count == 0 or scores[index] > min(scores[0] + margin, FORBIDDEN):
                 break
@@ -84,12 +84,12 @@ class Landscape:
         """For each term of the fit, the best set without it, if untried and within `margin` of the fit."""
         if not len(self.offered):
             return
-        prices, tried = self._prices(), set(tried)
-        own_score = self._explore(prices, [self._present], 0)[1][0]
+        penalties, tried = self._penalties(), set(tried)
+        own_score = self._explore(penalties, [self._present], 0)[1][0]
         for barred in np.flatnonzero(self._present):
-            each, start = prices.each.copy(), self._present.copy()
+            each, start = penalties.each.copy(), self._present.copy()
             each[barred], start[barred] = 10 * FORBIDDEN, False
-            sets, scores = self._explore(prices._replace(each=each), [start], _KICKS // 10)
+            sets, scores = self._explore(penalties._replace(each=each), [start], _PERTURBATIONS // 10)
             best = sets[scores.argmin()]
             if scores.min() < own_score + margin and (key := self.offered[best].tobytes()) not in tried:
                 tried.add(key)
@@ -99,21 +99,23 @@ class Landscape:
         """The fit's terms, those of the best set near it, and the `count` others that would each gain the most."""
         if not len(self.offered):
             return self.offered
-        prices = self._prices()
-        sets, scores = self._explore(prices, [self._present], 0)
+        penalties = self._penalties()
+        sets, scores = self._explore(penalties, [self._present], 0)
         best = sets[scores.argmin()]
         _, _, gradient, inverse = solve(self._gram, self._p, best)
         overlap = self._gram[:-1, :-1][best]
-        gains = gradient**2 / np.maximum(1 - (overlap * (inverse @ overlap)).sum(0), 1e-11) - prices.each
-        gains -= np.maximum(-np.sign(gradient) * prices.against, 0)
+        gains = gradient**2 / np.maximum(1 - (overlap * (inverse @ overlap)).sum(0), 1e-11) - penalties.each
+        gains -= np.maximum(-np.sign(gradient) * penalties.against, 0)
         return np.union1d(self.offered[best | self._present], self.offered[np.argsort(-gains)[:count]])
 
-    def _prices(self, size: int | None = None) -> Prices:
-        prices = self.prior.prices(self.offered, size)
-        return prices._replace(each=prices.each + self._toll - _KEPT * self._kept)
+    def _penalties(self, size: int | None = None) -> Penalties:
+        penalties = self.prior.penalties(self.offered, size)
+        return penalties._replace(each=penalties.each + self._toll - _KEPT * self._kept)
 
-    def _explore(self, prices: Prices, starts: list[np.ndarray], kicks: int) -> tuple[np.ndarray, np.ndarray]:
-        return explore(self._gram, self._p, prices, np.array(starts), kicks, np.random.default_rng(0))
+    def _explore(
+        self, penalties: Penalties, starts: list[np.ndarray], perturbations: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return explore(self._gram, self._p, penalties, np.array(starts), perturbations, np.random.default_rng(0))
 
     def _proposal(self, chosen: np.ndarray) -> Proposal:
         p = self.centre.copy()

@@ -11,7 +11,7 @@ _REDUNDANT = 1e-11
 FORBIDDEN = 1e13
 
 
-class Prices(NamedTuple):
+class Penalties(NamedTuple):
     """The price of a set: `each` of its members, `by_count[g, k]` for holding k of group g, and `by_size`.
 
     A member whose value has the sign of `against` costs as much more as that is large.
@@ -80,23 +80,28 @@ def _add_multiple(total: np.ndarray, multiple: float, row: np.ndarray) -> None:
 
 
 def explore(
-    gram: np.ndarray, p: np.ndarray, prices: Prices, starts: np.ndarray, kicks: int, rng: np.random.Generator
+    gram: np.ndarray,
+    p: np.ndarray,
+    penalties: Penalties,
+    starts: np.ndarray,
+    perturbations: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Walk from each of `starts` (S, P), then from `kicks` random changes to the best set so far.
+    """Walk from each of `starts` (S, P), then from `perturbations` random changes to the best set so far.
 
     A walk takes the best add, drop or swap that leads to a set not yet seen, uphill if it must.
     Returns every set seen (M, P) and its cost plus price (M,).
     """
-    return _walk(gram, p, prices, starts, kicks, rng, rng.integers(1, 2**62, len(p)))
+    return _walk(gram, p, penalties, starts, perturbations, rng, rng.integers(1, 2**62, len(p)))
 
 
 @kernel
 def _walk(
     gram: np.ndarray,
     p: np.ndarray,
-    prices: Prices,
+    penalties: Penalties,
     starts: np.ndarray,
-    kicks: int,
+    perturbations: int,
     rng: np.random.Generator,
     codes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +110,7 @@ def _walk(
     seen = {np.int64(-1)}
     sets, scores = [starts[0]], [np.inf]
     best = 0
-    for walk in range(len(starts) + kicks):
+    for walk in range(len(starts) + perturbations):
         chosen = (starts[walk] if walk < len(starts) else sets[best]).copy()
         if walk >= len(starts):
             members = np.flatnonzero(chosen)
@@ -119,7 +124,7 @@ def _walk(
         lowest, stale = np.inf, 0.0
         while stale < 3 and code not in seen:
             seen.add(code)
-            score, dropped, added = _best_move(gram, p, prices, chosen, code, codes, seen)
+            score, dropped, added = _best_move(gram, p, penalties, chosen, code, codes, seen)
             sets.append(chosen.copy())
             scores.append(score)
             best = len(scores) - 1 if score < scores[best] else best
@@ -139,7 +144,7 @@ def _walk(
 def _best_move(
     gram: np.ndarray,
     p: np.ndarray,
-    prices: Prices,
+    penalties: Penalties,
     chosen: np.ndarray,
     code: np.int64,
     codes: np.ndarray,
@@ -149,13 +154,13 @@ def _best_move(
     cost, values, gradient, inverse = solve(gram, p, chosen)
     members = np.flatnonzero(chosen)
     count, size = len(p), len(members)
-    held = np.zeros(len(prices.by_count), np.int64)
-    score = cost + prices.by_size[size]
+    held = np.zeros(len(penalties.by_count), np.int64)
+    score = cost + penalties.by_size[size]
     for member in members:
-        held[prices.group[member]] += 1
-        score += prices.each[member] + _surcharge(prices.against[member], values[member])
+        held[penalties.group[member]] += 1
+        score += penalties.each[member] + _surcharge(penalties.against[member], values[member])
     for g in range(len(held)):
-        score += prices.by_count[g, held[g]]
+        score += penalties.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
     rows, novel = np.empty((size, count)), np.empty(count)
     for j in range(count):
@@ -172,25 +177,29 @@ def _best_move(
         dropped, base, left, shift, freed = -1, 0.0, code, 0.0, 0.0
         if a >= 0:
             dropped = int(members[a])
-            g, left, freed = prices.group[dropped], code ^ codes[dropped], 1 / inverse[a, a]
+            g, left, freed = penalties.group[dropped], code ^ codes[dropped], 1 / inverse[a, a]
             shift = values[dropped] * freed
             held[g] -= 1
-            base = values[dropped] * shift - prices.each[dropped] - _surcharge(prices.against[dropped], values[dropped])
-            base += prices.by_count[g, held[g]] - prices.by_count[g, held[g] + 1]
-            if base + prices.by_size[size - 1] < best and left not in seen:
-                best, move = base + prices.by_size[size - 1], (dropped, -1)
-        base += prices.by_size[size + (a < 0)]
+            base = (
+                values[dropped] * shift
+                - penalties.each[dropped]
+                - _surcharge(penalties.against[dropped], values[dropped])
+            )
+            base += penalties.by_count[g, held[g]] - penalties.by_count[g, held[g] + 1]
+            if base + penalties.by_size[size - 1] < best and left not in seen:
+                best, move = base + penalties.by_size[size - 1], (dropped, -1)
+        base += penalties.by_size[size + (a < 0)]
         for j in range(count):
             share = regression[a, j] if a >= 0 else 0.0
             curvature = novel[j] + share * share * freed
             if not chosen[j] and curvature > _REDUNDANT:
-                g, slope = prices.group[j], gradient[j] - shift * share
-                change = base - slope**2 / curvature + prices.each[j] + _surcharge(prices.against[j], -slope)
-                change += prices.by_count[g, held[g] + 1] - prices.by_count[g, held[g]]
+                g, slope = penalties.group[j], gradient[j] - shift * share
+                change = base - slope**2 / curvature + penalties.each[j] + _surcharge(penalties.against[j], -slope)
+                change += penalties.by_count[g, held[g] + 1] - penalties.by_count[g, held[g]]
                 if change < best and left ^ codes[j] not in seen:
                     best, move = change, (dropped, j)
         if a >= 0:
-            held[prices.group[dropped]] += 1
+            held[penalties.group[dropped]] += 1
     return score, move[0], move[1]
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from ..objectives.process_noise import LOOSE, tighten
 from ..objectives.solution import Solution
 from ..objectives.weak_constraint import JointEstimate
-from .continuation import Outcome
+from .beam import Beam
+from .continuation import SearchOutcome
 from .offsets import plainest
-from .standing import Standing
 
 # Every size up to this has a rung. Above it, only the sizes near that of the best model do.
 _FULL_LADDER = 16
@@ -22,43 +22,43 @@ _ASTRAY = 1 / 3
 
 
 @dataclass(frozen=True)
-class Ladder:
+class ParetoFront:
     """Builds rungs about the best model of `outcome`, at the slack that was chosen for it."""
 
-    outcome: Outcome
+    outcome: SearchOutcome
 
     def sizes(self) -> Iterable[int]:
-        search, fit = self.outcome.search, self.outcome.standing.best
+        search, fit = self.outcome.search, self.outcome.beam.best
         best = len(search.prior.support(fit.free))
-        largest = min(best + 2, len(search.offered), best + max(self.outcome.standing.objective.freedom(fit) - 1, 0))
+        largest = min(best + 2, len(search.offered), best + max(self.outcome.beam.objective.freedom(fit) - 1, 0))
         return (size for size in range(largest + 1) if size <= _FULL_LADDER or abs(size - best) <= 2)
 
-    def rungs(self) -> Standing:
+    def front(self) -> Beam:
         """The models in the running, with one more for each size that none of them has."""
-        search, standing = self.outcome.search, self.outcome.standing
-        objective, best = standing.objective, standing.best
+        search, beam = self.outcome.search, self.outcome.beam
+        objective, best = beam.objective, beam.best
         # Far from the best model its tight quadratic says nothing, but a loose one still ranks the terms.
         loose = objective.with_process_noise(np.maximum(objective.noise.process, LOOSE))
-        near = search.landscape(objective, best)
-        far = search.landscape(loose, above := loose.minimise(best.u, best.p, best.free))
-        have = {len(search.prior.support(fit.free)) for fit in standing.fits}
-        fits, astray = list(standing.fits), False
+        near = search.surrogate(objective, best)
+        far = search.surrogate(loose, above := loose.minimise(best.u, best.p, best.free))
+        have = {len(search.prior.support(fit.free)) for fit in beam.fits}
+        fits, astray = list(beam.fits), False
         for size in sorted(set(self.sizes()) - have, reverse=True):
             if size > len(search.prior.support(best.free)):
                 fits += [objective.minimise(best.u, p, free, 8) for p, free in near.proposals(set(), 1, size=size)]
                 continue
             for p, free in far.proposals(set(), 1, size=size):
-                if search.prior.presumed.latent:
+                if search.prior.assumed.latent:
                     # A latent state shifts as terms go, so each rung sets out from the one above.
                     above = plainest(loose, search.prior, loose.minimise(above.u, p, free))
-                    far, p, free = search.landscape(loose, above), above.p, above.free
-                fit, astray = self._smaller(above.u if search.prior.presumed.latent else best.u, p, free, astray)
+                    far, p, free = search.surrogate(loose, above), above.p, above.free
+                fit, astray = self._smaller(above.u if search.prior.assumed.latent else best.u, p, free, astray)
                 fits.append(fit)
         return search.ranked(objective, (fit for fit in fits if fit.cost < math.inf))
 
     def _smaller(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, astray: bool) -> tuple[JointEstimate, bool]:
         """A model with too few terms, and whether it cannot follow the data: so it is if the rung above is `astray`."""
-        objective, best = self.outcome.standing.objective, self.outcome.standing.best
+        objective, best = self.outcome.beam.objective, self.outcome.beam.best
         samples, noise = objective.samples, objective.noise
         if self.outcome.disturbed or noise.relative or not len(free):
             return tighten(objective, u, p, free), astray

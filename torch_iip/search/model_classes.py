@@ -18,49 +18,51 @@ from ..objectives.samples import Samples
 from .guesses import guesses
 from .noticing import Columns
 from .openings import balances
-from .prior import PRESUMED, Presumptions, Prior
+from .prior import ASSUMPTION_PENALTY, Assumptions, Prior
 
 _MOST_SPECIES = 6
 _MOST_ANCHORINGS = 9
 
 
 @dataclass(frozen=True)
-class Frame:
-    """A form of model, with what was `noticed` that speaks for it and a `price` that all its models pay.
+class ModelClass:
+    """A form of model, with what was `noticed` that speaks for it and a `penalty` that all its models pay.
 
     One that `is_fallback` is searched only if those before it leave something to explain.
     """
 
     system: System
-    presumed: Presumptions
+    assumed: Assumptions
     noticed: tuple[str, ...] = ()
-    price: float = 0.0
+    penalty: float = 0.0
     is_fallback: bool = False
     is_stiff: bool = False
 
 
-def frames(samples: Samples) -> list[Frame]:
+def model_classes(samples: Samples) -> list[ModelClass]:
     """Where a basis was given, nothing is presumed."""
     system = samples.system
     if hidden := latent_states(system):
-        return list(itertools.islice(_anchored(samples, hidden), _MOST_ANCHORINGS)) or [Frame(system, Presumptions())]
+        return list(itertools.islice(_anchored(samples, hidden), _MOST_ANCHORINGS)) or [
+            ModelClass(system, Assumptions())
+        ]
     if system.is_network:
-        return [*_networks(Frame(system, Presumptions()), samples)]
+        return [*_networks(ModelClass(system, Assumptions()), samples)]
     if not system.libraries or not (columns := Columns(samples)).names:
-        return [Frame(system, Presumptions())]
+        return [ModelClass(system, Assumptions())]
     amounts = columns.amounts()
     noticed = (f"Never negative, so presumed to be amounts and no angles: {listed(amounts)}.",) if amounts else ()
-    plain = Frame(system, Presumptions(amounts), noticed)
+    plain = ModelClass(system, Assumptions(amounts), noticed)
     is_blank = all(system.searched) and set(system.known) == {ZERO} and not system.rules and not system.jumps
     if is_blank and len(system.states) == 1 and not system.inputs and columns.turns_back():
         why = "rises and falls, as no first-order equation lets it"
         return [_second_order(plain, samples, why), replace(plain, is_fallback=True)]
     if is_blank and len(system.states) == 1 and system.inputs:
         why = "lags behind its inputs more than a first-order equation lets it"
-        return [plain, replace(_second_order(plain, samples, why), price=PRESUMED, is_fallback=True)]
+        return [plain, replace(_second_order(plain, samples, why), penalty=ASSUMPTION_PENALTY, is_fallback=True)]
     weights = columns.conserved(amounts) if is_blank else {}
     conserving, free = [*_conserving(plain, samples, weights)] if weights else [], _with_derivatives(plain, columns)
-    return [*conserving, replace(free, price=PRESUMED * bool(weights), is_fallback=True)]
+    return [*conserving, replace(free, penalty=ASSUMPTION_PENALTY * bool(weights), is_fallback=True)]
 
 
 def latent_states(system: System) -> list[str]:
@@ -74,7 +76,7 @@ def latent_states(system: System) -> list[str]:
     return [] if system.is_network else [state for state in searched if state not in tied]
 
 
-def _anchored(samples: Samples, hidden: list[str]) -> Iterator[Frame]:
+def _anchored(samples: Samples, hidden: list[str]) -> Iterator[ModelClass]:
     """For each term through which the `hidden` states could act on the rest, a frame where its coefficient is 1."""
     system, prior = samples.system, Prior(samples.system, samples.count, 1)
     seen = [state for state in system.states if state not in hidden]
@@ -102,48 +104,50 @@ def _anchored(samples: Samples, hidden: list[str]) -> Iterator[Frame]:
             "which needs the fewest terms."
             for state, index in zip(hidden, chosen, strict=True)
         )
-        price = prior.price(np.array(chosen)) - len(chosen) * math.log(samples.count)
-        presumed = Presumptions(latent=tuple(hidden), anchors=chosen)
-        yield Frame(replace(system, known=tuple(known)), presumed, noticed, price, is_fallback=True)
+        penalty = prior.penalty(np.array(chosen)) - len(chosen) * math.log(samples.count)
+        assumed = Assumptions(latent=tuple(hidden), anchors=chosen)
+        yield ModelClass(replace(system, known=tuple(known)), assumed, noticed, penalty, is_fallback=True)
 
 
-def _with_derivatives(plain: Frame, columns: Columns) -> Frame:
-    system, presumed = plain.system, plain.presumed
+def _with_derivatives(plain: ModelClass, columns: Columns) -> ModelClass:
+    system, assumed = plain.system, plain.assumed
     open_ = {state for state, known in zip(system.states, system.known, strict=True) if known == ZERO}
     open_ &= set(itertools.compress(system.states, system.searched)) if not system.rules else set()
     rates = {x: y for x, y in columns.derivatives() if x in open_}
     known = tuple(symbol(rates[s]) if s in rates else rate for s, rate in zip(system.states, system.known, strict=True))
-    presumed = replace(presumed, complete=tuple(rates), velocities=tuple(rates.values()))
+    assumed = replace(assumed, complete=tuple(rates), velocities=tuple(rates.values()))
     noticed = (*(f"{y} follows the derivative of {x}." for x, y in rates.items()), *plain.noticed)
-    return Frame(replace(system, known=known), presumed, noticed)
+    return ModelClass(replace(system, known=known), assumed, noticed)
 
 
-def _conserving(plain: Frame, samples: Samples, weights: dict[str, int]) -> Iterator[Frame]:
+def _conserving(plain: ModelClass, samples: Samples, weights: dict[str, int]) -> Iterator[ModelClass]:
     system, sums = plain.system, (tuple(float(weights.get(state, 0)) for state in plain.system.states),)
     bare = replace(system, terms=(), effects=(), libraries=(), rules=replace(system.rules, conserved=sums))
     parts = (str(number(weight) * symbol(name)) for name, weight in weights.items())
     noticed = (f"{' + '.join(parts)} stays constant.", *plain.noticed)
     species = system.states + system.inputs
-    if are_species := len(plain.presumed.amounts) == len(system.states) and len(species) <= _MOST_SPECIES:
-        yield from _networks(Frame(with_steps(bare, 2), Presumptions(), noticed), samples)
-    yield Frame(with_library(bare, samples.observations.by_name()), plain.presumed, noticed, PRESUMED * are_species)
+    if are_species := len(plain.assumed.amounts) == len(system.states) and len(species) <= _MOST_SPECIES:
+        yield from _networks(ModelClass(with_steps(bare, 2), Assumptions(), noticed), samples)
+    yield ModelClass(
+        with_library(bare, samples.observations.by_name()), plain.assumed, noticed, ASSUMPTION_PENALTY * are_species
+    )
 
 
-def _networks(frame: Frame, samples: Samples) -> Iterator[Frame]:
+def _networks(model_class: ModelClass, samples: Samples) -> Iterator[ModelClass]:
     """The frame, and again as a stiff one if a species looks short-lived."""
-    yield frame
-    samples = Samples(frame.system, samples.observations, samples.forcings[0].interpolation)
+    yield model_class
+    samples = Samples(model_class.system, samples.observations, samples.forcings[0].interpolation)
     grid = CollocationGrid(samples, np.ones(len(samples.knots), np.int64))
-    if not frame.system.preequilibration and balances(
+    if not model_class.system.preequilibration and balances(
         grid, *next(guesses(grid, np.zeros(0, np.int64), samples.series))
     ):
-        yield replace(frame, is_fallback=True, is_stiff=True)
+        yield replace(model_class, is_fallback=True, is_stiff=True)
 
 
-def _second_order(plain: Frame, samples: Samples, why: str) -> Frame:
+def _second_order(plain: ModelClass, samples: Samples, why: str) -> ModelClass:
     (x,), system = plain.system.states, plain.system
     rate = state_name(f"{x}'")
     system = replace(system, states=(x, rate), known=(symbol(rate), ZERO), searched=(False, True))
     system = with_library(replace(system, terms=(), libraries=()), samples.observations.by_name())
     noticed = f"{x} {why}, so its rate {rate} is a state too."
-    return Frame(system, replace(plain.presumed, amounts=(), velocities=(rate,)), (noticed,))
+    return ModelClass(system, replace(plain.assumed, amounts=(), velocities=(rate,)), (noticed,))

@@ -10,8 +10,8 @@ from ..dynamics.simulation import simulate
 from ..integrate.solver import Accuracy, SimulationError
 from ..models.system import System
 from ..objectives.solution import Solution
+from .parametric_terms import is_non_negative
 from .ranking import Scored
-from .shapes import is_amount
 
 _STARTS, _TIMES, _RIVALS = 32, 40, 4
 # A start lies at most this share of a state's range beyond that range, and its run at most this many ranges.
@@ -22,7 +22,7 @@ _HORIZON = 20
 _TELLING = 50.0
 
 
-def telling_start(leader: Solution, rivals: Sequence[Scored]) -> dict[str, float] | None:
+def discriminating_start(leader: Solution, rivals: Sequence[Scored]) -> dict[str, float] | None:
     """The first state, near those seen, from which the models would differ most. None if no such run would tell."""
     objective, fit, system = leader.objective, leader.fit, leader.objective.system
     rivals = [rival for rival in rivals if rival.system.states == system.states][:_RIVALS]
@@ -59,7 +59,7 @@ def telling_start(leader: Solution, rivals: Sequence[Scored]) -> dict[str, float
 def states_about(system: System, u: np.ndarray, beyond: float) -> np.ndarray:
     """(_STARTS, U) in round numbers, up to so many ranges `beyond` `u` (N, U). Bounds hold, and amounts stay so."""
     low, high, extent = u.min(0), u.max(0), np.ptp(u, axis=0).clip(1e-300)
-    amounts = [is_amount(values) for values in u.T]
+    amounts = [is_non_negative(values) for values in u.T]
     lower = np.where(amounts, np.maximum(low - beyond * extent, low.clip(0) / 2), low - beyond * extent)
     upper = high + beyond * extent
     for state, least, most in system.rules.limits:

@@ -16,11 +16,11 @@ from ..objectives.outliers import despiked
 from ..objectives.process_noise import LOOSE
 from ..objectives.weak_constraint import JointEstimate, WeakConstraint
 from ..optimize.quadratic import Quadratic
+from .beam import Beam
 from .guesses import guesses as first_guesses
-from .landscape import Landscape
-from .moves import BEAM, Search
+from .moves import BEAM_WIDTH, Search
 from .openings import balances, movers
-from .standing import Standing
+from .surrogate import Surrogate
 
 _LOOSER = (3.0, 1.0, 0.3)
 _FIRST_MOVES = 3
@@ -34,7 +34,7 @@ Attempt = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Outset:
+class Initialisation:
     """How a search begins.
 
     Attributes:
@@ -47,7 +47,7 @@ class Outset:
     n_jobs: int | None = None
     is_stiff: bool = False
 
-    def __call__(self, search: Search, noise: NoiseLevels) -> Standing:
+    def __call__(self, search: Search, noise: NoiseLevels) -> Beam:
         """The data themselves are the first trajectory."""
         samples, prior = search.samples, search.prior
         objective = WeakConstraint(
@@ -61,24 +61,24 @@ class Outset:
         attempts = [(*guess, prior.free(search.offered if dense else search.offered[:0])) for guess in guesses]
         if self.seeds:
             attempts = [(u, p, prior.free(np.intersect1d(np.flatnonzero(p), search.offered))) for p in self.seeds]
-        standing = self._loosely(search, objective, attempts)
+        beam = self._loosely(search, objective, attempts)
         is_shared = np.isin(np.arange(len(blank)), prior.shared)
-        bare = np.where(is_shared, standing.best.p, blank)
+        bare = np.where(is_shared, beam.best.p, blank)
         if dense and len(search.offered):
             # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
-            standing = self._loosely(search, objective, [(u, bare, prior.shared)], standing.fits)
-        if len(guesses) > 1 and len(support := prior.support(standing.best.free)):
+            beam = self._loosely(search, objective, [(u, bare, prior.shared)], beam.fits)
+        if len(guesses) > 1 and len(support := prior.support(beam.best.free)):
             # A constant may have run off and left its work to a term. No quadratic sees the way back from there.
-            p = np.where(is_shared, blank, standing.best.p)
+            p = np.where(is_shared, blank, beam.best.p)
             smaller = [(u, p * (np.arange(len(p)) != term), prior.free(support[support != term])) for term in support]
-            standing = self._loosely(search, objective, smaller, standing.fits)
+            beam = self._loosely(search, objective, smaller, beam.fits)
         if samples.system.is_network and not self.seeds:
             openings = (balances if self.is_stiff else movers)(objective.grid, u, bare)
-            firsts = [fit for p in openings for fit in _first_moves(search, standing.objective, u, p)]
-            for first in search.ranked(standing.objective, firsts).fits[:BEAM]:
-                further = search.improved(Standing(standing.objective, (first,)), known=standing.fits)
-                standing = search.ranked(standing.objective, (*standing.fits, *further.fits))
-        return standing
+            firsts = [fit for p in openings for fit in _first_moves(search, beam.objective, u, p)]
+            for first in search.ranked(beam.objective, firsts).fits[:BEAM_WIDTH]:
+                further = search.improved(Beam(beam.objective, (first,)), known=beam.fits)
+                beam = search.ranked(beam.objective, (*beam.fits, *further.fits))
+        return beam
 
     def _loosely(
         self,
@@ -86,29 +86,29 @@ class Outset:
         objective: WeakConstraint,
         attempts: Sequence[Attempt],
         known: Sequence[JointEstimate] = (),
-    ) -> Standing:
+    ) -> Beam:
         """The `known` models, and those that a search finds from the best of the attempts until it joins them."""
         # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
         workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
         fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
-        standing = search.ranked(objective.with_process_noise(_LOOSER[-1]), fits)
-        standing = search.improved(search.moved(standing, objective.with_process_noise(LOOSE)), known=known)
-        return search.ranked(standing.objective, (*known, *standing.fits))
+        beam = search.ranked(objective.with_process_noise(_LOOSER[-1]), fits)
+        beam = search.improved(search.moved(beam, objective.with_process_noise(LOOSE)), known=known)
+        return search.ranked(beam.objective, (*known, *beam.fits))
 
 
 def _first_moves(search: Search, objective: WeakConstraint, u: np.ndarray, p: np.ndarray) -> list[JointEstimate]:
     """The best networks that the quadratic about an opening proposes. A fit of the opening itself would undo it."""
     prior, loosest = search.prior, objective.with_process_noise(_LOOSER[0])
     fit = replace(loosest.minimise(u, p, prior.shared[:0], 4, 1.0), free=prior.free(prior.support(np.flatnonzero(p))))
-    landscape = (
-        search.landscape(loosest, fit) if isinstance(objective.grid, MultipleShooting) else _along(search, loosest, fit)
+    surrogate = (
+        search.surrogate(loosest, fit) if isinstance(objective.grid, MultipleShooting) else _along(search, loosest, fit)
     )
-    proposals = (*landscape.proposals(set(), 1), *landscape.larger(set(), _FIRST_MOVES))
+    proposals = (*surrogate.proposals(set(), 1), *surrogate.larger(set(), _FIRST_MOVES))
     fits = (_loose_fit(objective, fit.u, *proposal) for proposal in proposals)
     return [objective.minimise(fit.u, fit.p, fit.free) for fit in fits]
 
 
-def _along(search: Search, objective: WeakConstraint, fit: JointEstimate) -> Landscape:
+def _along(search: Search, objective: WeakConstraint, fit: JointEstimate) -> Surrogate:
     """By regression along the trajectory as it is. Left free, a hidden course would bend to suit any network."""
     grid, free = objective.grid, np.union1d(search.offered, fit.free)
     changes = np.linalg.norm(np.diff(fit.u, axis=0)[grid.h[1:] > 0], axis=0).clip(1e-300)
@@ -116,7 +116,7 @@ def _along(search: Search, objective: WeakConstraint, fit: JointEstimate) -> Lan
     rows = grid.defect_jacobian(fit.steps, fit.p, free, weights, slice(None))[..., -len(free) - 1 :].reshape(
         -1, len(free) + 1
     )
-    return Landscape(search.prior, fit.p, fit.free, Quadratic(free, rows.T @ rows), _HINT**2 / search.samples.count)
+    return Surrogate(search.prior, fit.p, fit.free, Quadratic(free, rows.T @ rows), _HINT**2 / search.samples.count)
 
 
 @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.

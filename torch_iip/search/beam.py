@@ -18,7 +18,7 @@ _NOISE_KEYS = {key: key for key in ("sigma", "scale", "relative", "estimate", "r
 
 
 @dataclass(frozen=True)
-class Standing:
+class Beam:
     """The models in the running, best first, all fitted under one objective."""
 
     objective: WeakConstraint
@@ -28,7 +28,7 @@ class Standing:
     def best(self) -> JointEstimate:
         return self.fits[0]
 
-    def widened(self, samples: Samples) -> "Standing":
+    def widened(self, samples: Samples) -> "Beam":
         """The same models, as those of a system that has more terms and constants after its own."""
         old, new = self.objective.system, samples.system
         more = new.coefficient_count - old.coefficient_count
@@ -40,7 +40,7 @@ class Standing:
             return replace(fit, p=p, free=fit.free + more * (fit.free >= m.size))
 
         objective = WeakConstraint(CollocationGrid(samples, self.objective.grid.pieces), self.objective.noise)
-        return Standing(objective, tuple(map(widened, self.fits)))
+        return Beam(objective, tuple(map(widened, self.fits)))
 
     def to_arrays(self) -> Entry:
         arrays = {f"noise.{key}": getattr(self.objective.noise, name) for key, name in _NOISE_KEYS.items()}
@@ -50,7 +50,7 @@ class Standing:
         return arrays | {"pieces": self.objective.grid.pieces, "count": np.array(len(self.fits))}
 
     @classmethod
-    def from_arrays(cls, entry: Entry, samples: Samples) -> "Standing":
+    def from_arrays(cls, entry: Entry, samples: Samples) -> "Beam":
         def group(prefix: object) -> dict:
             pairs = ((key.partition(".")[2], array) for key, array in entry.items() if key.startswith(f"{prefix}."))
             return {name: array if array.ndim else array.item() for name, array in pairs}

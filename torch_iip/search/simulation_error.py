@@ -19,7 +19,7 @@ _FEWEST, _MOST = 20, 200
 _HARDER = 1.5
 
 
-def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Solution]) -> int:
+def best_by_simulation(ranking: Ranking, prior: Prior, rungs: dict[int, Solution]) -> int:
     """The smallest that simulates about as well as the best. If chaos rules that out, the fitted trajectory judges."""
     fitted = {index: np.nan_to_num(rung.explained, nan=1.0) for index, rung in rungs.items()}
     simulated = {
@@ -27,7 +27,10 @@ def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Solution]) -> i
         for index, rung in rungs.items()
     }
     if (
-        min((services := {index: service(rung, prior) for index, rung in rungs.items()}).values(), default=math.inf)
+        min(
+            (services := {index: simulation_score(rung, prior) for index, rung in rungs.items()}).values(),
+            default=math.inf,
+        )
         < math.inf
     ):
         return min(services, key=services.__getitem__)
@@ -35,7 +38,7 @@ def serviceable(ranking: Ranking, prior: Prior, rungs: dict[int, Solution]) -> i
     return ranking.smallest_adequate(simulated if retraces else fitted)
 
 
-def service(rung: Solution, prior: Prior) -> float:
+def simulation_score(rung: Solution, prior: Prior) -> float:
     """How badly a model of a driven system would simulate other records. Infinite if that cannot be told.
 
     It is the score of its own simulation, as if the record had only as many values as it has transients.
@@ -49,8 +52,8 @@ def service(rung: Solution, prior: Prior) -> float:
     )
     if not (0 < misfit < 0.5 and _bears_more(rung)):
         return math.inf
-    price = prior.price(fit.free, fit.p) - len(fit.free) * max(math.log(samples.count / values), 0.0)
-    return float(values * math.log(misfit) + price * values / max(values - len(fit.free) - 1, 1))
+    penalty = prior.penalty(fit.free, fit.p) - len(fit.free) * max(math.log(samples.count / values), 0.0)
+    return float(values * math.log(misfit) + penalty * values / max(values - len(fit.free) - 1, 1))
 
 
 def _bears_more(rung: Solution) -> bool:
