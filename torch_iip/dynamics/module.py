@@ -17,7 +17,7 @@ from ..models.system import System
 from ..names import default_names, identifiers
 from ..ode.odeint import DEFAULT_METHOD, odeint
 from .flow import flow
-from .stretches import at_rest, in_stretches
+from .piecewise import integrate_piecewise, preequilibrated
 
 
 class Dynamics(nn.Module):
@@ -116,11 +116,11 @@ class Dynamics(nn.Module):
         values = self.values(t, u0, self.constants)
         values |= {c.state: evaluate(c.value, values, torch) for c in self.system.conditions if c.time == t}
         u0 = torch.stack([values[state] + torch.zeros_like(u0[..., 0]) for state in self.system.states], -1)
-        return at_rest(self, u0, t) if self.system.preequilibration else u0
+        return preequilibrated(self, u0, t) if self.system.preequilibration else u0
 
     def in_stretches(self, u0: Any, t: Any, integrate: Callable[..., Tensor]) -> Tensor | None:
         """What `odeint` should return if the model has jumps or switching times, and otherwise None."""
-        return in_stretches(self, self, self.constants, u0, t, integrate)
+        return integrate_piecewise(self, self, self.constants, u0, t, integrate)
 
     def compiled_flow(self, u0: object, t: object, rtol: float, atol: float) -> Tensor | None:
         """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
@@ -137,7 +137,7 @@ class Dynamics(nn.Module):
         def general(u0: Tensor, m: Tensor, constants: Tensor | None = None) -> Tensor:
             rate = partial(self.rate, m=m, constants=constants)
             integrate = partial(odeint, rtol=rtol, atol=atol, method=DEFAULT_METHOD)
-            u = in_stretches(self, rate, constants, u0, t, integrate)
+            u = integrate_piecewise(self, rate, constants, u0, t, integrate)
             return integrate(rate, u0, cast(Tensor, t)) if u is None else u
 
         parameters = [self.m] if self.constants is None else [self.m, self.constants]

@@ -70,8 +70,8 @@ def simulate(
             raise InputError("Disturbances cannot be drawn for terms from a Python callable. Use simulate for a band.")
         return _in_torch(system, p, u0, t, scale, forcing, accuracy)
     # A faint pull toward a distant point is a kick.
-    pulls = np.stack([np.full_like(kicks, _FAINT), kicks / _FAINT], -1) if kicks is not None and is_kicked else None
-    return experiment.solve(p[used], u0[:, None], t, scale, accuracy, forcing, pulls=pulls)[..., 0]
+    nudging = np.stack([np.full_like(kicks, _FAINT), kicks / _FAINT], -1) if kicks is not None and is_kicked else None
+    return experiment.solve(p[used], u0[:, None], t, scale, accuracy, forcing, nudging=nudging)[..., 0]
 
 
 def simulate_given(

@@ -26,7 +26,7 @@ from .workspace import memory
 
 _NO_INPUTS = loop.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
 _NONE = np.zeros(0)
-_NO_PULLS = np.zeros((0, 0, 2))
+_NO_NUDGING = np.zeros((0, 0, 2))
 
 
 class SimulationError(NumericalError):
@@ -103,7 +103,7 @@ class Solver:
         accuracy: Accuracy,
         forcing: Forcing | None = None,
         seeds: np.ndarray | None = None,
-        pulls: np.ndarray | None = None,
+        nudging: np.ndarray | None = None,
         restarts: np.ndarray | None = None,
         columns: np.ndarray | None = None,
     ) -> np.ndarray:
@@ -114,7 +114,7 @@ class Solver:
             size: (U,) the typical size of each state.
             seeds: (C,) if there are directions for the constants, the unit of each.
             columns: (C,) where among the W each of those stands. By default they are the last.
-            pulls: (T, U, 2) after each output, the share of the way by which each state is moved, and to where.
+            nudging: (T, U, 2) after each output, the share of the way by which each state is moved, and to where.
             restarts: (U,) if the first U directions become those of the states after each pull, the unit of each.
 
         Raises:
@@ -126,13 +126,13 @@ class Solver:
         field = self._sensitive_field if width > 1 else self._plain_field
         inputs = forcing.pieces if self.inputs and forcing else _NO_INPUTS
         # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
-        lands = pulls is not None or self._has_time
+        lands = nudging is not None or self._has_time
         columns = np.arange(width - len(_plain(seeds)), width) if columns is None else columns
         head_start.wait()
         cause, done, time, steps = loop.march(
             field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], memory(field, len(self.inputs), width),
             _plain(constants), _plain(size), _plain(seeds), columns, _plain(restarts), _plain(t),
-            _NO_PULLS if pulls is None else _plain(pulls), lands, out,
+            _NO_NUDGING if nudging is None else _plain(nudging), lands, out,
         )  # fmt: skip
         entries = 6 * states + len(field.by_state) + len(field.second) + len(field.plan.lower) + len(field.plan.upper)
         charge(steps * (4 * len(field.code) + width * entries + len(field.plan.lower) ** 2 / (4 * states)))

@@ -64,20 +64,34 @@ class Jump:
         return (*(amount for _, amount in self.changes), *self.times)
 
 
+# The entry of `Preequilibration.under` for a run that has none. Saved results hold this number.
+NO_PREEQUILIBRATION = -1
+
+
 @dataclass(frozen=True)
 class Preequilibration:
     """A run starts in the steady state that its first values lead to.
 
     Attributes:
-        values: inputs and constants that have another value meanwhile.
-        under: for each run, the number under which picks are decided meanwhile, or -1 if it does not rest. Time then
-            runs from zero. If there are none, picks are the run's own and time stands still.
-        then: what changes before the first sample.
+        values: the inputs and parameters that have another value until that state is reached.
+        under: for each run, the experimental condition under which it equilibrates, or `NO_PREEQUILIBRATION`. The time
+            then runs from zero. If this is empty, each run equilibrates under its own condition with the time frozen.
+        then: what changes between the steady state and the first sample.
     """
 
     values: tuple[tuple[str, float], ...] = ()
     under: tuple[int, ...] = ()
     then: Jump | None = None
+
+    @property
+    def freezes_time(self) -> bool:
+        return not self.under
+
+    def condition_of(self, run: int) -> int | None:
+        """The index that decides the condition-specific values while `run` equilibrates, or None if it does not."""
+        if not self.under:
+            return run
+        return None if self.under[run] == NO_PREEQUILIBRATION else self.under[run]
 
 
 @dataclass(frozen=True)
