@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..private_api import PrivateApiError
 from . import limits
 from .matlab import is_mat, mat_variables
 from .options import Options
@@ -123,6 +124,8 @@ def _damage_reported(source: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except PrivateApiError as error:
+        raise InputError(f"Cannot read {source}, unless it is saved as CSV. {error}") from error
     except Exception as error:  # The libraries raise a dozen unrelated types for a damaged file.
         raise InputError(
             f"Cannot read {source}: {error}. Save it again, with plain numbers and no password, or as CSV."

@@ -11,6 +11,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
+from .. import private_api
 from ..errors import InputError
 from . import limits
 from .cells import UNCOMPUTED
@@ -102,26 +103,28 @@ def _xlsx_rows(page: Any, budget: limits.Budget) -> Rows:
     """By openpyxl's own parser, since its rows show neither merged cells nor formulas that have no value."""
     from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.styles.numbers import is_date_format
-    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    formula_tag = private_api.FORMULA_TAG
 
     @cache
     def date_form(style: int) -> str | None:
         form = ReadOnlyCell(page, 1, 1, None, style_id=style).number_format
         return form if is_date_format(form) else None
 
-    class Parser(WorkSheetParser):
+    class CellParser(private_api.SheetParser):
         def parse_cell(self, element: Any) -> tuple[int, Any]:
             cell = super().parse_cell(element)
             value = cell["value"]
-            if value is None and element.get("t") != "str" and element.find(FORMULA_TAG) is not None:
+            if value is None and element.get("t") != "str" and element.find(formula_tag) is not None:
                 value = UNCOMPUTED
             elif value is not None and cell["data_type"] == "n" and (form := date_form(cell["style_id"])):
                 value = _moment(value, form, page.parent.epoch)
             return cell["column"] - 1, as_cell(value)
 
     rows = {}
-    with page._get_source() as stream:
-        for number, cells in (parser := Parser(stream, page._shared_strings, data_only=True)).parse():
+    with private_api.open_sheet(page) as stream:
+        parser = CellParser(stream, private_api.shared_strings(page), data_only=True)
+        for number, cells in parser.parse():
             filled = {column: cell for column, cell in cells if cell != ""}
             budget.spend(len(cells) + 1 + (width := max(filled, default=-1) + 1) - len(filled))
             rows[number] = [filled.get(column, "") for column in range(width)]

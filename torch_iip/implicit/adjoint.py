@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .. import private_api
 from ..errors import InputError
 from ..linalg.operator import Operator, per_sample, sample_norm
 from .errors import AdjointWarning, SingularJacobianError, name_samples
@@ -20,7 +21,7 @@ class Direct:
 
     def solve(self, operator: Operator, rhs: Tensor, transposed: bool) -> Tensor:
         x = operator.solve(rhs, transposed)
-        if torch._C._has_storage(x) and not x.isfinite().all():
+        if private_api.has_storage(x) and not x.isfinite().all():
             # A gradient that arrives as NaN or inf passes through, as it does in any other layer.
             singular = ~sample_norm(x, torch.inf).isfinite() & sample_norm(rhs, torch.inf).isfinite()
             if singular.any():

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import private_api
 from ..errors import InputError
 from .derivatives import reverse_mode_only
 from .errors import ChangedFunctionError
@@ -81,7 +82,7 @@ class Closure:
         output, seen = self._run(args, values)
         if seen.strangers and self._recognise(values):
             output, seen = self._run(args, values)
-        if any(tensor.requires_grad or _is_wrapped(tensor) for tensor in seen.strangers):
+        if any(tensor.requires_grad or private_api.is_wrapped(tensor) for tensor in seen.strangers):
             raise _NewBranch(args)
         return output
 
@@ -212,15 +213,11 @@ def _has_leaf_outside(output: Tensor, own: dict[int, Tensor]) -> bool:
     return False
 
 
-def _is_wrapped(tensor: Tensor) -> bool:
-    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-
-
 def _plain(x: Tensor) -> Tensor:
     """A sample of `x` that is tied to no graph and to no `torch.func` transform."""
-    if not _is_wrapped(x):
-        with torch._C._DisableFuncTorch():
+    if not private_api.is_wrapped(x):
+        with private_api.transforms_disabled():
             return x.detach()
-    inner, axis = _plain(torch._C._functorch.get_unwrapped(x)), torch._C._functorch.maybe_get_bdim(x)
-    with torch._C._DisableFuncTorch():
+    inner, axis = _plain(private_api.unwrapped(x)), private_api.batch_axis(x)
+    with private_api.transforms_disabled():
         return inner.select(axis, 0) if axis >= 0 else inner

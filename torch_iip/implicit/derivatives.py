@@ -9,24 +9,25 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .. import private_api
 
 
 def inside_transform() -> bool:
     """Whether a `torch.func` transform is running."""
-    return torch._C._are_functorch_transforms_active()
+    return private_api.transforms_are_active()
 
 
 def reverse_mode_only() -> bool:
     """Whether ordinary backward passes are all that can differentiate what is computed now."""
-    return not inside_transform() and forward_ad._current_level < 0
+    return not private_api.transforms_are_active() and not private_api.forward_mode_is_active()
 
 
 def gradients_only() -> bool:
     """The same, but that `torch.func`'s `grad`, `vjp` and `jacrev` may be running."""
-    transforms = torch._C._functorch.get_interpreter_stack() or ()
-    is_reverse = all(each.key() == torch._C._functorch.TransformType.Grad for each in transforms)
-    return is_reverse and forward_ad._current_level < 0
+    transforms = private_api.transform_stack() or ()
+    is_reverse = all(each.key() == private_api.GRAD_TRANSFORM for each in transforms)
+    return is_reverse and not private_api.forward_mode_is_active()
 
 
 def is_saving_hooked() -> bool:

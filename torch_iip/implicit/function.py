@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .. import private_api
 from ..linalg.operator import Operator, Transposed
 from .adjoint import AdjointSolver, Direct
 from .derivatives import jvp, reverse_mode_only, vjp
@@ -108,7 +109,7 @@ class ImplicitFunction(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         task, moving = ctx.task, [tangent is not None for tangent in tangents[2:]]
         # Torch calls this with forward mode off, which would drop the terms of an outer `jacfwd` in silence.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with private_api.set_forward_mode(True):
             u, *params = (forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors)
             if not any(moving):
                 return torch.zeros_like(u)

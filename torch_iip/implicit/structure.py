@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .. import private_api
 from ..errors import InputError
 from ..linalg.dense import Dense
 from ..linalg.matrix_free import MatrixFree, transposable
@@ -45,7 +46,7 @@ def structure_from(jacobian: Any, unknowns: int) -> Structure:
             f"({unknowns}, {unknowns}), not {getattr(jacobian, 'shape', jacobian)!r}."
         )
     if isinstance(jacobian, Tensor):
-        with torch._C._DisableFuncTorch():
+        with private_api.transforms_disabled():
             rows, columns = jacobian.detach().to_sparse_coo().coalesce().indices().numpy(force=True)
         jacobian = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=jacobian.shape)
     return Pattern(jacobian)

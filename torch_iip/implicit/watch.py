@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import private_api
 from .derivatives import is_saving_hooked
 
 _BRANCHES = {"__bool__", "__int__", "__index__"}
 _EXPORTS = {"item", "tolist", "numpy", "__array__", "__float__"}
-_AUTOGRAD = {"requires_grad", "requires_grad_", "register_hook", "retain_grad", "grad", "backward", "_set_grad_enabled"}
+_GRADIENT_CALLS = {"requires_grad", "requires_grad_", "register_hook", "retain_grad", "grad", "backward"}
+_AUTOGRAD = _GRADIENT_CALLS | {private_api.GRAD_MODE_CALL}
 _COMPARISONS = {"gt", "ge", "lt", "le", "greater", "less", "__gt__", "__ge__", "__lt__", "__le__"}
 _ROUNDINGS = {"floor", "ceil", "round", "trunc", "long", "int", "floor_divide", "__floordiv__", "remainder", "__mod__"}
 _SWITCHES = _COMPARISONS | _ROUNDINGS | {"sign", "sgn", "heaviside", "argmax", "argmin", "searchsorted", "bucketize"}
@@ -60,7 +62,9 @@ class Watch(TorchFunctionMode):
     def __exit__(self, *exception: Any) -> None:
         super().__exit__(*exception)
         self.is_random = self._generator != _generator_state(self._device)
-        self.mutates = any(self.foreign[key]._version != version for key, version in self._versions.items())
+        self.mutates = any(
+            private_api.tensor_version(self.foreign[key]) != version for key, version in self._versions.items()
+        )
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -68,7 +72,8 @@ class Watch(TorchFunctionMode):
         given = {id(x): x for x in _leaves((args, kwargs)) if isinstance(x, Tensor)}
         for key in given.keys() - self._own - self.foreign.keys():
             self.foreign[key] = given[key]
-            self._versions |= {} if given[key].is_inference() else {key: given[key]._version}
+            if not given[key].is_inference():
+                self._versions[key] = private_api.tensor_version(given[key])
         result = func(*args, **kwargs)
         made = {id(x) for x in _leaves(result) if isinstance(x, Tensor)} - self.foreign.keys()
         of_time, of_state = not self._of_time.isdisjoint(given), not self._of_state.isdisjoint(given)
@@ -134,6 +139,6 @@ def _spelt(x: Any) -> object:
 
 
 def _generator_state(device: torch.device) -> bytes:
-    with torch._C._DisableFuncTorch(), torch._C.DisableTorchFunction():
+    with private_api.transforms_disabled(), private_api.torch_function_disabled():
         state = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
         return bytes(state.numpy())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import private_api
 from . import bidiagonal_kernels as kernels
 from .operator import Operator, Sweep
 
@@ -72,7 +73,7 @@ class BlockBidiagonal(Operator):
 
     def _compiled_for(self, vector: Tensor) -> bool:
         # The gradients of `torch.autograd.grad(..., is_grads_batched=True)` have no memory to hand over.
-        return self.compiled and torch._C._has_storage(vector)
+        return self.compiled and private_api.has_storage(vector)
 
     def _blocks(self, vector: Tensor) -> np.ndarray:
         return _array(vector).reshape(self._shape)

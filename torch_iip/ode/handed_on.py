@@ -7,8 +7,8 @@ from typing import Any
 import torch
 import torchdiffeq
 from torch import Tensor, nn
-from torchdiffeq._impl.adjoint import find_parameters
 
+from .. import private_api
 from ..implicit.arguments import outside_compiler
 from ..implicit.errors import GradientWarning
 from ..implicit.watch import Watch
@@ -48,7 +48,7 @@ def odeint_adjoint(
     """
     is_default, watched = adjoint_params is None, _Watched(func)
     if is_default and isinstance(func, nn.Module):
-        adjoint_params = find_parameters(func)
+        adjoint_params = private_api.adjoint_parameters(func)
     solution = torchdiffeq.odeint_adjoint(
         watched, y0, t, rtol=rtol, atol=atol, method=method, options=options, event_fn=event_fn,
         adjoint_rtol=adjoint_rtol, adjoint_atol=adjoint_atol, adjoint_method=adjoint_method,
@@ -93,7 +93,7 @@ class _Watched:
             _warn("func draws random numbers, so the backward pass solves another equation")
         # Without grad mode, a view of a parameter claims to need a gradient, and TorchScript hands such views out.
         outside = (x for key, x in first.foreign.items() if parameters is not None and key not in parameters)
-        if any(x.requires_grad and (x.grad_fn or x._base is None) for x in outside):
+        if any(x.requires_grad and (x.grad_fn or private_api.view_base(x) is None) for x in outside):
             _warn("func uses a tensor that needs a gradient and is not among its parameters, so that gets none")
 
 

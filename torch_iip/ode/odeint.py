@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import torch
 import torchdiffeq
 from torch import Tensor
-from torchdiffeq._impl.odeint import SOLVERS
 
+from .. import private_api
 from ..errors import InputError
 from ..implicit.adjoint import AdjointSolver
 from ..implicit.arguments import Arguments, Result, check_adjoint, check_times, outside_compiler
@@ -140,7 +140,8 @@ def _check_options(f: Any, preconditioner: Any, unsupported: dict[str, Any]) -> 
 
 
 def _check_handed_on(method: str | None, free: bool) -> None:
-    if method is not None and method not in (names := [*SCHEMES, *SOLVERS]):
+    if method is not None and method not in SCHEMES and method not in private_api.TORCHDIFFEQ_METHODS:
+        names = [*SCHEMES, *private_api.TORCHDIFFEQ_METHODS]
         raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(names)}.")
     if not free:
         raise InputError(

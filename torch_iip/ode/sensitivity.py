@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import private_api
 from ..implicit.derivatives import is_saving_hooked
 from .dormand_prince import ERROR
 from .stepper import Step, Stepper
@@ -74,7 +75,7 @@ class Sensitivity:
         start, end = step.points[0], step.points[-1]
         direction, first = self._direction, _edge(start) if start.requires_grad else None
         # No node from before the step is followed: neither the earlier steps, nor what made the parameters.
-        since = max(self.first_node, start.grad_fn._sequence_nr() if start.grad_fn else 0)
+        since = max(self.first_node, private_api.sequence_number(start.grad_fn) if start.grad_fn else 0)
         misses = _pulled(step.slopes, [direction * (step.h * weight) for weight in ERROR.tolist()], since)
         misses = {edge: _size(miss) for edge, miss in misses.items()}
 
@@ -100,7 +101,7 @@ def rests(step: Step) -> bool:
 
 
 def last_node() -> int:
-    return int(torch._C._autograd._get_sequence_nr()) - 1
+    return int(private_api.next_sequence_number()) - 1
 
 
 def _size(x: Tensor) -> float:
@@ -126,16 +127,17 @@ def _pulled(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int)
     outer: dict[Edge, Tensor] = {}
 
     def send(node: Any, index: int, cotangent: Tensor) -> None:
-        form = node._input_metadata[index]
+        forms, number = private_api.input_metadata(node), private_api.sequence_number(node)
+        form = forms[index]
         if cotangent.shape != tuple(form.shape) or cotangent.dtype != form.dtype:
             cotangent = cotangent.sum_to_size(form.shape)
             cotangent = (cotangent if form.dtype.is_complex else cotangent.real).to(form.dtype)
-        if not (node.next_functions and node._sequence_nr() > since):
+        if not (node.next_functions and number > since):
             outer[node, index] = outer[node, index] + cotangent if (node, index) in outer else cotangent
             return
         if node not in inner:
-            inner[node] = [None] * len(node._input_metadata)
-            heapq.heappush(waiting, (-node._sequence_nr(), id(node), node))
+            inner[node] = [None] * len(forms)
+            heapq.heappush(waiting, (-number, id(node), node))
         before = inner[node][index]
         inner[node][index] = cotangent if before is None else before + cotangent
 
