@@ -88,6 +88,8 @@ input_metadata = _reader("torch", "Node", "_input_metadata")
 # The table of texts to which the cells of a sheet refer.
 shared_strings = _reader("openpyxl", "ReadOnlyWorksheet", "_shared_strings")
 
+_forward_hooks = _reader("torch", "Module", "_forward_hooks")
+_forward_pre_hooks = _reader("torch", "Module", "_forward_pre_hooks")
 _sequence_nr = _reader("torch", "Node", "_sequence_nr")
 _get_source = _reader("openpyxl", "ReadOnlyWorksheet", "_get_source")
 _current_level = _reader("torch", "torch.autograd.forward_ad", "_current_level")
@@ -96,6 +98,11 @@ _current_level = _reader("torch", "torch.autograd.forward_ad", "_current_level")
 def sequence_number(node: Any) -> int:
     """The place of a node of autograd's graph in the order in which the nodes were made."""
     return _sequence_nr(node)()
+
+
+def has_forward_hooks(module: Any) -> bool:
+    """Whether any hook of a `torch.nn.Module`'s own runs before or after its `forward`."""
+    return bool(_forward_hooks(module) or _forward_pre_hooks(module))
 
 
 def open_sheet(sheet: Any) -> Any:
