@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from torch_iip.diagnostics import Code
+
 
 def solve(rate, u0, t, **options):
     return solve_ivp(rate, (t[0], t[-1]), u0, "DOP853", t_eval=t, rtol=1e-11, atol=1e-12, **options).y.T
@@ -22,8 +24,10 @@ def assert_terms(result, truth, rtol):
         np.testing.assert_allclose([result.terms[state][term] for term in row], list(row.values()), rtol=rtol)
 
 
-def warned(result, words):
-    return any(words in warning for warning in result.warnings)
+def warned(result, code, *names):
+    """The first diagnostic with this code and, if any are given, just these names. None if there is none."""
+    found = (each for each in result.diagnostics if each.code is Code(code))
+    return next((each for each in found if not names or each.names == names), None)
 
 
 def lorenz(t, u):

@@ -5,7 +5,6 @@ import os
 import pathlib
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, overload
 
 from torch import Tensor
@@ -86,17 +85,16 @@ def select(path: ImplicitPath, *, noise: float | None = None) -> Choice: ...
 def select(path: Path | ImplicitPath, *, noise: NoiseLike = None, robust: bool | None = None) -> Result | Choice:
     """Choose from a path without knowing the truth.
 
-    For a differential equation, the supports on the path are refitted without the penalty and weighed by their
-    evidence. `noise` and `robust` are as for `GaussNewton`, whose own paths keep the settings that they were traced
-    with. For a module of your own, one alpha is chosen: from `noise`, its standard deviation, or else by tracing the
-    path once more with some of the data held out.
+    For a differential equation, the supports on the path are refitted without the penalty and weighed by an
+    information criterion. `noise` and `robust` are as for `GaussNewton`, whose own paths keep the settings that they
+    were traced with. For a module of your own, one alpha is chosen: from `noise`, its standard deviation, or else by
+    tracing the path once more with some of the data held out.
     """
     if not isinstance(path, Path | ImplicitPath) or not path.points:
         raise InputError("There is no path to select from. Pass what `fit` returned, once it has reached an alpha.")
     if isinstance(path, ImplicitPath):
         return choose(path, noise)
-    findings = selection.select(path, GaussNewton(noise, robust))
-    return _result(path, replace(findings, warnings=[*findings.warnings, *path.observations.notes]))
+    return _result(path, selection.select(path, GaussNewton(noise, robust)))
 
 
 def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Result:

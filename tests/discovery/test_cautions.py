@@ -38,8 +38,8 @@ def test_terms_that_move_alike_leave_doubt_and_the_run_that_is_advised_settles_i
 
     first = run([1, 2, 0], 0)
     result = iip.discover(first, T, equations="x' = -0.3*x; y' = -0.3*y; z' = ...", basis="poly:1")
-    assert warned(result, "do not single out")
-    assert warned(result, "A new run from x = ")
+    assert warned(result, "competing_models")
+    assert warned(result, "next_run")
     assert not result.confident
     runs = [first, run([*result.next_start.values()], 1)]
     result = iip.discover(runs, [T, T], equations="x' = -0.3*x; y' = -0.3*y; z' = ...", basis="poly:1")
@@ -57,20 +57,20 @@ def test_terms_that_move_alike_leave_doubt_and_the_run_that_is_advised_settles_i
 def test_a_law_that_no_library_holds_is_imitated_but_not_with_confidence(rate, starts):
     result = iip.discover([noisy(solve(rate, u0, T), 0.01, seed) for seed, u0 in enumerate(starts)], [T, T])
     assert min(result.r2.values()) > 0.999
-    assert warned(result, "patchwork")
+    assert warned(result, "overfitted")
     assert not result.confident
 
 
 def test_a_wrong_library_is_called_out():
     result = iip.discover(noisy(solve(van_der_pol, [2, 0], T), 0.02), T, basis="poly:2")
-    assert warned(result, "residuals are not noise")
+    assert warned(result, "lack_of_fit")
     assert not result.confident
 
 
 def test_ten_samples_of_a_chaotic_system_are_too_few():
     t = np.arange(10.0)
     result = iip.discover(solve(lorenz, [-8, 8, 27], t), t)
-    assert warned(result, "too few")
+    assert warned(result, "undersampled")
     assert not result.confident
 
 
@@ -85,7 +85,7 @@ def test_pure_noise_has_no_equation(seed):
 def test_a_constant_column_is_named_and_spoils_nothing(value):
     result = iip.discover(np.column_stack([noisy(np.exp(-0.3 * T), 0.01), np.full(len(T), value)]), T)
     assert_terms(result, {"x": {"x": -0.3}, "y": {}}, rtol=0.02)
-    assert warned(result, "Constant throughout: y")
+    assert warned(result, "constant_column", "y")
     assert result.r2["y"] is None
     assert not iip.discover(np.full(20, value), T[:20]).confident
 
@@ -97,7 +97,7 @@ def test_too_wide_a_search_is_refused_before_any_work():
 
 def test_three_samples_get_an_answer_with_no_confidence():
     result = iip.discover([1.0, 0.6, 0.3], [0, 1, 2])
-    assert warned(result, "too few")
+    assert warned(result, "too_few_data")
 
 
 @pytest.mark.parametrize(

@@ -63,10 +63,10 @@ def test_an_absorbed_dose_reaches_scipys_optimum_and_the_rates_are_swappable():
     ka, ke, volume = least_squares(lambda v: curve(*v) - c, [1.4, 0.09, 32], xtol=1e-14).x
     twins = [{"ka": ka, "ke": ke, "V": volume}, {"ka": ke, "ke": ka, "V": volume * ke / ka}]
     assert any(result.parameters == pytest.approx(twin, rel=1e-3) for twin in twins)
-    assert warned(result, "ka and ke can be swapped")
+    assert warned(result, "permutation_symmetry", "ka", "ke")
     bounded = iip.discover(c, t, names=["c"], equations=equations + "; ke <= 0.5", noise="absolute")
     assert bounded.parameters == pytest.approx(twins[0], rel=1e-3)
-    assert not warned(bounded, "swapped")
+    assert not warned(bounded, "permutation_symmetry")
 
 
 @pytest.mark.parametrize("unit", [1, 1e-4])
@@ -139,7 +139,7 @@ def test_a_column_may_measure_a_function_of_the_states():
 
 def test_constants_that_the_data_cannot_separate_are_named():
     result = iip.discover(noisy(np.exp(-0.3 * T) + 1, 0.01), T, equations="x' = c - a*b*x")
-    assert warned(result, "cannot determine a and b:")
+    assert warned(result, "not_identifiable", "a", "b")
     assert result.terms["x"]["x"] == pytest.approx(-0.3, rel=0.02)
     assert result.std_errors["x"]["x"] < 0.01
 
@@ -147,7 +147,7 @@ def test_constants_that_the_data_cannot_separate_are_named():
 def test_a_bound_holds_and_is_reported():
     result = iip.discover(noisy(np.exp(-0.3 * T), 0.01), T, equations="x' = c - k*x; c >= 0.01")
     assert result.parameters["c"] == 0.01
-    assert warned(result, "At a bound: c")
+    assert warned(result, "at_bound", "c")
 
 
 @pytest.mark.parametrize("seed", range(3))

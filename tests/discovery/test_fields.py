@@ -61,7 +61,7 @@ def test_one_wavelength_cannot_tell_decay_from_diffusion(seed):
         0, 0.004, (64, 100)
     )
     found = iip.discover_pde(field, t, x)
-    assert warned(found, "u, u_xx and u_xxxx cannot be told apart")
+    assert warned(found, "collinear_terms", "u", "u_xx", "u_xxxx")
     assert not found.confident
 
 
@@ -84,7 +84,7 @@ def test_a_bounded_domain_is_recognised_and_simulated_from_its_edge():
     u = sum(np.exp(-((X - start - 0.8 * T[:, None]) ** 2) / width) / np.sqrt(width) for start, width in widths)
     found = iip.discover_pde(noisy(u, 0.05), T, X)
     assert_terms(found, {"u": {"u_x": -0.8, "u_xx": 0.05}}, rtol=0.03)
-    assert warned(found, "bounded in x")
+    assert any("bounded in x" in each.message for each in found.diagnostics if each.code == "reading")
     np.testing.assert_allclose(found.simulate(u[0], T, inputs={"boundary": u}), u, atol=0.02)
 
 
@@ -106,7 +106,7 @@ def test_two_coupled_fields_in_two_dimensions():
 
 
 def test_a_wrong_library_and_pure_noise_get_no_confidence():
-    assert warned(iip.discover_pde(noisy(FIELD, 0.02), T, X, basis="u, u_x"), "residuals are not noise")
+    assert warned(iip.discover_pde(noisy(FIELD, 0.02), T, X, basis="u, u_x"), "lack_of_fit")
     assert not iip.discover_pde(np.random.default_rng(0).standard_normal(FIELD.shape), T, X).confident
 
 

@@ -60,7 +60,7 @@ def test_a_switch_that_the_runs_rush_through_is_found_with_no_spare_term():
 def test_a_saturated_loss_passes_for_a_constant_one_but_not_with_confidence():
     result = found(lambda t, x: 0.3 * x - 2 * x / (0.01 + x), [[6.6], [6.8]])
     assert support(result.terms) == {"x": {"1", "x"}}
-    assert warned(result, "would take x below zero")
+    assert warned(result, "constant_loss", "x")
     assert not result.confident
 
 

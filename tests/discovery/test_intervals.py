@@ -58,7 +58,7 @@ def test_disturbances_are_named_with_their_size_and_widen_a_forecast_as_they_sho
     assert result.noise.pattern == "disturbed"
     assert result.noise.disturbance["y"] == pytest.approx(0.3, rel=0.25)
     assert result.intervals["c"][0] < 0.5 < result.intervals["c"][1]
-    assert warned(result, "disturbances of the system")
+    assert warned(result, "process_noise")
     low, high = result.forecast([75], (0.16, 0.84))[:, 0, 1]
     assert (high - low) / 2 == pytest.approx(np.hypot(0.3 / np.sqrt(2 * 0.5), 0.05), rel=0.25)
 

@@ -136,7 +136,7 @@ def test_a_given_noise_level_is_used_and_checked():
     right = iip.discover(data, T, basis="poly:2", noise=0.05)
     assert right.noise.sigma == {"x": 0.05, "y": 0.05}
     assert right.confident
-    assert warned(iip.discover(data, T, basis="poly:2", noise=0.02), "times the noise that was given")
+    assert warned(iip.discover(data, T, basis="poly:2", noise=0.02), "noise_understated")
 
 
 @pytest.mark.parametrize(
@@ -197,4 +197,4 @@ def test_a_real_pendulum_gets_a_short_model_and_a_ladder(outside_data):
     assert sum(map(len, result.terms.values())) <= 5
     assert result.terms["theta"]["omega"] * result.terms["omega"]["sin(theta)"] == pytest.approx(64.1, rel=0.01)
     assert min(result.r2.values()) > 0.99
-    assert warned(result, "smallest that follows the data")
+    assert warned(result, "smaller_model_shown")

@@ -47,7 +47,7 @@ def test_theophylline_has_two_positive_rates():
     equations = "G' = -ka*G; conc' = ka*G - ke*conc; conc(0) = 0"
     result = iip.discover(conc, hours, names=["conc"], equations=equations, noise="absolute")
     assert sorted(result.parameters.values()) == pytest.approx([0.087, 1.171], abs=6e-4)
-    assert warned(result, "ka and ke can be swapped")
+    assert warned(result, "permutation_symmetry", "ka", "ke")
 
 
 def test_a_motor_is_fitted_from_rest(rng):
@@ -92,7 +92,7 @@ def test_a_guess_never_spoils_a_culture_that_starts_from_almost_nothing(guess, r
     result = iip.discover(s, t, names=["s"], equations="s' = r*s*(1 - s/K); s(0) = 10**lg" + guess)
     assert_holds_the_truth(result, {"r": 0.8, "K": 0.9, "lg": np.log10(0.9) - 0.8 * 22.45 / np.log(10)}, 0.02)
     assert result.confident
-    assert not warned(result, "Negative")
+    assert not warned(result, "negative_parameter")
 
 
 def test_early_growth_determines_only_the_difference_of_two_rates(rng):
@@ -102,7 +102,7 @@ def test_early_growth_determines_only_the_difference_of_two_rates(rng):
     result = iip.discover(cases, t, names=["I"], equations=equations)
     assert result.r2["I"] > 0.98
     assert result.parameters["beta"] - result.parameters["gamma"] == pytest.approx(0.3, rel=0.1)
-    assert warned(result, "Only beta - gamma"), result
+    assert "beta - gamma" in warned(result, "not_identifiable").message, result
 
 
 @pytest.mark.parametrize("fixed", ["", "; A(0) = 1; B(0) = 0; C(0) = 0"])
@@ -139,7 +139,7 @@ def test_boehms_model_reaches_its_published_likelihood(told, table):
     # One constant rests on its bound at the published optimum, and without that gains a trifle more.
     assert result.neg_log_likelihood == pytest.approx(138.22 if bounds else 138.20, abs=0.01), result
     assert result.parameters["k_imp_hetero"] == pytest.approx(0.0164, rel=0.02)
-    assert not warned(result, "swapped")
+    assert not warned(result, "permutation_symmetry")
     if bounds:
         assert result.intervals["k_imp_hetero"] == pytest.approx((0.012, 0.022), abs=1e-3)
         assert result.std_errors["k_imp_hetero"] == pytest.approx(0.002, abs=6e-4)
@@ -154,14 +154,14 @@ def monod(half, rng):
 
 def test_a_positive_fit_that_is_about_as_good_is_preferred(rng):
     result = monod(0.01, rng)
-    assert min(result.parameters.values()) >= 0 or warned(result, "Negative: ")
+    assert min(result.parameters.values()) >= 0 or warned(result, "negative_parameter")
     assert result.r2["X"] > 0.99
 
 
 def test_a_constant_is_negative_where_the_data_need_it_and_that_is_said(rng):
     result = monod(-8, rng)
     assert_holds_the_truth(result, {"mu": 0.4, "Ks": -8, "Y": 0.5}, 0.2)
-    assert warned(result, "Negative: Ks.")
+    assert warned(result, "negative_parameter", "Ks")
 
 
 @pytest.fixture(scope="module")

@@ -68,7 +68,7 @@ def test_an_optimum_that_was_found_once_is_doubted():
     data = noisy(np.sin(t**2) + 2, 0.02)
     result = iip.discover(data, t, equations="x' = 2*t*cos(a*t**2/1e9 - t**2*37); a ~ 38e9; x(0) = 2", effort=0.1)
     assert result.parameters["a"] == pytest.approx(38e9, rel=1e-4)
-    assert warned(result, "Only one of")
+    assert warned(result, "optimum_reached_once")
     assert not result.confident
 
 
@@ -99,8 +99,8 @@ def test_a_killed_fit_resumes_from_its_last_round(tmp_path, monkeypatch):
 def test_a_fit_that_fails_says_so_and_does_not_blame_the_data():
     t = np.linspace(0, 20, 120)
     result = iip.discover(noisy(np.sin(t), 0.02), t, equations="x' = -a*b*x")
-    assert warned(result, "The fit failed")
-    assert not warned(result, "cannot determine")
+    assert warned(result, "fit_failed")
+    assert not warned(result, "not_identifiable")
 
 
 def test_equations_that_cannot_be_evaluated_are_an_error_with_the_cause():
@@ -110,12 +110,12 @@ def test_equations_that_cannot_be_evaluated_are_an_error_with_the_cause():
 
 def test_constants_that_the_data_leave_open_stay_of_a_sensible_size():
     result = iip.discover(DECAY, T, equations="x' = c - a*b*x")
-    assert warned(result, "Only a*b (0.7")
+    assert "a*b (0.7" in warned(result, "not_identifiable", "a", "b").message
     assert all(0.1 < value < 10 for value in result.parameters.values())
 
 
 def test_a_column_that_never_moves_determines_no_rate():
-    assert warned(iip.discover(np.full(len(T), 2.0), T, equations=RELAXATION), "cannot determine c and k")
+    assert warned(iip.discover(np.full(len(T), 2.0), T, equations=RELAXATION), "not_identifiable", "c", "k")
 
 
 def test_a_poor_starting_value_does_not_spoil_a_search():

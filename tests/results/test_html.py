@@ -14,6 +14,7 @@ import torch
 
 import torch_iip as iip
 from torch_iip.data.observations import Run
+from torch_iip.diagnostics import Code, diagnose
 from torch_iip.results import run_folder
 from torch_iip.results.html import report_page
 from torch_iip.results.path_slider import HEIGHT, path_slider
@@ -67,7 +68,9 @@ def page(result, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     labels = {"labels": (HOSTILE,), "time_label": "=1+1"}
     path = replace(result.path, observations=replace(result.path.observations, **labels))
-    run_folder.finish(folder, type(result)(path, replace(result._findings, warnings=["<script>"])))
+    run_folder.finish(
+        folder, type(result)(path, replace(result._findings, diagnostics=(diagnose(Code.OUTLIERS, "<script>"),)))
+    )
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
@@ -133,7 +136,7 @@ def test_a_long_series_makes_a_small_page_and_keeps_its_peak(result):
     u[54_321] = 1
     observations = replace(result.path.observations, runs=(Run(t, u.double().numpy()),))
     path = replace(result.path, observations=observations, points=[replace(result.path.points[0], u=u)] * 300)
-    page = report_page(result.to_dict(), path, {}, {})
+    page = report_page(result.to_dict(), result.diagnostics, path, {}, {})
     assert len(page) < 3e6
     assert b"200 of 300 alphas" in page
     (curve,) = path_slider(replace(path, points=path.points[:1])).frames[0]["curves"]
@@ -144,7 +147,7 @@ def test_hidden_states_and_observed_functions_get_a_panel_each():
     t = np.linspace(0, 3, 20)
     data = 2 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, 20)
     result = iip.discover(data[:, None], t, names=["y"], equations="x' = -k*x; y = 2*x", noise="absolute")
-    page = report_page(result.to_dict(), result.path, {}, {}).decode()
+    page = report_page(result.to_dict(), result.diagnostics, result.path, {}, {}).decode()
     assert re.findall("<figcaption>(.*)</figcaption>", page) == ["y", "x (not measured)"]
 
 

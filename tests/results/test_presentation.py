@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 import torch_iip as iip
 from torch_iip.results import run_folder, typeset
 from torch_iip.results.changes import changes
-from torch_iip.results.text import verdict
 
 
 @pytest.fixture(scope="module")
@@ -56,12 +55,6 @@ def test_a_rival_is_told_by_what_it_changes():
     rival = model("x' = 1.4*x - 2.1*x*y/(2.9876 + y) + 0.1", "y' = 0.9*x**3", "z' = 0")
     lines = [line for change in changes(own, rival, False) for line in change.lines()]
     assert lines == ["x' gains 0.1", "y' has 0.9*x**3 in place of x**2", "z' loses - z"]
-
-
-def test_the_verdict_gives_the_first_doubt_in_one_sentence():
-    warnings = ["The data cannot determine k and V: other values fit as well. Fix one.", "Another."]
-    expected = "This answer is in doubt, because the data cannot determine k and V: other values fit as well."
-    assert verdict({"confident": False, "warnings": warnings}) == expected
 
 
 def test_the_python_source_simulates_the_model(result):

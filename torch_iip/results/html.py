@@ -2,12 +2,13 @@
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
 import jinja2
 
+from ..diagnostics import Diagnostic, verdict
 from ..homotopy.path import Path
 from . import text, typeset
 from .path_slider import path_slider
@@ -16,7 +17,11 @@ MAX_OUTLIERS = 200
 
 
 def report_page(
-    result: Mapping[str, Any], path: Path, figures: Mapping[str, bytes], sources: Mapping[str, str]
+    result: Mapping[str, Any],
+    diagnostics: Sequence[Diagnostic],
+    path: Path,
+    figures: Mapping[str, bytes],
+    sources: Mapping[str, str],
 ) -> bytes:
     """The page, in UTF-8, for a result in the form of `Result.to_dict`.
 
@@ -31,6 +36,9 @@ def report_page(
     script = _asset("page.js")
     page = environment.from_string(_asset("page.html")).render(
         result=result,
+        verdict=verdict(diagnostics),
+        warnings=text.warning_messages(diagnostics),
+        notes=text.note_messages(diagnostics),
         observations=path.observations,
         settings=path.settings,
         slider=path_slider(path)

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from ..data.arrays import finite
 from ..data.sources import observe
 from ..data.table import listing
+from ..diagnostics import Code, Diagnostic, diagnose, is_confident, verdict
 from ..dynamics.module import Dynamics
 from ..dynamics.simulation import first_state, right_hand_side, simulate
 from ..errors import InputError
@@ -24,7 +26,7 @@ from ..integrate.forcing import Forcing
 from ..integrate.solver import Accuracy, SimulationError
 from ..models import export
 from ..models.expansion import expand, reaction_rates, statement_lines
-from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
+from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from . import storage
 from .arguments import checked_times, driven
 from .bands import band, checked_levels, drawn_parameters
@@ -32,7 +34,7 @@ from .fit_figure import fit_figure
 from .forecast import Forecast
 from .intervals import Intervals, Profile
 from .path_figures import on_screen
-from .text import summary, verdict
+from .text import summary
 from .validation import Validation, checked, validate
 
 if TYPE_CHECKING:
@@ -65,15 +67,11 @@ class Result:
         ladder: the best model of each size.
         outliers: the values that were discounted.
         noticed: what was presumed from the look of the data, and the convention for any latent state.
-        warnings: what to know before trusting the model.
+        diagnostics: what to know before trusting the model, and how the data were read, each with a `code`.
+        warnings: the messages of the diagnostics.
         curves: the fitted solution over each run, with hidden states and standard errors.
     """
 
-    # For a result that was pickled before it had these.
-    neg_log_likelihood: float | None = None
-    starts: StartCount | None = None
-    noticed: Sequence[str] = ()
-    next_start: dict[str, float] | None = None
     _run: int | None = None
 
     def __init__(self, path: Path, findings: Findings) -> None:
@@ -86,12 +84,13 @@ class Result:
         self.neg_log_likelihood = findings.neg_log_likelihood
         self.starts = findings.starts
         self.weight: float = findings.chosen.weight
-        self.confident: bool = findings.confident
         self.rivals: list[Candidate] = findings.rivals
         self.next_start = findings.next_start
         self.ladder: list[Candidate] = findings.ladder
         self.outliers: list[Outlier] = findings.outliers
-        self.warnings: list[str] = findings.warnings
+        self.diagnostics: list[Diagnostic] = _with_notes(findings.diagnostics, path.observations.notes)
+        self.warnings: list[str] = [each.message for each in self.diagnostics]
+        self.confident: bool = is_confident(self.diagnostics)
         self.noticed = list(findings.noticed)
         self.curves: list[Curves] = findings.curves
         bases = {constant.name for constant in path.system.constants}
@@ -99,8 +98,14 @@ class Result:
             name: float(findings.p[findings.free] @ parts) for name, parts in self._named.items() if name in bases
         }
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than some attributes, which are then made from its path and findings."""
+        if "diagnostics" not in state:
+            Result.__init__(self, state["path"], state["_findings"])
+        vars(self).update(state)
+
     def __str__(self) -> str:
-        return summary(self.to_dict())
+        return summary(self.to_dict(), self.diagnostics)
 
     __repr__ = __str__
 
@@ -108,7 +113,7 @@ class Result:
         return f"$${self.to_latex()}$$"
 
     def _repr_markdown_(self) -> str:
-        sentence = re.sub(r"[^\w ,.:']|_", lambda mark: f"&#{ord(mark[0])};", verdict(self.to_dict()))
+        sentence = re.sub(r"[^\w ,.:']|_", lambda mark: f"&#{ord(mark[0])};", verdict(self.diagnostics))
         return f"{self._repr_latex_()}\n\n{sentence} Print the result for its errors, rivals and warnings."
 
     def plot(self) -> "Figure":
@@ -270,7 +275,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
         names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
-        names += " neg_log_likelihood starts statements reactions noticed intervals next_start"
+        names += " neg_log_likelihood starts statements reactions noticed intervals next_start diagnostics"
         return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -356,7 +361,15 @@ class Result:
             return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
 
 
+def _with_notes(diagnostics: Sequence[Diagnostic], notes: Sequence[str]) -> list[Diagnostic]:
+    """Findings that were saved before there were codes hold the reader's notes too, which must not appear twice."""
+    of_model = [each for each in diagnostics if each.message not in notes]
+    return of_model + [diagnose(Code.READING, note) for note in notes]
+
+
 def _json(value: Any) -> Any:
+    if isinstance(value, Enum):
+        return value.value
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):

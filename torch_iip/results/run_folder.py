@@ -84,7 +84,7 @@ def finish(
     if profiles := _profiles(result):
         files["profiles.png"] = png(profile_figure(profiles))
     figures = {name.removesuffix(".png"): content for name, content in files.items() if name.endswith(".png")}
-    files["report.html"] = report_page(values, result.path, figures, _sources(result, values))
+    files["report.html"] = report_page(values, result.diagnostics, result.path, figures, _sources(result, values))
     for name, content in files.items():
         with written(folder / name) as stream:
             stream.write(content)

@@ -4,9 +4,10 @@ The keys on the left never change. When a class or a field is renamed, only the 
 saved results nor the fingerprints of checkpoints notice.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..data.observations import Observations, Run
+from ..diagnostics import Code, Diagnostic, Severity, from_texts
 from ..homotopy.path import Path, Point, Stage
 from ..models.parts import (
     Condition,
@@ -63,10 +64,11 @@ RECORDS = {
     "Stage": _record(Stage, "library noise slack size score starts reached"),
     "Candidate": _record(Candidate, "equations terms size score weight r2 reactions differing"),
     "Curves": _record(Curves, "t states state_errors outputs output_errors simulated"),
+    "Diagnostic": _record(Diagnostic, "code severity names message"),
     "Ending": _record(Ending, "weight p free state root"),
     "Findings": _record(
         Findings,
-        "p free covariance scale curves chosen rivals ladder noise outliers warnings confident "
+        "p free covariance scale curves chosen rivals ladder noise outliers diagnostics "
         "neg_log_likelihood starts noticed freedom is_sensitive endings next_start",
     ),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
@@ -74,3 +76,13 @@ RECORDS = {
     "StartCount": _record(StartCount, "tried reached"),
 }
 KEYS = {record.kind: key for key, record in RECORDS.items()}
+ENUMS = {"Code": Code, "Severity": Severity}
+ENUM_KEYS = {kind: key for key, kind in ENUMS.items()}
+
+
+def migrated(kind: str, values: dict[str, Any]) -> dict[str, Any]:
+    """The values of a record from a file of any format, under the keys of the present one."""
+    if kind == "Findings" and "diagnostics" not in values:
+        kept = {key: value for key, value in values.items() if key not in ("warnings", "confident")}
+        return kept | {"diagnostics": from_texts(values["warnings"], values["confident"])}
+    return values

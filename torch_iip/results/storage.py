@@ -1,7 +1,7 @@
 """The file in which a result is kept: one NumPy archive, with a JSON manifest and no pickle.
 
 The manifest uses the keys of `schema.py`. A new key changes the format: raise `FORMAT`, and give its field a default or
-migrate older manifests in `load`.
+convert older records in `schema.migrated`.
 """
 
 import dataclasses
@@ -23,10 +23,11 @@ from ..formulas.expression import OPS, Expr, External
 from ..homotopy.path import Path
 from ..models.basis import Basis
 from ..search.findings import Findings
-from .schema import KEYS, RECORDS
+from .schema import ENUM_KEYS, ENUMS, KEYS, RECORDS, migrated
 
 # Format 2 added fields and operations. The defaults of those fields stand for them in format 1.
-FORMAT = 2
+# Format 3 holds diagnostics in place of the texts of warnings.
+FORMAT = 3
 FILE_NAME = "result.npz"
 _Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
@@ -86,6 +87,8 @@ def _encode(value: Any, arrays: _Arrays) -> Any:
         return {"external": [value.value.label, value.names]}
     if isinstance(value, Expr):
         return {"formula": [value.op, value.value, *(_encode(arg, arrays) for arg in value.args)]}
+    if kind := ENUM_KEYS.get(type(value)):
+        return {kind: value.value}
     if kind := KEYS.get(type(value)):
         attributes = RECORDS[kind].attributes
         return {kind: {key: _encode(getattr(value, name), arrays) for key, name in attributes.items()}}
@@ -112,11 +115,13 @@ def _decode(value: Any, arrays: Any, external: Callable[[str, list[str]], Expr])
         case "list" | "tuple":
             items = [_decode(item, arrays, external) for item in content]
             return items if kind == "list" else tuple(items)
+    if kind in ENUMS:
+        return ENUMS[kind](content)
     values = {key: _decode(item, arrays, external) for key, item in dict(content).items()}
     if kind == "dict":
         return values
     record = RECORDS[kind]
-    return record.kind(**{record.attributes[key]: item for key, item in values.items()})
+    return record.kind(**{record.attributes[key]: item for key, item in migrated(kind, values).items()})
 
 
 def _missing_callable(_: torch.Tensor) -> NoReturn:

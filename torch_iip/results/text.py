@@ -1,11 +1,11 @@
 """A result as plain text."""
 
 import math
-import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from ..diagnostics import Code, Diagnostic, Severity, verdict
 from .changes import Change, changes, remark
 
 _RIVALS_SHOWN = 3
@@ -13,35 +13,40 @@ _DECISIVE = 0.9  # Above this weight, the rivals of a model that is not in doubt
 _MOST_CHARACTERS = 1000
 _MOST_IN_A_LINE = 6
 _LOPSIDED = 1.5
+# Where no model fits exactly, the size is for the user to choose, so these call for the Pareto front.
+_INEXACT = {Code.LACK_OF_FIT, Code.CORRELATED_NOISE, Code.PROCESS_NOISE, Code.SMALLER_MODEL_SHOWN}
 
 
-def summary(result: Mapping[str, Any]) -> str:
+def summary(result: Mapping[str, Any], diagnostics: Sequence[Diagnostic]) -> str:
     """The text of a result in the form of `Result.to_dict`."""
-    sections = [
-        [f"A model of {len(result['states'])} states, which `equations` and the report show."]
-        if is_large(result)
-        else model_lines(result),
-        textwrap.wrap(verdict(result), 100),
-        _table([(each.equation, each.name, with_interval(*each[2:])) for each in estimates(result)]),
-        _quality(result),
-        [line for text in result["noticed"] for line in textwrap.wrap(f"Noticed: {text}", 100, subsequent_indent="  ")],
-        [] if result["confident"] and result["weight"] > _DECISIVE else _rivals(result),
-        # Where no model is exact, the size is for the user to choose.
-        _ladder(result) if "not noise" in verdict(result) else [],
-    ]
-    sections += [textwrap.wrap(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in result["warnings"]]
+    sections = []
+    if is_large(result):
+        sections.append([f"A model of {len(result['states'])} states, which `equations` and the report show."])
+    else:
+        sections.append(model_lines(result))
+    sections.append(_wrapped(verdict(diagnostics), indent=""))
+    sections.append(_table([(each.equation, each.name, with_interval(*each[2:])) for each in estimates(result)]))
+    sections.append(_quality(result))
+    sections.append([line for text in result["noticed"] for line in _wrapped(f"Noticed: {text}")])
+    if not (result["confident"] and result["weight"] > _DECISIVE):
+        sections.append(_rivals(result))
+    if any(each.code in _INEXACT for each in diagnostics):
+        sections.append(_ladder(result))
+    sections += [_wrapped(f"Warning: {message}") for message in warning_messages(diagnostics)]
+    sections.append([line for message in note_messages(diagnostics) for line in _wrapped(f"Note: {message}")])
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def verdict(result: Mapping[str, Any]) -> str:
-    """One sentence. Doubts come first among the warnings, and each begins with its gist."""
-    if not result["confident"]:
-        doubt = next((w for w in result["warnings"] if w.startswith("The fit failed")), result["warnings"][0])
-        gist = re.split(r"[.;] |\.$|, (?:so|which|and|but) | \(", doubt)[0]
-        # It may begin with a user's name.
-        is_word = re.match(r"(The|This|Only|An?|No|Neighbouring|From|Far) ", gist)
-        return f"This answer is in doubt, because {gist[0].lower() + gist[1:] if is_word else gist}."
-    return "This model explains the data down to their noise, and nothing casts doubt on it."
+def warning_messages(diagnostics: Sequence[Diagnostic]) -> list[str]:
+    return [each.message for each in diagnostics if each.severity is not Severity.NOTE]
+
+
+def note_messages(diagnostics: Sequence[Diagnostic]) -> list[str]:
+    return [each.message for each in diagnostics if each.severity is Severity.NOTE]
+
+
+def _wrapped(paragraph: str, indent: str = "  ") -> list[str]:
+    return textwrap.wrap(paragraph, 100, subsequent_indent=indent)
 
 
 def model_lines(result: Mapping[str, Any]) -> list[str]:

@@ -1,12 +1,19 @@
-"""What the user must know before trusting a model, in plain words."""
+"""The diagnostics of a fitted model: its residuals, its identifiability, its optimum and its numerical soundness.
+
+A parameter is practically non-identifiable if the likelihood is nearly flat along some direction that changes it (Raue
+et al. 2009, "Structural and practical identifiability analysis of partially observed dynamical models by exploiting
+the profile likelihood", Bioinformatics 25). A stated noise level is checked by Pearson's chi-squared test.
+"""
 
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import chi2
 
+from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import apply, evaluate, gradient, symbol
 from ..names import listed
 from ..objectives.archive import SAME_DEVIANCE
@@ -17,246 +24,364 @@ from ..objectives.residual_covariance import ResidualCovariance
 from ..objectives.solution import Solution
 from .continuation import SearchOutcome
 from .findings import Outlier
-from .overfitting import bottomless, faint_terms, patchwork
-
-# The doubts, any of which rules out confidence in the model, and the milder notes.
-Cautions = tuple[list[str], list[str]]
-# A fit that leaves a pattern and explains less than this share of a column's variance has failed.
-_FOLLOWS = 0.5
+from .overfitting import constant_losses, insignificant_terms, overfitted_equations
 
 
-def cautions(scatter: ResidualCovariance, outliers: list[Outlier]) -> Cautions:
+@dataclass(frozen=True)
+class CheckThresholds:
+    """Where each check begins to speak."""
+
+    # A fit that leaves a pattern and explains less than this share of a column's variance has failed.
+    least_r2: float = 0.5
+    # Only a column whose residuals have a lag-one correlation above this can fail so: a rough one may be all noise.
+    smooth_correlation: float = 0.5
+    # A search can fit noise with its choice of terms, so it needs so many spare values for each number and column.
+    freedom_per_parameter: int = 2
+    freedom_per_column: int = 8
+    # A given model only has to leave enough values for an estimate of the noise.
+    least_freedom: int = 3
+    # The estimate of the time scale stops at one step, so this ratio to the step means that it has reached its floor.
+    least_time_scale: float = 1.01
+    # The level of the test of a stated noise. It is strict because users state round figures.
+    noise_test_level: float = 1e-4
+    # An eigenvalue of the scaled information matrix below this is rounding, and its direction is flat.
+    flat_eigenvalue: float = 1e-10
+    # A parameter takes part in a flat direction if its component in the unit vector exceeds this.
+    flat_component: float = 0.03
+    # A combination of parameters counts as determined if it lies two standard errors from zero.
+    combination_error: float = 0.5
+    # The usual three-sigma rule, for a state beyond its bounds and for a simulation that leaves the fit.
+    sigmas: float = 3.0
+    # The factor by which the mesh may fall short of what the model needs.
+    mesh_shortfall: float = 3.0
+    # Each pair of parameters costs a refit, so symmetries are sought only among so many parameters.
+    most_symmetric: int = 10
+    # The |log ratio| of a pair that is tried. Closer values swap trivially, and farther ones are of different kinds.
+    symmetric_log_ratio: tuple[float, float] = (0.05, 5.0)
+    # The refit after a swap starts at its answer if the symmetry is real, so a few coarse steps will do.
+    swap_steps: int = 5
+    swap_tolerance: float = 1e-3
+    # A swap leaves the curves as they are if they move by less than this chi-squared in all.
+    swap_change: float = 0.05
+    # So many outliers are named in a message, to keep it short.
+    outliers_named: int = 3
+
+
+THRESHOLDS = CheckThresholds()
+
+
+def common_diagnostics(errors: ResidualCovariance, outliers: list[Outlier]) -> Iterator[Diagnostic]:
     """Those that apply to any model."""
-    exact = scatter.exact
-    doubts = [*_scant_data(exact), *_misfit(scatter), *_numerical_trouble(exact), *_trespass(exact)]
-    notes = [*_constant_columns(exact), *_at_bounds(exact), *_discounted(outliers)]
-    return doubts, notes + ([] if exact is scatter.relaxed else [*_sensitive(exact)])
+    exact = errors.exact
+    yield from _scant_data(exact)
+    yield from _residual_pattern(errors)
+    yield from _understated_noise(exact)
+    yield from _numerical_trouble(exact)
+    yield from _states_out_of_bounds(exact)
+    yield from _constant_columns(exact)
+    yield from _at_bounds(exact)
+    yield from _discounted(outliers)
+    if exact is not errors.relaxed:
+        yield from _sensitive(exact)
 
 
-def search_cautions(exact: Solution, outcome: SearchOutcome, covariance: np.ndarray, patterned: bool) -> Cautions:
-    doubts = [*_unresolved(exact), *_undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)]
+def search_diagnostics(
+    exact: Solution, outcome: SearchOutcome, covariance: np.ndarray, patterned: bool
+) -> Iterator[Diagnostic]:
+    """Those of a model whose terms were found by search. `patterned` says that its residuals are not white."""
+    prior, fit = outcome.search.prior, exact.fit
+    yield from _unresolved(exact)
+    yield from _not_identifiable(_names(exact, _unidentified(exact, covariance)), patterned)
     if not patterned:
-        prior, fit = outcome.search.prior, exact.fit
-        doubts += [*faint_terms(prior, fit, covariance), *patchwork(prior, fit), *bottomless(prior, fit)]
-    return doubts, [*_swappable(exact, _swaps_with_slack(outcome))]
+        yield from insignificant_terms(prior, fit, covariance)
+        yield from overfitted_equations(prior, fit)
+        yield from constant_losses(prior, fit)
+    yield from _symmetries(exact, _symmetric_pairs(outcome))
 
 
-def written_cautions(written: Written) -> Cautions:
+def estimation_diagnostics(written: Written) -> Iterator[Diagnostic]:
+    """Those of a given model, whose parameters alone were estimated."""
     covariance, patterned = written.scatter.covariance, written.scatter.is_clear
-    exact, ambiguity, doubts = written.exact, written.ambiguity, [*_shaky_optimum(written)]
-    if patterned and (failed := _strays(written.scatter.exact)):
-        failure = (
+    exact, ambiguity = written.exact, written.ambiguity
+    yield from _doubtful_optimum(written)
+    if patterned and (failed := _columns_not_followed(written.scatter.exact)):
+        yield diagnose(
+            Code.FIT_FAILED,
             f"The fit failed: the model does not follow {listed(failed)} from any of {written.tried} starts, so its "
-            "constants mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
-            "as in effort=5, or give starting values."
+            "parameters mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
+            "as in effort=5, or give starting values.",
+            failed,
         )
-        return [*doubts, failure], []
+        return
     if ambiguity is None:
-        doubts += _undetermined(_names(exact, exact.fit.free[_loose(exact, covariance)]), patterned)
+        yield from _not_identifiable(_names(exact, _unidentified(exact, covariance)), patterned)
     else:
         known = [text for pair in ambiguity.combinations for text in _combination(exact, covariance, *pair)]
-        doubts += _undetermined(_names(exact, ambiguity.open), patterned, known)
-    swaps = [pair for pair, _ in ambiguity.swaps] if ambiguity else []
-    return doubts, [*_swappable(exact, swaps), *_preferences(written)]
+        yield from _not_identifiable(_names(exact, ambiguity.open), patterned, known)
+        yield from _symmetries(exact, [pair for pair, _ in ambiguity.swaps])
+    yield from _preferences(written)
 
 
-def _shaky_optimum(written: Written) -> Iterator[str]:
-    if written.reached == 1 < written.tried:
-        yield (
+def _doubtful_optimum(written: Written) -> Iterator[Diagnostic]:
+    if written.reached == 1 and written.tried > 1:
+        yield diagnose(
+            Code.OPTIMUM_REACHED_ONCE,
             f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
-            "as in effort=5, or give starting values or bounds."
+            "as in effort=5, or give starting values or bounds.",
         )
     if written.aliased:
-        yield (
+        yield diagnose(
+            Code.ALIASED,
             "The fitted solution oscillates between the samples, which cannot show how fast. Sample more often, or "
-            "bound the rates."
+            "bound the rates.",
         )
 
 
-def _preferences(written: Written) -> Iterator[str]:
+def _preferences(written: Written) -> Iterator[Diagnostic]:
     """Where a presumption has chosen the fit, or the data have overruled one."""
     if len(written.negative):
+        names = _names(written.exact, written.negative)
         gap = f" by {written.other_signs / 2:.3g} in log likelihood" if written.other_signs < math.inf else ""
-        yield (
-            f"Negative: {listed(_names(written.exact, written.negative))}. With positive constants the fit is "
-            f"worse{gap}. If that sign is impossible, the model is at fault; a bound, as in k >= 0, shows the positive "
-            "fit."
+        yield diagnose(
+            Code.NEGATIVE_PARAMETER,
+            f"Negative: {listed(names)}. With positive parameters the fit is worse{gap}. If that sign is impossible, "
+            "the model is at fault; a bound, as in k >= 0, shows the positive fit.",
+            names,
         )
     elif written.other_signs < -SAME_DEVIANCE:
-        yield (
-            "A fit with a negative constant is slightly better, but within what noise explains, so this is the best "
-            "positive one. To allow that sign, give the constant a negative starting value or bound."
+        yield diagnose(
+            Code.POSITIVE_PREFERRED,
+            "A fit with a negative parameter is slightly better, but within what noise explains, so this is the best "
+            "positive one. To allow that sign, give the parameter a negative starting value or bound.",
         )
     if written.forgone > SAME_DEVIANCE:
-        yield (
-            f"Far larger constants that almost cancel fit a little better, by {written.forgone / 2:.2g} in log "
-            "likelihood. That is too little to believe in such a coincidence; give starting values to see it."
+        yield diagnose(
+            Code.CANCELLING_PARAMETERS,
+            f"Far larger parameters that almost cancel fit a little better, by {written.forgone / 2:.2g} in log "
+            "likelihood. That is too little to believe in such a coincidence; give starting values to see it.",
         )
 
 
-def _scant_data(exact: Solution) -> Iterator[str]:
+def _scant_data(exact: Solution) -> Iterator[Diagnostic]:
     samples = exact.objective.samples
     searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.fit)
     fitted = int((samples.side == 0).sum()) - freedom
-    if freedom < (max(2 * fitted, 8 * len(samples.counts)) if searched else 3):
-        yield (
+    if searched:
+        needed = max(THRESHOLDS.freedom_per_parameter * fitted, THRESHOLDS.freedom_per_column * len(samples.counts))
+    else:
+        needed = THRESHOLDS.least_freedom
+    if freedom < needed:
+        yield diagnose(
+            Code.TOO_FEW_DATA,
             f"The data are too few to trust this model: {samples.count} values for {fitted} fitted numbers. "
-            "Add samples or runs, or give the part of the equations that you know."
+            "Add samples or runs, or give the part of the equations that you know.",
         )
-    if searched and samples.time_scale < 1.01 * samples.step:
-        yield (
+    if searched and samples.time_scale < THRESHOLDS.least_time_scale * samples.step:
+        yield diagnose(
+            Code.UNDERSAMPLED,
             "Neighbouring samples are almost unrelated, so the data are mostly noise or too few for how fast the "
-            "system moves. Sample more often."
+            "system moves. Sample more often.",
         )
 
 
-def _misfit(scatter: ResidualCovariance) -> Iterator[str]:
-    objective, fit = scatter.exact.objective, scatter.exact.fit
-    lack = "the library" if any(objective.system.searched) else "the model"
-    if not scatter.is_explained:
-        yield (
-            f"The residuals are not noise: they follow a pattern in time. Either {lack} lacks a term, or the system "
+def _residual_pattern(errors: ResidualCovariance) -> Iterator[Diagnostic]:
+    source = "the library" if any(errors.exact.objective.system.searched) else "the model"
+    if not errors.is_explained:
+        yield diagnose(
+            Code.LACK_OF_FIT,
+            f"The residuals are not noise: they follow a pattern in time. Either {source} lacks a term, or the system "
             "was disturbed, or the measurements were filtered. The error bars allow for the pattern, but not for what "
-            "is missing."
+            "is missing.",
         )
-    elif scatter.is_clear:
-        cause = "disturbances of the system" if scatter.pattern == "disturbed" else "noise that is correlated in time"
-        yield (
+    elif errors.is_clear:
+        if errors.pattern == "disturbed":
+            code, cause = Code.PROCESS_NOISE, "disturbances of the system (process noise)"
+        else:
+            code, cause = Code.CORRELATED_NOISE, "noise that is correlated in time"
+        yield diagnose(
+            code,
             f"The residuals are not noise of the plain kind. They look like {cause}, and the error bars allow for "
-            f"that. A term that {lack} lacks can look the same."
+            f"that. A term that {source} lacks can look the same.",
         )
+
+
+def _understated_noise(exact: Solution) -> Iterator[Diagnostic]:
+    objective, fit = exact.objective, exact.fit
     freedom = max(objective.freedom(fit), 1)
-    if objective.noise.estimate == "none" and chi2.sf(fit.squares, freedom) < 1e-4:
-        yield (
+    if objective.noise.estimate == "none" and chi2.sf(fit.squares, freedom) < THRESHOLDS.noise_test_level:
+        yield diagnose(
+            Code.NOISE_UNDERSTATED,
             f"The residuals are {math.sqrt(fit.squares / freedom):.3g} times the noise that was given. "
-            "Check that figure, or leave it out to have it estimated."
+            "Check that figure, or leave it out to have it estimated.",
         )
 
 
-def _strays(exact: Solution) -> list[str]:
+def _columns_not_followed(exact: Solution) -> list[str]:
     """The columns that the fitted trajectory does not follow, beyond what their roughness excuses."""
-    objective = exact.objective
-    smooth = objective.correlation(exact.fit) > _FOLLOWS
-    return list(itertools.compress(objective.system.output_names, smooth & (exact.r2(exact.fit.u) < _FOLLOWS)))
+    is_smooth = exact.objective.correlation(exact.fit) > THRESHOLDS.smooth_correlation
+    is_missed = exact.r2(exact.fit.u) < THRESHOLDS.least_r2
+    return list(itertools.compress(exact.objective.system.output_names, is_smooth & is_missed))
 
 
-def _loose(exact: Solution, covariance: np.ndarray) -> np.ndarray:
-    """Which of the fitted parameters are constants that the quadratic leaves open."""
+def _unidentified(exact: Solution, covariance: np.ndarray) -> np.ndarray:
+    """The indices of the named parameters that the curvature at the optimum leaves undetermined."""
     system, fit = exact.objective.system, exact.fit
     if exact.linear is None:
-        return np.zeros(len(fit.free), bool)
+        return fit.free[:0]
     values, vectors = exact.linear.quadratic.spectrum
     # Exact data leave no noise to widen the error bars, so a flat direction has to be looked for as such.
-    flat = (np.abs(vectors[:, values < 1e-10]) > 0.03).any(1)
-    loose = flat | (np.sqrt(covariance.diagonal()) > np.abs(fit.p[fit.free]))
-    return loose & (fit.free >= system.coefficient_count) & ~_pinned(exact)
+    is_flat = (np.abs(vectors[:, values < THRESHOLDS.flat_eigenvalue]) > THRESHOLDS.flat_component).any(1)
+    is_vague = np.sqrt(covariance.diagonal()) > np.abs(fit.p[fit.free])
+    is_named = fit.free >= system.coefficient_count
+    return np.compress((is_flat | is_vague) & is_named & ~_is_at_bound(exact), fit.free)
 
 
-def _undetermined(names: list[str], patterned: bool, combinations: Sequence[str] = ()) -> Iterator[str]:
+def _not_identifiable(names: list[str], patterned: bool, combinations: Sequence[str] = ()) -> Iterator[Diagnostic]:
     """Only a fit that leaves nothing but noise may lay this on the data."""
-    known = f" Only {listed(combinations)} {'are' if combinations[1:] else 'is'} determined." if combinations else ""
-    if names and patterned:
-        yield (
-            f"This fit leaves {listed(names)} open: other values fit as well.{known} Its residuals are not noise, so "
-            "suspect the fit and the model before the data: raise the effort, or give starting values."
+    if not names:
+        return
+    known = ""
+    if combinations:
+        verb = "are" if len(combinations) > 1 else "is"
+        known = f" Only {listed(combinations)} {verb} determined."
+    if patterned:
+        message = (
+            f"This fit leaves {listed(names)} undetermined: other values fit as well.{known} Its residuals are not "
+            "noise, so suspect the fit and the model before the data: raise the effort, or give starting values."
         )
-    elif names:
-        yield (
+    else:
+        which = "one of them" if len(names) > 1 else "it"
+        message = (
             f"The data cannot determine {listed(names)}: other values fit as well.{known} "
-            f"Fix {'one of them' if names[1:] else 'it'}, measure another state, or add a run under other conditions."
+            f"Fix {which}, measure another state, or add a run under other conditions."
         )
+    yield diagnose(Code.NOT_IDENTIFIABLE, message, names)
 
 
 def _combination(exact: Solution, covariance: np.ndarray, first: int, operation: str, second: int) -> Iterator[str]:
-    names = _names(exact, [first, second])
-    formula, values = apply(operation, *map(symbol, names)), dict(zip(names, exact.fit.p[[first, second]], strict=True))
-    slopes = np.array([evaluate(slope, values, np) for slope in gradient(formula).values()], float)
-    error = math.sqrt(max(slopes @ covariance[np.ix_([first, second], [first, second])] @ slopes, 0.0))
-    if error < 0.5 * abs(value := evaluate(formula, values, np)):
+    """A function of two parameters with its error by the delta method, if that error is small enough to tell."""
+    pair = [first, second]
+    names = _names(exact, pair)
+    formula = apply(operation, *map(symbol, names))
+    values = dict(zip(names, exact.fit.p[pair], strict=True))
+    derivatives = np.array([evaluate(each, values, np) for each in gradient(formula).values()], float)
+    error = math.sqrt(max(derivatives @ covariance[np.ix_(pair, pair)] @ derivatives, 0.0))
+    value = evaluate(formula, values, np)
+    if error < THRESHOLDS.combination_error * abs(value):
         yield f"{formula} ({value:.4g} +/- {error:.2g})"
 
 
-def _numerical_trouble(exact: Solution) -> Iterator[str]:
+def _numerical_trouble(exact: Solution) -> Iterator[Diagnostic]:
     if not exact.fit.converged:
-        yield "The last fit did not converge, so the numbers are approximate. Try other terms or starting values."
+        yield diagnose(
+            Code.NOT_CONVERGED,
+            "The last fit did not converge, so the numbers are approximate. Try other terms or starting values.",
+        )
     if exact.failure:
-        yield f"A simulation from the fitted start fails. {exact.failure.cause} Do not forecast with this model."
-
-
-def _trespass(exact: Solution) -> Iterator[str]:
-    """No term on offer takes a state past its limits, but the known part may."""
-    system, u = exact.objective.system, exact.fit.u
-    for state, low, high in system.rules.limits:
-        h = system.states.index(state)
-        if max(low - u[:, h].min(), u[:, h].max() - high) > 3 * exact.objective.state_noise()[:, h].mean():
-            yield (
-                f"{state} leaves its bounds: the fit takes it from {u[:, h].min():.3g} to {u[:, h].max():.3g}. Check "
-                "the bounds against the data, and the part of the equations that you wrote."
-            )
-
-
-def _unresolved(exact: Solution) -> Iterator[str]:
-    if exact.fit.converged and shortfall(exact.objective, exact.fit).max() > 3:
-        yield (
-            "The model changes too fast between samples for the search to resolve it in full. Sample more often, or "
-            "fit it again written out, with a name for each constant."
+        yield diagnose(
+            Code.SIMULATION_FAILED,
+            f"A simulation from the fitted start fails. {exact.failure.cause} Do not forecast with this model.",
         )
 
 
-def _constant_columns(exact: Solution) -> Iterator[str]:
+def _states_out_of_bounds(exact: Solution) -> Iterator[Diagnostic]:
+    """No candidate term takes a state past its bounds, but the known part may."""
+    system = exact.objective.system
+    for state, low, high in system.rules.limits:
+        index = system.states.index(state)
+        least, greatest = exact.fit.u[:, index].min(), exact.fit.u[:, index].max()
+        if max(low - least, greatest - high) > THRESHOLDS.sigmas * exact.objective.state_noise()[:, index].mean():
+            yield diagnose(
+                Code.STATE_OUT_OF_BOUNDS,
+                f"{state} leaves its bounds: the fit takes it from {least:.3g} to {greatest:.3g}. Check the bounds "
+                "against the data, and the part of the equations that you wrote.",
+                [state],
+            )
+
+
+def _unresolved(exact: Solution) -> Iterator[Diagnostic]:
+    if exact.fit.converged and shortfall(exact.objective, exact.fit).max() > THRESHOLDS.mesh_shortfall:
+        yield diagnose(
+            Code.UNRESOLVED,
+            "The model changes too fast between samples for the search to resolve it in full. Sample more often, or "
+            "fit it again written out, with a name for each parameter.",
+        )
+
+
+def _constant_columns(exact: Solution) -> Iterator[Diagnostic]:
     samples = exact.objective.samples
     names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.column(v)) == 0]
     if names:
-        yield f"Constant throughout: {listed(names)}. The data say nothing of how such a column acts on the rest."
+        yield diagnose(
+            Code.CONSTANT_COLUMN,
+            f"Constant throughout: {listed(names)}. The data say nothing of how such a column acts on the rest.",
+            names,
+        )
 
 
-def _swaps_with_slack(outcome: SearchOutcome) -> Iterator[list[int]]:
-    """The pairs of constants in a search's known part whose exchange leaves the fitted curves as they are."""
+def _symmetric_pairs(outcome: SearchOutcome) -> Iterator[list[int]]:
+    """The pairs of parameters in a search's known part whose exchange leaves the fitted curves as they are."""
     objective, fit, shared = outcome.beam.objective, outcome.beam.best, outcome.search.prior.shared
-    if (objective.samples.source >= 0).all() or len(shared) > 10:
+    if (objective.samples.source >= 0).all() or len(shared) > THRESHOLDS.most_symmetric:
         return
+    nearest, farthest = THRESHOLDS.symmetric_log_ratio
     for pair in map(list, itertools.combinations(shared, 2)):
-        if fit.p[pair[0]] * fit.p[pair[1]] <= 0 or not 0.05 < abs(math.log(fit.p[pair[0]] / fit.p[pair[1]])) < 5:
+        first, second = fit.p[pair]
+        if first * second <= 0 or not nearest < abs(math.log(first / second)) < farthest:
             continue
         p = fit.p.copy()
-        p[pair] = p[pair[::-1]]
+        p[pair] = second, first
         swapped = tighten(objective, fit.u, p, np.setdiff1d(fit.free, pair))
-        swapped = objective.minimise(swapped.u, swapped.p, swapped.free, 5, 1e-3)
+        swapped = objective.minimise(
+            swapped.u, swapped.p, swapped.free, THRESHOLDS.swap_steps, THRESHOLDS.swap_tolerance
+        )
         change = np.square(swapped.residuals - fit.residuals).sum() / objective.variance(fit.squares)
-        if np.array_equal(swapped.p[pair], p[pair]) and change < 0.05:
+        if np.array_equal(swapped.p[pair], p[pair]) and change < THRESHOLDS.swap_change:
             yield pair
 
 
-def _swappable(exact: Solution, pairs: Iterable[Sequence[int]]) -> Iterator[str]:
+def _symmetries(exact: Solution, pairs: Iterable[Sequence[int]]) -> Iterator[Diagnostic]:
     for pair in pairs:
-        names = listed(_names(exact, pair))
-        yield f"{names} can be swapped: the model fits as well either way. A bound would settle it."
+        names = _names(exact, pair)
+        yield diagnose(
+            Code.PERMUTATION_SYMMETRY,
+            f"{listed(names)} can be swapped: the model fits as well either way. A bound would settle it.",
+            names,
+        )
 
 
 def _names(exact: Solution, parameters: Iterable[int]) -> list[str]:
     return [exact.objective.system.label(index) for index in parameters]
 
 
-def _pinned(exact: Solution) -> np.ndarray:
+def _is_at_bound(exact: Solution) -> np.ndarray:
     objective, fit = exact.objective, exact.fit
     return ((fit.p <= objective.lower) | (fit.p >= objective.upper))[fit.free]
 
 
-def _at_bounds(exact: Solution) -> Iterator[str]:
-    if names := _names(exact, exact.fit.free[_pinned(exact)]):
-        yield f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there."
+def _at_bounds(exact: Solution) -> Iterator[Diagnostic]:
+    if names := _names(exact, exact.fit.free[_is_at_bound(exact)]):
+        yield diagnose(
+            Code.AT_BOUND,
+            f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there.",
+            names,
+        )
 
 
-def _discounted(outliers: list[Outlier]) -> Iterator[str]:
-    if outliers:
-        places = [f"{outlier.column} at t = {outlier.time:.10g}" for outlier in outliers[:3]]
-        more = [f"{len(outliers) - 3} more"] if len(outliers) > 3 else []
-        yield f"Discounted as outliers: {listed(places + more)}. The result lists them all."
+def _discounted(outliers: list[Outlier]) -> Iterator[Diagnostic]:
+    if not outliers:
+        return
+    places = [f"{outlier.column} at t = {outlier.time:.10g}" for outlier in outliers[: THRESHOLDS.outliers_named]]
+    if len(outliers) > len(places):
+        places.append(f"{len(outliers) - len(places)} more")
+    columns = dict.fromkeys(outlier.column for outlier in outliers)
+    yield diagnose(Code.OUTLIERS, f"Discounted as outliers: {listed(places)}. The result lists them all.", columns)
 
 
-def _sensitive(exact: Solution) -> Iterator[str]:
-    if 3 < exact.departure < math.inf and exact.fit.converged:
-        yield (
+def _sensitive(exact: Solution) -> Iterator[Diagnostic]:
+    if THRESHOLDS.sigmas < exact.departure < math.inf and exact.fit.converged:
+        yield diagnose(
+            Code.SENSITIVE,
             "The simulation drifts away from the fitted trajectory, as it does for a chaotic system over a long time. "
-            "R^2 then understates the model, and forecasts hold only for a while."
+            "R^2 then understates the model, and forecasts hold only for a while.",
         )

@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+
+from ..diagnostics import Diagnostic, from_texts
 
 
 @dataclass(frozen=True)
@@ -14,9 +17,9 @@ class Candidate:
         equations: one line for each state.
         terms: {state: {term: coefficient}}.
         size: the number of terms that were found by search.
-        score: -2 log of its evidence, less that of the best model.
+        score: its information criterion, on the scale of -2 log probability, less that of the best model.
         weight: its probability among the models that were examined.
-        r2: on a rung of the ladder, each column's R^2 when the model is simulated; None where that is undefined.
+        r2: on the Pareto front, each column's R^2 when the model is simulated; None where that is undefined.
         reactions: {reaction: its rate}, for those that were written or found.
         differing: the values, such as "k[2]", in which one run was found to differ from the rest.
     """
@@ -54,8 +57,8 @@ class NoiseEstimate:
     Attributes:
         kind: "absolute" or "relative".
         sigma: each column's standard deviation, in its own units or as a share of its value.
-        slack: where the data obey no model exactly, by how much one step misses each equation, in units of that
-            state's measurement noise. Empty otherwise.
+        slack: the process noise. Where the data obey no model exactly, it is by how much one step misses each
+            equation, in units of that state's measurement noise. It is empty otherwise.
         pattern: "white", "correlated", or "disturbed" if the system itself strays from its equations.
         correlation, correlation_time: if correlated, that of neighbouring samples, and the time in which it fades.
         disturbance: if disturbed, the standard deviation that each state gains in one unit of time.
@@ -76,7 +79,7 @@ class NoiseEstimate:
 
 @dataclass(frozen=True)
 class StartCount:
-    """How many starts were `tried` for a written model, and how many of them `reached` the best value."""
+    """How many starts were `tried` for a given model, and how many of them `reached` the best value."""
 
     tried: int
     reached: int
@@ -123,12 +126,14 @@ class Findings:
     Attributes:
         p: the system's parameters, of which those in `free` (P,) were fitted, with the `covariance` (P, P).
         scale: (U,) the typical size of each state.
+        rivals, ladder: the competing models, and the Pareto front of size against fit.
+        diagnostics: what to know before trusting the model, with the gravest first.
         neg_log_likelihood, starts: None where they do not apply, and in a file of format 1.
         noticed: what was presumed from the look of the data, and the conventions for latent states.
         freedom: the degrees of freedom behind the covariance.
         is_sensitive: whether a simulation from the first state loses the fitted trajectory.
-        endings: that of the chosen model, and those of its rivals.
-        next_start: where the rivals leave doubt, the first state of the run that would best settle it.
+        endings: that of the chosen model, and those of the competing ones.
+        next_start: where competing models leave doubt, the first state of the run that would best settle it.
     """
 
     p: np.ndarray
@@ -141,8 +146,7 @@ class Findings:
     ladder: list[Candidate]
     noise: NoiseEstimate
     outliers: list[Outlier]
-    warnings: list[str]
-    confident: bool
+    diagnostics: tuple[Diagnostic, ...]
     neg_log_likelihood: float | None = None
     starts: StartCount | None = None
     noticed: tuple[str, ...] = ()
@@ -150,3 +154,9 @@ class Findings:
     is_sensitive: bool = False
     endings: tuple[Ending, ...] = ()
     next_start: dict[str, float] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than the diagnostics."""
+        if "diagnostics" not in state:
+            state["diagnostics"] = from_texts(state.pop("warnings"), state.pop("confident"))
+        vars(self).update(state)

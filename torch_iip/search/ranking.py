@@ -1,24 +1,44 @@
-"""Scored models as a chosen one, its rivals and a ladder, whatever method scored them."""
+"""Scored models as a chosen one, its competitors and a Pareto front, whatever method scored them.
+
+A score is an information criterion on the scale of -2 log probability. A model's weight is exp(-score/2), normalised
+over the models examined (Burnham and Anderson 2002, "Model Selection and Multimodel Inference").
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
+from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import ZERO, Expr, substitute, symbol
 from ..models.expansion import equation_lines, reaction_rates, term_table
 from ..models.system import System
 from ..objectives.noise_levels import COMPETING_MARGIN, RESOLUTION
 from .findings import Candidate
 
-_MAX_RIVALS = 8
-_TEN_TO_ONE = 2 * math.log(10)
-# Where no model fits exactly, a smaller one leads if it gives up less than this share of each column's variance.
-_NEGLIGIBLE = 0.01
-# On nearly exact data a term below that share can still be plain to see: without it the misfit grows by this factor.
-_MUCH_WORSE = 100.0
+
+@dataclass(frozen=True)
+class RankingOptions:
+    """Which models are reported beside the best, and when a smaller one is preferred."""
+
+    # More competing models than these would not be read.
+    most_competing: int = 8
+    # A model within odds of ten to one leaves the best in doubt. Jeffreys calls anything beyond that strong evidence.
+    doubting_margin: float = 2 * math.log(10)
+    # Below this weight, the best model is less probable than the others together.
+    least_weight: float = 0.5
+    # If no model reaches this mean R^2, none follows the data, and R^2 cannot rank them.
+    least_r2: float = 0.5
+    # Where no model fits exactly, a smaller one leads if it gives up less than this share of each column's variance.
+    negligible_share: float = 0.01
+    # On nearly exact data a term below that share can still be plain to see: the misfit grows so much without it.
+    misfit_growth: float = 100.0
+
+
+_OPTIONS = RankingOptions()
 
 
 class Scored(NamedTuple):
@@ -73,9 +93,13 @@ class Ranking:
 
     def candidate(self, index: int, p: np.ndarray | None = None, r2: np.ndarray | None = None) -> Candidate:
         """A model as plain values, with its refitted parameters `p` and its `r2` (V,) if there are any."""
-        system, p = self.models[index].system, self.models[index].p if p is None else p
-        pairs = () if r2 is None else zip(system.output_names, r2.tolist(), strict=True)
-        shares = {name: share if math.isfinite(share) else None for name, share in pairs}
+        system = self.models[index].system
+        if p is None:
+            p = self.models[index].p
+        shares: dict[str, float | None] = {}
+        if r2 is not None:
+            for name, share in zip(system.output_names, r2.tolist(), strict=True):
+                shares[name] = share if math.isfinite(share) else None
         score, weight = float(self.scores[index]), float(self.weights[index])
         lines, terms, reactions = equation_lines(system, p), term_table(system, p), reaction_rates(system, p, 0)
         differing = [
@@ -84,38 +108,44 @@ class Ranking:
         return Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
 
     def rivals(self, leader: int) -> list[Candidate]:
-        return [self.candidate(index) for index in self._close(COMPETING_MARGIN) if index != leader][:_MAX_RIVALS]
+        """The models that compete with the one at the index `leader`, best first."""
+        others = [index for index in self._close(COMPETING_MARGIN) if index != leader]
+        return [self.candidate(index) for index in others[: _OPTIONS.most_competing]]
 
     @property
     def challengers(self) -> list[Scored]:
-        """The rivals that leave the best in doubt, best first. One that only adds to it does so only by its weight."""
-        best, is_weak = self.models[0], self.weights[0] < 0.5
-        close = [self.models[index] for index in self._close(_TEN_TO_ONE) if index]
+        """The models that leave the best in doubt, best first. One that only adds to it does so only by its weight."""
+        best, is_weak = self.models[0], self.weights[0] < _OPTIONS.least_weight
+        close = [self.models[index] for index in self._close(_OPTIONS.doubting_margin) if index != 0]
         return [model for model in close if is_weak or not model.terms > best.terms]
 
-    def doubts(self, chosen: Candidate, leader: int) -> Iterator[str]:
-        """About the model `chosen`, which is that at the index `leader`."""
+    def doubts(self, chosen: Candidate, leader: int) -> Iterator[Diagnostic]:
+        """Those about the model `chosen`, which is the one at the index `leader`."""
         if not any(chosen.terms.values()):
-            yield "No term is supported by the data: they look like noise about constant values."
-        if leader:
-            yield (
-                f"The evidence prefers a model of {self.sizes[0]} terms. This one, of {chosen.size}, is shown because "
-                "it is the smallest that follows the data about as well. The ladder has both."
+            yield diagnose(Code.NO_TERMS, "No term is supported by the data: they look like noise about fixed values.")
+        if leader != 0:
+            yield diagnose(
+                Code.SMALLER_MODEL_SHOWN,
+                f"The information criterion prefers a model of {self.sizes[0]} terms. This one, of {chosen.size}, is "
+                "shown because it is the smallest that follows the data about as well. The Pareto front (`ladder`) "
+                "has both.",
             )
-        elif chosen.weight < 0.5 or (self.challengers and self.models[0].system.is_searched):
-            yield (
+        elif chosen.weight < _OPTIONS.least_weight or (self.challengers and self.models[0].system.is_searched):
+            yield diagnose(
+                Code.COMPETING_MODELS,
                 f"The data do not single out this model: its weight is {chosen.weight:.0%}, and another fits about as "
-                "well. Look at the rivals."
+                "well. Look at the competing models (`rivals`).",
             )
 
     def _close(self, margin: float) -> list[int]:
         return [index for index in np.argsort(self.scores, kind="stable").tolist() if self.scores[index] < margin]
 
     def smallest_adequate(self, r2: Mapping[int, np.ndarray]) -> int:
-        """With imperfect data every detail is statistically real, so ask instead which of the rungs' terms matter."""
+        """With imperfect data every detail is statistically real, so ask instead which terms matter to R^2."""
         r2 = {index: shares for index, shares in r2.items() if self.sizes[index] <= self.sizes[0]}
         best = max(r2.values(), key=np.mean, default=np.zeros(1))
-        if best.mean() < 0.5:  # no rung follows the data, so R^2 cannot rank them
+        if best.mean() < _OPTIONS.least_r2:
             return 0
-        enough = np.maximum(best - _NEGLIGIBLE, 1 - _MUCH_WORSE * np.maximum(1 - best, RESOLUTION**2))
+        misfit = np.maximum(1 - best, RESOLUTION**2)
+        enough = np.maximum(best - _OPTIONS.negligible_share, 1 - _OPTIONS.misfit_growth * misfit)
         return next(index for index, shares in r2.items() if (shares >= enough).all())

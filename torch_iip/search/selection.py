@@ -1,31 +1,34 @@
-"""Choosing one model from a path, without knowing the truth.
+"""Model selection: choosing one model from a path, without knowing the truth.
 
-Real data obey no model, and no slack would then keep nearly every term. So each state's sigma and slack are also
-estimated by restricted maximum likelihood, and the search is repeated under them. If that scores better, by more than
-`log(samples) + states`, the residuals are not noise. (The exception is slack that would replace a whole equation whose
-residuals are white: a random walk can follow any short record.) Then:
+Real data obey no model, and an exact constraint would then keep nearly every term. So each state's measurement noise
+and process noise are also estimated by restricted maximum likelihood (Patterson and Thompson 1971, "Recovery of
+inter-block information when block sizes are unequal", Biometrika 58), and the search is repeated under them. If that
+scores better, by more than `log(samples) + states`, the residuals are not noise. (The exception is process noise that
+would replace a whole equation whose residuals are white: a random walk can follow any short record.) Then:
 
-- Each rung of the ladder is refitted with the constraint exact, since a fit with slack simulates badly. A tenth of each
-  column's spread is added to its sigma, so that no column is fitted at the expense of another.
-- The smallest rung within 1% of each column's variance of the best one leads, and a warning says so. It may not leave
-  more than 100 times the misfit of the best, which protects small terms in nearly exact data.
-- With inputs, the score of each rung's own simulation decides instead. A machine's misfit is systematic, so the record
-  counts as one value for each of its time scales, from 20 to 200. A rung that diverges on inputs that swing half as
+- Each model on the Pareto front is refitted with the constraint exact, since a weak-constraint fit simulates badly. A
+  tenth of each column's spread is added to its sigma, so that no column is fitted at the expense of another.
+- The smallest model within 1% of each column's variance of the best one leads, and a diagnostic says so. It may not
+  leave more than 100 times the misfit of the best, which protects small terms in nearly exact data.
+- With inputs, the score of each model's own simulation decides instead. A machine's misfit is systematic, so the record
+  counts as one value for each of its time scales, from 20 to 200. A model that diverges on inputs that swing half as
   widely again is out.
 - The errors allow for the pattern.
-- Rivals show their coefficients as fitted with the slack.
+- Competing models show their coefficients as fitted with the process noise.
 
- The chosen model is refitted without the penalty and with the constraint exact. Standard errors come from the inverse
+The chosen model is refitted without the penalty and with the constraint exact. Standard errors come from the inverse
 of that fit's quadratic. It is then simulated by the compiled solver, which shares no scheme with the fit. The grid is
 halved until the two agree, and R² is that of the simulation.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from ..diagnostics import Code, Diagnostic, by_severity, diagnose
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
 from ..objectives.estimation import Written
@@ -35,7 +38,7 @@ from ..objectives.residual_covariance import Relaxed, ResidualCovariance, scatte
 from ..objectives.solution import Solution
 from ..objectives.stated_noise import refitted
 from .beam import Beam
-from .checks import Cautions, cautions, search_cautions, written_cautions
+from .checks import THRESHOLDS, common_diagnostics, estimation_diagnostics, search_diagnostics
 from .continuation import SearchOutcome
 from .design import discriminating_start
 from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
@@ -47,11 +50,22 @@ from .spellings import is_respelling
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
 
-_WORTH_A_FORECAST = 0.01
+
+@dataclass(frozen=True)
+class FindingsOptions:
+    """What is worth keeping in the findings."""
+
+    # A competing model of less weight would get only a handful of a forecast's draws.
+    least_forecast_weight: float = 0.01
+    # A value counts as an outlier once the robust loss has taken away more than half of its weight.
+    outlier_weight: float = 0.5
+
+
+_OPTIONS = FindingsOptions()
 
 
 def select(path: Path, method: GaussNewton) -> Findings:
-    """Refit the supports on `path` without their penalty, and weigh them by their evidence.
+    """Refit the supports on `path` without their penalty, and weigh them by an information criterion.
 
     `method` says how to treat the noise if the path was not traced by the Gauss-Newton method itself.
     """
@@ -63,7 +77,7 @@ def select(path: Path, method: GaussNewton) -> Findings:
         solver = WeakForm().start(task) if path.system.space else GaussNewtonSolver(method, task, [*seeds.values()])
         for _ in solver.prepare():
             pass
-    # Poor rungs overflow when they are simulated, which their R^2 then shows.
+    # Poor models overflow when they are simulated, which their R^2 then shows.
     with np.errstate(all="ignore"):
         if isinstance(solver, WeakFormSolver):
             return field_findings(solver)
@@ -79,7 +93,7 @@ def _written_findings(written: Written) -> Findings:
     optima = [(exact.fit.p, 0.0), *written.rivals]
     ranking = Ranking([Scored(exact.objective.system, p, free, behind) for p, behind in optima])
     ladder = {0: ranking.candidate(0, r2=exact.r2(exact.simulated))}
-    findings = _findings(scatter, ranking, ladder, 0, written_cautions(written))
+    findings = _findings(scatter, ranking, ladder, 0, list(estimation_diagnostics(written)))
     return replace(findings, starts=StartCount(written.tried, written.reached))
 
 
@@ -87,42 +101,52 @@ def _search_findings(outcome: SearchOutcome, beam: Beam) -> Findings:
     objective, fits, leader = beam.objective, beam.fits, 0
     ranking = _ranking(outcome, beam)
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.front(len(fits))}
-    rungs = {index: Solution.of(objective, fit) for index, fit in plain.items()}
+    front = {index: Solution.of(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
         leader = best_by_simulation(
-            ranking, outcome.search.prior, {index: rung for index, rung in rungs.items() if rung.fit.cost < math.inf}
+            ranking, outcome.search.prior, {index: model for index, model in front.items() if model.fit.cost < math.inf}
         )
-    smoothed = rungs[leader] if isinstance(objective.grid, MultipleShooting) else rungs[leader].polished()
+    smoothed = front[leader] if isinstance(objective.grid, MultipleShooting) else front[leader].polished()
     exact, relaxed = refitted(smoothed), None
-    # Where the smoother only approximates the likelihood, its call for slack is no evidence of a disturbance.
+    # Where the smoother only approximates the likelihood, its call for process noise is no evidence of a disturbance.
     if outcome.disturbed and exact is smoothed:
         loose = objective.minimise(plain[leader].u, plain[leader].p, plain[leader].free)
         relaxed = Relaxed(Solution(objective, loose), exact.objective.deviance(exact.fit) - objective.deviance(loose))
     scatter = scatter_of(exact, lambda: relaxed)
-    rungs[leader] = scatter.exact
-    ladder = {i: ranking.candidate(i, rung.fit.p, rung.r2(rung.simulated)) for i, rung in rungs.items()}
+    front[leader] = scatter.exact
+    ladder = {i: ranking.candidate(i, model.fit.p, model.r2(model.simulated)) for i, model in front.items()}
     own = np.isin(exact.fit.free, smoothed.fit.free)
-    own_cautions = search_cautions(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.is_clear)
-    findings = _findings(scatter, ranking, ladder, leader, own_cautions)
-    rivals = (i for i in range(1, len(fits)) if not leader and ranking.weights[i] > _WORTH_A_FORECAST)
-    others = [_ending(white_scatter(Solution(objective, fits[i])), ranking.weights[i]) for i in rivals]
-    findings = replace(findings, endings=(*findings.endings, *(e for e in others if np.isfinite(e.root).all())))
+    diagnostics = search_diagnostics(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.is_clear)
+    findings = _findings(scatter, ranking, ladder, leader, list(diagnostics))
+    if leader == 0:
+        findings = replace(findings, endings=(*findings.endings, *_competing_endings(beam, ranking)))
     # Nobody can set a latent state, and a new run leaves a lack of fit as it is.
     is_open = not (outcome.disturbed or outcome.search.prior.assumed.latent)
     if is_open and (start := discriminating_start(smoothed, ranking.challengers)):
         place = ", ".join(f"{name} = {value:g}" for name, value in start.items())
-        advice = f"A new run from {place} would best tell this model from its rivals."
-        findings = replace(findings, next_start=start, warnings=[*findings.warnings, advice])
+        advice = diagnose(Code.NEXT_RUN, f"A new run from {place} would best tell this model from the others.", start)
+        findings = replace(findings, next_start=start, diagnostics=(*findings.diagnostics, advice))
     return findings
+
+
+def _competing_endings(beam: Beam, ranking: Ranking) -> list[Ending]:
+    """Where the models that have a say in a forecast, other than the best, end the last run."""
+    endings = []
+    for fit, weight in zip(beam.fits[1:], ranking.weights[1:], strict=False):
+        if weight > _OPTIONS.least_forecast_weight:
+            ending = _ending(white_scatter(Solution(beam.objective, fit)), weight)
+            if np.isfinite(ending.root).all():
+                endings.append(ending)
+    return endings
 
 
 def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
     score = partial(outcome.search.score, beam.objective)
     system, best = beam.objective.system, score(beam.best)
     models = [Scored(system, fit.p, fit.free, score(fit) - best) for fit in beam.fits]
-    # A rung of the ladder may have beaten the winner of the search.
+    # A model on the Pareto front may have beaten the winner of the search.
     lowest = outcome.score + best - score(outcome.beam.best)
-    # A model that loses with the slack or the noise of the winner may be a close rival with its own.
+    # A model that loses under the winner's process and measurement noise may come close under its own.
     for other in outcome.elsewhere:
         model = other._replace(score=max(other.score - lowest, 0.0))
         if (place := next((i for i, each in enumerate(models) if model.repeats(each)), None)) is None:
@@ -136,11 +160,10 @@ def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
 
 
 def _findings(
-    scatter: ResidualCovariance, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Cautions
+    scatter: ResidualCovariance, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Iterable[Diagnostic]
 ) -> Findings:
     exact, outliers = scatter.exact, _outliers(scatter.exact)
-    doubts, notes = cautions(scatter, outliers)
-    doubts += [*own[0], *ranking.doubts(ladder[leader], leader)]
+    diagnostics = [*common_diagnostics(scatter, outliers), *own, *ranking.doubts(ladder[leader], leader)]
     return Findings(
         p=exact.fit.p,
         free=exact.fit.free,
@@ -152,22 +175,19 @@ def _findings(
         ladder=list(ladder.values()),
         noise=_noise(scatter),
         outliers=outliers,
-        warnings=[*doubts, *own[1], *notes],
-        confident=not doubts,
+        diagnostics=by_severity(diagnostics),
         neg_log_likelihood=exact.neg_log_likelihood,
         freedom=scatter.freedom,
-        is_sensitive=exact.departure > 3,
-        endings=(_ending(scatter, ladder[leader].weight if not leader else 1.0),),
+        is_sensitive=exact.departure > THRESHOLDS.sigmas,
+        endings=(_ending(scatter, ladder[leader].weight if leader == 0 else 1.0),),
     )
 
 
 def _ending(scatter: ResidualCovariance, weight: float) -> Ending:
     """A disturbed system goes on from where it is, not from where its equations alone would have taken it."""
-    fit = (
-        scatter.relaxed
-        if scatter.relaxed and scatter.pattern == "disturbed" and scatter.is_explained
-        else scatter.exact
-    ).fit
+    fit = scatter.exact.fit
+    if scatter.relaxed and scatter.pattern == "disturbed" and scatter.is_explained:
+        fit = scatter.relaxed.fit
     return Ending(float(weight), scatter.exact.fit.p, fit.free, fit.u[-1], scatter.root)
 
 
@@ -192,7 +212,7 @@ def _outliers(exact: Solution) -> list[Outlier]:
     fitted = exact.objective.predictions(exact.fit.u, exact.fit.p)[grid.nodes, samples.observable]
     first_rows = samples.observations.first_rows
     outliers = []
-    for i in np.flatnonzero(exact.fit.robust_weights < 0.5):
+    for i in np.flatnonzero(exact.fit.robust_weights < _OPTIONS.outlier_weight):
         run, time = int(samples.run[samples.knot[i]]), float(samples.knots[samples.knot[i]])
         row, column = int(samples.row[i] - first_rows[run]), samples.system.output_names[samples.observable[i]]
         outliers.append(Outlier(run, row, time, column, float(samples.value[i]), float(fitted[i])))
