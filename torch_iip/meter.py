@@ -7,11 +7,13 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 # About so many operations make a second on one core.
-_SECOND = 2e8
+_OPERATIONS_PER_SECOND = 2e8
 
 
 @dataclass
 class Meter:
+    """The work done and the work allowed, both in nominal seconds."""
+
     limit: float
     seconds: float = 0.0
 
@@ -30,8 +32,9 @@ def metered(limit: float = math.inf) -> Iterator[Meter]:
 
 
 def charge(operations: float) -> None:
+    """Count this many arithmetic operations against the innermost `metered` block, if there is one."""
     if meter := _CURRENT.get():
-        meter.seconds += operations / _SECOND
+        meter.seconds += operations / _OPERATIONS_PER_SECOND
 
 
 def is_spent() -> bool:

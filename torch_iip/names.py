@@ -62,5 +62,6 @@ def _words(text: str) -> str:
 
 
 def listed(words: Iterable[str]) -> str:
+    """One or more words as in a sentence: "a, b and c"."""
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else last

@@ -1,11 +1,13 @@
 """`odeint` for a small model made of formulas, as one pass of the compiled solver.
 
-The sensitivities come along with the states. A failing problem is left to `odeint`'s usual way, which explains it
-sample by sample. Derivatives beyond the first come from the implicit solver.
+Forward sensitivities are integrated along with the states, so the backward pass is only a product with them. A problem
+that fails is left to `odeint`'s usual route, which explains it sample by sample. Derivatives beyond the first come from
+the implicit solver.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,24 @@ from ..integrate.forcing import Forcing
 from ..integrate.solver import Accuracy, SimulationError
 from ..models.system import System
 
-# The sensitivities cost in proportion to their number. Past this many an adjoint solve is cheaper.
-_MOST_SENSITIVITIES = 1_000
-_BUDGET = 100_000
-# The errors of the steps add up, so each gets this share of the tolerance.
-_SHARE = 0.03
+
+@dataclass(frozen=True)
+class FlowOptions:
+    """When the compiled solver takes a problem from `odeint`, and how hard it tries.
+
+    Attributes:
+        max_sensitivities: they cost in proportion to their number. Past this many, an adjoint solve is cheaper.
+        budget, per_stop: as in `Accuracy`. They are modest, since the usual route takes over when they run out.
+        tolerance_share: the errors of the steps add up, so each step gets this share of the tolerance.
+    """
+
+    max_sensitivities: int = 1_000
+    budget: int = 100_000
+    per_stop: int = 20
+    tolerance_share: float = 0.03
+
+
+FLOW = FlowOptions()
 
 
 def flow(
@@ -35,7 +50,10 @@ def flow(
     atol: float,
     general: Callable[..., Tensor],
 ) -> Tensor | None:
-    """The solution (T, ..., U) from u0 (..., U), given m and any constants. None for anything unusual, mistakes too."""
+    """The solution (T, ..., U) from `u0` (..., U), or None for any unusual or invalid problem.
+
+    `parameters` holds m, and then any named parameters. `general` gives the same solution in differentiable torch.
+    """
     states = len(system.states)
     if not (isinstance(u0, Tensor) and isinstance(t, Tensor) and u0.is_cpu and parameters[0].is_cpu):
         return None
@@ -50,20 +68,19 @@ def flow(
     if system.moving_switches and times[-1] < times[0]:
         return None
     used = np.arange(len(p)) if wanted else system.used(p)
-    if (
-        states * (states + len(used)) > _MOST_SENSITIVITIES
-        or (experiment := experiment_of(system, used, forcing)) is None
-    ):
+    if states * (states + len(used)) > FLOW.max_sensitivities:
         return None
-    start = np.zeros((first.size // states, states, 1 + wanted * (states + len(p))))
+    if (experiment := experiment_of(system, used, forcing)) is None:
+        return None
+    width = 1 + states + len(p) if wanted else 1
+    start = np.zeros((first.size // states, states, width))
     start[..., 0] = first.reshape(-1, states)
-    for state in range(states * wanted):
-        start[:, state, 1 + state] = 1.0
+    if wanted:
+        for state in range(states):
+            start[:, state, 1 + state] = 1.0
     # Below the size at which the two tolerances meet, a state's error counts as absolute.
-    size, accuracy = (
-        np.full(states, max(atol / rtol, 1e-200)),
-        Accuracy(_SHARE * rtol, 1.0, budget=_BUDGET, per_stop=20),
-    )
+    size = np.full(states, max(atol / rtol, 1e-200))
+    accuracy = Accuracy(FLOW.tolerance_share * rtol, 1.0, budget=FLOW.budget, per_stop=FLOW.per_stop)
     try:
         values = experiment.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
     except SimulationError:
@@ -90,10 +107,11 @@ class _Flow(torch.autograd.Function):
         states, adjoint = u0.shape[-1], adjoint.double()
         gradients: list[Tensor | None] = [None]
         if needed[0]:
-            slopes = torch.from_numpy(ctx.values[..., 1 : 1 + states].reshape(*adjoint.shape, states))
-            gradients[0] = (slopes * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
+            sensitivities = torch.from_numpy(ctx.values[..., 1 : 1 + states].reshape(*adjoint.shape, states))
+            gradients[0] = (sensitivities * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
         rows, first = ctx.values.reshape(adjoint.numel(), -1), 1 + states
         for x, wanted in zip(parameters, needed[1:], strict=True):
-            columns = rows[:, first : (first := first + x.numel())].T.reshape(*x.shape, len(rows))
+            columns = rows[:, first : first + x.numel()].T.reshape(*x.shape, len(rows))
+            first += x.numel()
             gradients.append((torch.from_numpy(columns) @ adjoint.reshape(-1)).to(x.dtype) if wanted else None)
         return None, None, *gradients

@@ -25,7 +25,7 @@ class Dynamics(nn.Module):
 
     Attributes:
         inputs: for a system that has inputs, a function from the time to a tensor (..., inputs).
-        experiment: the run that it stands for, with its doses. None for the first, with none.
+        experiment: the run that it stands for, with its doses. If it is None, that is the first run with no doses.
     """
 
     constants: nn.Parameter | None
@@ -61,8 +61,9 @@ class Dynamics(nn.Module):
             self.constants.copy_(torch.from_numpy(constants))
 
     def follow(self, forcing: Forcing | None) -> None:
-        """Take the inputs, the doses and the constants of one run."""
-        self.experiment, self.inputs = forcing, forcing.as_torch if forcing and self.system.inputs else None
+        """Take the inputs, the doses and the condition-specific parameters of one run."""
+        self.experiment = forcing
+        self.inputs = forcing.as_torch if forcing and self.system.inputs else None
 
     def forward(self, t: Tensor | float, u: Tensor) -> Tensor:
         """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`.
@@ -83,7 +84,11 @@ class Dynamics(nn.Module):
                 f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
                 f"not {tuple(u.shape)}. Put the states on the last axis."
             )
-        values = self.values(t, u, constants) | (_spatial_values(system, u) if system.space else {}) | (given or {})
+        values = self.values(t, u, constants)
+        if system.space:
+            values |= _spatial_values(system, u)
+        if given:
+            values |= given
 
         def stack(formulas: Sequence[Expr]) -> Tensor:
             columns = (evaluate(formula, values, torch) for formula in formulas)
@@ -109,7 +114,7 @@ class Dynamics(nn.Module):
         return values
 
     def first_state(self, u0: Tensor, t: float = 0.0) -> Tensor:
-        """`u0` (..., U) with the values that the model fixes at `t`, and then at rest if it starts so.
+        """`u0` (..., U) with the values that the model fixes at `t`, and then pre-equilibrated if it says so.
 
         The result is differentiable in the parameters, so that a loss feels their effect on the start too.
         """

@@ -1,6 +1,7 @@
 """Running a fitted model forward."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,8 +18,32 @@ from ..models.system import System
 from ..ode.odeint import DEFAULT_MAX_STEPS, odeint
 from .module import Dynamics
 
+# A nudge by this share of the way, toward a point that many times further off, adds an increment to the state.
 _FAINT = 1e-30
 _ERRORS = {"budget": BudgetError, "undefined": UndefinedError, "blow-up": BlowUpError}
+
+
+@dataclass(frozen=True)
+class SimulationOptions:
+    """The accuracy of simulations for which the caller chooses none.
+
+    Attributes:
+        rtol: tight enough that the solver's error does not show in printed results.
+        preequilibration_budget: the steps allowed on the way to a steady state, so that an oscillator fails quickly.
+        unknown_size: the size that is assumed for states that all start at zero.
+        preequilibration_size: the same before a pre-equilibration, whose result may be of any size.
+        torch_floor: the torch integrator has one absolute tolerance, which is rtol times this share of the smallest
+            state's size.
+    """
+
+    rtol: float = 1e-10
+    preequilibration_budget: float = 1e5
+    unknown_size: float = 1e-6
+    preequilibration_size: float = 1e-12
+    torch_floor: float = 1e-2
+
+
+SIMULATION = SimulationOptions()
 
 
 def right_hand_side(
@@ -26,7 +51,8 @@ def right_hand_side(
 ) -> Callable[[float, np.ndarray], np.ndarray]:
     """f(t, u) on NumPy arrays (U,), as SciPy's solvers take it.
 
-    They know no jumps, so its attribute `jumps` lists each as its time and a function from u before to u after.
+    Those solvers know no jumps, so the function has an attribute `jumps`. It lists the time of each jump, with a
+    function from the state before it to the state after it.
     """
     weights, states, run = system.weights(p), len(system.states), forcing.run if forcing else 0
     template = system.points(np.zeros(1), np.zeros((1, states)), np.zeros((1, len(system.inputs))), p, run)
@@ -39,10 +65,11 @@ def right_hand_side(
         return system.rates(point, weights)[0]
 
     def after(index: int, givens: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return jumps.applied(index, np.array(u, float)[None, :, None], givens[None], constants)[0, :, 0]
+        return timeline.applied(index, np.array(u, float)[None, :, None], givens[None], parameters)[0, :, 0]
 
-    jumps, constants = Timeline(system), system.split(p)[1]
-    rate.jumps = [(e.time, partial(after, e.index, e.givens)) for e in jumps.events(constants, forcing)]  # type: ignore[attr-defined]
+    timeline, parameters = Timeline(system), system.split(p)[1]
+    jumps = [(event.time, partial(after, event.index, event.givens)) for event in timeline.events(parameters, forcing)]
+    rate.jumps = jumps  # type: ignore[attr-defined]
     return rate
 
 
@@ -54,23 +81,23 @@ def simulate(
     scale: np.ndarray,
     forcing: Forcing | None,
     accuracy: Accuracy,
-    kicks: np.ndarray | None = None,
+    disturbances: np.ndarray | None = None,
 ) -> np.ndarray:
     """The states (T, U) at the times `t` (T,), which rise or fall, from `u0` (U,) at the first.
 
-    `scale` (U,) is the size of each state. Any `kicks` (T, U) are added to the states just after each time.
+    `scale` (U,) is the size of each state. Any `disturbances` (T, U) are added just after each time.
 
     Raises:
         SimulationError: with the cause, the time, and the part computed before it.
     """
     used = system.used(p)
-    is_kicked = kicks is not None and bool(kicks.any())
+    nudging = None
+    if disturbances is not None and disturbances.any():
+        nudging = np.stack([np.full_like(disturbances, _FAINT), disturbances / _FAINT], -1)
     if (experiment := experiment_of(system, used, forcing)) is None:
-        if is_kicked:
+        if nudging is not None:
             raise InputError("Disturbances cannot be drawn for terms from a Python callable. Use simulate for a band.")
         return _in_torch(system, p, u0, t, scale, forcing, accuracy)
-    # A faint pull toward a distant point is a kick.
-    nudging = np.stack([np.full_like(kicks, _FAINT), kicks / _FAINT], -1) if kicks is not None and is_kicked else None
     return experiment.solve(p[used], u0[:, None], t, scale, accuracy, forcing, nudging=nudging)[..., 0]
 
 
@@ -89,30 +116,32 @@ def simulate_given(
             f"start. Give it at t = {t[0]:g}."
         )
     jumping = {state for jump in system.jumps for state, _ in jump.changes}
-    open_ = [state for state in system.states if state not in {*jumping, *(c.state for c in system.conditions)}]
-    if (u0 is None and open_ and not system.preequilibration) or (u0 is not None and len(u0) != len(system.states)):
-        example = "; ".join(f"{state}({t[0]:g}) = 1" for state in open_ or system.states)
+    unset = [state for state in system.states if state not in {*jumping, *(c.state for c in system.conditions)}]
+    if (u0 is None and unset and not system.preequilibration) or (u0 is not None and len(u0) != len(system.states)):
+        example = "; ".join(f"{state}({t[0]:g}) = 1" for state in unset or system.states)
         raise InputError(
             f"The first state is not complete. Write {example}, or give u0 for {', '.join(system.states)}."
         )
     p, scale = np.zeros(0), np.ones(len(system.states))
-    start = first_state(system, p, 0 * scale, t, 1e-12 * scale, forcing) if u0 is None else np.array(u0, float)
+    if u0 is None:
+        start = first_state(system, p, np.zeros_like(scale), t, SIMULATION.preequilibration_size * scale, forcing)
+    else:
+        start = np.array(u0, float)
     # Nothing says how large the states will be, so each is followed far below the smallest that is known.
-    scale *= min(np.abs(start[start != 0]), default=1e-6)
-    u = simulate(system, p, start, t, scale, forcing, Accuracy(1e-10))
+    scale *= min(np.abs(start[start != 0]), default=SIMULATION.unknown_size)
+    u = simulate(system, p, start, t, scale, forcing, Accuracy(SIMULATION.rtol))
+    if not system.outputs:
+        return u, {}
     points = system.points(t, u, forcing(t) if forcing else np.zeros((len(t), 0)), p, 0)
-    outputs = (
-        system.observables(points, np.eye(len(system.outputs) + len(system.conditions))).T if system.outputs else ()
-    )
-    return u, {
-        name: values for name, values in zip(system.output_names, outputs, strict=False) if name not in system.states
-    }
+    observed = system.observables(points, np.eye(len(system.outputs) + len(system.conditions))).T
+    outputs = zip(system.output_names, observed, strict=False)
+    return u, {name: values for name, values in outputs if name not in system.states}
 
 
 def first_state(
     system: System, p: np.ndarray, u0: np.ndarray, t: np.ndarray, scale: np.ndarray, forcing: Forcing | None
 ) -> np.ndarray:
-    """`u0` (U,) with the values that the model fixes at the first of the times `t`, and then at rest if it is to be."""
+    """`u0` (U,) with the values that the model fixes at `t[0]`, and then pre-equilibrated if it says so."""
     inputs = forcing(t[:1]) if forcing and system.inputs else np.zeros((1, len(system.inputs)))
     point = system.points(t[:1], u0[None], inputs, p, forcing.run if forcing else 0)
     values = dict(zip(system.variables, point[:, 0], strict=True))
@@ -122,7 +151,8 @@ def first_state(
         return u0
     if (experiment := experiment_of(system, used, forcing)) is None:
         raise InputError("A model with terms from a Python callable cannot find its steady state. Give u0.")
-    return experiment.preequilibrated(p[used], u0[:, None], t, scale, Accuracy(1e-10, budget=1e5), forcing)[:, 0]
+    accuracy = Accuracy(SIMULATION.rtol, budget=SIMULATION.preequilibration_budget)
+    return experiment.preequilibrated(p[used], u0[:, None], t, scale, accuracy, forcing)[:, 0]
 
 
 @torch.no_grad()
@@ -135,14 +165,14 @@ def _in_torch(
     forcing: Forcing | None,
     accuracy: Accuracy,
 ) -> np.ndarray:
-    """For terms from a Python callable, which no tape holds."""
+    """`simulate` for terms from a Python callable, which no tape can hold."""
     model = Dynamics(system, torch.float64)
     model.assign(p)
     model.follow(forcing)
     breaks = forcing.pieces.breaks if system.inputs and forcing is not None else t[:0]
     stops = np.union1d(t, breaks[(breaks > t.min()) & (breaks < t.max())])
     order = slice(None, None, -1 if t[-1] < t[0] else 1)
-    rows, atol = np.searchsorted(stops, t), accuracy.rtol * float(scale.min()) * 1e-2
+    rows, atol = np.searchsorted(stops, t), accuracy.rtol * float(scale.min()) * SIMULATION.torch_floor
     # Each step costs a thousand times as much here, so even a generous budget is no larger than that of `odeint`.
     budget = int(min(accuracy.budget + accuracy.per_stop * len(stops), DEFAULT_MAX_STEPS))
     times = torch.tensor(stops[order].copy())

@@ -1,4 +1,9 @@
-"""A system's Cauchy problem under the trapezoidal rule: in plain torch, and compiled for the CPU."""
+"""A system's Cauchy problem under the implicit trapezoidal rule, in plain torch and compiled for the CPU.
+
+The residual of step k is F_k = u_{k+1} - u_k - h_k (f_k + f_{k+1}) / 2. Newton's method solves all the steps at once,
+with a block bidiagonal Jacobian. This is the discretisation on which `HomotopyTrainer` runs the paper's Algorithm 1.
+For the rule, see Hairer, Norsett and Wanner (1993), "Solving Ordinary Differential Equations I", section II.7.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..formulas.tape import Tape, run_tape
+from ..formulas.tape import OF_VARIABLE, Tape, run_tape
 from ..implicit.newton import Newton
 from ..linalg import bidiagonal_kernels
 from ..linalg.bidiagonal import BlockBidiagonal
@@ -25,7 +30,7 @@ def trapezoid_problem(system: System, device: torch.device) -> "Trapezoid":
 
 
 class Trapezoid(Collocation):
-    """du/dt of a system without inputs or constants, on a given grid.
+    """du/dt of a system without inputs or named parameters, on a given grid.
 
     The parameters are u0 (batch, U), t (batch or 1, N + 1) and m (terms, U). The unknown is (batch, N, 1, U).
     """
@@ -130,13 +135,13 @@ def _linearise(
 ) -> ndarray:
     """One run's F (N, U), with the blocks of dF/du written to `diagonal` and `lower`."""
     terms, states = m.shape
-    weights, wrt = np.zeros((terms + states, states)), np.full((states, 2), -1)
+    weights, wrt = np.zeros((terms + states, states)), np.full((states, 2), OF_VARIABLE)
     for i in range(states):
         for j in range(terms):
             weights[j, i] = m[j, i]
         weights[terms + i, i], wrt[i, 0] = 1.0, 1 + i
     points = _points(u, u0, t)
-    f, slopes = run_tape(tape, points, weights, wrt)
+    f, jacobian = run_tape(tape, points, weights, wrt)
     residual = np.empty((len(u), states))
     for k in range(len(u)):
         half = (t[k + 1] - t[k]) / 2
@@ -144,9 +149,9 @@ def _linearise(
             residual[k, i] = points[1 + i, k + 1] - points[1 + i, k] - half * (f[k, i] + f[k + 1, i])
             for j in range(states):
                 identity = 1.0 if i == j else 0.0
-                diagonal[k, i, j] = identity - half * slopes[k + 1, i, j]
+                diagonal[k, i, j] = identity - half * jacobian[k + 1, i, j]
                 if k > 0:
-                    lower[k - 1, i, j] = -identity - half * slopes[k, i, j]
+                    lower[k - 1, i, j] = -identity - half * jacobian[k, i, j]
     return residual
 
 

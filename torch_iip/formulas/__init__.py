@@ -1,1 +1,1 @@
-"""Formulas: their trees, their parser, the tape, and the compiled solver that runs it."""
+"""Formulas: their trees, their parser, their derivatives, and the tape that evaluates them in compiled code."""

@@ -33,7 +33,10 @@ class External:
 
 @dataclass(frozen=True)
 class Expr:
-    """A node. `op` is "external" or one of OPS."""
+    """A node of a formula. `op` is "external" or one of OPS.
+
+    The op "pick" is a condition-specific value. Its arguments are the run, and then its value under each condition.
+    """
 
     op: str
     args: tuple["Expr", ...] = ()
@@ -119,8 +122,8 @@ def symbol(name: str) -> Expr:
 ZERO, ONE = number(0), number(1)
 
 
-def pick(label: str, options: Sequence[Expr]) -> Expr:
-    """What is `options[i]` in run i. It prints as `label`."""
+def condition_specific(label: str, options: Sequence[Expr]) -> Expr:
+    """The formula that is `options[i]` in run i. It prints as `label`."""
     return Expr("pick", (symbol(RUN), *options), label) if len(set(options)) > 1 else options[0]
 
 
@@ -152,8 +155,10 @@ def total(parts: Sequence[Expr]) -> Expr:
 
 def balanced(op: str, parts: Sequence[Expr]) -> Expr:
     """One or more parts joined by `op`, as a balanced tree so that a long one is not a deep one."""
+    if len(parts) == 1:
+        return parts[0]
     half = (len(parts) + 1) // 2
-    return apply(op, balanced(op, parts[:half]), balanced(op, parts[half:])) if parts[1:] else parts[0]
+    return apply(op, balanced(op, parts[:half]), balanced(op, parts[half:]))
 
 
 def is_test(expr: Expr) -> bool:
@@ -193,7 +198,7 @@ _FLAT = ("sign", "step", *COMPARISONS)
 
 
 def branches(expr: Expr) -> list[tuple[Expr, Expr]]:
-    """For a node that chooses, each value that it may take, after the condition under which it does. Else nothing."""
+    """The pairs of a test and a value among which a node chooses. The list is empty if it makes no choice."""
     if expr.op == "where":
         return [(expr.args[0], expr.args[1]), (ONE - expr.args[0], expr.args[2])]
     if expr.op in ("min", "max"):
@@ -208,35 +213,35 @@ def branches(expr: Expr) -> list[tuple[Expr, Expr]]:
 
 
 def gradient(expr: Expr, known: dict[Expr, dict[str, Expr]] | None = None) -> dict[str, Expr]:
-    """The derivatives that are not zero, by name. Those of each part are kept in `known`, and found there."""
+    """The derivatives that are not zero, by name. `known` caches those of every subexpression."""
     known = {} if known is None else known
     if expr in known:
         return known[expr]
-    slopes: dict[str, Expr] = {}
+    partials: dict[str, Expr] = {}
     if expr.op == "name":
-        slopes[expr.value] = ONE
+        partials[expr.value] = ONE
     elif expr.op == "external":
         for wrt, arg in enumerate(expr.args):
-            slopes[arg.value] = Expr("external", expr.args, replace(expr.value, wrt=wrt))
+            partials[arg.value] = Expr("external", expr.args, replace(expr.value, wrt=wrt))
     elif expr.names and expr.op not in _FLAT:
         parts: dict[str, list[Expr]] = {}
         for name, part in _chain_rule(expr, known):
             parts.setdefault(name, []).append(part)
-        slopes = {name: total(each) for name, each in parts.items()}
-    known[expr] = {name: slope for name, slope in slopes.items() if slope != ZERO}
+        partials = {name: total(each) for name, each in parts.items()}
+    known[expr] = {name: partial for name, partial in partials.items() if partial != ZERO}
     return known[expr]
 
 
 def _chain_rule(expr: Expr, known: dict[Expr, dict[str, Expr]]) -> Iterator[tuple[str, Expr]]:
     if expr.op == "gate":
         share, value = expr.args
-        yield from ((name, apply("gate", slope, value)) for name, slope in gradient(share, known).items())
+        yield from ((name, apply("gate", inner, value)) for name, inner in gradient(share, known).items())
     if choices := [expr.args] if expr.op == "gate" else branches(expr):
         for share, value in choices:
-            yield from ((name, apply("gate", share, slope)) for name, slope in gradient(value, known).items())
+            yield from ((name, apply("gate", share, inner)) for name, inner in gradient(value, known).items())
         return
     for partial, arg in zip(_PARTIALS[expr.op](expr, *expr.args), expr.args, strict=True):
-        yield from ((name, partial * slope) for name, slope in gradient(arg, known).items())
+        yield from ((name, partial * inner) for name, inner in gradient(arg, known).items())
 
 
 def derivative(expr: Expr, name: str) -> Expr:
@@ -254,7 +259,7 @@ def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
 
 
 def in_run(expr: Expr, run: int) -> Expr:
-    """`expr` with each pick decided."""
+    """`expr` with each condition-specific value replaced by that of one run."""
     return substitute(expr, {RUN: number(run)})
 
 
@@ -285,15 +290,18 @@ def _operation(op: str, library: Any) -> Callable[..., Any]:
 
 def _switched(op: str, operands: Sequence[Any], library: Any) -> Any:
     # Plain numbers become arrays like the rest, or torch would make float32 of them.
-    like = next((x for x in operands if getattr(x, "ndim", 0)), None)
-    like = next((x for x in operands if hasattr(x, "dtype")), np.float64(0)) if like is None else like
+    typed = [x for x in operands if hasattr(x, "dtype")] or [np.float64(0)]
+    like = next((x for x in typed if x.ndim), typed[0])
     args = [x if hasattr(x, "dtype") else library.full_like(like, x) for x in operands]
     zero = library.zeros_like(like)
     if op in ("min", "max"):
         return (library.minimum if op == "min" else library.maximum)(*args)
-    if op in ("where", "gate"):
-        return library.where(args[0] != 0, *(args[1:] if op == "where" else (args[0] * args[1], zero)))
-    return library.where(args[0] >= 0 if op == "step" else getattr(operator, op)(*args), zero + 1, zero)
+    if op == "where":
+        return library.where(args[0] != 0, args[1], args[2])
+    if op == "gate":
+        return library.where(args[0] != 0, args[0] * args[1], zero)
+    holds = args[0] >= 0 if op == "step" else getattr(operator, op)(*args)
+    return library.where(holds, zero + 1, zero)
 
 
 def _plain(value: float) -> float:

@@ -41,7 +41,7 @@ _SPELLING = re.compile(rf"(?P<power>\^)|(?P<raised>[\u00b2\u00b3])|(?<![\w.])(?P
 
 @dataclass(frozen=True)
 class Source:
-    """The stretch `text[start:stop]` of something a user wrote, which can point at a mistake in it."""
+    """The part `text[start:stop]` of something a user wrote, which can point at a mistake in it."""
 
     text: str
     start: int
@@ -51,13 +51,13 @@ class Source:
         return self.text[self.start : self.stop]
 
     def part(self, start: int, stop: int | None = None) -> "Source":
-        """A stretch within this one, without the blanks around it."""
+        """A part of this one, without the blanks around it."""
         inner = str(self)[start:stop]
         first = self.start + start + len(inner) - len(inner.lstrip())
         return Source(self.text, first, first + len(inner.strip()))
 
     def split(self, separator: str) -> Iterator["Source"]:
-        """The stretches between separators that stand outside brackets."""
+        """The parts between separators that stand outside brackets."""
         start = 0
         for match in self.outside_brackets(re.escape(separator)):
             yield self.part(start, match.start())
@@ -90,7 +90,7 @@ def whole(text: str) -> Source:
 
 
 def suggestion(word: str, known: Collection[str], likeness: float = 0.6) -> str:
-    """A question that offers the known word nearest to `word`, or nothing."""
+    """A question that proposes the known word nearest to `word`, or nothing."""
     by_lower_case = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower_case, 1, likeness)
     return f" Did you mean '{by_lower_case[close[0]]}'?" if close else ""
@@ -126,7 +126,8 @@ def _in_python(text: str, leibniz: bool) -> tuple[str, list[int]]:
             piece = text[position]
         elif name := match["name"]:
             is_keyword = keyword.iskeyword(name) and name not in ("and", "or", "not", "if", "else", "True", "False")
-            piece = name + _MARK * is_keyword + _PRIME * len(match["primes"])
+            piece = name + _MARK if is_keyword else name
+            piece += _PRIME * len(match["primes"])
         else:
             piece = "**" + {"^": "", "\u00b2": "2", "\u00b3": "3"}[match[0]]
         pieces.append((piece, position))
@@ -204,8 +205,8 @@ class _Reader:
                 return balanced("add", [convert(part) if added else -convert(part) for added, part in summands])
             case ast.BinOp(left, op, right) if type(op) in _OPERATOR_NAMES:
                 return apply(_OPERATOR_NAMES[type(op)], convert(left), convert(right))
-            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATOR_NAMES for op in ops):
-                sides = [convert(side) for side in (left, *rest)]
+            case ast.Compare(left, ops, others) if all(type(op) in _OPERATOR_NAMES for op in ops):
+                sides = [convert(side) for side in (left, *others)]
                 tests = (apply(_OPERATOR_NAMES[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops))
                 return balanced("mul", list(tests))
             case ast.BoolOp(op, values):

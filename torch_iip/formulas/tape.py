@@ -1,5 +1,7 @@
-"""Formulas and their derivatives, flattened into instructions that one compiled kernel runs.
+"""Formulas and their derivatives, flattened into a tape of instructions that one compiled kernel interprets.
 
+The tape is an evaluation trace, or Wengert list, with common subexpressions shared (Griewank and Walther, 2008,
+"Evaluating Derivatives", 2nd edition, SIAM). Derivatives are found symbolically and recorded like any other formula.
 The kernel is the same for every model, so it compiles once per installation and no code is generated from text.
 """
 
@@ -17,6 +19,10 @@ _OPS = ("number", "neg", *OPERATORS, *FUNCTIONS, "min", "max", "lt", "le", "eq",
 MIN, MAX, LESS, AT_MOST, EQUAL, GATE = range(19, 25)
 # Points that pass through the tape together: enough to vectorise, few enough to stay in cache.
 _BLOCK = 128
+# The second entry of a row of `wrt` that asks for the derivative in a variable. A kernel's array cannot hold None.
+OF_VARIABLE = -1
+# The column of a variable whose derivative is not wanted.
+_NO_COLUMN = -1
 
 
 class Tape(NamedTuple):
@@ -40,8 +46,8 @@ class Recorder:
     def row(self, expr: Expr) -> int:
         """The row of the table that will hold `expr`."""
         if expr not in self.rows:
-            if (plainer := _plainer(expr)) is not expr:
-                return self.rows.setdefault(expr, self.row(plainer))
+            if (lowered := _in_tape_operations(expr)) is not expr:
+                return self.rows.setdefault(expr, self.row(lowered))
             args = [self.row(arg) for arg in expr.args] or [0]
             self.rows[expr] = self.leaves + len(self.code)
             self.code.append((_OPS.index(expr.op), args[0], args[-1]))
@@ -61,17 +67,17 @@ class Program:
     def __init__(self, formulas: Sequence[Expr], variables: Sequence[str], unknowns: Sequence[str]) -> None:
         self.variables = tuple(variables)
         known: dict[Expr, dict[str, Expr]] = {}
-        slopes = [
-            (j, self.variables.index(name), slope)
+        derivatives = [
+            (j, self.variables.index(name), partial)
             for j, formula in enumerate(formulas)
-            for name, slope in gradient(formula, known).items()
+            for name, partial in gradient(formula, known).items()
             if name in unknowns
         ]
-        outputs = [*formulas, *(slope for _, _, slope in slopes)]
+        outputs = [*formulas, *(partial for _, _, partial in derivatives)]
         self.externals = tuple(dict.fromkeys(output for output in outputs if output.op == "external"))
         recorder = Recorder([*map(symbol, variables), *self.externals])
         values = np.array([recorder.row(formula) for formula in formulas], np.int64)
-        partials = np.array([(j, v, recorder.row(slope)) for j, v, slope in slopes], np.int64).reshape(-1, 3)
+        partials = np.array([(j, v, recorder.row(partial)) for j, v, partial in derivatives], np.int64).reshape(-1, 3)
         code = np.array(recorder.code, np.int64).reshape(-1, 3)
         self.tape = Tape(code, np.array(recorder.numbers, float), values, partials)
 
@@ -82,7 +88,8 @@ class Program:
     def linearise(self, points: np.ndarray, weights: np.ndarray, wrt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums (N, K) and their derivatives (N, K, C).
 
-        Each of the C rows of `wrt` is (j, k) for the weight of formula j in sum k, or (v, -1) for variable v.
+        Each of the C rows of `wrt` is (j, k) for the weight of formula j in sum k, or (v, OF_VARIABLE) for
+        variable v.
         """
         if self.externals:
             points = np.vstack([points, self._external_rows(points)])
@@ -106,7 +113,7 @@ class Program:
         return np.array(rows)
 
 
-def _plainer(expr: Expr) -> Expr:
+def _in_tape_operations(expr: Expr) -> Expr:
     """The node in the tape's own operations. A small whole power is many times faster as a product."""
     if expr.op in ("where", "pick"):
         return total([apply("gate", *branch) for branch in branches(expr)])
@@ -129,10 +136,10 @@ def run_tape(tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarra
     """`Program.linearise` for callers that are themselves compiled."""
     variables, count = points.shape
     formulas, sums = weights.shape
-    column_of = np.full(variables, -1)
+    column_of = np.full(variables, _NO_COLUMN)
     needed = np.zeros(variables + len(tape.code), np.bool_)
     for c in range(len(wrt)):
-        if wrt[c, 1] < 0:
+        if wrt[c, 1] == OF_VARIABLE:
             column_of[wrt[c, 0]] = c
         else:
             needed[tape.values[wrt[c, 0]]] = True
@@ -143,13 +150,13 @@ def run_tape(tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarra
             used[j] |= weights[j, k] != 0
         needed[tape.values[j]] |= used[j]
     for i in range(len(tape.partials)):
-        needed[tape.partials[i, 2]] |= used[tape.partials[i, 0]] and column_of[tape.partials[i, 1]] >= 0
+        needed[tape.partials[i, 2]] |= used[tape.partials[i, 0]] and column_of[tape.partials[i, 1]] != _NO_COLUMN
     for i in range(len(tape.code) - 1, -1, -1):
         if needed[variables + i]:
             needed[tape.code[i, 1]] = needed[tape.code[i, 2]] = True
 
     values = np.zeros((count, sums))
-    slopes = np.zeros((count, sums, len(wrt)))
+    jacobian = np.zeros((count, sums, len(wrt)))
     table = np.empty((len(needed), min(count, _BLOCK)))
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
@@ -161,16 +168,18 @@ def run_tape(tape: Tape, points: np.ndarray, weights: np.ndarray, wrt: np.ndarra
                 op, a, b = tape.code[i, 0], tape.code[i, 1], tape.code[i, 2]
                 _execute(op, tape.numbers[i], table[a], table[b], table[variables + i], size)
         for j in range(formulas):
-            for k in range(sums if used[j] else 0):
-                _accumulate(values[start:, k], weights[j, k], table[tape.values[j]], size)
+            if used[j]:
+                for k in range(sums):
+                    _accumulate(values[start:, k], weights[j, k], table[tape.values[j]], size)
         for i in range(len(tape.partials)):
             j, c, row = tape.partials[i, 0], column_of[tape.partials[i, 1]], tape.partials[i, 2]
-            for k in range(sums if used[j] and c >= 0 else 0):
-                _accumulate(slopes[start:, k, c], weights[j, k], table[row], size)
+            if used[j] and c != _NO_COLUMN:
+                for k in range(sums):
+                    _accumulate(jacobian[start:, k, c], weights[j, k], table[row], size)
         for c in range(len(wrt)):
-            if wrt[c, 1] >= 0:
-                _accumulate(slopes[start:, wrt[c, 1], c], 1.0, table[tape.values[wrt[c, 0]]], size)
-    return values, slopes
+            if wrt[c, 1] != OF_VARIABLE:
+                _accumulate(jacobian[start:, wrt[c, 1], c], 1.0, table[tape.values[wrt[c, 0]]], size)
+    return values, jacobian
 
 
 @inner_kernel
@@ -195,6 +204,7 @@ def _execute(op: int, number: float, a: np.ndarray, b: np.ndarray, out: np.ndarr
 
 @inner_kernel
 def operate(op: int, a: float, b: float) -> float:
+    """The result of one instruction. An operation with one argument ignores `b`."""
     if op == MUL:
         return a * b
     if op == ADD:

@@ -1,4 +1,9 @@
-"""Inputs that are known only at sample times."""
+"""Inputs that are known only at sample times, and their interpolation.
+
+A smooth input is the monotone piecewise cubic of Fritsch and Butland (1984, "A method for constructing local monotone
+piecewise cubic interpolants", SIAM J. Sci. Stat. Comput. 5), as SciPy's `PchipInterpolator` has it. A band-limited one
+is a spline of high degree, which is close to sinc interpolation.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +17,35 @@ from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly, make
 from .loop import Inputs
 
 INTERPOLATIONS = ("smooth", "linear", "held")
-_FEWEST_FOR_A_SPECTRUM = 64
+
+
+@dataclass(frozen=True)
+class BandLimitOptions:
+    """When an input counts as band-limited, and how it is then interpolated.
+
+    Attributes:
+        min_samples: fewer samples give no usable spectrum.
+        max_jitter: the time steps may differ by this share, which allows for times that were rounded.
+        top_band: one part in this many of the spectrum, at its top, must be almost empty.
+        max_top_power: the mean power there, as a share of the mean over the whole spectrum.
+        difference_order: differences of this order remove the smooth part, and leave spikes at any jump or kink.
+        max_kurtosis: the limit on the kurtosis of those differences. It is 3 for Gaussian noise.
+        samples_per_kurtosis: a single spike has a kurtosis in proportion to the number of samples, so the limit is
+            also at most their number over this.
+        spline_degree: a spline of this degree is close to the ideal low-pass filter.
+    """
+
+    min_samples: int = 64
+    max_jitter: float = 0.01
+    top_band: int = 5
+    max_top_power: float = 1e-3
+    difference_order: int = 6
+    max_kurtosis: float = 30
+    samples_per_kurtosis: float = 20
+    spline_degree: int = 7
+
+
+BAND_LIMIT = BandLimitOptions()
 
 
 @dataclass(frozen=True)
@@ -35,7 +68,7 @@ class Forcing:
     doses: np.ndarray | None = None
 
     def __call__(self, t: np.ndarray, from_left: bool = False) -> np.ndarray:
-        """(N, inputs) at times (N,). At a jump, `from_left` picks the value before it."""
+        """(N, inputs) at times (N,). At a jump, `from_left` gives the value before it."""
         result = np.empty((len(t), len(self._columns)))
         for i, (times, values, cubic) in enumerate(self._columns):
             if self.interpolation == "held":
@@ -52,13 +85,15 @@ class Forcing:
         breaks = np.unique(np.concatenate([times for times, _, _ in self._columns] or [self.t]))
         cubics = np.zeros((len(breaks) + 1, len(self._columns), 4))
         cubics[:, :, 0] = self(np.append(breaks[0], breaks))
-        for i, (times, _, cubic) in enumerate(self._columns if self.interpolation != "held" else ()):
-            inside = 1 + np.flatnonzero((breaks >= times[0]) & (breaks < times[-1]))
-            if cubic is None:
-                cubics[inside, i, 1] = (cubics[inside + 1, i, 0] - cubics[inside, i, 0]) / np.diff(breaks)[inside - 1]
-            else:
-                for power in (1, 2, 3):
-                    cubics[inside, i, power] = cubic(breaks[inside - 1], power) / math.factorial(power)
+        if self.interpolation != "held":
+            for i, (times, _, cubic) in enumerate(self._columns):
+                inside = 1 + np.flatnonzero((breaks >= times[0]) & (breaks < times[-1]))
+                if cubic is None:
+                    rises = cubics[inside + 1, i, 0] - cubics[inside, i, 0]
+                    cubics[inside, i, 1] = rises / np.diff(breaks)[inside - 1]
+                else:
+                    for power in (1, 2, 3):
+                        cubics[inside, i, power] = cubic(breaks[inside - 1], power) / math.factorial(power)
         changes = (cubics[1:] != cubics[:-1]).any((1, 2)) | cubics[1:, :, 1:].any((1, 2))
         return Inputs(breaks[changes], cubics[np.append(True, changes)])
 
@@ -70,24 +105,29 @@ class Forcing:
     def _columns(self) -> list[tuple[np.ndarray, np.ndarray, PPoly | None]]:
         columns = [distinct_samples(self.t, column) for column in self.values.T]
         smooth = self.interpolation == "smooth"
-        return [_joined(t, v) if smooth and len(t) > 2 else (t, v, None) for t, v in columns]
+        return [_smoothly_interpolated(t, v) if smooth and len(t) > 2 else (t, v, None) for t, v in columns]
 
 
-def _joined(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, PPoly]:
+def _smoothly_interpolated(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, PPoly]:
     if not _is_band_limited(t, values):
         return t, values, PchipInterpolator(t, values)
-    # A spline of high degree is close to the ideal low-pass filter. Cubics over half steps are close to that spline.
-    spline, halves = make_interp_spline(t, values, 7), np.interp(np.arange(2 * len(t) - 1) / 2, np.arange(len(t)), t)
+    spline = make_interp_spline(t, values, BAND_LIMIT.spline_degree)
+    # The solver takes only cubics. Over half steps they are close to the spline.
+    halves = np.interp(np.arange(2 * len(t) - 1) / 2, np.arange(len(t)), t)
     return halves, spline(halves), CubicHermiteSpline(halves, spline(halves), spline(halves, 1))
 
 
 def _is_band_limited(t: np.ndarray, values: np.ndarray) -> bool:
-    """Whether it is evenly sampled, has almost no power in the top fifth of its spectrum, and has no jump or kink."""
-    if len(t) < _FEWEST_FOR_A_SPECTRUM or np.ptp(np.diff(t)) > 0.01 * np.diff(t).min() or not np.ptp(values):
+    """Whether the input is evenly sampled, has almost no power at the top of its spectrum, and has no jump or kink."""
+    options, steps = BAND_LIMIT, np.diff(t)
+    if len(t) < options.min_samples or np.ptp(steps) > options.max_jitter * steps.min() or not np.ptp(values):
         return False
-    power, rough = np.abs(np.fft.rfft((values - values.mean()) * np.hanning(len(t)))) ** 2, np.diff(values, 6) ** 2
-    is_even = np.mean(rough**2) < min(30, len(t) / 20) * np.mean(rough) ** 2
-    return bool(is_even and power[-len(power) // 5 :].mean() < 1e-3 * power.mean())
+    roughness = np.diff(values, options.difference_order) ** 2
+    kurtosis_limit = min(options.max_kurtosis, len(t) / options.samples_per_kurtosis)
+    has_no_spikes = np.mean(roughness**2) < kurtosis_limit * np.mean(roughness) ** 2
+    power = np.abs(np.fft.rfft((values - values.mean()) * np.hanning(len(t)))) ** 2
+    top_power = power[-len(power) // options.top_band :].mean()
+    return bool(has_no_spikes and top_power < options.max_top_power * power.mean())
 
 
 class _Lookup(torch.autograd.Function):

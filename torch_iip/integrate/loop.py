@@ -1,4 +1,13 @@
-"""The compiled solver's loop: the length of each step, the choice of scheme, the stops, and the causes of failure."""
+"""The compiled solver's integration loop: step size control, stiffness switching, stops, and causes of failure.
+
+The step size follows the embedded error estimate by the elementary controller h * safety * error**(-1/5) (Hairer,
+Norsett and Wanner, 1993, "Solving Ordinary Differential Equations I", section II.4). The loop changes to the stiff
+method when h times the fastest rate, estimated from the last two explicit stages, stays large (Hairer and Wanner, 1996,
+"Solving Ordinary Differential Equations II", section IV.2). It changes back when the power method on |J| shows that
+explicit steps would be stable.
+
+The constants below are compiled into the kernel. What a caller may choose is in `Accuracy`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,25 +17,33 @@ from numpy import ndarray
 from ..linalg.elimination import Plan
 from ..linalg.jit import inner_kernel, lean_kernel
 from .stepping import combine, run, step
-from .tableaus import EXPLICIT, STIFF, Scheme
+from .tableaus import EXPLICIT, STIFF, RosenbrockTableau
 from .vector_field import VectorField
-from .workspace import Work, divided
+from .workspace import Workspace, workspace_in
 
-DONE, SPENT, BLOWN_UP, UNDEFINED = range(4)
+DONE, OUT_OF_STEPS, BLOWN_UP, UNDEFINED = range(4)
 
 _EPS = float(np.finfo(float).eps)
-_NO: Any = np.False_  # Numba would compile `step` once more for a literal False
+_FALSE: Any = np.False_  # Numba would compile `step` once more for a literal False
+# One tick of the clock is this share of the elapsed time. No step can resolve less.
 _TICK = 64 * _EPS
-# As a share of a state's size. With no limit, a tick next to a pole could throw the state anywhere.
+# The most error that is forgiven for a tick, as a share of a state's size. With no limit, a tick next to a pole could
+# throw the state anywhere.
 _MOST_JITTER = 1e-8
-# A switch is spread over this many tolerances, so that the steps resolve it.
+# A switch is smoothed over this many tolerances, so that the steps resolve it.
 _LAYER = 100.0
-# The scheme changes after this many steps running that suit the other one.
+# The method changes after this many steps in a row that suit the other one.
 _PATIENCE = 5
-# The steps have stalled if so many attempts add less than this share to the time gone by.
+# The steps have stalled if so many attempts add less than this share to the time elapsed by.
 _WINDOW, _NO_PROGRESS = 20_000, 1e-4
-# A stalled solution that would cross its whole range this many times in the time gone by has met a pole.
+# A stalled solution that would cross its whole range this many times in the time elapsed by has met a pole.
 _RUNAWAY = 1e4
+# The controller's safety factor, and its limits on the change from one step to the next, as in Hairer's code RODAS.
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 6.0
+# The first step tries this many times less than the whole span. The controller soon corrects it.
+_FIRST_DIVISOR = 100
+# A step may be this much longer than proposed if it then reaches its goal, so that no sliver is left.
+_REACH = 1.01
 
 
 class Accuracy(NamedTuple):
@@ -34,8 +51,9 @@ class Accuracy(NamedTuple):
 
     Attributes:
         rtol, floor: a step may err by rtol * (|u| + floor * the size of that state).
-        leeway: how many times as much the sensitivities may err.
-        budget, per_stop: the steps that may be tried, and how many more for each output and each break of an input.
+        leeway: the tolerance of the sensitivities, as a multiple of that of the states.
+        budget: the number of steps that may be tried.
+        per_stop: how many more steps each output and each break of an input adds to the budget.
         ceiling: the multiple of its size at which a state has blown up.
     """
 
@@ -55,20 +73,23 @@ class Inputs(NamedTuple):
 
 
 @lean_kernel
-def march(
-    plan: tuple, field_parts: tuple, accuracy_parts: tuple, input_parts: tuple, memory: ndarray, constants: ndarray,
-    size: ndarray, seeds: ndarray, columns: ndarray, restarts: ndarray, t: ndarray, pulls: ndarray, lands: bool,
-    out: ndarray,
+def integration_loop(
+    plan: tuple, field_parts: tuple, accuracy_parts: tuple, input_parts: tuple, memory: ndarray, parameters: ndarray,
+    size: ndarray, seeds: ndarray, columns: ndarray, restarts: ndarray, t: ndarray, nudging: ndarray,
+    stops_at_outputs: bool, out: ndarray,
 ) -> tuple[int, int, float, int]:  # fmt: skip
-    """Fill `out` (batch, T, U, W) from its first time on. Returns why it ended, the outputs done, the time, the steps.
+    """Fill `out` (batch, T, U, W) from its first time on.
 
-    `lands` says whether every output ends a step. The rest is as for `Solver.solve`, but that an empty array stands
-    for None, and a plain tuple for a named one, which Numba is slow to recognise.
+    If `stops_at_outputs`, every output ends a step. The other arguments are as for `Solver.solve`, except that an empty
+    array stands for None, and a plain tuple for a named one, which Numba is slow to recognise.
+
+    Returns:
+        The status, the number of outputs done, the time reached, and the number of steps tried.
     """
     field, accuracy, inputs = VectorField(Plan(*plan), *field_parts), Accuracy(*accuracy_parts), Inputs(*input_parts)
-    work = divided(memory, field, seeds, columns, restarts, inputs.cubics.shape[1], out.shape[3])
+    work = workspace_in(memory, field, seeds, columns, restarts, inputs.cubics.shape[1], out.shape[3])
     y, direction = work.y, -1.0 if t[-1] < t[0] else 1.0
-    _fill_table(field, work, constants, size, _LAYER * accuracy.rtol, abs(t[-1] - t[0]))
+    _fill_table(field, work, parameters, size, _LAYER * accuracy.rtol, abs(t[-1] - t[0]))
     # An explicit step on the fastest mode itself has h * rate near 4 rtol^(1/5), and is stable up to 3.3. Far longer
     # ones show that this mode has died away, and only holds the steps back.
     threshold = min(20 * accuracy.rtol**0.2, 2.0)
@@ -76,9 +97,9 @@ def march(
     for outputs in out:
         # Time is `origin + clock`. The clock restarts at each stop, so that epoch seconds leave digits for small steps.
         origin, stop, clock, done = t[0], t[0], 0.0, 0
-        piece, proposal = (0 if direction > 0 else len(inputs.breaks)), abs(t[-1] - t[0]) / 100
+        piece, proposal = (0 if direction > 0 else len(inputs.breaks)), abs(t[-1] - t[0]) / _FIRST_DIVISOR
         budget, attempts, votes, earlier = accuracy.budget, 0, 0, 0.0
-        stiff = undefined = resumed = _NO
+        stiff = undefined = reuse_first = _FALSE
         _copy(outputs[0], y)
         for i in range(len(y)):
             # A state that starts far below its size, as an infection does, must be followed down there.
@@ -87,32 +108,32 @@ def march(
         while True:
             while done < len(t) and direction * (t[done] - origin - clock) <= 0:
                 _copy(y, outputs[done])
-                _pull(y, pulls, done, work.restarts)
+                _nudge(y, nudging, done, work.restarts)
                 done, budget = done + 1, budget + accuracy.per_stop
             if done == len(t):
                 break
             if clock == stop - origin:
-                origin, clock, resumed, budget = stop, 0.0, _NO, budget + accuracy.per_stop
-                last = t[done] if lands else t[-1]
+                origin, clock, reuse_first, budget = stop, 0.0, _FALSE, budget + accuracy.per_stop
+                last = t[done] if stops_at_outputs else t[-1]
                 piece, stop = _next_stop(field, inputs, work, piece, origin, last, direction)
             goal = (t[done] if stiff and direction * (t[done] - stop) < 0 else stop) - origin
-            arrives, gone = 1.01 * proposal >= abs(goal - clock), abs(origin - t[0] + clock)
+            arrives, elapsed = _REACH * proposal >= abs(goal - clock), abs(origin - t[0] + clock)
             h = goal - clock if arrives else direction * proposal
             attempts += 1
             if attempts % _WINDOW == 0:
-                if gone - earlier < _NO_PROGRESS * gone:
-                    return _cause(work, gone, undefined), done, origin + clock, attempts
-                earlier = gone
-            if undefined and proposal < _EPS * gone + 1e-250:
-                return _cause(work, gone, undefined), done, origin + clock, attempts
+                if elapsed - earlier < _NO_PROGRESS * elapsed:
+                    return _why_stalled(work, elapsed, undefined), done, origin + clock, attempts
+                earlier = elapsed
+            if undefined and proposal < _EPS * elapsed + 1e-250:
+                return _why_stalled(work, elapsed, undefined), done, origin + clock, attempts
             if attempts > budget:
-                return SPENT, done, origin + clock, attempts
+                return OUT_OF_STEPS, done, origin + clock, attempts
 
-            scheme, error = STIFF if stiff else EXPLICIT, np.inf
-            if step(field, scheme, work, clock, h, resumed):
-                error = _error(scheme, accuracy, work, h, _TICK * gone)
-            undefined, resumed = np.isnan(error) or (undefined and abs(h) < _TICK * gone), not stiff
-            factor = min(max(0.9 * max(error, 1e-10) ** -0.2, 0.2), 6.0) if error < np.inf else 0.2
+            tableau, error = STIFF if stiff else EXPLICIT, np.inf
+            if step(field, tableau, work, clock, h, reuse_first):
+                error = _error(tableau, accuracy, work, h, _TICK * elapsed)
+            undefined, reuse_first = np.isnan(error) or (undefined and abs(h) < _TICK * elapsed), not stiff
+            factor = _step_factor(error)
             # A step that was cut short to arrive says nothing against the longer one.
             proposal = max(proposal, abs(h) * factor) if arrives and factor > 1 else abs(h) * factor
             if not error <= 1:
@@ -126,7 +147,7 @@ def march(
                 votes = votes + 1 if abs(h) * _fastest_rate(field, work) < threshold / 2 else 0
             else:
                 votes = votes + 1 if _stiffness(accuracy, work) > threshold else max(votes - 1, 0)
-                _copy(work.slopes[len(scheme.nodes) - 1], work.slopes[0])
+                _copy(work.k[len(tableau.nodes) - 1], work.k[0])
             if votes == _PATIENCE:
                 stiff, votes = not stiff, 0
             _copy(work.trial, y)
@@ -138,11 +159,21 @@ def march(
 
 
 @inner_kernel
-def _fill_table(field: VectorField, work: Work, constants: ndarray, size: ndarray, layer: float, span: float) -> None:
-    """With the numbers, the constants, the width of a switch in the time and in each state, and all that follows."""
-    first_width = len(work.pace) + len(constants)
+def _step_factor(error: float) -> float:
+    """The ratio of the next step's length to this one's, from its error in tolerances."""
+    if not error < np.inf:
+        return _MIN_FACTOR
+    return min(max(_SAFETY * max(error, 1e-10) ** -0.2, _MIN_FACTOR), _MAX_FACTOR)
+
+
+@inner_kernel
+def _fill_table(
+    field: VectorField, work: Workspace, parameters: ndarray, size: ndarray, layer: float, span: float
+) -> None:
+    """Put in the numbers, the parameters and the widths of switches, and compute all that depends on them alone."""
+    first_width = len(work.time_rates) + len(parameters)
     _copy(field.table, work.table)
-    _copy(constants, work.table[len(work.pace) :])
+    _copy(parameters, work.table[len(work.time_rates) :])
     for i in range(1 + len(size)):
         work.table[first_width + i] = layer * (size[i - 1] if i else span)
     run(field.code, work.table, 0, field.ends[0])
@@ -150,9 +181,9 @@ def _fill_table(field: VectorField, work: Work, constants: ndarray, size: ndarra
 
 @inner_kernel
 def _next_stop(
-    field: VectorField, inputs: Inputs, work: Work, piece: int, origin: float, last: float, direction: float
+    field: VectorField, inputs: Inputs, work: Workspace, piece: int, origin: float, last: float, direction: float
 ) -> tuple[int, float]:
-    """The piece of the inputs ahead of `origin`, and how far all is smooth. It sets `work` for that stretch."""
+    """The piece of the inputs after `origin`, and the time up to which all is smooth. It prepares `work` for that."""
     breaks, stop = inputs.breaks, last
     ahead = 0 if direction > 0 else -1
     while 0 <= piece + ahead < len(breaks) and direction * (breaks[piece + ahead] - origin) <= 0:
@@ -169,31 +200,34 @@ def _next_stop(
         for lowest in range(3):  # Horner's rule, repeated, moves the origin of a polynomial
             for power in range(2, lowest - 1, -1):
                 work.cubics[i, power] += shift * work.cubics[i, power + 1]
-    # A formula that jumps at an end of the stretch must give its value on this side.
-    inset = 4 * _EPS * max(abs(origin), abs(stop)) * (len(field.switches) > 0)
-    work.stretch[0], work.stretch[1], work.stretch[2] = origin, min(origin, stop) + inset, max(origin, stop) - inset
+    # A formula that jumps at an end of the segment must give its value on this side.
+    inset = 4 * _EPS * max(abs(origin), abs(stop)) if len(field.switches) else 0.0
+    work.segment[0], work.segment[1], work.segment[2] = origin, min(origin, stop) + inset, max(origin, stop) - inset
     return piece, stop
 
 
 @inner_kernel
-def _error(scheme: Scheme, accuracy: Accuracy, work: Work, h: float, tick: float) -> float:
+def _error(tableau: RosenbrockTableau, accuracy: Accuracy, work: Workspace, h: float, tick: float) -> float:
     """The step's error in tolerances, or NaN. Sensitivities count too, or a state at rest would allow any step.
 
     What a state moves in one `tick` of the clock is forgiven: no step could place a jump in its rate more exactly.
     """
-    y, slopes, trial, worst = work.y, work.slopes, work.trial, 0.0
+    y, k, trial, worst = work.y, work.k, work.trial, 0.0
     for i in range(len(y)):
         size = max(abs(y[i, 0]), abs(trial[i, 0]))
         own, others, largest, check = 0.0, 0.0, size, 0.0
         for c in range(y.shape[1]):
             estimate = 0.0
-            for s in range(len(scheme.error)):
-                estimate += scheme.error[s] * slopes[s, i, c]
-            own, others = (abs(estimate), 0.0) if c == 0 else (own, max(others, abs(estimate)))
+            for s in range(len(tableau.error)):
+                estimate += tableau.error[s] * k[s, i, c]
+            if c == 0:
+                own = abs(estimate)
+            else:
+                others = max(others, abs(estimate))
             largest, check = max(largest, abs(trial[i, c])), check + estimate + trial[i, c]
         if not abs(check) < np.inf:
             return np.nan
-        jitter = min(tick * (abs(slopes[0, i, 0]) + own), _MOST_JITTER * work.size[i])
+        jitter = min(tick * (abs(k[0, i, 0]) + own), _MOST_JITTER * work.size[i])
         worst = max(worst, abs(h) * own / (work.atol[i] + accuracy.rtol * size + jitter))
         worst = max(
             worst, abs(h) * others / (accuracy.leeway * (work.atol[i] + accuracy.rtol * largest) + tick * others)
@@ -202,22 +236,22 @@ def _error(scheme: Scheme, accuracy: Accuracy, work: Work, h: float, tick: float
 
 
 @inner_kernel
-def _stiffness(accuracy: Accuracy, work: Work) -> float:
+def _stiffness(accuracy: Accuracy, work: Workspace) -> float:
     """h times the fastest rate, from the last two explicit stages, which stand at the same time (Hairer and Wanner)."""
-    slopes, last, rise, distance = work.slopes, len(EXPLICIT.nodes) - 1, 0.0, 0.0
-    for i in range(slopes.shape[1]):
+    k, last, rise, distance = work.k, len(EXPLICIT.nodes) - 1, 0.0, 0.0
+    for i in range(k.shape[1]):
         unit = 1 / (work.atol[i] + accuracy.rtol * abs(work.trial[i, 0]))
-        for c in range(min(slopes.shape[2], 2)):
+        for c in range(min(k.shape[2], 2)):
             apart = 0.0
             for s in range(last):
-                apart += (EXPLICIT.stages[last, s] - EXPLICIT.stages[last - 1, s]) * slopes[s, i, c]
-            rise += (unit * (slopes[last, i, c] - slopes[last - 1, i, c])) ** 2
+                apart += (EXPLICIT.stages[last, s] - EXPLICIT.stages[last - 1, s]) * k[s, i, c]
+            rise += (unit * (k[last, i, c] - k[last - 1, i, c])) ** 2
             distance += (unit * apart) ** 2
     return np.sqrt(rise / distance) if distance > 0 else 0.0
 
 
 @inner_kernel
-def _fastest_rate(field: VectorField, work: Work) -> float:
+def _fastest_rate(field: VectorField, work: Workspace) -> float:
     """The spectral radius of |J|, whatever the units, by two more turns of the power method from the last."""
     mode, growth = work.mode, 1.0
     for turn in range(2):
@@ -235,31 +269,35 @@ def _fastest_rate(field: VectorField, work: Work) -> float:
 
 
 @inner_kernel
-def _cause(work: Work, gone: float, undefined: bool) -> int:
+def _why_stalled(work: Workspace, elapsed: float, undefined: bool) -> int:
     """Why the steps have stalled."""
     for i in range(len(work.size)):
-        if _RUNAWAY * work.size[i] < abs(work.slopes[0, i, 0]) * gone < np.inf:
+        if _RUNAWAY * work.size[i] < abs(work.k[0, i, 0]) * elapsed < np.inf:
             return BLOWN_UP
-    return UNDEFINED if undefined else SPENT
+    return UNDEFINED if undefined else OUT_OF_STEPS
 
 
 @inner_kernel
-def _interpolate(work: Work, h: float, part: float, out: ndarray) -> None:
+def _interpolate(work: Workspace, h: float, part: float, out: ndarray) -> None:
+    """The dense output of an explicit step, at the share `part` of its length."""
     weights = work.weights
     for s in range(len(EXPLICIT.nodes)):
         weights[s] = 0.0
         for power in range(EXPLICIT.dense.shape[1] - 1, -1, -1):
             weights[s] = (weights[s] + EXPLICIT.dense[s, power]) * part
-    combine(work.y, h, weights, len(EXPLICIT.nodes), work.slopes, out)
+    combine(work.y, h, weights, len(EXPLICIT.nodes), work.k, out)
 
 
 @inner_kernel
-def _pull(y: ndarray, pulls: ndarray, output: int, restarts: ndarray) -> None:
-    for i in range(len(y) if len(pulls) else 0):
-        share = pulls[output, i, 0]
+def _nudge(y: ndarray, nudging: ndarray, output: int, restarts: ndarray) -> None:
+    """Move each state a share of the way to its target at this output, and restart its sensitivity if asked."""
+    if not len(nudging):
+        return
+    for i in range(len(y)):
+        share = nudging[output, i, 0]
         for c in range(y.shape[1]):
             y[i, c] *= 1 - share
-        y[i, 0] += share * pulls[output, i, 1]
+        y[i, 0] += share * nudging[output, i, 1]
         if len(restarts) and share:
             y[i, 1 + i] = restarts[i]
 

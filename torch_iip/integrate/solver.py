@@ -1,11 +1,11 @@
-"""The one solver for models made of formulas, stiff or not, with sensitivities. It needs no compiler but Numba.
+"""The compiled solver for models made of formulas, stiff or not, with forward sensitivities.
 
-It takes Dormand and Prince's explicit steps until their stability limits them, and Rosenbrock steps until it no longer
-would. Both are one-step methods, so a stop costs nothing: a step ends at every jump or kink of an input.
+It takes explicit Dormand-Prince 5(4) steps until their stability limits them, and steps of the Rosenbrock method
+Rodas5P until it no longer would. Both are one-step methods, so a stop costs nothing: a step ends at every jump or kink
+of an input. The sensitivities are the exact derivatives of the steps, and their error is controlled too.
 
-The Rosenbrock method is Rodas5P. Both schemes are of fifth order, and the sensitivities are the exact derivatives of
-their steps, with their error controlled too. The formulas are interpreted from a tape, so a new model costs no
-compiling.
+The formulas are interpreted from a tape, so a new model costs no compiling. `tableaus.py`, `stepping.py` and `loop.py`
+describe the methods, and cite their sources.
 """
 
 from collections.abc import Sequence
@@ -22,10 +22,10 @@ from . import head_start, loop
 from .forcing import Forcing
 from .loop import Accuracy
 from .vector_field import VectorField, vector_field
-from .workspace import memory
+from .workspace import allocate
 
 _NO_INPUTS = loop.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
-_NONE = np.zeros(0)
+_EMPTY = np.zeros(0)
 _NO_NUDGING = np.zeros((0, 0, 2))
 
 
@@ -67,7 +67,7 @@ class BudgetError(SimulationError):
     """The solver took all the steps that it was allowed."""
 
     _cause = "The solver had spent its budget of steps at t = {:.10g}, with the solution still finite."
-    _remedy = "It moves far faster than the time asked for: simulate in stretches, each from the end of the last."
+    _remedy = "It moves far faster than the time asked for: simulate in shorter pieces, each from the end of the last."
 
 
 class NoSteadyStateError(SimulationError):
@@ -77,15 +77,15 @@ class NoSteadyStateError(SimulationError):
     _remedy = "Check that it can come to rest under these inputs, or give its first state."
 
 
-_ERRORS = {loop.SPENT: BudgetError, loop.BLOWN_UP: BlowUpError, loop.UNDEFINED: UndefinedError}
+_ERRORS = {loop.OUT_OF_STEPS: BudgetError, loop.BLOWN_UP: BlowUpError, loop.UNDEFINED: UndefinedError}
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the `constants`.
+    """Solves du/dt = `rates`, whose formulas may name the time, the `states`, the `inputs` and the parameters.
 
-    Those that are `held` are constants too, but have no sensitivities. Their values follow those of the others. A step
-    ends at each switching time, but what the sensitivities gain where a constant moves that time is for the caller.
+    The parameters are the `constants`, which can have sensitivities, followed by those that are `held`, which cannot.
+    A step ends at each switching time. Where a parameter moves that time, the caller must correct the sensitivities.
     """
 
     rates: Sequence[Expr]
@@ -96,7 +96,7 @@ class Solver:
 
     def solve(
         self,
-        constants: np.ndarray,
+        parameters: np.ndarray,
         start: np.ndarray,
         t: np.ndarray,
         size: np.ndarray,
@@ -112,10 +112,10 @@ class Solver:
         Args:
             start: (..., U, W) at the first time: each state, then its derivatives in W - 1 directions.
             size: (U,) the typical size of each state.
-            seeds: (C,) if there are directions for the constants, the unit of each.
-            columns: (C,) where among the W each of those stands. By default they are the last.
-            nudging: (T, U, 2) after each output, the share of the way by which each state is moved, and to where.
-            restarts: (U,) if the first U directions become those of the states after each pull, the unit of each.
+            seeds: (C,) the unit of each parameter, if sensitivities to the parameters are wanted.
+            nudging: (T, U, 2) after each output, the share of the way by which each state is moved, and its target.
+            restarts: (U,) the unit of each state, if the first U sensitivities start afresh after each nudge.
+            columns: (C,) which of the W columns holds each parameter's sensitivity. By default they are the last.
 
         Raises:
             SimulationError: of the kind that names the cause.
@@ -126,18 +126,19 @@ class Solver:
         field = self._sensitive_field if width > 1 else self._plain_field
         inputs = forcing.pieces if self.inputs and forcing else _NO_INPUTS
         # A formula in the time may have features that a long step would miss, but the outputs presumably do not.
-        lands = nudging is not None or self._has_time
-        columns = np.arange(width - len(_plain(seeds)), width) if columns is None else columns
+        stops_at_outputs = nudging is not None or self._has_time
+        if columns is None:
+            columns = np.arange(width - len(_contiguous(seeds)), width)
+        nudging = _NO_NUDGING if nudging is None else _contiguous(nudging)
         head_start.wait()
-        cause, done, time, steps = loop.march(
-            field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], memory(field, len(self.inputs), width),
-            _plain(constants), _plain(size), _plain(seeds), columns, _plain(restarts), _plain(t),
-            _NO_NUDGING if nudging is None else _plain(nudging), lands, out,
+        status, done, time, steps = loop.integration_loop(
+            field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], allocate(field, len(self.inputs), width),
+            _contiguous(parameters), _contiguous(size), _contiguous(seeds), columns, _contiguous(restarts),
+            _contiguous(t), nudging, stops_at_outputs, out,
         )  # fmt: skip
-        entries = 6 * states + len(field.by_state) + len(field.second) + len(field.plan.lower) + len(field.plan.upper)
-        charge(steps * (4 * len(field.code) + width * entries + len(field.plan.lower) ** 2 / (4 * states)))
-        if cause != loop.DONE:
-            raise _ERRORS[cause](time, t[:done], out[0, :done, :, 0])
+        charge(steps * _operations_per_step(field, states, width))
+        if status != loop.DONE:
+            raise _ERRORS[status](time, t[:done], out[0, :done, :, 0])
         return out.reshape(*start.shape[:-2], *out.shape[1:])
 
     @cached_property
@@ -153,8 +154,14 @@ class Solver:
         return vector_field(self.rates, self.states, self.inputs, self.constants, self.held, sensitive=True)
 
 
-def _plain(array: np.ndarray | None) -> np.ndarray:
-    """The kernel would be compiled again for an array that is strided or read-only."""
+def _operations_per_step(field: VectorField, states: int, width: int) -> float:
+    """A rough count for the meter: the tape, the work on each of the `width` columns, and the factorisation."""
+    entries = 6 * states + len(field.by_state) + len(field.second) + len(field.plan.lower) + len(field.plan.upper)
+    return 4 * len(field.code) + width * entries + len(field.plan.lower) ** 2 / (4 * states)
+
+
+def _contiguous(array: np.ndarray | None) -> np.ndarray:
+    """The array as the kernel takes it. Numba would compile again for one that is strided or read-only."""
     if array is None:
-        return _NONE
+        return _EMPTY
     return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")

@@ -1,11 +1,16 @@
-"""The compiled solver's two schemes, as tables of one form.
+"""The tableaus of the compiled solver's two methods, Dormand-Prince 5(4) and Rodas5P, in one form.
 
-With J = df/du and f_t = df/dt at the start of a step of length h, stage s finds the slope k_s from
+With J = df/du and f_t = df/dt at the start of a step of length h, stage s finds its derivative k_s from
 
     (I - gamma h J) k_s = f(t + nodes_s h, u + h sum_r stages_sr k_r) + sum_r coupling_sr k_r + drift_s h f_t,
 
 and the step ends at u + h sum_s weights_s k_s, with the error h sum_s error_s k_s. That is a Rosenbrock method, which
 needs no Newton iteration. With gamma, the coupling and the drift all zero, it is an explicit Runge-Kutta method.
+
+References:
+    Dormand and Prince (1980), "A family of embedded Runge-Kutta formulae", J. Comput. Appl. Math. 6.
+    Steinebach (2023), "Construction of Rosenbrock-Wanner method Rodas5P and numerical benchmarks within the Julia
+        Differential Equations package", BIT Numerical Mathematics 63.
 """
 
 from typing import NamedTuple
@@ -15,7 +20,9 @@ import numpy as np
 from ..ode import dormand_prince
 
 
-class Scheme(NamedTuple):
+class RosenbrockTableau(NamedTuple):
+    """The coefficients in the formula above."""
+
     gamma: float
     nodes: np.ndarray
     stages: np.ndarray
@@ -23,17 +30,17 @@ class Scheme(NamedTuple):
     drift: np.ndarray
     weights: np.ndarray
     error: np.ndarray
-    dense: np.ndarray  # (stages, powers): the weights within a step, in powers of the part done. It may have none
+    dense: np.ndarray  # (stages, powers): the weights of the dense output, in powers of the share of the step done
 
 
 def _triangle(*rows: list[float]) -> np.ndarray:
     return np.array([row + [0.0] * (len(rows) - len(row)) for row in rows])
 
 
-def _rodas5p() -> Scheme:
-    """Steinebach's L-stable pair of orders 5 and 4 (BIT 63, 27, 2023), which keeps its order on stiff forced problems.
+def _rodas5p() -> RosenbrockTableau:
+    """Steinebach's L-stable pair of orders 5 and 4, which keeps its order on stiff forced problems.
 
-    It has no interpolant here: on a stiff state the error estimate vouches only for the end of a step.
+    It has no dense output here: on a stiff state the error estimate vouches only for the end of a step.
     """
     gamma = 0.21193756319429014
     sixth = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946]
@@ -63,16 +70,16 @@ def _rodas5p() -> Scheme:
     )  # fmt: skip
     # The published table is for the unknowns gamma h k_s.
     weights, error = gamma * np.array([*sixth, 1.0, 1.0, 1.0]), gamma * np.eye(8)[-1]
-    return Scheme(
+    return RosenbrockTableau(
         gamma, np.array(nodes), gamma * stages, gamma * coupling, np.array(drift), weights, error, np.zeros((8, 0))
     )
 
 
-def _dormand_prince() -> Scheme:
+def _dormand_prince() -> RosenbrockTableau:
     stages, error, dense = map(
         np.ascontiguousarray, (dormand_prince.STAGES, dormand_prince.ERROR, dormand_prince.DENSE)
     )
-    return Scheme(0.0, dormand_prince.NODES, stages, np.zeros((7, 7)), np.zeros(7), stages[-1], error, dense)
+    return RosenbrockTableau(0.0, dormand_prince.NODES, stages, np.zeros((7, 7)), np.zeros(7), stages[-1], error, dense)
 
 
 EXPLICIT, STIFF = _dormand_prince(), _rodas5p()

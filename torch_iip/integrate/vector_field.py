@@ -12,11 +12,18 @@ from ..linalg.elimination import Plan, plan
 
 
 class VectorField(NamedTuple):
-    """Instructions on a table whose first rows hold the time, the states, the inputs, the constants and the widths.
+    """Instructions that fill a table of values.
 
-    The instructions come in five sections, each of which needs those before it: what depends on the constants alone;
-    the rates; their derivatives in what moves, which is the time, the states and the inputs; those in the constants;
-    and the second derivatives.
+    The first rows of the table hold the time, the states, the inputs, the parameters, and the widths over which
+    switches are smoothed. The time, the states and the inputs are said to move.
+
+    The instructions come in five sections, each of which needs those before it:
+
+    0. what depends on the parameters alone;
+    1. the rates;
+    2. their derivatives in what moves;
+    3. their derivatives in the parameters;
+    4. the second derivatives.
     """
 
     plan: Plan  # for matrices with the pattern of df/du
@@ -25,9 +32,9 @@ class VectorField(NamedTuple):
     table: np.ndarray  # with the numbers filled in
     rates: np.ndarray  # (U,) the row of each rate
     by_state: np.ndarray  # (entries, 3): equation, state, row
-    by_clock: np.ndarray  # (entries, 3): equation, the row of the time or an input, row
-    by_constant: np.ndarray  # (entries, 3): equation, constant, row
-    second: np.ndarray  # (entries, 4): equation, the row of what moves, a state or U + a constant, row
+    by_time: np.ndarray  # (entries, 3): equation, the row of the time or an input, row
+    by_parameter: np.ndarray  # (entries, 3): equation, parameter, row
+    second: np.ndarray  # (entries, 4): equation, the row of what moves, a state or U + a parameter, row
     switches: np.ndarray  # the rows of the times at which a formula jumps or has a kink
 
 
@@ -35,13 +42,13 @@ def vector_field(
     rates: Sequence[Expr],
     states: Sequence[str],
     inputs: Sequence[str],
-    constants: Sequence[str],
+    parameters: Sequence[str],
     held: Sequence[str],
     sensitive: bool,
 ) -> VectorField:
-    """du/dt = `rates`. Unless it is to be `sensitive`, it has only the derivatives that stiff steps need."""
+    """The field du/dt = `rates`. Unless it is `sensitive`, it has only the derivatives that stiff steps need."""
     moving, widths = (TIME, *states, *inputs), {name: f"width of {name}" for name in (TIME, *states)}
-    fixed = (*constants, *held, *widths.values())
+    fixed = (*parameters, *held, *widths.values())
     recorder, known = Recorder([*map(symbol, (*moving, *fixed))]), dict[Expr, dict[str, Expr]]()
     sizes: list[int] = []
 
@@ -50,18 +57,22 @@ def vector_field(
         sizes.append(len(recorder.code))
         return np.array(rows, np.uint32).reshape(-1, width)
 
-    def slopes(expr: Expr, names: Sequence[str]) -> list[tuple[int, Expr]]:
+    def partials_of(expr: Expr, names: Sequence[str]) -> list[tuple[int, Expr]]:
         partials = gradient(expr, known)
         return [(index, partials[name]) for index, name in enumerate(names) if name in partials]
 
-    switches = section([(time,) for time in switching_times(rates, {*constants, *held})], 1)
+    switches = section([(time,) for time in switching_times(rates, {*parameters, *held})], 1)
     layers = {name: symbol(width) for name, width in widths.items()}
-    rates = [softened(rate, layers, {*states, *constants}, fixed) for rate in rates]
+    rates = [softened(rate, layers, {*states, *parameters}, fixed) for rate in rates]
     values = section([(rate,) for rate in rates], 1)
-    first = [(h, *slope) for h, rate in enumerate(rates) for slope in slopes(rate, moving)]
-    by_moving, unknowns = section(first, 3), (*states, *constants) * sensitive
-    by_constant = section([(h, *s) for h, rate in enumerate(rates) for s in slopes(rate, unknowns[len(states) :])], 3)
-    second = section([(h, v, *slope) for h, v, expr in first for slope in slopes(expr, unknowns)], 4)
+    first = [(h, *partial) for h, rate in enumerate(rates) for partial in partials_of(rate, moving)]
+    by_moving = section(first, 3)
+    unknowns = (*states, *parameters) if sensitive else ()
+    estimated = unknowns[len(states) :]
+    by_parameter = section(
+        [(h, *partial) for h, rate in enumerate(rates) for partial in partials_of(rate, estimated)], 3
+    )
+    second = section([(h, v, *partial) for h, v, expr in first for partial in partials_of(expr, unknowns)], 4)
 
     is_state = (by_moving[:, 1] >= 1) & (by_moving[:, 1] <= len(states))
     by_state = by_moving[is_state] - np.array([0, 1, 0], np.uint32)
@@ -76,7 +87,7 @@ def vector_field(
         values.ravel(),
         by_state,
         by_moving[~is_state],
-        by_constant,
+        by_parameter,
         second,
         switches.ravel(),
     )
@@ -89,7 +100,7 @@ def _in_sections(recorder: Recorder, moving: int, sizes: list[int]) -> tuple[np.
     for op, a, b in recorder.code:
         moves.append(op != NUMBER and (moves[a] or moves[b]))
     code = np.array([(*line, row) for row, line in enumerate(recorder.code, first)], np.uint32).reshape(-1, 4)
-    sections = np.searchsorted(sizes, np.arange(len(code)), "right") * np.array(moves[first:], bool)
+    sections = np.where(moves[first:], np.searchsorted(sizes, np.arange(len(code)), "right"), 0)
     order = np.flatnonzero(code[:, 0] != NUMBER)
     order = order[np.argsort(sections[order], kind="stable")]
     ends = np.searchsorted(sections[order], np.arange(len(sizes)), "right")

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from ..formulas.expression import ONE, RUN, Expr, in_run, pick, substitute
+from ..formulas.expression import ONE, RUN, Expr, condition_specific, in_run, substitute
 from .parts import Jump
 from .system import System
 
@@ -28,7 +28,9 @@ def pruned(system: System, states: Sequence[str], runs: Collection[int]) -> Syst
     def narrowed(expr: Expr) -> Expr:
         if expr.op == "pick":
             options = expr.args[1:]
-            return pick(expr.value, [narrowed(options[i if i in runs else min(runs)]) for i in range(len(options))])
+            return condition_specific(
+                expr.value, [narrowed(options[i if i in runs else min(runs)]) for i in range(len(options))]
+            )
         return expr.rebuilt([*map(narrowed, expr.args)]) if expr.args and RUN in expr.names else expr
 
     def kept(formula: Expr) -> Expr:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..formulas.expression import Expr, pick, substitute, symbol
+from ..formulas.expression import Expr, condition_specific, substitute, symbol
 from ..formulas.parser import HOLE, LEIBNIZ, MAX_DEPTH, Source, is_too_large, parse_formula
 from . import orders
 from .statements import Kind, Statement
@@ -51,7 +51,7 @@ class Scope:
                 # Of two runs, either may be said to be the one that differs.
                 options = [symbol(name) + symbol(f"{name}[{run}]") for run in self._runs]
                 options[0] = options[0] if len(options) > 2 else symbol(name)
-            return pick(name, options)
+            return condition_specific(name, options)
         if name in self._pending:
             self.named[name].source.fail(f"'{name}' is given in terms of itself. For a rate, write {name}' =.")
         if len(self._pending) > MAX_DEPTH / 2:

@@ -1,7 +1,10 @@
 """A problem in version 1 of PEtab as a `System` and its `Observations`.
 
-A run is a simulation condition with its pre-equilibration. What the conditions set becomes a pick, whose options are
-first those of the runs and then those of the pre-equilibrations.
+A run is a simulation condition with its pre-equilibration. What the conditions set becomes a condition-specific value,
+whose options are first those of the runs and then those of the pre-equilibrations.
+
+The format is that of Schmiester and others (2021), "PEtab: interoperable specification of parameter estimation problems
+in systems biology", PLoS Computational Biology 17.
 """
 
 import math
@@ -16,7 +19,7 @@ import numpy as np
 from ..data.observations import Observations, Run
 from ..data.table import excerpt
 from ..errors import InputError
-from ..formulas.expression import ZERO, Expr, in_run, pick, substitute, symbol
+from ..formulas.expression import ZERO, Expr, condition_specific, in_run, substitute, symbol
 from ..formulas.parser import parse_formula, suggestion, whole
 from ..models.parts import Jump, Preequilibration, StatedNoise
 from ..models.system import System
@@ -166,12 +169,15 @@ class _Builder:
             raise self.model.mathematics.unsupported("events in a problem with pre-equilibration")
         under = [len(self.runs) + self.befores.index(before) if before else -1 for before, _ in self.runs]
         firsts = [run if setting < 0 else setting for run, setting in enumerate(under)]
-        conditions = [replace(c, value=pick(c.state, [in_run(c.value, s) for s in firsts])) for c in system.conditions]
+        conditions = [
+            replace(c, value=condition_specific(c.state, [in_run(c.value, s) for s in firsts]))
+            for c in system.conditions
+        ]
         changes = []
         for state in system.states:
             if len(options := self.model.given.get(state, ())) > 1:
                 amounts = [value - symbol(state) if value else ZERO for value in options[: len(under)]]
-                changes.append((state, pick(f"reset_{state}", amounts)))
+                changes.append((state, condition_specific(f"reset_{state}", amounts)))
         rest = Preequilibration(under=tuple(under), then=Jump(tuple(changes)) if changes else None)
         return replace(system, conditions=tuple(conditions), preequilibration=rest)
 
@@ -241,7 +247,9 @@ class _Builder:
     def _formula(self, column: _Column, key: str, output: Expr | None = None) -> Expr:
         row, usual = column.observable, next(iter(column.placeholders.values()))
         runs = [column.placeholders.get(run, usual) for run in range(len(self.runs))]
-        meanings = {name: pick(name, [own[name] for own in runs]) for name in usual} | self.parameters.values
+        meanings = {
+            name: condition_specific(name, [own[name] for own in runs]) for name in usual
+        } | self.parameters.values
         meanings = {"time": symbol("t")} | ({row["observableId"]: output} if output else {}) | meanings
         meanings |= {name: symbol(name) for name in self.model.names}
         try:

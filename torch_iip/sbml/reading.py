@@ -10,7 +10,7 @@ from typing import Any
 import libsbml
 
 from ..errors import InputError
-from ..formulas.expression import ONE, ZERO, Expr, apply, number, pick, substitute, symbol
+from ..formulas.expression import ONE, ZERO, Expr, apply, condition_specific, number, substitute, symbol
 from ..formulas.parser import MAX_DEPTH
 from ..formulas.switches import switching_times
 from ..models import reactions
@@ -141,7 +141,7 @@ class Model:
                 raise self.mathematics.unsupported(f"a circle or too long a chain of assignments, at {name}")
             self._pending.append(key)
             options = self.given.get(name, [None])
-            self._values[key] = pick(name, [option or self._own_value(*key) for option in options])
+            self._values[key] = condition_specific(name, [option or self._own_value(*key) for option in options])
             self._pending.pop()
         return self._values[key]
 
