@@ -33,7 +33,7 @@ from torch_iip.objectives.likelihood import Likelihood
 from torch_iip.objectives.noise_levels import NoiseLevels
 from torch_iip.objectives.ode_space import OdeSpace
 from torch_iip.objectives.samples import Samples
-from torch_iip.sbml.petab import Problem, read_problem
+from torch_iip.sbml.petab import PetabProblem, read_problem
 
 PROBLEMS = ("Boehm", "Brannmark", "Bruno", "Elowitz", "Zhao")
 # The relative error that is allowed in the value and in the gradient.
@@ -44,7 +44,7 @@ TOLERANCES = 10.0 ** np.arange(-3, -10, -0.5)
 Evaluation = Callable[[np.ndarray], tuple[float, np.ndarray, float]]
 
 
-def ours(problem: Problem) -> Iterable[Evaluation]:
+def ours(problem: PetabProblem) -> Iterable[Evaluation]:
     shooting = OdeSpace(Samples(problem.system, problem.observations, "held")).shooting
     likelihood = Likelihood(shooting, NoiseLevels(np.ones(len(problem.system.outputs)), shooting.size, shooting.size))
 

@@ -1,1 +1,1 @@
-"""What the right-hand side is: bases, dynamics and the equation language."""
+"""A model as data, the `System`, with the equation language that writes one and the candidate terms of a search."""

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..formulas.expression import ONE, Expr, External, apply, call_external, number, symbol
 from ..formulas.parser import Source, parse_formula, suggestion, whole
 
+# A guard against a basis, such as poly:9 in many states, that could not be searched or even listed.
 MAX_TERMS = 2_000
 _WAVES = {"cos": ("cos",), "sin": ("sin",), "fourier": ("sin", "cos")}
 _FAMILIES = ("poly", *_WAVES, "reactions")
@@ -148,7 +149,10 @@ class _Wrapped:
 
 def _read(source: Source) -> Iterator[_Family | _Listed]:
     for entry in source.split(","):
-        for part in entry.split("+") if ":" in str(entry) else [entry]:
+        if ":" not in str(entry):
+            yield _Listed(entry)
+            continue
+        for part in entry.split("+"):
             yield _family(part) if ":" in str(part) else _Listed(part)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from ..errors import InputError
@@ -12,10 +12,11 @@ from . import orders, reactions
 from .parts import Condition, Constant, Jump, Preequilibration, StatedNoise
 from .rules import check_conserved, read_rules
 from .scope import Scope
-from .statements import NAME, Kind, Statement, name_in, statements
+from .statements import NAME, Statement, StatementKind, name_in, statements
 from .system import System
 
-_MOST_JUMPS = 10_000
+# A guard against a slip in 0, 8, ..., 48 that would take hours to simulate.
+_MAX_JUMPS = 10_000
 
 
 def parse_equations(
@@ -28,16 +29,18 @@ def parse_equations(
     """
     listed = statements(text)
     kinds = {statement.kind for statement in listed}
-    has_rates = not kinds.isdisjoint((Kind.DIFFERENTIAL, Kind.REACTION))
-    has_holes = any(s.kind is Kind.DIFFERENTIAL and "..." in str(s.source) for s in listed)
-    has_rules = any(s.kind is Kind.CONSERVE or (s.kind is Kind.LIMIT and s.name in columns) for s in listed)
-    is_open = Kind.MORE in kinds or (network and not has_holes) or (has_rules and not has_rates)
+    has_rates = not kinds.isdisjoint((StatementKind.DIFFERENTIAL, StatementKind.REACTION))
+    has_holes = any(s.kind is StatementKind.DIFFERENTIAL and "..." in str(s.source) for s in listed)
+    has_rules = any(
+        s.kind is StatementKind.CONSERVE or (s.kind is StatementKind.LIMIT and s.name in columns) for s in listed
+    )
+    is_open = StatementKind.SEARCH_ALL in kinds or (network and not has_holes) or (has_rules and not has_rates)
     if not (has_rates or (is_open and listed)):
         raise InputError("The text has no differential equation. Write at least one, as in x' = -k*x.")
-    return _Builder(listed, tuple(columns), tuple(runs), fitted, is_open).build()
+    return _SystemBuilder(listed, tuple(columns), tuple(runs), fitted, is_open).build()
 
 
-class _Builder:
+class _SystemBuilder:
     def __init__(
         self, listed: list[Statement], columns: tuple[str, ...], runs: tuple[str, ...], fitted: bool, is_open: bool
     ) -> None:
@@ -62,80 +65,100 @@ class _Builder:
             searched=tuple(name in self.holes for name in self.states),
             outputs=tuple(outputs.items()),
             conditions=tuple(self._conditions()),
-            jumps=tuple(map(self._jump, self._all(Kind.JUMP))),
-            stated_noise=tuple(self._spreads(outputs)),
+            jumps=tuple(map(self._jump, self._all(StatementKind.JUMP))),
+            stated_noise=tuple(self._stated_noise(outputs)),
             reactions=tuple(replace(r, rate=self.scope.lowered(r.rate)) for r in reactions.records(steps)),
         )
         system = replace(system, inputs=self._inputs(system))
         system = replace(system, rules=read_rules(self.statements, self.scope, system, self.hole_of))
         self._check_names(outputs)
-        system = replace(system, constants=self._constants(system, steps))
+        system = replace(system, constants=self._parameters(system, steps))
         check_conserved(self.statements, system)
-        return replace(system, preequilibration=self._rest(system))
+        return replace(system, preequilibration=self._preequilibration(system))
 
-    def _all(self, kind: Kind) -> list[Statement]:
+    def _all(self, kind: StatementKind) -> list[Statement]:
         return [statement for statement in self.statements if statement.kind is kind]
 
-    def _rates(self) -> tuple[list[Expr], list[reactions.Step]]:
-        """Those of the states, which it finds on the way, in the order in which they are first written."""
-        species = {name for statement in self._all(Kind.REACTION) for name in reactions.species(statement)}
+    def _rates(self) -> tuple[list[Expr], list[reactions.ReactionStep]]:
+        """The rates and the reaction steps. It also fills `self.states`, in the order in which they are written."""
+        species = {name for statement in self._all(StatementKind.REACTION) for name in reactions.species(statement)}
         equations = self._equations(species)
-        tops = orders.solved(list(equations.values()), {f"{name}'" for name in species})
-        steps: list[reactions.Step] = []
+        highest = orders.solved(list(equations.values()), {f"{name}'" for name in species})
+        steps: list[reactions.ReactionStep] = []
         for statement in self.statements:
             if statement in equations:
-                for top in (name for side in equations[statement][1:] for name in side.names if name in tops):
-                    self.states += [orders.state_name(top[:end]) for end in range(top.index("'"), len(top))]
-                    if HOLE.value in tops[top].names:
+                for derivative in (name for side in equations[statement][1:] for name in side.names if name in highest):
+                    self.states += [
+                        orders.state_name(derivative[:end]) for end in range(derivative.index("'"), len(derivative))
+                    ]
+                    if HOLE.value in highest[derivative].names:
                         self.hole_of[statement] = self.states[-1]
-            elif statement.kind is Kind.REACTION:
+            elif statement.kind is StatementKind.REACTION:
                 self.states += reactions.species(statement)
                 steps += self._steps(statement)
-        written = {orders.state_name(top[:end]) for top in tops for end in range(top.index("'"), len(top))}
-        self.states = list(dict.fromkeys([*self.states, *(self._unwritten() if self.is_open else ())]))
-        differing = self.scope.per_run | self.scope.may_differ
-        for name in differing.keys() & {*self.states, *self.columns}:
-            differing[name].source.fail(
-                f"'{name}' is no constant, and has its own values in each run already. Leave this out."
-            )
-        for name in self.scope.named.keys() & self.states:
-            self.scope.named[name].source.fail(
-                f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value."
-            )
+        written = {
+            orders.state_name(derivative[:end])
+            for derivative in highest
+            for end in range(derivative.index("'"), len(derivative))
+        }
+        if self.is_open:
+            self.states += self._unwritten()
+        self.states = list(dict.fromkeys(self.states))
+        self._check_states()
 
         rates, lower = dict.fromkeys(self.states, ZERO), dict[str, Expr]()
-        for top in tops:
-            for name in (top[:end] for end in range(top.index("'") + 1, len(top))):
+        for derivative in highest:
+            for name in (derivative[:end] for end in range(derivative.index("'") + 1, len(derivative))):
                 lower[name] = rates[orders.state_name(name[:-1])] = symbol(orders.state_name(name))
-        rates |= {orders.state_name(top[:-1]): rate for top, rate in tops.items()}
-        if len({orders.state_name(name[:-1]) for name in (*lower, *tops)}) < len(lower) + len(tops):
+        rates |= {orders.state_name(derivative[:-1]): rate for derivative, rate in highest.items()}
+        if len({orders.state_name(name[:-1]) for name in (*lower, *highest)}) < len(lower) + len(highest):
             self.statements[0].source.fail("a state has the name, ending in 'dot', of a derivative. Rename it.")
         gains = reactions.effects(steps)
         rates = {state: substitute(rate + gains.get(state, ZERO), lower) for state, rate in rates.items()}
         self.scope.derivatives = {f"{name}'": rates[name] for name in species} | lower
-        self.scope.derivatives |= {top: rates[orders.state_name(top[:-1])] for top in tops}
+        self.scope.derivatives |= {derivative: rates[orders.state_name(derivative[:-1])] for derivative in highest}
         self.holes = {state for state, rate in rates.items() if HOLE.value in rate.names}
         if len(self.holes) > sum(HOLE.value in side.names for _, *sides in equations.values() for side in sides):
             self.statements[0].source.fail("an equation needs a rate that is still to be found. Give it its own '...'.")
-        self.holes |= set(self.states) - written if self.is_open else set()
+        if self.is_open:
+            self.holes |= set(self.states) - written
         return [self.scope.lowered(substitute(rate, {HOLE.value: ZERO})) for rate in rates.values()], steps
+
+    def _check_states(self) -> None:
+        """Refuse a state or a column that the text also treats as a parameter or as a named formula."""
+        for name, statement in (self.scope.per_run | self.scope.may_differ).items():
+            if name in self.states or name in self.columns:
+                statement.source.fail(
+                    f"'{name}' is no parameter, and has its own values in each run already. Leave this out."
+                )
+        for name, statement in self.scope.named.items():
+            if name in self.states:
+                statement.source.fail(
+                    f"'{name}' is a state. Write {name}' = for its rate, or {name}(0) = for its first value."
+                )
 
     def _unwritten(self) -> list[str]:
         """What a lone '...' makes states of: the names with a fixed value, and the columns that have no other use."""
-        formulas = [s.right for s in self.statements if s.kind not in (Kind.CONSERVE, Kind.LIMIT, Kind.PER_RUN)]
-        sides = [s.left for s in self._all(Kind.DIFFERENTIAL)]
+        formulas = [
+            s.right
+            for s in self.statements
+            if s.kind not in (StatementKind.CONSERVE, StatementKind.LIMIT, StatementKind.PER_RUN)
+        ]
+        sides = [s.left for s in self._all(StatementKind.DIFFERENTIAL)]
         used = {name for source in (*formulas, *sides) for name in re.findall(NAME, str(source))}
         measuring = {
-            name for s in self._all(Kind.NOISE) + self._all(Kind.JUMP) for name in re.findall(NAME, str(s.left))
+            name
+            for s in self._all(StatementKind.NOISE) + self._all(StatementKind.JUMP)
+            for name in re.findall(NAME, str(s.left))
         }
-        named = [s.name for s in self.statements if s.kind in (Kind.CONDITION, Kind.JUMP)]
+        named = [s.name for s in self.statements if s.kind in (StatementKind.CONDITION, StatementKind.JUMP)]
         spare = [name for name in self.columns if name not in {*(used - measuring), *self.scope.named}]
         # Where nothing else is written, the states are in the order of the data.
         return [*(name for name in named if name not in self.columns), *spare, *named]
 
     def _equations(self, species: set[str]) -> dict[Statement, orders.Equation]:
         equations = {}
-        for statement in self._all(Kind.DIFFERENTIAL):
+        for statement in self._all(StatementKind.DIFFERENTIAL):
             sides = [self.scope.parsed(side, hole_allowed=True) for side in (statement.left, statement.right)]
             parts = [part for side in sides for _, part in side.summands() if HOLE.value in part.names]
             if parts and parts != [HOLE]:
@@ -144,10 +167,10 @@ class _Builder:
             equations[statement] = orders.Equation(statement.source, *sides)
         return equations
 
-    def _steps(self, statement: Statement) -> Iterator[reactions.Step]:
+    def _steps(self, statement: Statement) -> Iterator[reactions.ReactionStep]:
         def unnamed(suffix: str) -> Expr:
-            name = f"k{1 + self._all(Kind.REACTION).index(statement)}{suffix}"
-            rates = (s.right for s in self.statements if s.kind in (Kind.REACTION, Kind.DIFFERENTIAL))
+            name = f"k{1 + self._all(StatementKind.REACTION).index(statement)}{suffix}"
+            rates = (s.right for s in self.statements if s.kind in (StatementKind.REACTION, StatementKind.DIFFERENTIAL))
             taken = {*self.columns, *(word for rate in rates for word in re.findall(NAME, str(rate)))}
             while name in taken:
                 name += "_"
@@ -162,14 +185,14 @@ class _Builder:
 
     def _conditions(self) -> Iterator[Condition]:
         seen = set()
-        for statement in self._all(Kind.CONDITION):
+        for statement in self._all(StatementKind.CONDITION):
             assert statement.argument is not None
             key = self._state(statement), self.scope.number(statement.argument)
             value = self.scope.formula(statement.right, statement)
             if key in seen:
                 statement.source.fail("this value is given twice. Keep one.")
             if set(value.names) & {*self.states, "t"}:
-                statement.right.fail("a fixed value can hold only numbers, constants and inputs.")
+                statement.right.fail("a fixed value can hold only numbers, parameters and inputs.")
             seen.add(key)
             yield Condition(*key, value)
 
@@ -193,20 +216,22 @@ class _Builder:
             if str(part) != "...":
                 times.append(self.scope.formula(part, statement))
                 if set(times[-1].names) & {*self.states, *self.columns, "t"}:
-                    part.fail("the time of a jump can hold only numbers and constants.")
+                    part.fail("the time of a jump can hold only numbers and parameters.")
                 continue
             if not 2 <= index < len(parts) - 1:
                 part.fail("'...' stands between two times and a last one, as in 0, 8, ..., 48")
             before, latest, last = (self.scope.number(parts[index + offset]) for offset in (-2, -1, 1))
-            count = (last - latest) / (latest - before) if latest > before else -1.0
-            if not 0 < count < _MOST_JUMPS - len(times) or abs(count - round(count)) > 1e-6:
-                part.fail(f"the last time must be whole steps ahead, at most {_MOST_JUMPS:,}, as in 0, 8, ..., 48")
+            count = (last - latest) / (latest - before) if latest > before else 0.0
+            if not 0 < count < _MAX_JUMPS - len(times) or abs(count - round(count)) > 1e-6:
+                part.fail(f"the last time must be whole steps ahead, at most {_MAX_JUMPS:,}, as in 0, 8, ..., 48")
             times += [number(float(f"{latest + n * (latest - before):.14g}")) for n in range(1, round(count))]
         return times
 
-    def _spreads(self, outputs: dict[str, Expr]) -> Iterator[StatedNoise]:
+    def _stated_noise(self, outputs: dict[str, Expr]) -> Iterator[StatedNoise]:
+        if not self.fitted:
+            return
         seen = set()
-        for statement in self._all(Kind.NOISE) if self.fitted else ():
+        for statement in self._all(StatementKind.NOISE):
             assert statement.argument is not None
             if (name := name_in(statement.argument)) not in outputs:
                 measured = f"The measured ones are {', '.join(outputs)}.{suggestion(name, outputs)}"
@@ -222,20 +247,18 @@ class _Builder:
         dosed = [formula for jump in system.jumps if not jump.times for formula in jump.formulas]
         driven = {name for formula in replace(system, jumps=()).formulas for name in formula.names}
         driven |= {name for jump in system.jumps if jump.times for formula in jump.formulas for name in formula.names}
-        by_row = {
-            name for formula in (*dosed, *(spread.sd for spread in system.stated_noise)) for name in formula.names
-        }
+        by_row = {name for formula in (*dosed, *(noise.sd for noise in system.stated_noise)) for name in formula.names}
         spare = [name for name in self.columns if name not in system.output_names]
-        for statement, jump in zip(self._all(Kind.JUMP), system.jumps, strict=True):
+        for statement, jump in zip(self._all(StatementKind.JUMP), system.jumps, strict=True):
             if not jump.times and set(jump.formulas[0].names).intersection(spare) <= driven:
                 statement.right.fail("a column cannot be both an input and a list of doses. Give the doses their own.")
         return tuple(name for name in spare if name in driven or (self.holes and name not in by_row))
 
-    def _constants(self, system: System, steps: list[reactions.Step]) -> tuple[Constant, ...]:
+    def _parameters(self, system: System, steps: list[reactions.ReactionStep]) -> tuple[Constant, ...]:
         formulas = [
             *(s.rate for s in system.reactions),
             *system.formulas,
-            *(spread.sd for spread in system.stated_noise),
+            *(noise.sd for noise in system.stated_noise),
         ]
         formulas += [term for _, terms in system.rules.libraries for term in terms]
         used = dict.fromkeys(name for formula in formulas for name in formula.names)
@@ -243,74 +266,69 @@ class _Builder:
         positive = [step.rate for step in steps if step.mass_action]
         rates = {name for rate in positive if rate.op in ("name", "pick") for name in rate.names}
         known = {*self.states, *self.columns, "t", RUN}
-        constants = {
+        parameters = {
             name: Constant(name, lower=0.0 if name in rates else -math.inf) for name in used if name not in known
         }
-        limits = [statement for statement in self._all(Kind.LIMIT) if statement.name not in self.states]
+        limits = [statement for statement in self._all(StatementKind.LIMIT) if statement.name not in self.states]
         for statement in (*self.scope.per_run.values(), *self.scope.may_differ.values(), *limits):
             name = statement.name
-            if not (meant := [each for each in constants if name in (each, each.partition("[")[0])]):
-                statement.source.fail(f"'{name}' is not a constant of these equations.{suggestion(name, constants)}")
-            if statement.kind is Kind.MAY_DIFFER:
-                constants |= {each: Constant(each, added_to=name) for each in meant if each != name}
-            if statement.kind is Kind.LIMIT:
-                constants |= {n: self._limited(constants[n], statement) for n in meant if not constants[n].added_to}
+            if not (meant := _meant_by(name, parameters)):
+                statement.source.fail(f"'{name}' is not a parameter of these equations.{suggestion(name, parameters)}")
+            if statement.kind is StatementKind.MAY_DIFFER:
+                parameters |= {each: Constant(each, added_to=name) for each in meant if each != name}
+            if statement.kind is StatementKind.LIMIT:
+                parameters |= {n: self._limited(parameters[n], statement) for n in meant if not parameters[n].added_to}
         for statement in self.statements:
             for match in re.finditer(rf"({NAME})\s*\(\s*t\s*\)", str(statement.source)):
-                if match[1] in constants:
+                if match[1] in parameters:
                     statement.source.fail(
                         f"'{match[1]}' is no state, column or formula, so nothing says how it varies. Give it, as in "
-                        f"{match[1]} = sin(t), or write {match[1]} alone for a constant."
+                        f"{match[1]} = sin(t), or write {match[1]} alone for a parameter."
                         + suggestion(match[1], self.columns),
                         match.start(),
                     )
-        return tuple(constants.values())
+        return tuple(parameters.values())
 
-    def _limited(self, constant: Constant, statement: Statement) -> Constant:
+    def _limited(self, parameter: Constant, statement: Statement) -> Constant:
         attribute = {"~": "start", ">": "lower", "<": "upper"}[statement.relation[0]]
-        constant = replace(constant, **{attribute: self.scope.number(statement.right)})  # type: ignore[arg-type]
-        start = constant.lower if constant.start is None else constant.start
-        if not (constant.lower <= start <= constant.upper and constant.lower < constant.upper):
+        parameter = replace(parameter, **{attribute: self.scope.number(statement.right)})  # type: ignore[arg-type]
+        start = parameter.lower if parameter.start is None else parameter.start
+        if not (parameter.lower <= start <= parameter.upper and parameter.lower < parameter.upper):
             statement.source.fail(
                 f"this contradicts the other bounds or the start of '{statement.name}'. Change one of them."
             )
-        return constant
+        return parameter
 
-    def _rest(self, system: System) -> Preequilibration | None:
-        if not (listed := self._all(Kind.REST)):
+    def _preequilibration(self, system: System) -> Preequilibration | None:
+        if not (listed := self._all(StatementKind.STEADY_STATE)):
             return None
-        if listed[1:]:
+        if len(listed) > 1:
             listed[1].source.fail("the steady state is given twice. Keep one, as in steady state with u = 0, v = 1")
-        values, known = dict[str, float](), (*system.inputs, *system.constant_names)
-        for part in listed[0].right.split(",") if str(listed[0].right) else ():
+        if not str(listed[0].right):
+            return Preequilibration()
+        values: dict[str, float] = {}
+        known = (*system.inputs, *system.constant_names)
+        for part in listed[0].right.split(","):
             if len(sides := list(part.split("="))) != 2:
                 part.fail("this looks like steady state with u = 0, v = 1")
             name = name_in(sides[0])
-            if not (meant := [each for each in known if name in (each, each.partition("[")[0])]):
-                step = (
-                    f" For a stimulus that starts with the run, "
-                    f"write {name} = where(t > 0, {self.scope.named[name].right}, {sides[1]}); steady state"
-                    if name in self.scope.named
-                    else ""
-                )
-                part.fail(f"'{name}' is no input and no constant.{step or suggestion(name, known)}")
+            if not (meant := _meant_by(name, known)):
+                hint = suggestion(name, known)
+                if name in self.scope.named:
+                    hint = (
+                        " For a stimulus that starts with the run, "
+                        f"write {name} = where(t > 0, {self.scope.named[name].right}, {sides[1]}); steady state"
+                    )
+                part.fail(f"'{name}' is no input and no parameter.{hint}")
             values |= dict.fromkeys(meant, self.scope.number(sides[1]))
         return Preequilibration(tuple(values.items()))
 
     def _check_names(self, outputs: dict[str, Expr]) -> None:
         """Catch what would silently leave a column out of the fit."""
-        for statement in self._all(Kind.LIMIT):
+        for statement in self._all(StatementKind.LIMIT):
             self.scope.number(statement.right)
-        for name, statement in self.scope.named.items() if self.fitted else ():
-            if name not in self.scope.used and self.scope.meaning(name).op != "number":
-                spare = [column for column in self.columns if column not in outputs]
-                hint = (
-                    suggestion(name, self.columns)
-                    or f" Use it, or name it after a column{f', as in {spare[0]} = {statement.right}' if spare else ''}"
-                )
-                statement.source.fail(
-                    f"'{name}' is not a column ({', '.join(self.columns)}), and nothing uses it.{hint}"
-                )
+        if self.fitted:
+            self._check_formulas_are_used(outputs)
         if self.fitted and not outputs:
             self.statements[0].source.fail(
                 f"no state is measured, since the columns are {', '.join(self.columns)}. Name a state after its "
@@ -322,3 +340,18 @@ class _Builder:
             if name not in self.columns and name.lower() in spare_columns and len(name) > 1:
                 source = next(s.source for s in self.statements if re.search(rf"(?<!\w)d?{name}(?!\w)", str(s.source)))
                 source.fail(f"there is no column '{name}'. Did you mean '{spare_columns[name.lower()]}'?")
+
+    def _check_formulas_are_used(self, outputs: dict[str, Expr]) -> None:
+        for name, statement in self.scope.named.items():
+            if name not in self.scope.used and self.scope.meaning(name).op != "number":
+                spare = [column for column in self.columns if column not in outputs]
+                example = f", as in {spare[0]} = {statement.right}" if spare else ""
+                hint = suggestion(name, self.columns) or f" Use it, or name it after a column{example}"
+                statement.source.fail(
+                    f"'{name}' is not a column ({', '.join(self.columns)}), and nothing uses it.{hint}"
+                )
+
+
+def _meant_by(name: str, names: Iterable[str]) -> list[str]:
+    """Those of `names` that the user means by `name`: itself, or its value in each run, as V[1] and V[2] for V."""
+    return [each for each in names if name in (each, each.partition("[")[0])]

@@ -18,9 +18,9 @@ class Coefficient:
 
 
 def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Expr, Coefficient]]:
-    """Each equation's non-zero terms, known and found alike. Constants inside a term are rounded to `digits`."""
-    m, constants = system.split(p)
-    values = dict(zip(system.constant_names, constants, strict=True))
+    """Each equation's non-zero terms, known and found alike. Parameters inside a term are rounded to `digits`."""
+    m, parameters = system.split(p)
+    values = dict(zip(system.constant_names, parameters, strict=True))
     equations, places = {}, {name: m.size + i for i, name in enumerate(values)}
     for h, state in enumerate(system.states):
         parts = []
@@ -41,7 +41,7 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
 
 
 def term_table(system: System, p: np.ndarray) -> dict[str, dict[str, float]]:
-    """{state: {term: coefficient}}"""
+    """The equations as {state: {term: coefficient}}."""
     equations = expand(system, p, digits=8)
     return {state: {str(term): c.value for term, c in terms.items()} for state, terms in equations.items()}
 
@@ -50,17 +50,20 @@ def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
     """The equations as text that the equation language reads back."""
     lines = []
     for state, terms in expand(system, p, digits).items():
-        text = ""
+        right = ""
         for term, coefficient in terms.items():
             product = _product(_rounded(abs(coefficient.value), digits), term)
-            text += f" {'-' if coefficient.value < 0 else '+'} {product}"
-        right = f"-{text[3:]}" if text.startswith(" - ") else text[3:]
+            if right:
+                right += " - " if coefficient.value < 0 else " + "
+            elif coefficient.value < 0:
+                right = "-"
+            right += str(product)
         lines.append(f"{system.rate_name(state)} = {right or 0}")
     return lines
 
 
 def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Expr]:
-    """The constants, to put in a formula."""
+    """The value of each named parameter, to substitute in a formula."""
     values = zip(system.constant_names, system.split(p)[1], strict=True)
     return {name: _rounded(value, digits) for name, value in values}
 
@@ -80,17 +83,20 @@ def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]
     for jump in system.jumps:
         times = f" at {', '.join(map(shown, jump.times))}" if jump.times else ""
         lines += [f"{state} += {shown(amount)}{times}" for state, amount in jump.changes]
-    stated = (spread for spread in system.stated_noise if spread.family != "counts")
-    lines += [f"sd({f'log({s.output})' if s.logarithmic else s.output}) = {shown(s.sd)}" for s in stated]
+    for noise in system.stated_noise:
+        if noise.family != "counts":
+            measured = f"log({noise.output})" if noise.logarithmic else noise.output
+            lines.append(f"sd({measured}) = {shown(noise.sd)}")
     return list(filter(None, lines))
 
 
 def reaction_rates(system: System, p: np.ndarray, run: int) -> dict[str, float | str]:
-    """A rate that is no number is given as text."""
+    """The rate of each reaction in one run. A rate that is no plain number is given as text."""
     exact, rounded = as_numbers(system, p), as_numbers(system, p, 5)
     rates = {reaction.text: in_run(reaction.rate, run) for reaction in system.reactions}
-    for index in np.flatnonzero(p[: system.coefficient_count]).tolist() if system.is_network else ():
-        rates[system.label(index)] = rates.get(system.label(index), ZERO) + float(p[index])
+    if system.is_network:
+        for index in np.flatnonzero(p[: system.coefficient_count]).tolist():
+            rates[system.label(index)] = rates.get(system.label(index), ZERO) + float(p[index])
     return {
         text: value.value if (value := substitute(rate, exact)).op == "number" else str(substitute(rate, rounded))
         for text, rate in rates.items()
@@ -101,13 +107,13 @@ def _rounded(value: float, digits: int) -> Expr:
     return number(float(f"{value:.{digits}g}"))
 
 
-def _numbered(term: Expr, constants: Mapping[str, float], digits: int) -> Expr:
-    """Each part in the constants alone, such as k**2, becomes one rounded number. Written numbers keep their digits."""
-    if term.op == "external" or constants.keys().isdisjoint(term.names):
+def _numbered(term: Expr, parameters: Mapping[str, float], digits: int) -> Expr:
+    """Each part in the parameters alone, such as k**2, becomes a rounded number. Written ones keep their digits."""
+    if term.op == "external" or parameters.keys().isdisjoint(term.names):
         return term
-    if all(name in constants for name in term.names):
-        return _rounded(evaluate(term, constants, np), digits)
-    return term.rebuilt([_numbered(arg, constants, digits) for arg in term.args])
+    if all(name in parameters for name in term.names):
+        return _rounded(evaluate(term, parameters, np), digits)
+    return term.rebuilt([_numbered(arg, parameters, digits) for arg in term.args])
 
 
 def _product(factor: Expr, term: Expr) -> Expr:
@@ -117,11 +123,11 @@ def _product(factor: Expr, term: Expr) -> Expr:
     return Expr("mul", (factor, term)) if term.op in ("add", "sub") else factor * term
 
 
-def _factor(expr: Expr, constants: Collection[str]) -> tuple[Expr, Expr]:
-    """`expr` as a product of a part in the constants alone and the rest."""
-    if all(name in constants for name in expr.names):
+def _factor(expr: Expr, parameters: Collection[str]) -> tuple[Expr, Expr]:
+    """`expr` as a product of a part in the parameters alone and the rest."""
+    if all(name in parameters for name in expr.names):
         return expr, ONE
     if expr.op not in ("neg", "mul", "truediv"):
         return ONE, expr
-    factors, rests = zip(*(_factor(arg, constants) for arg in expr.args), strict=True)
+    factors, rests = zip(*(_factor(arg, parameters) for arg in expr.args), strict=True)
     return apply(expr.op, *factors), rests[0] if expr.op == "neg" else apply(expr.op, *rests)

@@ -46,18 +46,25 @@ def to_latex(system: System, p: np.ndarray, digits: int, run: int | None) -> str
 
 
 def to_python(system: System, p: np.ndarray, run: int) -> str:
+    """The source of a function rate(t, state, *inputs) that needs only the standard library."""
     rates, taken = to_sympy(system, p, run, 10), {*system.states, *system.inputs}
     # The function's own names give way to the user's, and the user's to the functions that it calls.
-    math, state = (name + "_" * max(map(len, taken)) * (name in taken) for name in ("math", "state"))
+    padding = "_" * max(map(len, taken))
+    math, state = (name + padding if name in taken else name for name in ("math", "state"))
     own = {sympy.Symbol(name): sympy.Symbol(f"{name}_") for name in taken & {"abs", "min", "max"}}
     names = [str(own.get(symbol, symbol)) for symbol in map(sympy.Symbol, system.states)]
-    driven = {sympy.Symbol(name): sympy.Symbol(f"{own.get(sympy.Symbol(name), name)}(t)") for name in system.inputs}
-    arguments = ", ".join(["t", state, *(str(call).removesuffix("(t)") for call in driven.values())])
-    formulas = (sympy.pycode(rate.xreplace(own | driven)) for rate in rates.values())
-    lines = [f"import math{f' as {math}' * (math != 'math')}", "", "", f"def rate({arguments}):"]
-    lines += [f"    {', '.join(names)}{',' * (len(names) == 1)} = {state}", "    return ["]
+    inputs = {symbol: own.get(symbol, symbol) for symbol in map(sympy.Symbol, system.inputs)}
+    calls = {symbol: sympy.Symbol(f"{function}(t)") for symbol, function in inputs.items()}
+    arguments = ", ".join(["t", state, *map(str, inputs.values())])
+    formulas = (sympy.pycode(rate.xreplace(own | calls)) for rate in rates.values())
+    unpacked = f"{names[0]}," if len(names) == 1 else ", ".join(names)
+    lines = ["import math" if math == "math" else f"import math as {math}", "", "", f"def rate({arguments}):"]
+    lines += [f"    {unpacked} = {state}", "    return ["]
     lines += [f"        {re.sub(r'(?<![A-Za-z0-9_])math[.]', f'{math}.', formula)}," for formula in formulas]
-    return "\n".join([*lines, "    ]", *["", "", "# The jumps are not in this function."] * bool(system.jumps), ""])
+    lines.append("    ]")
+    if system.jumps:
+        lines += ["", "", "# The jumps are not in this function."]
+    return "\n".join(lines) + "\n"
 
 
 def _converted(expr: Expr, run: int | None) -> Any:

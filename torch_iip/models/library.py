@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,29 @@ from .basis import monomials
 from .offers import directions, with_terms
 from .system import System
 
-# A family is left out if it would take the candidates, terms times equations, past this. Linear terms never are.
-_MAX_CANDIDATES = 600
+
+@dataclass(frozen=True)
+class LibraryOptions:
+    """Which families of terms the default library has.
+
+    Attributes:
+        max_candidates: a family is left out if it would take the number of terms times equations past this, since the
+            search's time grows with it. The linear terms are never left out.
+        min_angle_span: sin(x) differs from a polynomial only if x spans about a radian.
+        max_angle_span: sin(x) looks like noise if x spans a great many.
+    """
+
+    max_candidates: int = 600
+    min_angle_span: float = 0.3
+    max_angle_span: float = 200
+
+
+LIBRARY = LibraryOptions()
 
 
 def with_library(system: System, columns: Mapping[str, np.ndarray]) -> System:
     """`system` with families of terms in its states and inputs, suited to the measured `columns`."""
-    names, room = (*system.states, *system.inputs), _MAX_CANDIDATES // max(len(directions(system)), 1)
+    names, room = (*system.states, *system.inputs), LIBRARY.max_candidates // max(len(directions(system)), 1)
     angles = [name for name, values in columns.items() if name in names and may_be_angle(values[~np.isnan(values)])]
     families = {
         "linear": itertools.chain([ONE], monomials(names, 1)),
@@ -37,8 +53,8 @@ def with_library(system: System, columns: Mapping[str, np.ndarray]) -> System:
 
 
 def may_be_angle(values: np.ndarray) -> bool:
-    """sin(x) differs from a polynomial only if x spans about a radian, and is noise if it spans a great many."""
-    return bool(len(values) and 0.3 < np.ptp(values) < 200)
+    """Whether a column with these values is worth trying as the argument of a sine."""
+    return bool(len(values) and LIBRARY.min_angle_span < np.ptp(values) < LIBRARY.max_angle_span)
 
 
 def _waves(names: tuple[str, ...], angles: list[str]) -> Iterator[Expr]:

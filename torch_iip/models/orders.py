@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..formulas.expression import ZERO, Expr, derivative, substitute, symbol
 from ..formulas.parser import HOLE, Source, is_too_large
 
+# Leibniz's notation is read with a single digit for the order.
 MAX_ORDER = 9
 
 
@@ -37,24 +38,24 @@ def solved(equations: Sequence[Equation], partial: Collection[str]) -> dict[str,
 
     Those that are `partial` get more from reactions, so where other equations name them, they are left as names.
     """
-    tops = {name + "'" * n for name, n in highest(side for _, *sides in equations for side in sides).items()}
+    highest_names = {name + "'" * n for name, n in highest(side for _, *sides in equations for side in sides).items()}
     owned = {name for _, left, _ in equations if left.op == "name" for name in left.names}
     rates: dict[str, Expr] = {}
     for source, left, right in equations:
-        named = [name for name in (*left.names, *right.names) if name in tops]
+        named = [name for name in (*left.names, *right.names) if name in highest_names]
         if left.op == "name" and left.value in rates and left.value in owned:
             source.fail(f"{left} is given twice. Keep one.")
         whole = {name: rate for name, rate in rates.items() if name not in partial}
         left, right = substitute(left, whole), substitute(right, whole)
-        open_ = [name for name in (*left.names, *right.names) if name in tops and name not in rates]
-        open_.sort(key=lambda name: (name in owned and symbol(name) != left, name in partial))
-        if not open_ or (left.op == "name" and order(left.value) and left.value not in tops):
+        unsolved = [name for name in (*left.names, *right.names) if name in highest_names and name not in rates]
+        unsolved.sort(key=lambda name: (name in owned and symbol(name) != left, name in partial))
+        if not unsolved or (left.op == "name" and order(left.value) and left.value not in highest_names):
             source.fail(f"{named[0] if named else left} follows from another equation already. Keep one of the two.")
-        if order(open_[0]) > MAX_ORDER:
+        if order(unsolved[0]) > MAX_ORDER:
             source.fail(f"the highest order is {MAX_ORDER}. Give a lower derivative a name and an equation of its own.")
-        rate = _isolated(source, left, right, open_[0])
-        found = {} if open_[0] in partial else {open_[0]: rate}
-        rates = {name: substitute(other, found) for name, other in rates.items()} | {open_[0]: rate}
+        rate = _isolated(source, left, right, unsolved[0])
+        found = {} if unsolved[0] in partial else {unsolved[0]: rate}
+        rates = {name: substitute(other, found) for name, other in rates.items()} | {unsolved[0]: rate}
         if any(map(is_too_large, rates.values())):
             source.fail("these equations grow too large when they are solved. Write each as x' = a formula.")
     return rates

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from ..formulas.expression import Expr
 from ..moved import FormerFields
 
+# The time of a jump that does not happen. It is finite so that a formula for a time can choose it, and be saved.
+NEVER = 1e300
+
 
 @dataclass(frozen=True)
 class ParameterPrior:
-    """A prior on a constant, or on its natural logarithm.
+    """A prior on a parameter, or on its natural logarithm.
 
     Attributes:
         family: "normal" or "laplace".
-        of_value: whether the density is that of the constant itself, though the family is of its logarithm.
+        of_value: whether the density is that of the parameter itself, though the family is of its logarithm.
     """
 
     family: str
@@ -25,11 +28,11 @@ class ParameterPrior:
 
 @dataclass(frozen=True)
 class Constant(FormerFields):
-    """A named number to fit.
+    """A named parameter, with its starting value, its bounds and its prior.
 
     Attributes:
-        added_to: if it is the amount by which one run differs, the constant from which it does. It is then zero unless
-            a search finds otherwise.
+        added_to: if it is the amount by which one run differs, the parameter from which it does. It is then zero
+            unless a search finds otherwise.
     """
 
     name: str
@@ -51,7 +54,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Jump:
-    """States that change at once, each by an amount that is reckoned before any does.
+    """An event: states that change at once, each by an amount that is computed before any of them does.
 
     It comes just after each of the `times`. If there are none, it comes at the rows where an amount is not zero.
     """
@@ -133,7 +136,7 @@ class Effect:
 
 @dataclass(frozen=True)
 class Rules:
-    """What every model on offer must obey.
+    """What every candidate model must obey.
 
     Attributes:
         conserved: for each sum that stays constant, the weight of every state.

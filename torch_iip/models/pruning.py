@@ -9,7 +9,7 @@ from .system import System
 
 
 def seen_states(system: System, run: int, formulas: Sequence[Expr]) -> tuple[str, ...]:
-    """Those on which `formulas` depend in one run, directly or through other states."""
+    """The states on which `formulas` depend in one run, directly or through other states."""
     causes = {state: [rate] for state, rate in zip(system.states, system.known, strict=True)}
     for state, amount in (change for jump in system.jumps for change in jump.changes):
         causes[state].append(amount)

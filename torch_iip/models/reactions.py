@@ -13,8 +13,8 @@ Side = Mapping[str, float]
 
 
 @dataclass(frozen=True)
-class Step:
-    """One direction of a reaction. Under mass action its `rate` is the constant, and otherwise the whole of it."""
+class ReactionStep:
+    """One direction of a reaction. Under mass action `rate` is the rate constant, and otherwise the whole flux."""
 
     reactants: Side
     products: Side
@@ -41,8 +41,10 @@ def species(statement: Statement) -> list[str]:
     return [*_side(statement.left), *_side(next(statement.right.split(":")))]
 
 
-def steps(statement: Statement, formula: Callable[[Source], Expr], unnamed: Callable[[str], Expr]) -> Iterator[Step]:
-    """`formula` reads a rate, and `unnamed` makes a constant, from its suffix, for one that is left out."""
+def steps(
+    statement: Statement, formula: Callable[[Source], Expr], unnamed: Callable[[str], Expr]
+) -> Iterator[ReactionStep]:
+    """The directions of a reaction. `formula` reads a rate, and `unnamed(suffix)` names one that is left out."""
     products, *after = statement.right.split(":")
     sides, arrow = (_side(statement.left), _side(products)), statement.relation
     rates = [rate for part in after for rate in part.split(",")]
@@ -55,24 +57,27 @@ def steps(statement: Statement, formula: Callable[[Source], Expr], unnamed: Call
     if len(rates) not in (0, 2 if arrow == "<->" else 1):
         wanted = f"two constants, as in {plain} : kf, kr" if arrow == "<->" else f"one constant, as in {plain} : k"
         rates[0].fail(f"'{arrow}' takes {wanted}")
-    for way, suffix in enumerate(("", "r")[: 1 + (arrow == "<->")]):
-        yield Step(sides[way], sides[1 - way], formula(rates[way]) if rates else unnamed(suffix), arrow != "=>")
+    suffixes = ("", "r") if arrow == "<->" else ("",)
+    for way, suffix in enumerate(suffixes):
+        yield ReactionStep(sides[way], sides[1 - way], formula(rates[way]) if rates else unnamed(suffix), arrow != "=>")
 
 
-def effects(steps: Iterable[Step], volumes: Mapping[str, Expr] | None = None) -> dict[str, Expr]:
-    """What the steps add to each species' rate. One that is a concentration gets it over its volume."""
+def effects(steps: Iterable[ReactionStep], volumes: Mapping[str, Expr] | None = None) -> dict[str, Expr]:
+    """What the steps add to each species' rate. For a concentration, that is divided by its volume."""
     parts: dict[str, list[Expr]] = {}
     for step in steps:
         for name in {**step.reactants, **step.products}:
             gain = step.products.get(name, 0) - step.reactants.get(name, 0)
-            for sign, part in step.flux.summands() if gain else ():
+            if gain == 0:
+                continue
+            for sign, part in step.flux.summands():
                 share = number(abs(gain)) * part / (volumes or {}).get(name, ONE)
                 parts.setdefault(name, []).append(share if gain * sign > 0 else -share)
     return {name: total(each) for name, each in parts.items()}
 
 
-def records(steps: Iterable[Step]) -> tuple[Reaction, ...]:
-    """Steps that read the same are one, at the sum of their rates."""
+def records(steps: Iterable[ReactionStep]) -> tuple[Reaction, ...]:
+    """The steps as a `System` keeps them. Those that read the same become one, with the sum of their rates."""
     rates: dict[str, list[Expr]] = {}
     for step in steps:
         rates.setdefault(step.text, []).append(step.rate)
@@ -81,7 +86,9 @@ def records(steps: Iterable[Step]) -> tuple[Reaction, ...]:
 
 def _side(source: Source) -> dict[str, float]:
     counts: dict[str, float] = {}
-    for part in source.split("+") if str(source) not in ("", "0") else ():
+    if str(source) in ("", "0"):
+        return counts
+    for part in source.split("+"):
         if not (match := re.fullmatch(rf"([0-9]{{1,6}}(?:\.[0-9]+)?)?\s*\*?\s*({NAME})", str(part))):
             chain = "Write each step of a chain as a statement of its own, as in A -> B; B -> C"
             part.fail(chain if ">" in str(part) else "a reaction looks like 2 A + B -> C : k, with 0 for nothing.")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..formulas.expression import Expr, condition_specific, substitute, symbol
 from ..formulas.parser import HOLE, LEIBNIZ, MAX_DEPTH, Source, is_too_large, parse_formula
 from . import orders
-from .statements import Kind, Statement
+from .statements import Statement, StatementKind
 
 
 class Scope:
@@ -19,21 +19,31 @@ class Scope:
     """
 
     def __init__(self, listed: Sequence[Statement], runs: Sequence[str]) -> None:
-        self._first, self._runs, self._pending = listed[0], runs, list[str]()
-        # On the right, dx/dt is a quotient of two constants unless the text spells derivatives that way.
-        self._leibniz = any(LEIBNIZ.search(str(s.source)) for s in listed if s.kind is Kind.DIFFERENTIAL and not s.name)
-        self.named, self.used, self.derivatives = dict[str, Statement](), dict[str, Expr](), dict[str, Expr]()
-        self.per_run = {statement.name: statement for statement in listed if statement.kind is Kind.PER_RUN}
-        self.may_differ = {statement.name: statement for statement in listed if statement.kind is Kind.MAY_DIFFER}
+        self._first, self._runs = listed[0], runs
+        self._pending: list[str] = []
+        # On the right, dx/dt is a quotient of two parameters unless the text spells derivatives that way.
+        self._leibniz = any(
+            LEIBNIZ.search(str(s.source)) for s in listed if s.kind is StatementKind.DIFFERENTIAL and not s.name
+        )
+        self.named: dict[str, Statement] = {}
+        self.used: dict[str, Expr] = {}
+        self.derivatives: dict[str, Expr] = {}
+        self.per_run = {statement.name: statement for statement in listed if statement.kind is StatementKind.PER_RUN}
+        self.may_differ = {
+            statement.name: statement for statement in listed if statement.kind is StatementKind.MAY_DIFFER
+        }
         for name, statement in self.may_differ.items():
             if name in self.per_run or len(runs) < 2:
-                statement.source.fail("only a constant that several runs share may differ. Leave this out.")
+                statement.source.fail("only a parameter that several runs share may differ. Leave this out.")
         for statement in listed:
-            if statement.kind is Kind.FORMULA and self.named.setdefault(statement.name, statement) is not statement:
+            if (
+                statement.kind is StatementKind.FORMULA
+                and self.named.setdefault(statement.name, statement) is not statement
+            ):
                 statement.source.fail(f"'{statement.name}' is given twice. Keep one.")
 
     def parsed(self, source: Source, hole_allowed: bool = False) -> Expr:
-        """With the named formulas written out, and the derivatives still under their own names."""
+        """The formula in `source`, with named formulas written out and derivatives still under their own names."""
         formula = parse_formula(source, leibniz=self._leibniz)
         if HOLE.value in formula.names and not hole_allowed:
             source.fail("'...' belongs in a differential equation, as in x' = -k*x + ...", str(source).index("..."))
@@ -43,14 +53,16 @@ class Scope:
         return formula
 
     def meaning(self, name: str) -> Expr:
+        """The formula that `name` stands for. For a state, a column or a shared parameter, that is the name itself."""
         if name in self.used:
             return self.used[name]
         if name not in self.named:
             options = [symbol(f"{name}[{run}]") for run in self._runs] if name in self.per_run else [symbol(name)]
             if name in self.may_differ:
-                # Of two runs, either may be said to be the one that differs.
                 options = [symbol(name) + symbol(f"{name}[{run}]") for run in self._runs]
-                options[0] = options[0] if len(options) > 2 else symbol(name)
+                # Of two runs, either may be said to be the one that differs.
+                if len(options) == 2:
+                    options[0] = symbol(name)
             return condition_specific(name, options)
         if name in self._pending:
             self.named[name].source.fail(f"'{name}' is given in terms of itself. For a rate, write {name}' =.")
@@ -61,7 +73,7 @@ class Scope:
         return self.used[self._pending.pop()]
 
     def lowered(self, formula: Expr, statement: Statement | None = None) -> Expr:
-        """With each derivative as a state or as its rate."""
+        """`formula` with each derivative replaced by a state or by its rate."""
         formula, source = substitute(formula, self.derivatives), (statement or self._first).source
         if unknown := [name for name in formula.names if orders.order(name)]:
             source.fail(f"{unknown[0]} has no equation. Give it one, as in {unknown[0]} = a formula.")

@@ -1,4 +1,8 @@
-"""Evenly spaced grids, and derivatives on them: spectral along a periodic axis, finite differences otherwise."""
+"""Evenly spaced grids, and derivatives on them: spectral along a periodic axis, and finite differences otherwise.
+
+Both are as in Trefethen (2000), "Spectral Methods in MATLAB", SIAM. The weights of a finite difference are those that
+differentiate every polynomial through its stencil exactly.
+"""
 
 import itertools
 import math
@@ -9,6 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import fft, sparse
 
+# The highest derivative that a field may have, which the Kuramoto-Sivashinsky equation needs.
 MAX_ORDER = 4
 Orders = tuple[int, ...]
 

@@ -19,7 +19,7 @@ _APPLIED = re.compile(rf"(?P<name>{NAME}\s*'*)\s*(?:\((?P<argument>.*)\))?")
 _EXAMPLES = "x' = -k*x, y = 2*x, A + B -> C : k, x(0) = 1, x += 5 at 2, k ~ 0.5, k >= 0, k per run or steady state"
 
 
-class Kind(Enum):
+class StatementKind(Enum):
     DIFFERENTIAL = auto()
     FORMULA = auto()
     CONDITION = auto()
@@ -27,11 +27,11 @@ class Kind(Enum):
     LIMIT = auto()
     REACTION = auto()
     JUMP = auto()
-    REST = auto()
+    STEADY_STATE = auto()
     PER_RUN = auto()
     MAY_DIFFER = auto()
     CONSERVE = auto()
-    MORE = auto()
+    SEARCH_ALL = auto()  # a lone '...'
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Statement:
         library: what follows `from` in an equation with a hole.
     """
 
-    kind: Kind
+    kind: StatementKind
     source: Source
     left: Source
     relation: str
@@ -53,6 +53,7 @@ class Statement:
 
 
 def statements(text: str) -> list[Statement]:
+    """Those of `text` in order, with typographic characters made plain and comments dropped."""
     plain = (
         "\n".join(text.removeprefix("\ufeff").splitlines()).translate(_TYPOGRAPHY).translate(str.maketrans(_SPELT_OUT))
     )
@@ -60,28 +61,30 @@ def statements(text: str) -> list[Statement]:
     parts = (source.part(*piece.span()) for piece in re.finditer(r"#[^\n]*|[^;\n#]+", plain))
     sd_is_a_state = bool(re.search(r"(?<!\w)sd\s*'", plain))
     listed = [each for part in parts if str(part)[:1] not in ("", "#") for each in _read(part, sd_is_a_state)]
-    # F = m*x'' is the equation for x'', unless another statement is.
-    told = " ".join(str(s.source) for s in listed if s.kind is Kind.DIFFERENTIAL)
-    told += " ".join(f" {name}'" for s in listed if s.kind is Kind.REACTION for name in re.findall(NAME, str(s.source)))
-    return [
-        replace(s, kind=Kind.DIFFERENTIAL)
-        if s.kind is Kind.FORMULA
-        and not LEIBNIZ.search(told)
-        and any(not re.search(rf"(?<!\w){name}", told) for name in re.findall(rf"{NAME}'+", str(s.right)))
-        else s
-        for s in listed
-    ]
+    return _with_implied_equations(listed)
+
+
+def _with_implied_equations(listed: list[Statement]) -> list[Statement]:
+    """F = m*x'' looks like a named formula, but it is the equation for x'' unless another statement is."""
+    defined = " ".join(str(s.source) for s in listed if s.kind is StatementKind.DIFFERENTIAL)
+    reactions = (s for s in listed if s.kind is StatementKind.REACTION)
+    defined += " ".join(f" {name}'" for s in reactions for name in re.findall(NAME, str(s.source)))
+    if LEIBNIZ.search(defined):
+        return listed
+
+    def is_an_equation(statement: Statement) -> bool:
+        derivatives = re.findall(rf"{NAME}'+", str(statement.right))
+        is_defined = all(re.search(rf"(?<!\w){name}", defined) for name in derivatives)
+        return statement.kind is StatementKind.FORMULA and not is_defined
+
+    return [replace(s, kind=StatementKind.DIFFERENTIAL) if is_an_equation(s) else s for s in listed]
 
 
 def name_in(source: Source) -> str:
     """The one name that `source` holds, as Python's parser would spell it."""
-    name = (
-        unicodedata.normalize("NFKC", str(source)).replace(" ", "")
-        if re.fullmatch(rf"{NAME}\s*'*", str(source))
-        else ""
-    )
-    if not name:
+    if not re.fullmatch(rf"{NAME}\s*'*", str(source)):
         source.fail("a name is needed here.")
+    name = unicodedata.normalize("NFKC", str(source)).replace(" ", "")
     if name.rstrip("'") in ("t", "pi", *FUNCTIONS):
         source.fail(f"'{name}' has a meaning of its own. Choose another name, such as {name.rstrip(chr(39))}_.")
     return name
@@ -90,19 +93,23 @@ def name_in(source: Source) -> str:
 def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
     text = str(part)
     if match := re.fullmatch(r"(?i)steady[ _-]+state(?:\s+with\s+(.*))?", text):
-        yield Statement(Kind.REST, part, part, "with", part.part(match.start(1) if match[1] else len(text)))
+        yield Statement(
+            StatementKind.STEADY_STATE, part, part, "with", part.part(match.start(1) if match[1] else len(text))
+        )
         return
     if match := re.fullmatch(r"([^=]*\S)\s+(?:(per\s+run)|may\s+differ)", text):
         for each in part.part(*match.span(1)).split(","):
-            yield Statement(Kind.PER_RUN if match[2] else Kind.MAY_DIFFER, each, each, "per", each, name_in(each))
+            yield Statement(
+                StatementKind.PER_RUN if match[2] else StatementKind.MAY_DIFFER, each, each, "per", each, name_in(each)
+            )
         return
     if text == "...":
-        yield Statement(Kind.MORE, part, part, "", part)
+        yield Statement(StatementKind.SEARCH_ALL, part, part, "", part)
         return
     if match := re.fullmatch(r"conserve\s+([\w(][^=]*?)\s*(=.*)?", text):
         if match[2]:
             part.fail(f"the first values decide the total. Write conserve {match[1]}", match.start(2))
-        yield Statement(Kind.CONSERVE, part, part, "", part.part(match.start(1)))
+        yield Statement(StatementKind.CONSERVE, part, part, "", part.part(match.start(1)))
         return
     if "..." in text and (match := next(part.outside_brackets(r"(?<=[\w).'])\s+from(?:\s+(?=[\w(])|$)"), None)):
         library = part.part(match.end())
@@ -114,16 +121,16 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
     first, relation = relations[0], relations[0][0]
     left, right = part.part(0, first.start()), part.part(first.end())
     if relation.endswith(("->", "=>")):
-        yield Statement(Kind.REACTION, part, left, "<->" if relation[0] == "<" else relation[-2:], right)
+        yield Statement(StatementKind.REACTION, part, left, "<->" if relation[0] == "<" else relation[-2:], right)
     elif relation in ("+=", "-="):
-        yield Statement(Kind.JUMP, part, left, relation, right, name_in(left))
+        yield Statement(StatementKind.JUMP, part, left, relation, right, name_in(left))
     elif relation in ("==", "!="):
         part.fail(f"'{relation}' is a test, and no statement. Write {left} = {right}", first.start())
     elif relation == "=":
         yield _equality(part, left, right, sd_is_a_state)
     elif relation != "~" and len(relations) == 2 and relations[1][0][0] == relation[0]:
         middle = part.part(first.end(), relations[1].start())
-        yield _limit(part, middle, relation.translate({60: 62, 62: 60}), left)
+        yield _limit(part, middle, relation.translate(str.maketrans("<>", "><")), left)
         yield _limit(part, middle, relation, part.part(relations[1].end()))
     else:
         yield _limit(part, left, relation, right)
@@ -132,8 +139,10 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
 def _limit(part: Source, left: Source, relation: str, right: Source) -> Statement:
     if not (match := re.fullmatch(rf"({NAME})\s*(\[.*\])?", str(left))):
         hint = f"For a value, write {left} = {right}"
-        left.fail(f"'{relation}' applies only to constants and states, as in k {relation} 1. {hint}")
-    return Statement(Kind.LIMIT, part, left, relation, right, name_in(left.part(*match.span(1))) + (match[2] or ""))
+        left.fail(f"'{relation}' applies only to parameters and states, as in k {relation} 1. {hint}")
+    return Statement(
+        StatementKind.LIMIT, part, left, relation, right, name_in(left.part(*match.span(1))) + (match[2] or "")
+    )
 
 
 def _equality(part: Source, left: Source, right: Source, sd_is_a_state: bool) -> Statement:
@@ -141,10 +150,12 @@ def _equality(part: Source, left: Source, right: Source, sd_is_a_state: bool) ->
         name = name_in(left.part(*match.span("name")))
         argument = None if match["argument"] is None else left.part(*match.span("argument"))
         if argument is None or str(argument) == "t":
-            return Statement(Kind.DIFFERENTIAL if "'" in name else Kind.FORMULA, part, left, "=", right, name)
+            return Statement(
+                StatementKind.DIFFERENTIAL if "'" in name else StatementKind.FORMULA, part, left, "=", right, name
+            )
         if not ("'" in str(argument) or LEIBNIZ.search(str(left))):
-            kind = Kind.NOISE if name == "sd" and not sd_is_a_state else Kind.CONDITION
+            kind = StatementKind.NOISE if name == "sd" and not sd_is_a_state else StatementKind.CONDITION
             return Statement(kind, part, left, "=", right, name, argument)
     if "'" not in str(part) and not LEIBNIZ.search(str(part)):
         part.fail(f"the left side is neither a name nor a derivative. A statement looks like {_EXAMPLES}.")
-    return Statement(Kind.DIFFERENTIAL, part, left, "=", right)
+    return Statement(StatementKind.DIFFERENTIAL, part, left, "=", right)

@@ -10,23 +10,26 @@ import numpy as np
 
 from ..formulas.expression import RUN, ZERO, Expr, symbol, total
 from ..formulas.switches import switching_times
-from ..formulas.tape import Program
+from ..formulas.tape import OF_VARIABLE, Program
 from ..moved import FormerFields
 from .parts import NO_RULES, Condition, Constant, Effect, Jump, Preequilibration, Reaction, Rules, StatedNoise
 from .space import Space
 
+# The entry of `System.sources` for a state that no output measures directly. It is a number so that arrays can hold it.
+HIDDEN = -1
+
 
 @dataclass(frozen=True)
 class System(FormerFields):
-    """du_h/dt = known_h + sum_j m[j, h] * terms_j, where the formulas use time, states, inputs and constants.
+    """du_h/dt = known_h + sum_j m[j, h] * terms_j, where the formulas use time, states, inputs and parameters.
 
-    The parameters are held as one vector p: the entries of m (terms, states) by rows, then the constants.
+    The parameters are held as one vector p: the entries of m (terms, states) by rows, then the named `constants`.
     A term that has an effect acts on several states at once. Its one coefficient is m[j, 0], and the rest are zero.
 
     Attributes:
         searched: for each state, whether its equation may take terms.
         outputs: each measured column, with the formula that it measures.
-        libraries: for terms that are offered a family at a time, each family's name and where in `terms` it ends.
+        libraries: for terms that a search adds a family at a time, each family's name and where in `terms` it ends.
         space: for a partial differential equation, the grid. The inputs are then derivatives and coordinates.
         preequilibration: if runs start in a steady state, which one.
         stated_noise: the noise of those outputs for which it is stated.
@@ -93,7 +96,7 @@ class System(FormerFields):
 
     @cached_property
     def is_network(self) -> bool:
-        """Whether the terms on offer are reactions."""
+        """Whether the candidate terms are reactions."""
         return any(effect and effect.reaction for effect in self.effects)
 
     @property
@@ -127,47 +130,45 @@ class System(FormerFields):
 
     @property
     def formulas(self) -> tuple[Expr, ...]:
-        """Those that every model of this form has: the known rates, the outputs, the conditions and the jumps."""
+        """The formulas of every model of this form: the known rates, the outputs, the conditions and the jumps."""
         outputs, values = (formula for _, formula in self.outputs), (c.value for c in self.conditions)
         return (*self.known, *outputs, *values, *(formula for jump in self.all_jumps for formula in jump.formulas))
 
     @property
     def all_jumps(self) -> tuple[Jump, ...]:
-        """The jumps, and last any that ends the steady state."""
-        return (
-            (*self.jumps, self.preequilibration.then)
-            if self.preequilibration and self.preequilibration.then
-            else self.jumps
-        )
+        """The jumps, followed by any that ends the pre-equilibration."""
+        if self.preequilibration and self.preequilibration.then:
+            return (*self.jumps, self.preequilibration.then)
+        return self.jumps
 
     @cached_property
     def dose_columns(self) -> tuple[str, ...]:
-        """Those whose rows make a state jump."""
+        """The columns whose rows make a state jump."""
         return self._columns_in(formula for jump in self.jumps for formula in jump.formulas)
 
     @cached_property
     def noise_columns(self) -> tuple[str, ...]:
-        """Those that say how noisy the sample in the same row is."""
-        return self._columns_in(spread.sd for spread in self.stated_noise)
+        """The columns that say how noisy the sample in the same row is."""
+        return self._columns_in(noise.sd for noise in self.stated_noise)
 
     def _columns_in(self, formulas: Iterable[Expr]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for f in formulas for name in f.names if name not in (*self.variables, RUN)))
 
     @cached_property
     def switching_times(self) -> list[Expr]:
-        """When a rate jumps or has a kink, as far as that does not hang on a state or an input."""
+        """When a rate jumps or has a kink, as far as that does not depend on a state or an input."""
         return switching_times((*self.known, *self.terms), {*self.constant_names, RUN})
 
     @cached_property
     def moving_switches(self) -> list[Expr]:
-        """The switching times that depend on a constant."""
+        """The switching times that depend on a parameter."""
         return [time for time in self.switching_times if set(time.names) - {RUN}]
 
     @cached_property
     def sources(self) -> tuple[int, ...]:
-        """For each state, the output that measures it directly, or -1 if it is hidden."""
+        """For each state, the output that measures it directly, or `HIDDEN`."""
         formulas = [formula for _, formula in self.outputs]
-        return tuple(formulas.index(state) if state in formulas else -1 for state in map(symbol, self.states))
+        return tuple(formulas.index(state) if state in formulas else HIDDEN for state in map(symbol, self.states))
 
     @property
     def measures_states(self) -> bool:
@@ -188,8 +189,11 @@ class System(FormerFields):
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
-        differs = any(RUN in formula.names for formula in self.formulas)
-        return ("t", *self.states, *self.inputs, *self.constant_names, *[RUN] * differs)
+        """The names that the formulas may use, in the order of the rows of `points`."""
+        names = ("t", *self.states, *self.inputs, *self.constant_names)
+        if any(RUN in formula.names for formula in self.formulas):
+            return (*names, RUN)
+        return names
 
     @cached_property
     def rates(self) -> Program:
@@ -204,11 +208,11 @@ class System(FormerFields):
         return Program(formulas, self.variables, self.states + self.constant_names)
 
     def used(self, p: np.ndarray) -> np.ndarray:
-        """The parameters that make up the model `p`: the coefficients that are not zero, and the constants."""
+        """The parameters that make up the model `p`: the coefficients that are not zero, and the named ones."""
         return np.flatnonzero((p != 0) | (np.arange(len(p)) >= self.coefficient_count))
 
     def written_out(self, used: np.ndarray) -> "System":
-        """The system with no terms on offer, whose constants are the parameters `used`. Those include all its own."""
+        """The system with no candidate terms, whose `constants` are the parameters `used`, which include its own."""
         states, constants, parts = len(self.states), [], [[known] for known in self.known]
         for index in used[used < self.coefficient_count]:
             constants.append(Constant("m[{}, {}]".format(*divmod(index, states)), lower=self.bounds[0, index]))
@@ -228,7 +232,7 @@ class System(FormerFields):
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def split(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients m (terms, states) and the constants in `p`."""
+        """The coefficients m (terms, states) and the named parameters in `p`."""
         return p[: self.coefficient_count].reshape(-1, len(self.states)), p[self.coefficient_count :]
 
     def coefficients(self, p: np.ndarray) -> np.ndarray:
@@ -268,6 +272,6 @@ class System(FormerFields):
 
     @cached_property
     def _directions(self) -> np.ndarray:
-        states = [(self.variables.index(name), -1) for name in self.states]
-        constants = [(self.variables.index(name), -1) for name in self.constant_names]
+        states = [(self.variables.index(name), OF_VARIABLE) for name in self.states]
+        constants = [(self.variables.index(name), OF_VARIABLE) for name in self.constant_names]
         return np.array([*states, *np.ndindex(len(self.terms), len(self.states)), *constants], np.int64)

@@ -14,13 +14,21 @@ from ..data.table import excerpt
 from ..data.text import decode
 from ..errors import InputError
 
+# These limits guard memory and the stack. They lie far above what a real problem needs.
 MAX_BYTES = 20_000_000
 _MAX_INDEX_BYTES = 100_000
+_MAX_INDEX_DEPTH = 10
 _MAX_DEPTH = 150
 # libSBML nests the arguments of one sum, and recurses through them.
 _MAX_ARGUMENTS = 5_000
 
-Row = dict[str, str]
+
+class TableRow(dict[str, str]):
+    """The cells of a row that are not blank, by column. `place` names its file and line, for messages."""
+
+    def __init__(self, cells: dict[str, str], place: str) -> None:
+        super().__init__(cells)
+        self.place = place
 
 
 def within(folder: Path, name: object) -> Path:
@@ -50,16 +58,19 @@ def read_index(file: Path) -> Any:
     text, depth = text_of(file, _MAX_INDEX_BYTES), 0
     try:
         for event in yaml.parse(text, yaml.SafeLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > 10 or isinstance(event, yaml.AliasEvent):
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
+            if depth > _MAX_INDEX_DEPTH or isinstance(event, yaml.AliasEvent):
                 raise InputError(f"{file} nests too deeply or has an alias. Write it as a plain list of files.")
         return yaml.load(text, yaml.BaseLoader)  # every value stays text
     except yaml.YAMLError as error:
         raise InputError(f"{file} is not valid YAML: {' '.join(str(error).split())}. Correct it.") from error
 
 
-def read_table(file: Path, required: tuple[str, ...]) -> list[Row]:
-    """Each row as its cells that are not blank. Under the key "", it has its place, for messages."""
+def read_table(file: Path, required: tuple[str, ...]) -> list[TableRow]:
+    """The rows of a tab-separated table, each of which must have the `required` columns."""
     reader = csv.reader(io.StringIO(text_of(file), newline=None), delimiter="\t")
     try:
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader if "".join(cells).strip()]
@@ -77,7 +88,7 @@ def read_table(file: Path, required: tuple[str, ...]) -> list[Row]:
             raise InputError(f"{file}, line {line} has a cell under no heading. Remove it, or head its column.")
         if missing := [name for name in required if name not in row]:
             raise InputError(f"{file}, line {line} has no {missing[0]}. Fill it in, or remove the line.")
-        rows.append(row | {"": f"{file}, line {line}"})
+        rows.append(TableRow(row, f"{file}, line {line}"))
     return rows
 
 
@@ -100,8 +111,10 @@ def _check_shape(text: str, file: Path) -> None:
     parser, arguments = expat.ParserCreate(), [0]
 
     def enter(name: str, _: object) -> None:
-        arguments[-1] += arguments[-1] > 0
-        arguments.append(int(name.rpartition(":")[2] == "apply"))
+        # Each open element has a count. That of an <apply> starts at one and grows with its children; others stay zero.
+        if arguments[-1] > 0:
+            arguments[-1] += 1
+        arguments.append(1 if name.rpartition(":")[2] == "apply" else 0)
         if len(arguments) > _MAX_DEPTH or sum(arguments) > _MAX_ARGUMENTS:
             raise InputError(f"{file}, line {parser.CurrentLineNumber} nests too deeply or is too long. Simplify it.")
 

@@ -46,7 +46,7 @@ _BINARY = _by_type(
 
 
 class Mathematics:
-    """That of one model, with its function definitions written out."""
+    """Converts the formulas of one model, with its function definitions written out."""
 
     def __init__(self, model: libsbml.Model, source: str) -> None:
         self.source, self._functions = source, {f.getId(): f for f in model.getListOfFunctionDefinitions()}
@@ -115,22 +115,25 @@ def _operation(kind: int, count: int) -> Callable[..., Expr] | None:
         return _piecewise
     if count == 2:
         return _BINARY.get(kind)
-    if count == 1 and kind in _UNARY:
+    if count != 1:
+        return None
+    if kind in _UNARY:
         return lambda x: apply(_UNARY[kind], x)
-    if count == 1 and kind in _RECIPROCALS:
+    if kind in _RECIPROCALS:
         return lambda x: ONE / apply(_RECIPROCALS[kind], x)
-    return (
-        {libsbml.AST_MINUS: Expr.__neg__, libsbml.AST_LOGICAL_NOT: lambda x: ONE - truth(x)}.get(kind)
-        if count == 1
-        else None
-    )
+    if kind == libsbml.AST_LOGICAL_NOT:
+        return lambda x: ONE - truth(x)
+    return Expr.__neg__ if kind == libsbml.AST_MINUS else None
 
 
 def _piecewise(*args: Expr) -> Expr:
     """Pairs of a value and a test, then any value for the other cases. Halved, so that a long one is not deep."""
+    if len(args) == 1:
+        return args[0]
     if len(args) <= 3:
         # SBML leaves it undefined where no test holds. NaN makes that loud.
-        return args[0] if len(args) == 1 else apply("where", truth(args[1]), args[0], args[2] if args[2:] else math.nan)
+        otherwise = args[2] if len(args) == 3 else math.nan
+        return apply("where", truth(args[1]), args[0], otherwise)
     half = len(args) // 4 * 2
     if half == 2:
         return apply("where", truth(args[1]), args[0], _piecewise(*args[2:]))

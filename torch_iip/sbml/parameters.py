@@ -9,62 +9,70 @@ from ..data.table import excerpt
 from ..errors import InputError
 from ..formulas.expression import Expr, number, symbol
 from ..models.parts import Constant, ParameterPrior
-from .files import Row
+from .files import TableRow
 from .mathml import own_name
 
 # The natural logarithm of each scale's base.
 SCALES = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
-_PRIORS = ("uniform", "normal", "laplace", "logNormal", "logLaplace")
-_PRIORS += ("parameterScaleUniform", "parameterScaleNormal", "parameterScaleLaplace")  # type: ignore[assignment]
+_PRIORS = (
+    "uniform", "normal", "laplace", "logNormal", "logLaplace", "parameterScaleUniform", "parameterScaleNormal",
+    "parameterScaleLaplace",
+)  # fmt: skip
 
 
-def identifier(row: Row, column: str) -> str:
+def identifier(row: TableRow, column: str) -> str:
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", row[column]):
-        raise InputError(f"{row['']}: the {column} {excerpt(row[column])} is no identifier. Use letters, digits and _.")
+        raise InputError(
+            f"{row.place}: the {column} {excerpt(row[column])} is no identifier. Use letters, digits and _."
+        )
     return own_name(row[column])
 
 
-def one_of(row: Row, column: str, choices: Sequence[str]) -> str:
-    """The first choice is the default."""
+def one_of(row: TableRow, column: str, choices: Sequence[str]) -> str:
+    """The cell in `column`, which must be one of the `choices`. The first of them is the default."""
     if (choice := row.get(column, choices[0])) not in choices:
         raise InputError(
-            f"{row['']}: the {column} {excerpt(choice)} is not supported. Use one of {', '.join(choices)}."
+            f"{row.place}: the {column} {excerpt(choice)} is not supported. Use one of {', '.join(choices)}."
         )
     return choice
 
 
-def numbers(row: Row, column: str, count: int = 1) -> list[float]:
+def numbers(row: TableRow, column: str, count: int = 1) -> list[float]:
     try:
         values = [float(cell) for cell in row.get(column, "").split(";")]
     except ValueError:
         values = []
     if len(values) != count or any(map(math.isnan, values)):
         wanted = "a number" if count == 1 else f"{count} numbers, separated by ;"
-        raise InputError(f"{row['']}: the {column} is {excerpt(row.get(column, ''))}. Give {wanted}.")
+        raise InputError(f"{row.place}: the {column} is {excerpt(row.get(column, ''))}. Give {wanted}.")
     return values
 
 
 class Parameters:
-    """Attributes:
-    values: each parameter as a number if it is fixed, and otherwise as its name.
-    constants: those to estimate. A nominal value is a start.
+    """The parameter table of a problem.
+
+    Attributes:
+        values: each parameter as a number if it is fixed, and otherwise as its name.
+        estimated: those to estimate. A nominal value is a starting value.
     """
 
-    def __init__(self, rows: Sequence[Row]) -> None:
-        self.rows, self.values, self.constants = rows, dict[str, Expr](), list[Constant]()
+    def __init__(self, rows: Sequence[TableRow]) -> None:
+        self.rows = rows
+        self.values: dict[str, Expr] = {}
+        self.estimated: list[Constant] = []
         for row in rows:
             if (name := identifier(row, "parameterId")) in self.values:
-                raise InputError(f"{row['']}: {name} is listed twice. Keep one.")
+                raise InputError(f"{row.place}: {name} is listed twice. Keep one.")
             one_of(row, "parameterScale", [*SCALES])
             if one_of(row, "estimate", ("1", "0", "1.0", "0.0"))[0] == "0":
                 self.values[name] = number(*numbers(row, "nominalValue"))
-            elif (constant := _constant(name, row)).lower == constant.upper:
-                self.values[name] = number(constant.lower)
+            elif (parameter := _estimated(name, row)).lower == parameter.upper:
+                self.values[name] = number(parameter.lower)
             else:
                 self.values[name] = symbol(name)
-                self.constants.append(constant)
+                self.estimated.append(parameter)
 
-    def value(self, row: Row, cell: str) -> Expr:
+    def value(self, row: TableRow, cell: str) -> Expr:
         """What a cell of another table means: a number, or one of these."""
         if own_name(cell) in self.values:
             return self.values[own_name(cell)]
@@ -73,7 +81,7 @@ class Parameters:
                 return number(float(cell))
         except ValueError:
             pass
-        raise InputError(f"{row['']}: {excerpt(cell)} is neither a number nor in the parameter table. Add it there.")
+        raise InputError(f"{row.place}: {excerpt(cell)} is neither a number nor in the parameter table. Add it there.")
 
     def table(self, estimates: Mapping[str, float]) -> list[list[object]]:
         """The table again, with `estimates` as its nominal values, and with no column of free text."""
@@ -89,28 +97,25 @@ class Parameters:
         return lines
 
 
-def _constant(name: str, row: Row) -> Constant:
-    (lower,), (upper,), base = (
-        numbers(row, "lowerBound"),
-        numbers(row, "upperBound"),
-        SCALES[row.get("parameterScale", "lin")],
-    )
-    constant = Constant(name, None, max(lower, 0.0) if base else lower, upper)
+def _estimated(name: str, row: TableRow) -> Constant:
+    (lower,), (upper,) = numbers(row, "lowerBound"), numbers(row, "upperBound")
+    base = SCALES[row.get("parameterScale", "lin")]
+    parameter = Constant(name, None, max(lower, 0.0) if base else lower, upper)
     if prior := _prior(row, "objective", base):
         if isinstance(prior, ParameterPrior):
-            constant = replace(
-                constant, prior=prior, lower=max(constant.lower, 0.0 if prior.logarithmic else -math.inf)
+            parameter = replace(
+                parameter, prior=prior, lower=max(parameter.lower, 0.0 if prior.logarithmic else -math.inf)
             )
         else:
-            constant = replace(constant, lower=max(constant.lower, prior[0]), upper=min(constant.upper, prior[1]))
-    if constant.lower > constant.upper:
-        raise InputError(f"{row['']}: the bounds and the prior of {name} leave it no value. Correct them.")
+            parameter = replace(parameter, lower=max(parameter.lower, prior[0]), upper=min(parameter.upper, prior[1]))
+    if parameter.lower > parameter.upper:
+        raise InputError(f"{row.place}: the bounds and the prior of {name} leave it no value. Correct them.")
     start = numbers(row, "nominalValue")[0] if "nominalValue" in row else _middle(_prior(row, "initialization", base))
-    return replace(constant, start=None if start is None else min(max(start, constant.lower), constant.upper))
+    return replace(parameter, start=None if start is None else min(max(start, parameter.lower), parameter.upper))
 
 
-def _prior(row: Row, use: str, base: float) -> ParameterPrior | tuple[float, float] | None:
-    """A uniform one is its bounds."""
+def _prior(row: TableRow, use: str, base: float) -> ParameterPrior | tuple[float, float] | None:
+    """The "objective" or the "initialization" prior of a row, if it has one. A uniform prior is given as its bounds."""
     if f"{use}PriorParameters" not in row and row.get(f"{use}PriorType", "uniform").lower().endswith("uniform"):
         return None
     kind = one_of(row, f"{use}PriorType", ("parameterScaleUniform", *_PRIORS))
@@ -119,7 +124,7 @@ def _prior(row: Row, use: str, base: float) -> ParameterPrior | tuple[float, flo
     if kind.lower().endswith("uniform"):
         return (_exp(scale * first), _exp(scale * second)) if scale else (first, second)
     if not 0 < second < math.inf:
-        raise InputError(f"{row['']}: the width of the {use} prior is {second:g}. Give one above zero.")
+        raise InputError(f"{row.place}: the width of the {use} prior is {second:g}. Give one above zero.")
     family, unit = "normal" if kind.lower().endswith("normal") else "laplace", scale or 1.0
     return ParameterPrior(family, unit * first, unit * second, logarithmic=scale > 0, of_value=kind.startswith("log"))
 
@@ -127,7 +132,10 @@ def _prior(row: Row, use: str, base: float) -> ParameterPrior | tuple[float, flo
 def _middle(prior: ParameterPrior | tuple[float, float] | None) -> float | None:
     if isinstance(prior, ParameterPrior):
         return _exp(prior.centre) if prior.logarithmic else prior.centre
-    return prior and (math.sqrt(prior[0] * prior[1]) if min(prior) > 0 else sum(prior) / 2)
+    if prior is None:
+        return None
+    low, high = prior
+    return math.sqrt(low * high) if min(low, high) > 0 else (low + high) / 2
 
 
 def _exp(logarithm: float) -> float:

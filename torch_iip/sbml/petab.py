@@ -21,19 +21,20 @@ from ..data.table import excerpt
 from ..errors import InputError
 from ..formulas.expression import ZERO, Expr, condition_specific, in_run, substitute, symbol
 from ..formulas.parser import parse_formula, suggestion, whole
-from ..models.parts import Jump, Preequilibration, StatedNoise
+from ..models.parts import NO_PREEQUILIBRATION, Jump, Preequilibration, StatedNoise
 from ..models.system import System
-from .files import Row, read_index, read_table, within
+from .files import TableRow, read_index, read_table, within
 from .mathml import own_name
 from .parameters import SCALES, Parameters, identifier, numbers, one_of
-from .reading import Model
+from .reading import SbmlModel
 
 _TABLES = {
     "condition_files": ("conditionId",),
     "observable_files": ("observableId", "observableFormula", "noiseFormula"),
     "measurement_files": ("observableId", "simulationConditionId", "time", "measurement"),
 }
-_MAX_FILES = 100
+# Guards against a problem too large to be meant: the files of one kind, and the columns of one observable.
+_MAX_FILES, _MAX_COLUMNS = 100, 100
 # The cells of all runs, and the runs times the states.
 _MAX_CELLS = 20_000_000
 # Samples of the steady state stand at this multiple of the last time.
@@ -41,13 +42,15 @@ _LATER = 1.25
 
 
 @dataclass(frozen=True)
-class Problem:
+class PetabProblem:
+    """A problem that is ready to fit, with the parameter table that its estimates are written back to."""
+
     system: System
     observations: Observations
     parameters: Parameters
 
 
-def read_problem(file: Path) -> Problem:
+def read_problem(file: Path) -> PetabProblem:
     index, files = _index(file), {}
     for key in ("parameter_file", "sbml_files", *_TABLES):
         names = listed if isinstance(listed := index.get(key, []), list) else [listed]
@@ -60,7 +63,9 @@ def read_problem(file: Path) -> Problem:
     if not measurements:
         raise InputError(f"{file} has no measurements. Add some.")
     rows = [row for each in files["parameter_file"] for row in read_table(each, ("parameterId", "estimate"))]
-    return _Builder(Model(files["sbml_files"][0]), Parameters(rows), conditions, observables, measurements).problem()
+    return _PetabBuilder(
+        SbmlModel(files["sbml_files"][0]), Parameters(rows), conditions, observables, measurements
+    ).problem()
 
 
 def _index(file: Path) -> dict:
@@ -93,48 +98,52 @@ class _Column:
     """
 
     name: str
-    observable: Row
+    observable: TableRow
     placeholders: dict[int, dict[str, Expr]] = field(default_factory=dict)
 
 
-class _Builder:
+class _PetabBuilder:
     def __init__(
         self,
-        model: Model,
+        model: SbmlModel,
         parameters: Parameters,
-        conditions: list[Row],
-        observables: list[Row],
-        measurements: list[Row],
+        conditions: list[TableRow],
+        observables: list[TableRow],
+        measurements: list[TableRow],
     ) -> None:
         self.model, self.parameters, self.measurements = model, parameters, measurements
         self.conditions, self.observables = _by(conditions, "conditionId"), _by(observables, "observableId")
         self.runs = {key: run for run, key in enumerate(dict.fromkeys(map(self._run_key, measurements)))}
-        self.befores = list(dict.fromkeys(before for before, _ in self.runs if before))
-        self.settings = [self.conditions[name] for name in (*(during for _, during in self.runs), *self.befores)]
+        self.preequilibrations = list(dict.fromkeys(before for before, _ in self.runs if before))
+        self.settings = [
+            self.conditions[name] for name in (*(during for _, during in self.runs), *self.preequilibrations)
+        ]
         if len(self.settings) * len(model.elements) > _MAX_CELLS / 10:
             raise InputError("The problem has too many conditions for a model of its size. Fit a part of them.")
         self.columns: dict[str, list[_Column]] = {name: [] for name in self.observables}
 
-    def problem(self) -> Problem:
+    def problem(self) -> PetabProblem:
         self.model.given = self._given()
-        system, (observations, settles) = self.model.system(), self._observations()
+        system, (observations, steady_from) = self.model.system(), self._observations()
         columns = [column for listed in self.columns.values() for column in listed]
         outputs = [self._formula(column, "observableFormula") for column in columns]
         system = replace(
             system,
             outputs=tuple((column.name, formula) for column, formula in zip(columns, outputs, strict=True)),
-            stated_noise=tuple(map(self._spread, columns, outputs)),
-            constants=tuple(self.parameters.constants),
-            steady_from=settles,
+            stated_noise=tuple(map(self._stated_noise, columns, outputs)),
+            constants=tuple(self.parameters.estimated),
+            steady_from=steady_from,
         )
-        return Problem(self._with_rest(system) if self.befores else system, observations, self.parameters)
+        if self.preequilibrations:
+            system = self._with_preequilibration(system)
+        return PetabProblem(system, observations, self.parameters)
 
-    def _run_key(self, row: Row) -> tuple[str, str]:
+    def _run_key(self, row: TableRow) -> tuple[str, str]:
         before, during = row.get("preequilibrationConditionId", ""), row["simulationConditionId"]
         for name in filter(None, (before, during)):
             if name not in self.conditions:
                 raise InputError(
-                    f"{row['']}: there is no condition {excerpt(name)}."
+                    f"{row.place}: there is no condition {excerpt(name)}."
                     + (suggestion(name, self.conditions) or " Add it.")
                 )
         return before, during
@@ -146,17 +155,17 @@ class _Builder:
             if not model.is_settable(name):
                 raise InputError(f"The parameter table has {name}, which a rule of the model sets. Remove it there.")
         for row in self.conditions.values():
-            for column in row.keys() - {"", "conditionId", "conditionName"}:
+            for column in row.keys() - {"conditionId", "conditionName"}:
                 if not model.is_settable(name := own_name(column)) or name in values:
                     raise InputError(
-                        f"{row['']} sets {excerpt(column)}, which must be a parameter, compartment or species of the "
+                        f"{row.place} sets {excerpt(column)}, which must be a parameter, compartment or species of the "
                         "model with no assignment rule, and not in the parameter table. Correct it."
                     )
                 if name not in given:
                     given[name] = [self._set_by(row, column) for row in self.settings]
         return given
 
-    def _set_by(self, row: Row, column: str) -> Expr | None:
+    def _set_by(self, row: TableRow, column: str) -> Expr | None:
         if column not in row:
             return None
         name = own_name(row[column])
@@ -164,11 +173,14 @@ class _Builder:
             return self.model.number_of(name)
         return self.parameters.value(row, row[column])
 
-    def _with_rest(self, system: System) -> System:
+    def _with_preequilibration(self, system: System) -> System:
         if system.jumps:
             raise self.model.mathematics.unsupported("events in a problem with pre-equilibration")
-        under = [len(self.runs) + self.befores.index(before) if before else -1 for before, _ in self.runs]
-        firsts = [run if setting < 0 else setting for run, setting in enumerate(under)]
+        under = [
+            len(self.runs) + self.preequilibrations.index(before) if before else NO_PREEQUILIBRATION
+            for before, _ in self.runs
+        ]
+        firsts = [run if setting == NO_PREEQUILIBRATION else setting for run, setting in enumerate(under)]
         conditions = [
             replace(c, value=condition_specific(c.state, [in_run(c.value, s) for s in firsts]))
             for c in system.conditions
@@ -178,25 +190,25 @@ class _Builder:
             if len(options := self.model.given.get(state, ())) > 1:
                 amounts = [value - symbol(state) if value else ZERO for value in options[: len(under)]]
                 changes.append((state, condition_specific(f"reset_{state}", amounts)))
-        rest = Preequilibration(under=tuple(under), then=Jump(tuple(changes)) if changes else None)
-        return replace(system, conditions=tuple(conditions), preequilibration=rest)
+        stage = Preequilibration(under=tuple(under), then=Jump(tuple(changes)) if changes else None)
+        return replace(system, conditions=tuple(conditions), preequilibration=stage)
 
     def _observations(self) -> tuple[Observations, float]:
-        """Also the time from which samples are of the steady state."""
+        """The measurements as runs, and the time from which samples are of the steady state."""
         times = [numbers(row, "time")[0] for row in self.measurements]
         last = max((time for time in times if time < math.inf), default=0.0)
-        settles, repeats = _LATER * last or 1.0, Counter[tuple]()
+        steady_from, repeats = _LATER * last or 1.0, Counter[tuple]()
         tables: list[dict[tuple[float, int], dict[str, float]]] = [{} for _ in self.runs]
         for row, time in zip(self.measurements, times, strict=True):
             if time < 0 or not math.isfinite(value := numbers(row, "measurement")[0]):
-                raise InputError(f"{row['']}: the time is negative or the measurement infinite. Correct it.")
+                raise InputError(f"{row.place}: the time is negative or the measurement infinite. Correct it.")
             run = self.runs[self._run_key(row)]
             column, noises = self._column(row, run)
             repeats[run, time, column.name] += 1
-            cells = tables[run].setdefault((min(time, settles), repeats[run, time, column.name]), {})
+            cells = tables[run].setdefault((min(time, steady_from), repeats[run, time, column.name]), {})
             cells |= {column.name: value} | {f"{name} of {column.name}": noise for name, noise in noises.items()}
         if max(times) == 0:
-            tables[0][settles, 1] = {}  # every time scale would be zero
+            tables[0][steady_from, 1] = {}  # every time scale would be zero
         names = [column.name for listed in self.columns.values() for column in listed]
         names = list(dict.fromkeys([*names, *(name for table in tables for cells in table.values() for name in cells)]))
         if len(names) * sum(map(len, tables)) > _MAX_CELLS:
@@ -206,32 +218,34 @@ class _Builder:
             keys = sorted(table)
             values = np.array([[table[key].get(name, np.nan) for name in names] for key in keys])
             runs.append(Run(np.array([time for time, _ in keys]), values, f"{before}:{during}" if before else during))
-        notes = [f"Measurements of the steady state are shown at t = {settles:g}."] * (math.inf in times)
-        observations = Observations(tuple(runs), tuple(names), tuple(names), "time", tuple(notes))
-        return observations, settles if notes else math.inf
+        observations = Observations(tuple(runs), tuple(names), tuple(names), "time", ())
+        if math.inf not in times:
+            return observations, math.inf
+        note = f"Measurements of the steady state are shown at t = {steady_from:g}."
+        return replace(observations, notes=(note,)), steady_from
 
-    def _column(self, row: Row, run: int) -> tuple[_Column, dict[str, float]]:
-        """That of a measurement, and those of its noise parameters that are numbers. They go beside it in its row."""
+    def _column(self, row: TableRow, run: int) -> tuple[_Column, dict[str, float]]:
+        """The column of a measurement, and its noise parameters that are numbers, which go beside it in its row."""
         if (name := row["observableId"]) not in self.observables:
-            raise InputError(
-                f"{row['']}: there is no observable {excerpt(name)}.{suggestion(name, self.observables) or ' Add it.'}"
-            )
+            hint = suggestion(name, self.observables) or " Add it."
+            raise InputError(f"{row.place}: there is no observable {excerpt(name)}.{hint}")
         observable, listed = self.observables[name], self.columns[name]
         values = dict(self._overrides(row, observable, "observable")) | dict(self._overrides(row, observable, "noise"))
         noises = {key: v.value for key, v in values.items() if key.startswith("noise") and v.op == "number"}
         for index in range(len(listed) + 1):
-            column = (
-                listed[index] if listed[index:] else _Column(f"{name} ({index + 1})" if index else name, observable)
-            )
+            if index < len(listed):
+                column = listed[index]
+            else:
+                column = _Column(f"{name} ({index + 1})" if index else name, observable)
             meant = values | {key: symbol(f"{key} of {column.name}") for key in noises}
             if column.placeholders.setdefault(run, meant) == meant:
                 break
         listed[index:] = [column, *listed[index + 1 :]]
-        if len(listed) > _MAX_FILES:
-            raise InputError(f"{row['']}: {name} has too many sets of parameters in one condition. Share them.")
+        if len(listed) > _MAX_COLUMNS:
+            raise InputError(f"{row.place}: {name} has too many sets of parameters in one condition. Share them.")
         return column, noises
 
-    def _overrides(self, row: Row, observable: Row, kind: str) -> Iterator[tuple[str, Expr]]:
+    def _overrides(self, row: TableRow, observable: TableRow, kind: str) -> Iterator[tuple[str, Expr]]:
         pattern = rf"\b{kind}Parameter([1-9]\d{{0,3}})_{observable['observableId']}\b"
         count = max(
             map(int, re.findall(pattern, f"{observable['observableFormula']} {observable['noiseFormula']}")), default=0
@@ -239,7 +253,7 @@ class _Builder:
         cells = [cell.strip() for cell in row[f"{kind}Parameters"].split(";")] if f"{kind}Parameters" in row else []
         if len(cells) != count:
             raise InputError(
-                f"{row['']} has {len(cells)} {kind}Parameters, and its observable takes {count}. Correct one."
+                f"{row.place} has {len(cells)} {kind}Parameters, and its observable takes {count}. Correct one."
             )
         for index, cell in enumerate(cells, 1):
             yield f"{kind}Parameter{index}_{observable['observableId']}", self.parameters.value(row, cell)
@@ -255,23 +269,23 @@ class _Builder:
         try:
             formula = parse_formula(whole(row[key]), meanings.keys() | ({"t"} if "t_" in meanings else set()))
         except InputError as error:
-            raise InputError(f"{row['']}, {key}: {error}") from None
+            raise InputError(f"{row.place}, {key}: {error}") from None
         own = {name: meanings[own_name(name)] for name in formula.names}
         own |= {
             name: self.model.resolved(meaning) for name, meaning in own.items() if own_name(name) in self.model.names
         }
         return self.model.mathematics.checked(substitute(formula, own), f"the {key} of {column.name}")
 
-    def _spread(self, column: _Column, output: Expr) -> StatedNoise:
+    def _stated_noise(self, column: _Column, output: Expr) -> StatedNoise:
         base = SCALES[one_of(column.observable, "observableTransformation", [*SCALES])]
         family = one_of(column.observable, "noiseDistribution", ("normal", "laplace"))
         return StatedNoise(column.name, self._formula(column, "noiseFormula", output) * (base or 1.0), base > 0, family)
 
 
-def _by(rows: Sequence[Row], column: str) -> dict[str, Row]:
-    found: dict[str, Row] = {}
+def _by(rows: Sequence[TableRow], column: str) -> dict[str, TableRow]:
+    found: dict[str, TableRow] = {}
     for row in rows:
         identifier(row, column)
         if found.setdefault(row[column], row) is not row:
-            raise InputError(f"{row['']}: {row[column]} is listed twice. Keep one.")
+            raise InputError(f"{row.place}: {row[column]} is listed twice. Keep one.")
     return found

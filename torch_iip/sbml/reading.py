@@ -14,7 +14,7 @@ from ..formulas.expression import ONE, ZERO, Expr, apply, condition_specific, nu
 from ..formulas.parser import MAX_DEPTH
 from ..formulas.switches import switching_times
 from ..models import reactions
-from ..models.parts import Condition, Constant, Jump
+from ..models.parts import NEVER, Condition, Constant, Jump
 from ..models.system import System
 from ..names import stem
 from .files import read_document
@@ -22,7 +22,6 @@ from .mathml import Mathematics, own_name
 
 # They say how to draw or group a model, or only extend its mathematics, where each function is checked on its own.
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
-_NEVER = 1e300
 # A jump comes just after its time, but an event at time >= T is over by T.
 _JUST_BEFORE = 1 - 1e-12
 
@@ -32,7 +31,7 @@ Given = Mapping[str, Sequence[Expr | None]]
 
 def system_of(file: Path, columns: Sequence[str], fitted: bool = True) -> System:
     """For data with these columns, which measure or drive what has their name. The parameters are to be `fitted`."""
-    model = Model(file)
+    model = SbmlModel(file)
     by_column = {key: name for name, element in model.elements.items() for key in (stem(element.getName()), name)}
     matched = {column: by_column[column] for column in columns if column in by_column}
     inputs = {name: column for column, name in matched.items() if name in model.parameters}
@@ -50,12 +49,12 @@ def system_of(file: Path, columns: Sequence[str], fitted: bool = True) -> System
     return replace(system, constants=tuple(Constant(name, start) for name, start in starts.items() if name in used))
 
 
-class Model:
+class SbmlModel:
     """What a file says, by identifier.
 
     Attributes:
         parameters: those that are plain numbers. One that is local to a reaction has that reaction's name before it.
-        given: set it before anything is resolved.
+        given: values that replace the model's own. Set it before anything is resolved.
     """
 
     def __init__(self, file: Path) -> None:
@@ -99,7 +98,7 @@ class Model:
         return {*self.elements, *self._rules}
 
     def system(self) -> System:
-        """With no outputs and no constants yet."""
+        """The model's dynamics, with no outputs and no parameters to fit yet."""
         if not self.states:
             raise InputError(f"{self.mathematics.source} has no species and no rate rule. Give a model with dynamics.")
         steps = [self._step(reaction) for reaction in self._model.getListOfReactions()]
@@ -167,7 +166,7 @@ class Model:
         return ONE if species.getHasOnlySubstanceUnits() else self._value(own_name(species.getCompartment()), initial)
 
     def _formula(self, element: Any, place: str, scope: Mapping[str, Expr] | None = None) -> Expr:
-        return self.mathematics.formula(element and element.getMath(), place, scope)
+        return self.mathematics.formula(None if element is None else element.getMath(), place, scope)
 
     def _known(self, formula: Expr) -> Expr:
         for name in formula.names:
@@ -182,14 +181,17 @@ class Model:
 
     def _kinetic_law(self, reaction: libsbml.Reaction) -> Expr:
         law, scope = reaction.getKineticLaw(), {}
-        for local in map(law.getParameter, range(law.getNumParameters())) if law else ():
+        place = f"the kinetic law of {reaction.getId()}"
+        if law is None:
+            return self._formula(None, place)
+        for local in map(law.getParameter, range(law.getNumParameters())):
             name = f"{reaction.getId()}_{local.getId()}"
             while name in self.elements:
                 name += "_"
             self.elements[name], scope[local.getId()] = local, symbol(name)
-        return self._formula(law, f"the kinetic law of {reaction.getId()}", scope)
+        return self._formula(law, place, scope)
 
-    def _step(self, reaction: libsbml.Reaction) -> reactions.Step:
+    def _step(self, reaction: libsbml.Reaction) -> reactions.ReactionStep:
         sides: list[dict[str, float]] = [{}, {}]
         for side, listed in zip(sides, (reaction.getListOfReactants(), reaction.getListOfProducts()), strict=True):
             for reference in listed:
@@ -197,7 +199,9 @@ class Model:
                     raise self.mathematics.unsupported(f"stoichiometryMath or no stoichiometry, in {reaction.getId()}")
                 name = self._target(reference.getSpecies())
                 side[name] = side.get(name, 0.0) + reference.getStoichiometry()
-        return reactions.Step(sides[0], sides[1], self._value(own_name(reaction.getId()), False), mass_action=False)
+        return reactions.ReactionStep(
+            sides[0], sides[1], self._value(own_name(reaction.getId()), False), mass_action=False
+        )
 
     def _jumps(self) -> Iterator[Jump]:
         events = sorted(self._model.getListOfEvents(), key=lambda event: -self._priority(event))
@@ -213,7 +217,8 @@ class Model:
                 name = own_name(each.getVariable())
                 changes.append((name, substitute(value, {"t": time}) - symbol(name)))
             changed.setdefault(time, set()).update(name for name, _ in changes)
-            yield from [Jump(tuple(changes), (time,))] * bool(changes)
+            if changes:
+                yield Jump(tuple(changes), (time,))
 
     def _priority(self, event: libsbml.Event) -> float:
         priority = self._formula(event.getPriority(), "a priority") if event.isSetPriority() else ZERO
@@ -223,20 +228,19 @@ class Model:
 
     def _time(self, event: libsbml.Event) -> Expr:
         test = self.resolved(self._known(self._formula(event.getTrigger(), f"the trigger of {event.getId()}")))
-        rising = {"ge": 0, "gt": 0, "le": 1, "lt": 1, "eq": int(test.op == "eq" and "t" not in test.args[0].names)}
-        side = test.args[rising[test.op]] if test.op in rising else ZERO
-        times = (
-            switching_times([apply("ge", *test.args)], set(test.names) - {"t", *self.states}) if side != ZERO else []
-        )
+        side = _rising_side(test)
         is_clock = side == symbol("t") or (side.op in ("add", "sub") and side.args[0] == symbol("t"))
-        if not (is_clock and len(times) == 1):
+        times = []
+        if is_clock:
+            times = switching_times([apply("ge", *test.args)], set(test.names) - {"t", *self.states})
+        if len(times) != 1:
             raise self.mathematics.unsupported(
                 f"the event '{event.getId()}', whose trigger {test} is not a time", "Give it a trigger like time >= 5"
             )
         time, strict = times[0], test.op in ("gt", "lt")
         if event.getTrigger().getInitialValue():
             never = apply("lt" if strict else "le", time, ZERO)
-            return apply("where", never, _NEVER, time if strict else time * _JUST_BEFORE)
+            return apply("where", never, NEVER, time if strict else time * _JUST_BEFORE)
         if time.op == "number" and (time.value < 0 or (time.value == 0 and not strict)):
             raise self.mathematics.unsupported(
                 f"the event '{event.getId()}' at the very start", "Use an initial assignment"
@@ -254,5 +258,13 @@ class Model:
             "a conversion factor": any(each.isSetConversionFactor() for each in (model, *model.getListOfSpecies())),
             "an event with a delay": any(event.isSetDelay() for event in model.getListOfEvents()),
         }
-        for construct in (construct for construct, present in found.items() if present):
-            raise self.mathematics.unsupported(construct)
+        for construct, is_present in found.items():
+            if is_present:
+                raise self.mathematics.unsupported(construct)
+
+
+def _rising_side(test: Expr) -> Expr:
+    """The side of a comparison that makes it true by rising, or zero if `test` is no comparison."""
+    if test.op in ("ge", "gt") or (test.op == "eq" and "t" in test.args[0].names):
+        return test.args[0]
+    return test.args[1] if test.op in ("le", "lt", "eq") else ZERO

@@ -11,6 +11,7 @@ import numpy as np
 from ..formulas.expression import COMPARISONS, Expr, in_run, number, substitute, symbol, total
 from ..integrate.forcing import Forcing
 from ..integrate.timeline import Timeline
+from ..models.parts import NEVER
 from ..models.system import System
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "pow": "^"}
@@ -35,7 +36,7 @@ def document(system: System, p: np.ndarray, start: np.ndarray, first_time: float
 class _Writer:
     def __init__(self, system: System, p: np.ndarray, first_time: float, forcing: Forcing) -> None:
         self.system, self.first_time, self.forcing = system, first_time, forcing
-        self.m, self.constants = system.coefficients(p), system.split(p)[1]
+        self.m, self.parameters = system.coefficients(p), system.split(p)[1]
         self.document = libsbml.SBMLDocument(3, 2)
         self.model = self.document.createModel("model")
         self.outputs = {name: formula for name, formula in system.outputs if formula != symbol(name)}
@@ -54,7 +55,7 @@ class _Writer:
             )  # fmt: skip
             found = [number(self.m[j, h]) * system.terms[j] for j in np.flatnonzero(self.m[:, h])]
             self._rule(model.createRateRule(), self.ids[state], self._written(total([system.known[h], *found])))
-        for name, value in zip(system.constant_names, self.constants.tolist(), strict=True):
+        for name, value in zip(system.constant_names, self.parameters.tolist(), strict=True):
             _set(model.createParameter(), Id=self.ids[name], Name=name, Value=value, Constant=True)
         varying = [(self.ids[name], name, self._input(index)) for index, name in enumerate(system.inputs)]
         varying += zip(self.output_ids, self.outputs, map(self._written, self.outputs.values()), strict=True)
@@ -66,7 +67,9 @@ class _Writer:
 
     def _events(self) -> None:
         system = self.system
-        events = [e for e in Timeline(system).events(self.constants, self.forcing) if self.first_time <= e.time < 1e300]
+        events = [
+            e for e in Timeline(system).events(self.parameters, self.forcing) if self.first_time <= e.time < NEVER
+        ]
         for index, event in enumerate(events):
             made = _set(self.model.createEvent(), UseValuesFromTriggerTime=False)
             _set(
@@ -86,7 +89,7 @@ class _Writer:
                 )
 
     def _input(self, index: int) -> str:
-        """The pieces of the interpolation."""
+        """One input as a piecewise polynomial in the time."""
         breaks, cubics = self.forcing.pieces
         origins, parts = (np.append(breaks[:1], breaks) - self.first_time).tolist() or [0.0], []
         for piece, (origin, powers) in enumerate(zip(origins, cubics[:, index].tolist(), strict=True)):
@@ -95,8 +98,9 @@ class _Writer:
                     f"{c!r}*(time - {origin!r})^{n}" if n else repr(c) for n, c in enumerate(powers) if c or not n
                 )
             )
-            parts += [f"time < {end!r}" for end in origins[piece + 1 : piece + 2]]
-        return f"piecewise({', '.join(parts)})" if parts[1:] else parts[0]
+            if piece + 1 < len(origins):
+                parts.append(f"time < {origins[piece + 1]!r}")
+        return f"piecewise({', '.join(parts)})" if len(parts) > 1 else parts[0]
 
     def _rule(self, element: Any, variable: str, formula: str) -> None:
         _set(element, Variable=variable, Math=_parsed(formula))
@@ -121,7 +125,7 @@ class _Writer:
 
 
 def _identifiers(names: Iterable[str]) -> list[str]:
-    """Distinct ones in ASCII, with each Greek letter spelt out."""
+    """Distinct SBML identifiers in ASCII, with each Greek letter spelt out."""
 
     def spelt(match: re.Match[str]) -> str:
         words = unicodedata.name(match[0], "").lower().replace("lamda", "lambda").split()
