@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .. import private_api
 from ..errors import InputError
 from ..formulas.expression import RUN, ZERO, Expr, evaluate
 from ..integrate.forcing import Forcing
@@ -129,7 +130,7 @@ class Dynamics(nn.Module):
 
     def compiled_flow(self, u0: object, t: object, rtol: float, atol: float) -> Tensor | None:
         """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
-        if type(self).forward is not Dynamics.forward or self._forward_hooks or self._forward_pre_hooks:
+        if type(self).forward is not Dynamics.forward or private_api.has_forward_hooks(self):
             return None
         # Sampled inputs can be compiled, unlike any other function of time.
         forcing = getattr(self.inputs, "__self__", None)

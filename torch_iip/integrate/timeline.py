@@ -4,7 +4,7 @@ An event is a jump of the states, either at a time that the model writes or at a
 switch is a time at which a rate jumps or has a kink, while the states stay continuous. At one time the switches come
 first, and then the jumps in the order in which they are written. A jump acts just after its time.
 
-Only this module knows those rules. It offers them in three forms:
+Only this module knows those rules. It gives them in three forms:
 
 - `Timeline` gives numbers and sensitivities, for the compiled solver and for collocation.
 - `schedule` leaves the times to be evaluated by the caller, so that torch can differentiate them.
@@ -46,8 +46,8 @@ class Event(NamedTuple):
     """The jump `system.all_jumps[index]` at one time.
 
     Attributes:
-        givens: the values that its formulas may use beside the states and the parameters. They are the time, the run,
-            the inputs and the dose columns.
+        givens: the time, the run, the inputs and the dose columns, which its formulas may use beside the states and
+            the parameters.
         delay: (C,) the derivative of the time in each parameter, or None if no parameter moves it.
     """
 

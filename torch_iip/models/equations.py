@@ -156,7 +156,7 @@ class _SystemBuilder:
         # Where nothing else is written, the states are in the order of the data.
         return [*(name for name in named if name not in self.columns), *spare, *named]
 
-    def _equations(self, species: set[str]) -> dict[Statement, orders.Equation]:
+    def _equations(self, species: set[str]) -> dict[Statement, orders.WrittenEquation]:
         equations = {}
         for statement in self._all(StatementKind.DIFFERENTIAL):
             sides = [self.scope.parsed(side, hole_allowed=True) for side in (statement.left, statement.right)]
@@ -164,7 +164,7 @@ class _SystemBuilder:
             if parts and parts != [HOLE]:
                 place = str(statement.source).rfind("...")
                 statement.source.fail("'...' can only be added, once, as in x' = -k*x + ...", max(place, 0))
-            equations[statement] = orders.Equation(statement.source, *sides)
+            equations[statement] = orders.WrittenEquation(statement.source, *sides)
         return equations
 
     def _steps(self, statement: Statement) -> Iterator[reactions.ReactionStep]:

@@ -10,7 +10,7 @@ from ..formulas.parser import HOLE, Source, is_too_large
 MAX_ORDER = 9
 
 
-class Equation(NamedTuple):
+class WrittenEquation(NamedTuple):
     source: Source
     left: Expr
     right: Expr
@@ -33,7 +33,7 @@ def highest(formulas: Iterable[Expr]) -> dict[str, int]:
     return orders
 
 
-def solved(equations: Sequence[Equation], partial: Collection[str]) -> dict[str, Expr]:
+def solved(equations: Sequence[WrittenEquation], partial: Collection[str]) -> dict[str, Expr]:
     """Each highest derivative by its name, such as x'', in terms of the lower ones.
 
     Those that are `partial` get more from reactions, so where other equations name them, they are left as names.
