@@ -125,6 +125,43 @@ def test_another_runs_folder_is_left_alone(table, capsys):
     assert {file: file.read_bytes() for file in Path("run").rglob("*") if file.is_file()} == before
 
 
+@pytest.mark.parametrize("name", ["parameters.tsv", "result.json", "fit.png", "report.html", "checkpoint/00000.npz"])
+def test_a_file_of_the_users_in_the_folder_is_refused_and_left_as_it_is(table, capsys, name):
+    own = Path("run", name)
+    own.parent.mkdir(parents=True)
+    own.write_text("mine")
+    assert main(["train", table, "--basis", "poly:1", "--out", "run"]) == 2
+    assert f"{own} already exists" in capsys.readouterr().err
+    assert [(file, file.read_text()) for file in Path("run").rglob("*") if file.is_file()] == [(own, "mine")]
+
+
+@pytest.mark.parametrize(
+    "failing", ["results.result.Result.to_dict", "results.run_folder.png", "results.run_folder.report_page"]
+)
+def test_a_run_whose_report_fails_is_saved_and_the_same_command_finishes_it(table, capsys, failing):
+    command = ["train", table, "--basis", "poly:2", "--out", "run", "--json"]
+    with patch(f"torch_iip.{failing}", side_effect=MemoryError), pytest.raises(MemoryError):
+        main(command)
+    assert "The result is saved in run" in capsys.readouterr().err
+    assert support(iip.load("run").terms) == support(PREDATOR_PREY)
+    Path("run/fit.png").write_text("mine")
+    assert main(command) == 0
+    assert json.loads(capsys.readouterr().out) == json.loads(Path("run/result.json").read_text())
+    assert Path("run/report.html").exists()
+    assert Path("run/fit.png").read_text() == "mine"
+
+
+def test_an_oral_dose_whose_rivals_have_other_states_is_printed_and_reported(tmp_path, capsys):
+    t = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
+    level = 10 * (np.exp(-0.08 * t) - np.exp(-1.5 * t)) + np.random.default_rng(0).normal(0, 0.5, len(t))
+    pd.DataFrame({"t": t, "c": level}).to_csv(tmp_path / "oral.csv", index=False)
+    assert main(["train", str(tmp_path / "oral.csv"), "--out", str(tmp_path)]) == 0
+    result = iip.load(tmp_path)
+    assert any(len(rival.terms) != len(result.terms) for rival in result.rivals)
+    assert result.equations[0] in capsys.readouterr().out
+    assert 'id="rivals"' in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(table, capsys):
     process = subprocess.Popen([sys.executable, SCRIPT, table, "--out", "run"], stderr=subprocess.DEVNULL)
     while process.poll() is None and not Path("run/checkpoint/00004.npz").exists():

@@ -35,7 +35,7 @@ def _published(draft: Path, target: Path) -> bool:
     try:
         os.link(draft, target)  # unlike a rename, it fails if another process got there first
     except OSError:
-        if target.exists():
+        if os.path.lexists(target):
             return False
         draft.replace(target)  # the file system has no links
     return True

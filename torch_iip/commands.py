@@ -35,7 +35,8 @@ from .models.system import System
 from .pde import field_system
 from .results import run_folder
 from .results.progress import compiling_announced
-from .results.validation import checked
+from .results.result import Result
+from .results.validation import Validation, checked
 from .search.method import GaussNewton
 from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer
@@ -61,22 +62,48 @@ def train(options: Namespace) -> None:
     folder = options.out or run_folder.new_folder(Path("runs"))
     run_folder.check_unclaimed(folder)
     print(f"Run folder: {folder}", file=sys.stderr)
-    finished = run_folder.is_finished(folder)
+    is_saved = run_folder.has_result(folder)
     trainer = HomotopyTrainer(
         Dynamics(job.system, torch.float64),
         job.method,
-        log_dir=None if finished else folder,
+        log_dir=None if is_saved else folder,
         truth=job.truth,
         checkpoint=folder / run_folder.CHECKPOINT,
         n_jobs=options.jobs,
     )
-    result = select(trainer.fit(job.observations, u0=job.u0), noise=options.noise, robust=options.robust)
-    validation = result.validate(test) if test else None
-    if not finished:
-        run_folder.finish(folder, result, job.parameters and job.parameters.table(result.parameters), validation)
+    # Even with a saved result, this is what refuses a folder whose checkpoint belongs to other data or settings.
+    path = trainer.fit(job.observations, u0=job.u0)
+    if is_saved:
+        result = load(folder)
+    else:
+        result = select(path, noise=options.noise, robust=options.robust)
+        result.save(folder)
+    try:
+        validation = result.validate(test) if test else None
+        try:
+            if not (is_saved and run_folder.has_report(folder)):
+                _write_outputs(folder, job, result, validation)
+        finally:
+            _print_result(result, validation, options.json)
+    except Exception:
+        print(f"The result is saved in {folder}. To finish, repeat the command with --out {folder}.", file=sys.stderr)
+        raise
     discard_entries(folder / run_folder.CHECKPOINT)
-    text = f"{result}\n\n{validation}" if validation else result
-    print(json.dumps(run_folder.as_json(result, validation)) if options.json else text)
+
+
+def _write_outputs(folder: Path, job: _Job, result: Result, validation: Validation | None) -> None:
+    table = None if job.parameters is None else job.parameters.table(result.parameters)
+    for file in run_folder.finish(folder, result, table, validation):
+        print(f"{file} already exists and is left as it is.", file=sys.stderr)
+
+
+def _print_result(result: Result, validation: Validation | None, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(run_folder.as_json(result, validation)))
+    elif validation:
+        print(f"{result}\n\n{validation}")
+    else:
+        print(result)
 
 
 def compile_kernels(_: Namespace) -> None:

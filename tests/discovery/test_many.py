@@ -1,3 +1,6 @@
+import os
+from concurrent.futures.process import BrokenProcessPool
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -42,6 +45,19 @@ def test_the_starts_of_one_fit_run_on_the_cluster_to_the_result_of_a_loop(cluste
     assert tasks.data
     assert spread.parameters == pytest.approx(in_series.parameters, rel=1e-9)
     assert spread.parameters == pytest.approx({"top": 0.8, "half": 2}, rel=0.1)
+
+
+def test_a_fit_that_kills_its_worker_loses_no_other():
+    class Fatal:
+        """It ends the process that unpickles it."""
+
+        def __reduce__(self):
+            return os._exit, (1,)
+
+    decays = [noisy(np.exp(-rate * T), 0.01) for rate in (0.1, 0.2, 0.3)]
+    first, failure, *rest = iip.discover_each([decays[0], Fatal(), *decays[1:]], T, basis="x", n_jobs=2)
+    assert isinstance(failure, BrokenProcessPool)
+    assert [each.terms["x"]["x"] for each in (first, *rest)] == pytest.approx([-0.1, -0.2, -0.3], rel=0.02)
 
 
 @pytest.mark.parametrize("n_jobs", [0, 1.5, "all"])

@@ -47,10 +47,19 @@ def test_a_typeset_line_keeps_its_meaning(line, expected):
     assert shape(typeset.line(line)) == expected
 
 
-def test_a_rival_is_told_by_what_it_changes():
-    def model(*equations):
-        return {"equations": equations, "ladder": [], "differing": []}
+def model(*equations):
+    terms = {line.partition("'")[0]: {} for line in equations}
+    return {"equations": equations, "terms": terms, "ladder": [], "differing": []}
 
+
+def test_a_rival_may_have_other_states_in_another_order():
+    own, rival = model("x' = -x + z", "y' = x", "z' = -z"), model("y' = 2*x", "x' = -2*x")
+    lines = [line for change in changes(own, rival, False) for line in change.lines()]
+    assert lines == ["x' loses z", "loses z' = -z"]
+    assert [line for change in changes(rival, own, False) for line in change.lines()] == ["x' gains z", "gains z' = -z"]
+
+
+def test_a_rival_is_told_by_what_it_changes():
     own = model("x' = 1.5*x - 2*x*y/(3.1234 + y)", "y' = x**2", "z' = -z")
     rival = model("x' = 1.4*x - 2.1*x*y/(2.9876 + y) + 0.1", "y' = 0.9*x**3", "z' = 0")
     lines = [line for change in changes(own, rival, False) for line in change.lines()]

@@ -1,11 +1,14 @@
+import errno
 import io
 from dataclasses import replace
+from unittest.mock import Mock
 
 import markdown
 import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 import torch_iip as iip
 from torch_iip.data.observations import Observations, Run
@@ -113,7 +116,29 @@ def test_an_empty_path_still_has_figures():
         figure(path).savefig(io.BytesIO(), dpi=20)
 
 
-def test_a_folder_that_cannot_be_made_is_bad_input(tmp_path):
+def test_a_folder_that_cannot_be_made_costs_only_a_warning(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(iip.InputError, match="another folder"):
-        iip.HomotopyTrainer(iip.BasisDynamics("x"), log_dir=tmp_path / "file" / "events").fit(DECAY, T)
+    with pytest.warns(RuntimeWarning, match="TensorBoard"):
+        result = iip.discover(DECAY, T, basis="x", log_dir=tmp_path / "file" / "events")
+    assert result.terms["x"] == pytest.approx({"x": -1}, rel=1e-3)
+
+
+@pytest.mark.parametrize("events_written", [0, 1, 3, 6, 11, 13])
+def test_a_disk_that_fills_at_any_point_costs_one_warning(tmp_path, monkeypatch, events_written):
+    """The counts end in the header, the settings, the stages, the points, the texts and the figures."""
+    write = Mock(side_effect=[*[None] * events_written, OSError(errno.ENOSPC, "No space left on device")])
+    monkeypatch.setattr(RecordWriter, "write", write)
+    monkeypatch.setattr(RecordWriter, "flush", Mock())
+    solver = Scripted()
+    with pytest.warns(RuntimeWarning, match="No space left") as caught:
+        trace(solver, solver.path, [1.0, 0.5, 0.0], [TensorBoardLogger(tmp_path)])
+    assert len(caught) == 1
+    assert solver.path.complete
+
+
+def test_a_figure_that_cannot_be_drawn_costs_only_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_iip.results.tensorboard.solution_figure", Mock(side_effect=ValueError("no room")))
+    solver = Scripted()
+    with pytest.warns(RuntimeWarning, match="no room"):
+        trace(solver, solver.path, [1.0, 0.5], [TensorBoardLogger(tmp_path)])
+    assert values(read(tmp_path), "path/alpha") == [1, 0.5]

@@ -1,12 +1,17 @@
-"""A run of the command line: one fit, and the folder that holds all that it makes."""
+"""A run of the command line: one fit, and the folder that holds all that it makes.
+
+The result is saved first, and the other outputs are made from it, with the report last. No file is ever replaced.
+"""
 
 import csv
 import io
 import itertools
 import json
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +28,23 @@ from .result import Result
 from .validation import Validation
 
 CHECKPOINT = "checkpoint"
-# The profiles in a report, and the work for them in nominal seconds.
-_MOST_PROFILES, _PROFILE_SECONDS = 9, 3.0
+_REPORT = "report.html"
+_FIGURES = ("fit", "path", "network", "validation", "profiles")
+_OUTPUTS = (storage.FILE_NAME, "result.json", "parameters.tsv", *(f"{name}.png" for name in _FIGURES), _REPORT)
+Rows = Sequence[Sequence[object]]
+
+
+@dataclass(frozen=True)
+class ReportProfiles:
+    """How much of a report goes to profile likelihoods."""
+
+    # They fill a figure of three by three.
+    most: int = 9
+    # Their work, in nominal seconds. A report should not take longer than a small fit.
+    seconds: float = 3.0
+
+
+_PROFILES = ReportProfiles()
 
 
 def new_folder(parent: Path) -> Path:
@@ -41,14 +61,24 @@ def new_folder(parent: Path) -> Path:
     return folder
 
 
-def is_finished(folder: Path) -> bool:
+def has_result(folder: Path) -> bool:
     return (folder / storage.FILE_NAME).exists()
 
 
+def has_report(folder: Path) -> bool:
+    return (folder / _REPORT).exists()
+
+
 def check_unclaimed(folder: Path) -> None:
-    """Refuse a folder with a result that no checkpoint vouches for. A checkpoint checks its own owner."""
-    if is_finished(folder) and not (folder / CHECKPOINT).exists():
-        raise InputError(f"{folder} already holds a result, which is left as it is. Choose another folder.")
+    """Refuse a folder in which a file that a run would write is not a run's. A checkpoint checks its own owner."""
+    is_of_a_run = (folder / CHECKPOINT / "fingerprint").exists()
+    if is_of_a_run and has_result(folder):
+        return
+    taken = [folder / name for name in _OUTPUTS if os.path.lexists(folder / name)]
+    if not is_of_a_run:
+        taken += sorted((folder / CHECKPOINT).glob("*.npz"))
+    if taken:
+        raise InputError(f"{taken[0]} already exists and is left as it is. Choose another folder.")
 
 
 def as_json(result: Result, validation: Validation | None) -> dict[str, Any]:
@@ -56,50 +86,71 @@ def as_json(result: Result, validation: Validation | None) -> dict[str, Any]:
 
 
 def finish(
-    folder: Path,
-    result: Result,
-    parameters: Sequence[Sequence[object]] | None = None,
-    validation: Validation | None = None,
-) -> None:
-    """Write the outputs. The result comes last, since its presence is what marks a run as finished.
+    folder: Path, result: Result, parameters: Rows | None = None, validation: Validation | None = None
+) -> list[Path]:
+    """Write the outputs beside a saved result. Returns those that were there already, which are left as they are.
 
     `parameters` are the rows of their table, if the problem came with one.
     """
-    files = {
-        "result.json": json.dumps(values := as_json(result, validation), indent=2).encode(),
-        "fit.png": png(result._figure()),
-    }
-    if result.parameters or parameters:
+    existing = []
+    for name, content in _outputs(result, parameters, validation):
+        if os.path.lexists(folder / name):
+            existing.append(folder / name)
+        else:
+            with written(folder / name, overwrite=False) as stream:
+                stream.write(content)
+    return existing
+
+
+def _outputs(result: Result, parameters: Rows | None, validation: Validation | None) -> Iterator[tuple[str, bytes]]:
+    """The name and content of each file. They are made one by one, so that a failure keeps those before it."""
+    values = as_json(result, validation)
+    yield "result.json", json.dumps(values, indent=2).encode()
+    if parameters:
+        yield "parameters.tsv", _tab_separated(parameters)
+    elif result.parameters:
         rows = [(name, value, result.std_errors[name]) for name, value in result.parameters.items()]
-        csv.writer(table := io.StringIO(), "excel-tab", lineterminator="\n").writerows(
-            parameters or [("parameterId", "nominalValue", "standardError"), *rows]
-        )
-        files["parameters.tsv"] = table.getvalue().encode()
+        yield "parameters.tsv", _tab_separated([("parameterId", "nominalValue", "standardError"), *rows])
+    figures = {}
+    for name, figure in _figures(result, validation):
+        figures[name] = png(figure)
+        yield f"{name}.png", figures[name]
+    yield _REPORT, report_page(values, result.diagnostics, result.path, figures, _sources(result, values))
+
+
+def _tab_separated(rows: Rows) -> bytes:
+    table = io.StringIO()
+    csv.writer(table, "excel-tab", lineterminator="\n").writerows(rows)
+    return table.getvalue().encode()
+
+
+def _figures(result: Result, validation: Validation | None) -> Iterator[tuple[str, Any]]:
+    yield "fit", result._figure()
     if result.path.system.terms:
-        files["path.png"] = png(coefficient_figure(result.path))
+        yield "path", coefficient_figure(result.path)
     if 0 < len(result.reactions) <= MAX_REACTIONS:
-        files["network.png"] = png(network_figure([*result.reactions]))
+        yield "network", network_figure([*result.reactions])
     if validation:
-        files["validation.png"] = png(validation.plot())
+        yield "validation", validation.plot()
     if profiles := _profiles(result):
-        files["profiles.png"] = png(profile_figure(profiles))
-    figures = {name.removesuffix(".png"): content for name, content in files.items() if name.endswith(".png")}
-    files["report.html"] = report_page(values, result.diagnostics, result.path, figures, _sources(result, values))
-    for name, content in files.items():
-        with written(folder / name) as stream:
-            stream.write(content)
-    result.save(folder)
+        yield "profiles", profile_figure(profiles)
 
 
 def _profiles(result: Result) -> dict[str, tuple[Profile, Interval]]:
-    """Those of the named constants and rates, the least certain first."""
-    named = {name: value for name, value in (result.parameters | result.reactions).items() if name in result.std_errors}
-    shares = {name: result.std_errors[name] / (abs(v) or 1) for name, v in named.items() if not isinstance(v, str)}
+    """Those of the named parameters and rates, the least certain first."""
+    relative_errors = {
+        name: result.std_errors[name] / (abs(value) or 1)
+        for name, value in (result.parameters | result.reactions).items()
+        if name in result.std_errors and not isinstance(value, str)
+    }
     profiles = {}
-    with metered(_PROFILE_SECONDS):
-        for name in sorted(shares, key=lambda name: -shares[name])[:_MOST_PROFILES]:
-            with suppress(InputError):
-                if not is_spent() and len((profile := result.profile(name)).values) > 2:
+    with metered(_PROFILES.seconds):
+        for name in sorted(relative_errors, key=lambda name: -relative_errors[name])[: _PROFILES.most]:
+            if is_spent():
+                break
+            with suppress(InputError):  # a parameter with no finite error has no profile
+                profile = result.profile(name)
+                if len(profile.values) > 2:
                     profiles[name] = profile, result.intervals[name]
     return profiles
 

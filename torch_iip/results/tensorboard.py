@@ -1,28 +1,31 @@
 """TensorBoard events for a path. The step of a scalar is the index of its alpha, or of its stage.
 
 The tags are loss/ (data, penalty and total), "coefficients of x'/TERM" (with more than 60, only those that ever leave
-zero), constants/, path/ (alpha and the number of terms), solver/ (steps, residuals and Landweber's iterations), error/m
-if a truth was given, search/ (slack, size and score), figures/, and the texts settings, search and outcome.
+zero), constants/ (the named parameters), path/ (alpha and the number of terms), solver/ (steps, residuals and
+Landweber's iterations), error/m if a truth was given, search/ (the process noise as "slack", size and score), figures/,
+and the texts settings, search and outcome.
 """
 
 from __future__ import annotations
 
 import io
 import os
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
-from ..errors import InputError
 from ..homotopy.loop import Callback
-from ..homotopy.path import Path, Trace
+from ..homotopy.path import Path, Stage, Trace
+from ..models.system import System
 from .path_figures import coefficient_figure, parameter_figure, png, solution_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from torch.utils.tensorboard import SummaryWriter
+
+    from .event_file import EventFile
 
 # Beyond this many coefficients, one gets a chart only if it leaves zero: flat charts would bury the rest.
 MAX_FLAT_CHARTS = 60
@@ -30,6 +33,8 @@ MAX_FLAT_CHARTS = 60
 
 class TensorBoardLogger(Callback):
     """Writes a path to `log_dir` as it grows, and its figures when it ends, however it ends.
+
+    A log is not worth a fit. If anything here fails, it warns once and leaves the rest of that path unlogged.
 
     Args:
         log_dir: a folder, made if need be.
@@ -39,74 +44,98 @@ class TensorBoardLogger(Callback):
     def __init__(self, log_dir: str | os.PathLike[str], truth: Tensor | None = None) -> None:
         self.log_dir = os.fspath(log_dir)
         self.truth = None if truth is None else truth.detach().cpu().double()
-        self._writer: SummaryWriter | None = None
+        self._file: EventFile | None = None
         self._charted: set[tuple[int, int]] = set()
+        self._has_failed = False
 
     def on_stage(self, path: Trace) -> None:
-        writer, stage = self._open(path), path.stages[-1]
-        for name, value in {"slack": stage.slack, "terms": stage.size, "score": stage.score}.items():
-            writer.add_scalar(f"search/{name}", value, len(path.stages) - 1)
+        self._log(path, self._write_stage)
 
     def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
-        self._open(path)
+        self._log(path, lambda *_: None)  # the settings show before the first alpha is done
 
     def on_point(self, path: Trace) -> None:
-        writer, point = self._open(path), path.points[-1]
-        m = point.m.cpu().double()
+        self._log(path, self._write_point)
+
+    def on_end(self, path: Trace) -> None:
+        self._log(path, self._write_end)
+        self._file, self._charted, self._has_failed = None, set(), False
+
+    def _log(self, path: Trace, write: Callable[[EventFile, Trace], None]) -> None:
+        if self._has_failed:
+            return
+        try:
+            if self._file is None:
+                from .event_file import EventFile
+
+                self._file = EventFile(self.log_dir or os.curdir)
+                self._file.add_text("settings", _verbatim(_setting_lines(path)))
+            write(self._file, path)
+        except Exception as error:
+            self._has_failed = True
+            message = f"Cannot write TensorBoard events to {self.log_dir}: {error}. The fit goes on without them."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _write_stage(self, file: EventFile, path: Trace) -> None:
+        stage = path.stages[-1]
+        scalars = {"search/slack": stage.slack, "search/terms": stage.size, "search/score": stage.score}
+        file.add_scalars(scalars, len(path.stages) - 1)
+
+    def _write_point(self, file: EventFile, path: Trace) -> None:
+        point, step = path.points[-1], len(path) - 1
+        m = point.m.detach().cpu().double()
         scalars = {"path/alpha": point.alpha, "path/terms": int(m.count_nonzero()), **point.diagnostics}
         if isinstance(path, Path):
-            self._write_coefficients(writer, path, m.numpy())
+            self._write_coefficients(file, path, m.numpy())
             for name, value in zip(path.system.constant_names, point.constants.tolist(), strict=True):
                 scalars[f"constants/{name}"] = value
         else:
-            writer.add_histogram("m", m, len(path) - 1)
+            file.add_histogram("m", m.numpy(), step)
         if self.truth is not None:
             scalars["error/m"] = float((m - self.truth).norm()) / (float(self.truth.norm()) or 1.0)
-        for tag, value in scalars.items():
-            writer.add_scalar(tag, value, len(path) - 1)
+        file.add_scalars(scalars, step)
 
-    def on_end(self, path: Trace) -> None:
-        with self._open(path) as writer:
-            self._writer, self._charted = None, set()
-            outcome = "complete" if path.complete else "ended early"
-            writer.add_text("outcome", _verbatim([f"{outcome}, with {len(path)} alphas"]))
-            if path.stages:
-                writer.add_text("search", _verbatim(_stage_lines(path)))
-            if path.points:
-                for name, figure in _figures(path, self.truth).items():
-                    writer.add_image(f"figures/{name}", _pixels(figure), len(path) - 1, dataformats="HWC")
-
-    def _write_coefficients(self, writer: SummaryWriter, path: Path, m: np.ndarray) -> None:
+    def _write_coefficients(self, file: EventFile, path: Path, m: np.ndarray) -> None:
+        """A coefficient that gets its chart late is given its earlier zeros too."""
         system, step = path.system, len(path) - 1
-        wanted = (m != 0) | (np.array(system.searched) & (m.size <= MAX_FLAT_CHARTS and not system.effects))
-        entering = {(term, state) for term, state in np.argwhere(wanted).tolist()} - self._charted
+        is_wanted = m != 0
+        if m.size <= MAX_FLAT_CHARTS and not system.effects:
+            is_wanted |= np.array(system.searched)
+        entering = {(term, state) for term, state in np.argwhere(is_wanted).tolist()} - self._charted
         self._charted |= entering
-        for term, state in sorted(self._charted):
-            tag = f"coefficients of {system.rate_name(system.states[state])}/{system.terms[term]}"
-            tag = f"rates/{system.label(term * m.shape[1])}" if system.effect(term * m.shape[1]) else tag
-            for earlier in range(step if (term, state) in entering else 0):
-                writer.add_scalar(tag, 0.0, earlier)
-            writer.add_scalar(tag, m[term, state], step)
+        if entering:
+            zeros = {_coefficient_tag(system, term, state): 0.0 for term, state in sorted(entering)}
+            for earlier in range(step):
+                file.add_scalars(zeros, earlier)
+        file.add_scalars({_coefficient_tag(system, *place): m[place] for place in sorted(self._charted)}, step)
 
-    def _open(self, path: Trace) -> SummaryWriter:
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
+    def _write_end(self, file: EventFile, path: Trace) -> None:
+        outcome = "complete" if path.complete else "ended early"
+        file.add_text("outcome", _verbatim([f"{outcome}, with {len(path)} alphas"]))
+        if path.stages:
+            file.add_text("search", _verbatim(_stage_line(*each) for each in enumerate(path.stages)))
+        if path.points:
+            for name, figure in _figures(path, self.truth).items():
+                file.add_image(f"figures/{name}", _pixels(figure), len(path) - 1)
+        file.close()
 
-            try:
-                self._writer = SummaryWriter(self.log_dir or os.curdir, max_queue=1000, flush_secs=5)
-            except OSError as error:
-                raise InputError(
-                    f"Cannot write TensorBoard events to {self.log_dir}: {error}. Choose another folder."
-                ) from error
-            self._writer.add_text("settings", _verbatim(_setting_lines(path)))
-        return self._writer
+
+def _coefficient_tag(system: System, term: int, state: int) -> str:
+    first_of_term = term * len(system.states)
+    if system.effect(first_of_term):
+        return f"rates/{system.label(first_of_term)}"
+    return f"coefficients of {system.rate_name(system.states[state])}/{system.terms[term]}"
 
 
 def _figures(path: Trace, truth: Tensor | None) -> dict[str, Figure]:
     if not isinstance(path, Path):
         return {"parameters": parameter_figure(path)}
-    figures = {} if path.system.space else {"solutions": solution_figure(path)}
-    return figures | ({"coefficients": coefficient_figure(path, truth)} if path.system.terms else {})
+    figures = {}
+    if not path.system.space:
+        figures["solutions"] = solution_figure(path)
+    if path.system.terms:
+        figures["coefficients"] = coefficient_figure(path, truth)
+    return figures
 
 
 def _setting_lines(path: Trace) -> list[str]:
@@ -124,12 +153,12 @@ def _facts(path: Path) -> dict[str, str]:
     }
 
 
-def _stage_lines(path: Trace) -> list[str]:
-    return [
-        f"{index}: {stage.library}, {stage.noise} noise, slack {stage.slack:.3g}, {stage.size} terms, "
-        f"score {stage.score:.6g}" + f", reached by {stage.reached} of {stage.starts} starts" * bool(stage.starts)
-        for index, stage in enumerate(path.stages)
-    ]
+def _stage_line(index: int, stage: Stage) -> str:
+    line = f"{index}: {stage.library}, {stage.noise} noise, process noise {stage.slack:.3g}, {stage.size} terms"
+    line += f", score {stage.score:.6g}"
+    if stage.starts:
+        line += f", reached by {stage.reached} of {stage.starts} starts"
+    return line
 
 
 def _verbatim(lines: Iterable[str]) -> str:
@@ -138,7 +167,7 @@ def _verbatim(lines: Iterable[str]) -> str:
 
 
 def _pixels(figure: Figure) -> np.ndarray:
-    """(height, width, 3). `SummaryWriter.add_figure` would do this through pyplot and its global state."""
+    """The figure as an image (height, width, 3), made without pyplot and its global state."""
     from matplotlib.image import imread
 
     return imread(io.BytesIO(png(figure)))[..., :3]
