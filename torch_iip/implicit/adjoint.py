@@ -1,4 +1,11 @@
-"""The backward solvers: two ways to find the adjoint from (dF/du)' adjoint = dL/du."""
+"""The backward solvers: two ways to find the adjoint from (dF/du)' adjoint = dL/du.
+
+`Direct` factorises the Jacobian. `Landweber` takes gradient steps on the squared residual of that equation.
+
+References:
+    Landweber (1951), An iteration formula for Fredholm integral equations of the first kind, Amer. J. Math. 73.
+    Parodi, Benvenuto, Garbarino and Piana (2025), arXiv 2505.19608, for its use on the adjoint equation.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -10,9 +17,7 @@ from .. import private_api
 from ..errors import InputError
 from ..linalg.operator import Operator, per_sample, sample_norm
 from .errors import AdjointWarning, SingularJacobianError, name_samples
-
-# Without a warm start, Landweber's answer is kept if it is relatively this close to the adjoint.
-ACCEPTED_ERROR = 1e-4
+from .options import ROOTS
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class WarmStart:
 class Landweber:
     """Approach the adjoint by at most `max_iter` gradient steps of length 1 / bound(|dF/du|)**2.
 
-    For a singular dF/du the limit is the pseudo-inverse's answer. The iteration stops early once the slope
+    For a singular dF/du the limit is the pseudo-inverse's answer. The iteration stops early once the gradient
     of its misfit is relatively below `tol`, by default a few roundings.
 
     With a `warm_start`, each backward pass resumes from the last and the truncated adjoint is used as it is:
@@ -70,7 +75,7 @@ class Landweber:
             raise InputError(f"Landweber needs max_iter >= 1 and tol >= 0, but got {self}.")
 
     def tolerance(self, dtype: torch.dtype) -> float:
-        return 16 * torch.finfo(dtype).eps if self.tol is None else float(self.tol)
+        return ROOTS.roundings * torch.finfo(dtype).eps if self.tol is None else float(self.tol)
 
     def solve(self, operator: Operator, rhs: Tensor, transposed: bool) -> Tensor:
         tol, warm = self.tolerance(rhs.dtype), self.warm_start
@@ -86,17 +91,18 @@ class Landweber:
         correction = operator.solve(rhs - operator.matvec(x, transposed), transposed)
         error = sample_norm(correction)
         regular = error.isfinite()
-        short = torch.where(regular, error > ACCEPTED_ERROR * sample_norm(x), sweep.iterations == self.max_iter)
-        if not short.any():
+        is_far = error > ROOTS.accepted_adjoint_error * sample_norm(x)
+        unconverged = torch.where(regular, is_far, sweep.iterations == self.max_iter)
+        if not unconverged.any():
             return x
-        outcome = "a direct solve finished it" if regular[short].all() else "the gradient is approximate"
+        outcome = "a direct solve finished it" if regular[unconverged].all() else "the gradient is approximate"
         warnings.warn(
             f"The adjoint had not converged after Landweber(max_iter={self.max_iter}), so {outcome}. Raise "
             "max_iter, use adjoint=Direct(), or pass warm_start=WarmStart() to truncate on purpose.",
             AdjointWarning,
             stacklevel=2,
         )
-        return torch.where(per_sample(short & regular, x), x + correction, x)
+        return torch.where(per_sample(unconverged & regular, x), x + correction, x)
 
     def cold(self) -> "Landweber":
         """The same solver for tangents and higher derivatives, which must not disturb the warm start."""

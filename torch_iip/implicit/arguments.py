@@ -9,16 +9,17 @@ from torch import Tensor
 
 from ..errors import InputError
 from .adjoint import AdjointSolver
+from .options import ROOTS
 
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 
-def outside_compiler(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def outside_compiler(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """`torch.compiler.disable`, without the second or so that it takes to import the compiler."""
 
     @functools.wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
         return chosen(*args, **kwargs)
 
@@ -48,7 +49,8 @@ def check_times(t: Tensor, precision: torch.dtype) -> None:
         return
     steps, size = t.diff(), t.abs().amax(1)
     resolution = torch.finfo(precision).eps * size
-    if (resolution > 1e-3 * (t.amax(1) - t.amin(1))).any() and (steps.any() or size.max() > 1e4):
+    is_coarse = (resolution > ROOTS.max_time_resolution * (t.amax(1) - t.amin(1))).any()
+    if is_coarse and (steps.any() or size.max() > ROOTS.large_time):
         raise InputError(
             f"t has lost resolution: near {size.max():.3g}, {precision} tells times apart only to about "
             f"{resolution.max():.2g}. Build t in float64, or measure it from its first value."

@@ -1,7 +1,8 @@
 """Closure conversion: the tensors that a function reaches for become explicit arguments.
 
 An autograd Function passes gradients only to its arguments, while `f(t, u)` usually finds its parameters in
-a module or an enclosing scope.
+a module or an enclosing scope. The function is traced to find those tensors, and later calls substitute other values
+for them. JAX's `closure_convert` serves the same purpose.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,9 +16,10 @@ from .. import private_api
 from ..errors import InputError
 from .derivatives import reverse_mode_only
 from .errors import ChangedFunctionError
-from .watch import Watch
+from .options import ROOTS
+from .tracing import Tracer
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 _RANDOM = (
     "The function gives two answers for the same arguments, so there is no one equation to solve. Draw random numbers "
     "outside it, and put dropout in eval mode. Explicit steps bear such noise, if rtol and atol are loose enough."
@@ -27,11 +29,11 @@ _RANDOM = (
 class Closure:
     """`finish(function(*args))` as `closure(args, values)`, with `values` in place of the tensors in `captured`.
 
-    A first derivative needs none of this. So if the function cannot be followed, `flaw` says why, and that is an
-    error only for what does.
+    A first derivative needs none of this. So if the function cannot be converted, `failure` holds the error, which
+    is raised only when the conversion is needed.
 
     Attributes:
-        watch: what its first call did. The first of `args` is a time if `is_timed`.
+        tracer: what its first call did. The first of `args` is a time if `is_timed`.
     """
 
     def __init__(
@@ -39,7 +41,7 @@ class Closure:
     ) -> None:
         self.function, self.finish, self._is_timed = function, finish, is_timed
         self.captured: list[Tensor] = []
-        self.flaw: Exception | None = None
+        self.failure: Exception | None = None
         self._slots: dict[int, int] = {}  # The id of a tensor, to its index in `captured`.
         self._aliases: list[Tensor] = []  # Held so that their ids are not reused.
         self._probes: list[tuple[Sequence[Tensor], list[int | None]]] = []
@@ -47,10 +49,10 @@ class Closure:
         self._is_sealed = False
         # A tensor that the function caches on first use must get the graph of a plain call.
         args = [_plain(x) for x in args]
-        with torch.enable_grad(), self._watch(args) as self.watch:
+        with torch.enable_grad(), self._tracer(args) as self.tracer:
             value = function(*args)
         finish(value)
-        if self.watch.is_random:
+        if self.tracer.is_random:
             raise InputError(_RANDOM)
         self._tolerating(lambda: self._capture(args))
 
@@ -61,7 +63,7 @@ class Closure:
 
     def explore(self, compute: Callable[[list[Tensor]], object]) -> None:
         """End the forward pass with `compute(captured)`, which may turn up the tensors of other branches."""
-        if self.watch.branches and not self.flaw:
+        if self.tracer.branches and not self.failure:
             with torch.no_grad():
                 self._tolerating(lambda: self.apply(compute))
         self.seal()
@@ -72,25 +74,27 @@ class Closure:
 
     def verify(self, values: Sequence[Tensor]) -> None:
         """Raise unless calling the function again, with `values`, is the computation of the forward pass."""
-        if self._is_sealed and self.flaw:
-            raise self.flaw
-        for (args, _), signature in zip(self._probes, self._signatures, strict=True) if self._is_sealed else ():
+        if not self._is_sealed:
+            return
+        if self.failure:
+            raise self.failure
+        for (args, _), signature in zip(self._probes, self._signatures, strict=True):
             if self._signature(args, values) != signature:
                 raise ChangedFunctionError
 
     def __call__(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> Tensor:
         output, seen = self._run(args, values)
-        if seen.strangers and self._recognise(values):
+        if seen.uncaptured and self._recognise(values):
             output, seen = self._run(args, values)
-        if any(tensor.requires_grad or private_api.is_wrapped(tensor) for tensor in seen.strangers):
+        if any(tensor.requires_grad or private_api.is_wrapped(tensor) for tensor in seen.uncaptured):
             raise _NewBranch(args)
         return output
 
-    def apply(self, compute: Callable[[list[Tensor]], Result]) -> Result:
+    def apply(self, compute: Callable[[list[Tensor]], Returned]) -> Returned:
         """`compute(captured)`, started again whenever a branch of the function turns up further tensors."""
         while True:
-            if self.flaw:
-                raise self.flaw
+            if self.failure:
+                raise self.failure
             try:
                 return compute(self.captured)
             except _NewBranch as branch:
@@ -103,16 +107,16 @@ class Closure:
         try:
             work()
         except (InputError, RuntimeError) as error:
-            self.flaw = error
+            self.failure = error
 
-    def _watch(self, args: Sequence[Tensor]) -> Watch:
-        return Watch(args[0], args[1:]) if self._is_timed else Watch(None, args)
+    def _tracer(self, args: Sequence[Tensor]) -> Tracer:
+        return Tracer(args[0], args[1:]) if self._is_timed else Tracer(None, args)
 
     def _signature(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> list[object]:
         plain = [_plain(x) for x in values]
-        with torch.enable_grad(), self._watch(args) as watch:
+        with torch.enable_grad(), self._tracer(args) as tracer:
             self._run(args, plain)
-        return watch.signature
+        return tracer.signature
 
     def _run(self, args: Sequence[Tensor], values: Sequence[Tensor]) -> tuple[Tensor, "_Substitution"]:
         args = [x.view_as(x) for x in args]  # An argument may also be captured, and only that use is replaced.
@@ -127,8 +131,8 @@ class Closure:
         first, before = self._run(args, self.captured)
         _, after = self._run(args, self.captured)
         # A tensor that differs between two calls was made inside, out of sight, as by `torch.from_numpy`.
-        lasting = {id(tensor) for tensor in before.strangers}
-        for tensor in after.strangers:
+        lasting = {id(tensor) for tensor in before.uncaptured}
+        for tensor in after.uncaptured:
             if id(tensor) in lasting and id(tensor) not in self._slots:
                 self._slots[id(tensor)] = len(self.captured)
                 self.captured.append(tensor)
@@ -141,7 +145,7 @@ class Closure:
                 "gradient. It cannot in TorchScript, or in a direct argument of a custom autograd.Function. Use the "
                 "unscripted module, or pass `weight.clone()` to the Function."
             )
-        if _plain(((first - second).abs() > 1e-3 * first.abs() + 1e-6).any()):
+        if _plain(((first - second).abs() > ROOTS.repeat_rtol * first.abs() + ROOTS.repeat_atol).any()):
             raise InputError(_RANDOM)
 
     def _recognise(self, values: Sequence[Tensor]) -> bool:
@@ -178,14 +182,15 @@ class _Substitution(TorchFunctionMode):
         self.foreign: dict[int, Tensor] = {}  # In order of first use.
 
     @property
-    def strangers(self) -> list[Tensor]:
+    def uncaptured(self) -> list[Tensor]:
         """The foreign tensors that have no slot."""
         return [tensor for key, tensor in self.foreign.items() if key not in self.slots]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args = [self.replace(x) for x in args]
         result = func(*args, **{key: self.replace(x) for key, x in (kwargs or {}).items()})
-        for x in result if isinstance(result, tuple | list) else (result,):
+        outputs = result if isinstance(result, tuple | list) else (result,)
+        for x in outputs:
             if isinstance(x, Tensor):
                 self.own[id(x)] = x
         return result
@@ -202,6 +207,7 @@ class _Substitution(TorchFunctionMode):
 
 
 def _has_leaf_outside(output: Tensor, own: dict[int, Tensor]) -> bool:
+    """Whether the graph of `output` reaches a leaf that is not among the function's `own` tensors."""
     pending, visited = [output.grad_fn], set()
     while pending:
         node = pending.pop()

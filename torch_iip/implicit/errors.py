@@ -8,6 +8,8 @@ from ..errors import InputError, NumericalError
 
 FailureKind = Literal["budget", "undefined", "blow-up"]
 
+_MOST_SAMPLES_NAMED = 8  # More would bury the rest of a message.
+
 
 class ConvergenceError(NumericalError):
     """Newton's method found no root."""
@@ -60,5 +62,9 @@ def name_samples(failed: Tensor) -> str:
     if len(failed) == 1:
         return ""
     indices = failed.nonzero().flatten().tolist()
-    listed = ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
-    return f" for sample{'s' if len(indices) > 1 else ''} {listed}"
+    if len(indices) == 1:
+        return f" for sample {indices[0]}"
+    listed = ", ".join(map(str, indices[:_MOST_SAMPLES_NAMED]))
+    if len(indices) > _MOST_SAMPLES_NAMED:
+        listed += ", ..."
+    return f" for samples {listed}"

@@ -1,4 +1,10 @@
-"""The one autograd Function: a root forward, the implicit function theorem backward."""
+"""The autograd Function of a root: Newton's method forward, and the implicit function theorem backward.
+
+At a root of F(u, p) = 0, du/dp = -(dF/du)^-1 dF/dp. So reverse mode solves the adjoint equation
+(dF/du)' adjoint = dL/du and returns -adjoint' dF/dp, and forward mode solves the tangent equation.
+
+Reference: Griewank and Walther (2008), Evaluating Derivatives, second edition, chapter 15.
+"""
 
 import inspect
 from collections.abc import Sequence
@@ -22,10 +28,10 @@ def solve_problem(
     problem: Problem, guess: Tensor, *params: Tensor, newton: Newton = NEWTON, adjoint: AdjointSolver = DIRECT
 ) -> Tensor:
     """The root (batch, ...) of `problem` near `guess`, differentiable in `params` to any order."""
-    return ImplicitFunction.apply(Task(problem, newton, adjoint), guess, *params)
+    return ImplicitFunction.apply(RootTask(problem, newton, adjoint), guess, *params)
 
 
-class Task:
+class RootTask:
     """The arguments that are not tensors. A plain class, which `torch.func` does not look inside."""
 
     def __init__(self, problem: Problem, newton: Newton, adjoint: AdjointSolver) -> None:
@@ -34,7 +40,7 @@ class Task:
     def solve_linearised(
         self, solver: AdjointSolver, rhs: Tensor, u: Tensor, params: Sequence[Tensor], transposed: bool
     ) -> Tensor:
-        linearised = Linearised(self.problem, solver, transposed)
+        linearised = LinearisedProblem(self.problem, solver, transposed)
         return solve_problem(linearised, rhs.detach(), rhs, u, *params, adjoint=solver.cold())
 
     def differentiable_pullback(
@@ -45,7 +51,7 @@ class Task:
         return Problem.pullback(self.problem, adjoint, u, params, needed)
 
 
-class Linearised(Problem):
+class LinearisedProblem(Problem):
     """J x = rhs, or J' x = rhs, where J = dF/du. The parameters are rhs, u and those of F.
 
     Solving for an adjoint or a tangent is thus an implicit problem too, which gives all higher derivatives.

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-# Up to this many rows, a backward pass for each is quicker than one vectorised pass.
-LONGEST_ROW_LOOP = 4
+from .options import ROOTS
 
 
 class Linearisation:
@@ -25,11 +24,11 @@ class Linearisation:
             self._output = function(self._u, *leaves)
         self.value = self._output.detach()
 
-    def pull(self, cotangent: Tensor) -> Tensor:
+    def vjp(self, cotangent: Tensor) -> Tensor:
         """cotangent' d function / du, for a cotangent in any shape, which the result has too."""
         return self._backward(cotangent, [self._u])[0].reshape(cotangent.shape)
 
-    def pull_params(self, cotangent: Tensor) -> Sequence[Tensor]:
+    def parameter_vjps(self, cotangent: Tensor) -> Sequence[Tensor]:
         """cotangent' d function / dp, for each parameter p that is needed."""
         return self._backward(cotangent, self._chosen)
 
@@ -39,12 +38,12 @@ class Linearisation:
         directions = torch.eye(n, dtype=self._u.dtype, device=self._u.device)
 
         def row(direction: Tensor) -> Tensor:
-            return self.pull(direction.expand(shape))
+            return self.vjp(direction.expand(shape))
 
-        if n > LONGEST_ROW_LOOP:
+        if n > ROOTS.max_looped_rows:
             try:
-                # Chunks bound the memory of the intermediate gradients.
-                return torch.vmap(row, chunk_size=max(1, 2**20 // self._u.numel()))(directions).movedim(0, -2)
+                chunk_size = max(1, ROOTS.chunk_entries // self._u.numel())
+                return torch.vmap(row, chunk_size=chunk_size)(directions).movedim(0, -2)
             except RuntimeError:
                 pass  # Some backward passes cannot be vectorised. The loop raises any other error again.
         return torch.stack([row(direction) for direction in directions], dim=-2)
@@ -57,13 +56,16 @@ class Linearisation:
         generator = torch.Generator(self._u.device).manual_seed(0)
         cotangent = self.value.new_empty(self.value.shape).view(len(self.value), batch, -1)
         weights = cotangent.new_empty(batch, 1).uniform_(1, 2, generator=generator)
-        plain = self.pull(cotangent.uniform_(1, 2, generator=generator))
-        rounding = 1000 * torch.finfo(plain.dtype).eps * plain.abs().nan_to_num(0).amax((0, 2), keepdim=True)
-        if ((self.pull(weights * cotangent) - weights * plain).abs() > rounding).any():
+        plain = self.vjp(cotangent.uniform_(1, 2, generator=generator))
+        size = plain.abs().nan_to_num(0).amax((0, 2), keepdim=True)
+        rounding = ROOTS.coupling_roundings * torch.finfo(plain.dtype).eps * size
+        if ((self.vjp(weights * cotangent) - weights * plain).abs() > rounding).any():
             return False
+        if not structurally:
+            return True
         # NaN also crosses a coupling whose coefficient happens to be zero here.
-        for group in _halves(batch, plain.device) if structurally else ():
-            spread = self.pull(cotangent.masked_fill(group[:, None], torch.nan))
+        for group in _halves(batch, plain.device):
+            spread = self.vjp(cotangent.masked_fill(group[:, None], torch.nan))
             if (spread.isnan() & plain.isfinite())[:, ~group].any():
                 return False
         return True

@@ -1,4 +1,10 @@
-"""The forward solver."""
+"""The forward solver: Newton's method, damped by the natural monotonicity test.
+
+A damped step is accepted if the simplified Newton step from its end, with the same Jacobian, is shorter than the step
+itself. Unlike a test on |F|, this does not depend on the units of the equations.
+
+Reference: Deuflhard (2004), Newton Methods for Nonlinear Problems, section 3.3.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +15,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..linalg.operator import Operator, per_sample, sample_norm
 from .errors import ConvergenceError, name_samples
-
-MAX_HALVINGS = 30
+from .options import ROOTS
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Newton:
             step = operator.least_squares(value).masked_fill(per_sample(done, u), 0)
             _require(sample_norm(step).isfinite(), value, f"the Jacobian is {operator.obstacle}")
             small = (step.abs() <= tol * u.abs() + eps**1.5).reshape(len(u), -1).all(1)
-            rounding = sample_norm(step) <= eps**0.5 * sample_norm(u) + 16 * eps
+            rounding = sample_norm(step) <= eps**0.5 * sample_norm(u) + ROOTS.roundings * eps
             trial, trial_value, descended = _damp(residual, operator, u, step, exempt=small | rounding)
             _require(descended | small | rounding, value, "no step, however short, comes nearer to a root")
             settled = ~done & (small | (rounding & ~descended))
@@ -67,7 +72,7 @@ def _damp(
     """Halve each sample's step until the step after it would be shorter, a test that ignores F's units."""
     length = sample_norm(step)
     damping = torch.ones_like(length)
-    for _ in range(MAX_HALVINGS):
+    for _ in range(ROOTS.max_halvings):
         trial = u - per_sample(damping, u) * step
         value = residual(trial)
         following = sample_norm(operator.least_squares(value))

@@ -17,7 +17,7 @@ from ..linalg.operator import Operator
 from .adjoint import AdjointSolver
 from .closure import Closure
 from .derivatives import own_saving
-from .function import NEWTON, Task, checked_jacobian
+from .function import NEWTON, RootTask, checked_jacobian
 from .problem import Problem
 
 
@@ -36,13 +36,13 @@ def attached(
                 jacobian = checked_jacobian(problem, root, *plain)
         except NumericalError as error:  # A root that has no derivative is still a root.
             jacobian = error
-    record = _Record(Task(problem, NEWTON, adjoint), jacobian)
+    record = _Record(RootTask(problem, NEWTON, adjoint), jacobian)
     return _Recorded.apply(record, root, residual, *given, *closure.captured)
 
 
 @dataclass(frozen=True)
 class _Record:
-    task: Task
+    task: RootTask
     jacobian: Operator | NumericalError
 
 

@@ -16,6 +16,7 @@ from .derivatives import own_saving, vjp
 from .errors import ChangedFunctionError, SingularJacobianError, name_samples
 from .function import DIRECT, NEWTON, solve_problem
 from .newton import Newton
+from .options import ROOTS
 from .problem import Problem
 from .recorded import attached
 from .structure import Structure, dense, preconditioned, structure_from
@@ -74,7 +75,7 @@ def implicit_solve(
         raise InputError('batched=True needs jacobian="dense". Leave it out, and describe the whole system.')
     with own_saving():
         closure = Closure(lambda u: residual(u.reshape(shape), *params), checked, [start], is_timed=False)
-    problem = Root(closure, structure, newton.tolerance(guess.dtype))
+    problem = UserResidual(closure, structure, newton.tolerance(guess.dtype))
     if closure.can_record:
         with own_saving(), torch.no_grad():
             root = problem.solve(newton, start)
@@ -84,7 +85,7 @@ def implicit_solve(
     return root.reshape(shape)
 
 
-class Root(Problem):
+class UserResidual(Problem):
     """A user's residual, whose parameters are the tensors that it captures. Without them it is called as it is."""
 
     def __init__(self, closure: Closure, structure: Structure, tolerance: float) -> None:
@@ -98,14 +99,15 @@ class Root(Problem):
 
     def check_root(self, jacobian: Operator, u: Tensor, *params: Tensor) -> None:
         step, eps = jacobian.least_squares(self.residual(u, *params)), torch.finfo(u.dtype).eps
-        if (sample_norm(step) > 10 * (max(self.tolerance, eps**0.5) * sample_norm(u) + 16 * eps)).any():
+        tolerance = max(self.tolerance, eps**0.5) * sample_norm(u) + ROOTS.roundings * eps
+        if (sample_norm(step) > ROOTS.max_root_drift * tolerance).any():
             raise ChangedFunctionError
         # Newton stops just short of a multiple root, where the Jacobian is tiny but invertible. It shows in
         # that one more step would still change the Jacobian by its own size.
         direction = torch.ones_like(u)
         cotangent = jacobian.solve(direction, transposed=True)
         here, there = (vjp(lambda x: self.residual(x, *params), [x], cotangent)[0] for x in (u, u - step))
-        multiple = sample_norm(there - here, torch.inf) > 0.25
+        multiple = sample_norm(there - here, torch.inf) > ROOTS.multiple_root_change
         if multiple.any():
             raise SingularJacobianError(
                 f"The root is a multiple one{name_samples(multiple)}: dF/du vanishes there, so it has no "

@@ -1,4 +1,10 @@
-"""The ways to find and hold the Jacobian of a residual."""
+"""The ways to find and hold the Jacobian of a residual: dense, sparse or matrix-free.
+
+A sparse Jacobian is found by compression: rows that share no column get one colour, and one backward pass gives all
+the rows of a colour.
+
+Reference: Curtis, Powell and Reid (1974), On the estimation of sparse Jacobian matrices, J. Inst. Math. Appl. 13.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,18 +23,16 @@ from ..linalg.matrix_free import MatrixFree, transposable
 from ..linalg.operator import Operator
 from ..linalg.sparse import Sparse, colour_rows
 from .linearisation import Linearisation
+from .options import ROOTS
 
 Residual = Callable[[Tensor], Tensor]
 Structure = Callable[[Residual, Tensor], Operator]
-
-LARGEST_DENSE = 20_000  # Unknowns. The matrix alone then takes 3 GB.
-_PRIMES = (17, 19, 23, 29, 31, 37)
 
 
 def structure_from(jacobian: Any, unknowns: int) -> Structure:
     """Read `implicit_solve`'s `jacobian` argument."""
     if isinstance(jacobian, str) and jacobian == "dense":
-        if unknowns > LARGEST_DENSE:
+        if unknowns > ROOTS.max_dense_unknowns:
             raise InputError(
                 f"A dense Jacobian of {unknowns} unknowns is too large. Pass as `jacobian` a bandwidth, a "
                 'sparsity pattern or "matrix-free"; or batched=True for independent systems.'
@@ -88,7 +92,7 @@ class Pattern:
 
 
 def found_pattern(products: MatrixFree, known: Pattern | None = None) -> Pattern | None:
-    """That of a sparse matrix, with any `known` entries. None if a few hundred products do not show it.
+    """The sparsity pattern of a matrix, with any `known` entries. None if a few hundred products do not show it.
 
     Sum the rows of one remainder modulo a prime, plainly and with weights. Where only one of them has an entry in a
     column, the ratio of the two sums is that row's weight.
@@ -96,18 +100,20 @@ def found_pattern(products: MatrixFree, known: Pattern | None = None) -> Pattern
     u, rng = products.like, np.random.default_rng(0)
     n = u.numel()
     mask = known.mask if known else scipy.sparse.csr_array(scipy.sparse.eye_array(n)) != 0
-    for prime in _PRIMES:
+    for prime in ROOTS.pattern_primes:
         rows, columns, filled = [], [], 0
-        for members in (rng.permutation(np.arange(first, n, prime)) for first in range(min(prime, n))):
+        for first in range(min(prime, n)):
+            members = rng.permutation(np.arange(first, n, prime))
             seeds = np.zeros((2, n))
             seeds[0, members], seeds[1, members] = 1, 1 + np.arange(len(members)) / len(members)
             plain, weighted = (products.matvec(u.new_tensor(seed), True).double().numpy(force=True) for seed in seeds)
             place = (weighted[plain != 0] / plain[plain != 0] - 1) * len(members)
-            is_single = (abs(place - place.round()) < 0.01) & (place > -0.5) & (place < len(members) - 0.5)
+            is_whole = abs(place - place.round()) < ROOTS.pattern_index_tolerance
+            is_single = is_whole & (place > -0.5) & (place < len(members) - 0.5)
             rows.append(members[place[is_single].round().astype(int)])
             columns.append(np.flatnonzero(plain)[is_single])
             filled += len(place)
-        if filled > 0.9 * n * prime:
+        if filled > ROOTS.max_pattern_fill * n * prime:
             return None
         entries = np.concatenate(rows), np.concatenate(columns)
         mask = mask + scipy.sparse.csr_array((np.ones(len(entries[0]), bool), entries), shape=(n, n))

@@ -1,4 +1,10 @@
-"""An ODE on a given grid, as one implicit problem for the whole trajectory."""
+"""An ODE on a given grid, discretised by collocation as one implicit problem for the whole trajectory.
+
+With the Runge-Kutta matrix A of the scheme, the stages U of a step of length h from u satisfy U - u - h A f(U) = 0.
+A step depends only on the end of the one before, so the Jacobian of all these equations is block bidiagonal.
+
+Reference: Hairer, Norsett and Wanner (1993), Solving Ordinary Differential Equations I, section II.7.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,49 +20,52 @@ from ..linalg.operator import Operator
 from .schemes import Scheme
 
 
-class Linearised(NamedTuple):
+class LinearisedSteps(NamedTuple):
     """The equations of N steps near a point."""
 
-    slopes: Tensor  # (batch, N, nodes, U): f at the nodes.
+    rates: Tensor  # (batch, N, nodes, U): f at the nodes.
     operator: Operator  # dF/du.
-    times_jacobian: Callable[[Tensor], Tensor]  # df/du at each node, times vectors shaped like the slopes.
-    damped: Callable[[Tensor], Tensor]  # Vectors (batch, N or fewer, U) after a short implicit Euler step of each.
+    times_jacobian: Callable[[Tensor], Tensor]  # df/du at each node, times vectors shaped like the rates.
+    filtered: Callable[[Tensor], Tensor]  # Vectors (batch, N or fewer, U) after a short implicit Euler step of each.
 
 
 class Collocation(Problem):
-    """du/dt = slopes(t, u, *rest), discretised by `scheme`. The parameters are (u0, t, *rest).
+    """du/dt = f(t, u, *rest), discretised by `scheme`. The parameters are (u0, t, *rest).
 
     u0 is (batch, U) and t is (batch, N + 1) or (1, N + 1). The unknown is (batch, N, stages, U): u at the
-    stages of each step, the last of which is the step's end. `slopes` maps times (batch or 1, P) and states
+    stages of each step, the last of which is the step's end. `f` maps times (batch or 1, P) and states
     (batch, P, U) to (batch, P, U), treating each of the batch * P points apart.
     """
 
-    def __init__(self, slopes: Callable[..., Tensor], scheme: Scheme) -> None:
-        self.slopes, self.scheme = slopes, scheme
+    def __init__(self, f: Callable[..., Tensor], scheme: Scheme) -> None:
+        self.f, self.scheme = f, scheme
 
     def residual(self, u: Tensor, *params: Tensor) -> Tensor:
         u0, t, *rest = params
         times, states = self.points(u, u0, t)
-        return self.defect(u, u0, t, self.at_nodes(self.slopes(times, states, *rest)))
+        return self.defect(u, u0, t, self.at_nodes(self.f(times, states, *rest)))
 
     def jacobian(self, u: Tensor, *params: Tensor) -> Operator:
         return self.linearised(u, *params).operator
 
-    def linearised(self, u: Tensor, *params: Tensor, forgiving: bool = False) -> Linearised:
-        """If `forgiving`, a derivative that is not finite, as that of sqrt(u) at 0, counts as zero."""
+    def linearised(self, u: Tensor, *params: Tensor, zero_nonfinite: bool = False) -> LinearisedSteps:
+        """With `zero_nonfinite`, a derivative that is not finite, as that of sqrt(u) at 0, counts as zero."""
         u0, t, *rest = params
         times, states = self.points(u, u0, t)
-        local = Linearisation(partial(self.slopes, times), states, rest)
+        local = Linearisation(partial(self.f, times), states, rest)
         jacobians = self.at_nodes(local.jacobians(states.shape))
-        jacobians = jacobians.nan_to_num(0, 0, 0) if forgiving else jacobians
+        if zero_nonfinite:
+            jacobians = jacobians.nan_to_num(0, 0, 0)
 
-        def damped(x: Tensor) -> Tensor:
+        def filtered(x: Tensor) -> Tensor:
             scaled = (t.diff().to(x.dtype)[..., None, None] * jacobians[:, :, 0])[:, : x.shape[1]]
             matrix = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) - scaled / len(self.scheme.nodes)
             return torch.linalg.solve_ex(matrix, x[..., None])[0][..., 0]
 
-        operator = self.operator(t, jacobians)
-        return Linearised(self.at_nodes(local.value), operator, lambda x: (jacobians @ x[..., None])[..., 0], damped)
+        def times_jacobian(x: Tensor) -> Tensor:
+            return (jacobians @ x[..., None])[..., 0]
+
+        return LinearisedSteps(self.at_nodes(local.value), self.operator(t, jacobians), times_jacobian, filtered)
 
     def points(self, u: Tensor, u0: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """The times and states at which f is needed, each point once."""
@@ -72,9 +81,9 @@ class Collocation(Problem):
             return values.unflatten(1, (-1, stages))
         return torch.cat([values[:, :-1:stages, None], values[:, 1:].unflatten(1, (-1, stages))], 2)
 
-    def defect(self, u: Tensor, u0: Tensor, t: Tensor, slopes: Tensor) -> Tensor:
-        """The residual, given f at the nodes."""
-        increments = t.diff().to(u.dtype)[..., None, None] * (u.new_tensor(self.scheme.weights) @ slopes)
+    def defect(self, u: Tensor, u0: Tensor, t: Tensor, rates: Tensor) -> Tensor:
+        """The collocation defect, which is the residual of this problem, given f at the nodes."""
+        increments = t.diff().to(u.dtype)[..., None, None] * (u.new_tensor(self.scheme.weights) @ rates)
         return u - trajectory(u, u0)[:, :-1, None] - increments
 
     def operator(self, t: Tensor, jacobians: Tensor) -> BlockBidiagonal:

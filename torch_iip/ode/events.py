@@ -1,6 +1,9 @@
 """`odeint_event`: solving until a function of the state changes sign, for a whole state or for each sample of a batch.
 
 Where g(T, u(T)) = 0, a change dg at a fixed time moves the event by dT = -dg / (dg/dt), and its state by f dT more.
+An event is located by bisection on the dense output of the step in which g changed sign.
+
+Reference: Chen, Amos and Nickel (2021), Learning neural event functions for ordinary differential equations, ICLR.
 """
 
 from collections.abc import Callable
@@ -17,15 +20,11 @@ from ..implicit.errors import IntegrationError, name_samples
 from ..implicit.recorded import first_order
 from ..linalg.operator import per_sample
 from .dormand_prince import DENSE
-from .explicit import LIGHT_SHARE
-from .odeint import DEFAULT_MAX_STEPS, odeint, tolerances
-from .stepper import Step, Stepper
+from .odeint import odeint, tolerances
+from .options import EXPLICIT
+from .stepper import ExplicitStep, Stepper
 
 Event = Callable[[Tensor, Any], Tensor]
-# The search goes on over stretches of time that grow by this factor, from 1.
-GROWTH, STRETCHES = 4.0, 25
-CHECKS = 4  # In each step.
-BISECTIONS = 50
 
 
 @outside_compiler
@@ -50,7 +49,8 @@ def odeint_event(
             Otherwise the first change of any entry stops the whole state.
     """
     if batched:
-        return _each(func, y0, torch.as_tensor(t0), event_fn, -1.0 if reverse_time else 1.0, odeint_interface, kwargs)
+        direction = -1.0 if reverse_time else 1.0
+        return _batched_events(func, y0, torch.as_tensor(t0), event_fn, direction, odeint_interface, kwargs)
     options = {"event_fn": event_fn, "reverse_time": reverse_time, "odeint_interface": odeint_interface}
     time, solution = torchdiffeq.odeint_event(func, y0, t0, **options, **kwargs)
     # torchdiffeq follows the state through the event, but not what else the event function uses.
@@ -59,8 +59,8 @@ def odeint_event(
     if not (levels := event_fn(time.detach(), end).flatten()).requires_grad:
         return time, solution
     nearest = int(levels.abs().argmin())
-    delay, slope = _delay(func, lambda t, y: event_fn(t, y).flatten()[nearest], time.detach(), end, levels[nearest])
-    parts = zip(solution, slope, strict=True) if is_tuple else [(solution, slope)]
+    delay, velocity = _delay(func, lambda t, y: event_fn(t, y).flatten()[nearest], time.detach(), end, levels[nearest])
+    parts = zip(solution, velocity, strict=True) if is_tuple else [(solution, velocity)]
     moved = tuple(torch.stack([x[0], x[1] + rate * delay.to(x.dtype)]) for x, rate in parts)
     return time + delay.to(time.dtype), moved if is_tuple else moved[0]
 
@@ -68,21 +68,21 @@ def odeint_event(
 def _delay(func: Callable[..., Any], event_fn: Event, t: Tensor, y: Any, level: Tensor) -> tuple[Tensor, Any]:
     """Zeros shaped like `t`, with the gradient of the event's time if its `level` alone changed; and f there."""
     with torch.no_grad():
-        slope = func(t, y)
-    parts, rates = (x if isinstance(y, tuple) else (x,) for x in (y, slope))
+        velocity = func(t, y)
+    parts, rates = (y, velocity) if isinstance(y, tuple) else ((y,), (velocity,))
     ahead = torch.zeros_like(t, requires_grad=True)
     moved = tuple(x + ahead * rate for x, rate in zip(parts, rates, strict=True))
     later = event_fn(t + ahead, moved if isinstance(y, tuple) else moved[0])
     (speed,) = torch.autograd.grad(later.sum(), ahead, retain_graph=True)
-    return first_order((level.detach() - level).reshape(t.shape) / speed), slope
+    return first_order((level.detach() - level).reshape(t.shape) / speed), velocity
 
 
-def _each(
+def _batched_events(
     func: Callable[..., Tensor],
     y0: Tensor,
     t0: Tensor,
     event_fn: Event,
-    way: float,
+    direction: float,
     solve: Callable[..., Tensor],
     options: dict[str, Any],
 ) -> tuple[Tensor, Tensor]:
@@ -98,7 +98,7 @@ def _each(
         return value.reshape(len(y0))
 
     with torch.no_grad():
-        search = _Search(func, level, y0, start, way)
+        search = _EventSearch(func, level, y0, start, direction)
         end = start + per_sample(search.durations(*tolerances(y0.dtype, options.get("rtol"), options.get("atol"))), y0)
     if solve is not odeint and isinstance(func, torch.nn.Module):
         options = {"adjoint_params": (start, *func.parameters())} | options
@@ -106,58 +106,60 @@ def _each(
     y = solve(lambda s, y: (end - start) * func(torch.lerp(start, end, s), y), y0, unit, **options)[-1]
     if not (levels := level(end, y)).requires_grad:
         return end.reshape(-1), torch.stack([y0, y])
-    delay, slope = _delay(func, level, end, y.detach(), levels)
-    return (end + delay).reshape(-1), torch.stack([y0, y + slope * delay])
+    delay, velocity = _delay(func, level, end, y.detach(), levels)
+    return (end + delay).reshape(-1), torch.stack([y0, y + velocity * delay])
 
 
-class _Search:
-    """Steps in the time since `start`, in the direction `way`. A sample stands still once its level has crossed."""
+class _EventSearch:
+    """Steps in the time since `start`, in the given `direction`. A sample stands still once its level has crossed."""
 
-    def __init__(self, func: Callable[..., Tensor], level: Event, y0: Tensor, start: Tensor, way: float) -> None:
-        self.func, self.level, self.y0, self.start, self.way = func, level, y0, start, way
+    def __init__(self, func: Callable[..., Tensor], level: Event, y0: Tensor, start: Tensor, direction: float) -> None:
+        self.func, self.level, self.y0, self.start, self.direction = func, level, y0, start, direction
         self.sign = level(start, y0).sign()
-        self.is_open = self.sign != 0
+        self.is_pending = self.sign != 0
         # For each sample, the step in which it crossed: its start and length, and the bracket as parts of it.
         self.brackets = torch.zeros(4, len(y0), dtype=torch.float64, device=y0.device)
         self.polynomials = torch.stack([y0, *[torch.zeros_like(y0)] * 4])
 
     def durations(self, rtol: float, atol: float) -> Tensor:
         """(batch,) the signed time to each event."""
-        stepper = Stepper(
-            self._rate, max(LIGHT_SHARE * rtol, 2 * torch.finfo(self.y0.dtype).eps), LIGHT_SHARE * atol, self.y0.dtype
-        )
+        share, dtype = EXPLICIT.cheap_tolerance_share, self.y0.dtype
+        stepper = Stepper(self._rate, max(share * rtol, 2 * torch.finfo(dtype).eps), share * atol, dtype)
+        horizons = self.direction * EXPLICIT.event_interval_growth ** np.arange(EXPLICIT.event_intervals)
         now, y = 0.0, self.y0
-        for horizon in (self.way * GROWTH ** np.arange(STRETCHES)).tolist():
-            while self.is_open.any() and now != horizon:
-                before = now
-                for step in stepper.steps(y, self._rate(y.new_tensor(now), y), [now, horizon], 4 * DEFAULT_MAX_STEPS):
+        for horizon in horizons.tolist():
+            while self.is_pending.any() and now != horizon:
+                before, rate = now, self._rate(y.new_tensor(now), y)
+                for step in stepper.steps(y, rate, [now, horizon], EXPLICIT.event_attempts):
                     now, y = step.end, step.points[-1]
                     if self._crosses(step):
                         break
                 if now == before:
                     self._fail(now, "the steps fail. The solution blows up or is too stiff")
-        if self.is_open.any():
+        if self.is_pending.any():
             self._fail(now, "event_fn has not changed sign. Check it, or add a time limit to it")
         return self._bisected().to(self.y0.dtype)
 
     def _rate(self, elapsed: Tensor, y: Tensor) -> Tensor:
-        return torch.where(per_sample(self.is_open, y), self.func(self.start + elapsed, y), 0)
+        return torch.where(per_sample(self.is_pending, y), self.func(self.start + elapsed, y), 0)
 
-    def _crosses(self, step: Step) -> bool:
-        parts, was_open = torch.arange(1, CHECKS + 1, dtype=torch.float64, device=self.y0.device) / CHECKS, self.is_open
+    def _crosses(self, step: ExplicitStep) -> bool:
+        """Record the brackets of the samples whose event lies in this step, and return whether there are any."""
+        checks, was_pending = EXPLICIT.event_checks, self.is_pending
+        parts = torch.arange(1, checks + 1, dtype=torch.float64, device=self.y0.device) / checks
         for part, y in zip(parts.tolist(), step.at(parts), strict=True):
-            crossed = self.is_open & (self.level(self.start + (step.now + part * step.h), y) * self.sign <= 0)
-            self.brackets[:, crossed] = self.brackets.new_tensor([step.now, step.h, part - 1 / CHECKS, part])[:, None]
-            self.is_open = self.is_open & ~crossed
-        if (crossed := was_open & ~self.is_open).any():
-            slopes = torch.stack(step.slopes)[:, crossed]
+            crossed = self.is_pending & (self.level(self.start + (step.now + part * step.h), y) * self.sign <= 0)
+            self.brackets[:, crossed] = self.brackets.new_tensor([step.now, step.h, part - 1 / checks, part])[:, None]
+            self.is_pending = self.is_pending & ~crossed
+        if (crossed := was_pending & ~self.is_pending).any():
+            rates = torch.stack(step.rates)[:, crossed]
             self.polynomials[0, crossed] = step.points[0][crossed]
-            self.polynomials[1:, crossed] = torch.tensordot(slopes.new_tensor(step.h * DENSE.T), slopes, 1)
+            self.polynomials[1:, crossed] = torch.tensordot(rates.new_tensor(step.h * DENSE.T), rates, 1)
         return bool(crossed.any())
 
     def _bisected(self) -> Tensor:
         now, h, low, high = self.brackets
-        for _ in range(BISECTIONS):
+        for _ in range(EXPLICIT.event_bisections):
             middle = (low + high) / 2
             part, elapsed = (per_sample(x.to(self.y0.dtype), self.y0) for x in (middle, now + middle * h))
             y = sum((part**power * each for power, each in enumerate(self.polynomials)), torch.zeros_like(self.y0))
@@ -166,7 +168,7 @@ class _Search:
         return now + high * h
 
     def _fail(self, elapsed: float, cause: str) -> None:
-        time, samples = self.start.flatten()[0].item() + elapsed, tuple(self.is_open.nonzero().flatten().tolist())
+        time, samples = self.start.flatten()[0].item() + elapsed, tuple(self.is_pending.nonzero().flatten().tolist())
         raise IntegrationError(
-            f"odeint_event failed{name_samples(self.is_open)}: at t = {time:.6g}, {cause}.", time, samples
+            f"odeint_event failed{name_samples(self.is_pending)}: at t = {time:.6g}, {cause}.", time, samples
         )

@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..implicit.arguments import check_real, check_times
 from ..implicit.closure import Closure
 from ..implicit.linearisation import Linearisation
-from ..implicit.watch import Watch
+from ..implicit.options import ROOTS
+from ..implicit.tracing import Tracer
 
 State = Tensor | tuple[Tensor, ...]
 
@@ -62,7 +63,7 @@ class Layout:
 
 
 class Field:
-    """The `slopes` of a `Collocation`: (times, states, *captured) to du/dt, for any split into samples.
+    """The right-hand side of a `Collocation`: (times, states, *captured) to du/dt, for any split into samples.
 
     Without the captured tensors, f is called as it stands.
     """
@@ -77,37 +78,38 @@ class Field:
         self.vectorised = True
 
     def close(self, t0: Tensor, u0: Tensor) -> None:
-        """Find the tensors that f captures, which only the implicit way needs."""
+        """Find the tensors that f captures, which only the implicit solver needs."""
         self.closure = Closure(self._call, self._packed, self._arguments(t0, u0), is_timed=True)
         # Under vmap a hook is passed over, and a change in place would be made once for all the points.
-        self.vectorised = not (self.closure.watch.uses_autograd or self.closure.watch.mutates)
+        self.vectorised = not (self.closure.tracer.uses_autograd or self.closure.tracer.mutates)
 
-    def watched(self, t: Tensor, u: Tensor) -> tuple[Watch, Any, Tensor]:
-        """One call as by `in_steps`: what it did, what it returned, and that as a slope."""
+    def traced(self, t: Tensor, u: Tensor) -> tuple[Tracer, Any, Tensor]:
+        """One call as by `in_steps`: what it did, what it returned, and that as a rate."""
         time, state = t.to(self.time_dtype), self.layout.unpack(u) if self.layout.is_tuple else u
-        with Watch(time, self.layout.parts(state)) as watch:
+        with Tracer(time, self.layout.parts(state)) as tracer:
             value = self.f(time, state)
-        return watch, value, self._slope(value, u)
+        return tracer, value, self._rate(value, u)
 
-    def replayed(self, watch: Watch, value: Any, t: Tensor, u: Tensor) -> Tensor:
+    def replayed(self, tracer: Tracer, value: Any, t: Tensor, u: Tensor) -> Tensor:
         """What that call would give for another time and packed state."""
-        return self._packed(watch.replay(value, *self._arguments(t, u)))
+        return self._packed(tracer.replay(value, *self._arguments(t, u)))
 
     def in_steps(self, t: Tensor, u: Tensor) -> Tensor:
         """f for a time in its own dtype, and a state as `Layout.for_steps` has it."""
-        return self._slope(self.f(t, self.layout.unpack(u) if self.layout.is_tuple else u), u)
+        return self._rate(self.f(t, self.layout.unpack(u) if self.layout.is_tuple else u), u)
 
     def __call__(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
         batch, points, _ = states.shape
         if captured:
             self.closure.verify(captured)
-        slopes = self.at_points(times.T, states.transpose(0, 1).reshape(points, -1), *captured)
-        return slopes.reshape(points, batch, -1).transpose(0, 1)
+        rates = self.at_points(times.T, states.transpose(0, 1).reshape(points, -1), *captured)
+        return rates.reshape(points, batch, -1).transpose(0, 1)
 
     def adopt_times(self, t: Tensor, precision: torch.dtype) -> None:
         """Check the times (batch or 1, T) that were given in `precision`, and choose the dtype in which f gets them."""
         check_times(t, precision)
-        if torch.finfo(self.layout.dtype).eps * t.abs().max() > 1e-3 * (t[:, -1] - t[:, 0]).abs().min():
+        resolution = torch.finfo(self.layout.dtype).eps * t.abs().max()
+        if resolution > ROOTS.max_time_resolution * (t[:, -1] - t[:, 0]).abs().min():
             self.time_dtype = t.dtype  # The dtype of u would blur these times.
 
     def separates(self, times: Tensor, states: Tensor, captured: Sequence[Tensor], structurally: bool) -> bool:
@@ -119,7 +121,8 @@ class Field:
 
     def at_points(self, times: Tensor, states: Tensor, *captured: Tensor) -> Tensor:
         """du/dt at times (P, ...) and packed states (P, size)."""
-        times = times.clone() if times.is_inference() else times  # Autograd could not save it.
+        if times.is_inference():
+            times = times.clone()  # Autograd could not save it.
         if self.vectorised:
             try:
                 return torch.vmap(lambda t, u: self.at_point(t, u, *captured))(times, states)
@@ -138,13 +141,13 @@ class Field:
     def _call(self, t: Tensor, *parts: Tensor) -> Any:
         return self.f(t, parts if self.layout.is_tuple else parts[0])
 
-    def _slope(self, value: Any, u: Tensor) -> Tensor:
+    def _rate(self, value: Any, u: Tensor) -> Tensor:
         if isinstance(value, Tensor) and not self.layout.is_tuple and (value.shape, value.dtype) == (u.shape, u.dtype):
             return value
         return self.layout.for_steps(self._packed(value))
 
-    def _packed(self, slope: Any) -> Tensor:
-        parts, shapes = self.layout.parts(slope), self.layout.shapes
+    def _packed(self, rate: Any) -> Tensor:
+        parts, shapes = self.layout.parts(rate), self.layout.shapes
         found = [tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in parts]
         if found != shapes:
             try:

@@ -1,4 +1,4 @@
-"""The implicit way of `odeint`, which takes any problem: survey it, report failures, and attach the derivatives.
+"""The implicit solver of `odeint`, which takes any problem: it integrates, reports failures and attaches derivatives.
 
 For the implicit schemes, the unknown is the whole trajectory. Each Newton iteration evaluates `f` at all points of a
 window of steps in one `torch.vmap` call, and solves one block-bidiagonal system. Steps that have converged and meet the
@@ -19,13 +19,14 @@ from ..implicit.derivatives import own_saving, reverse_mode_only
 from ..implicit.errors import IntegrationError, name_samples
 from ..implicit.function import solve_problem
 from ..implicit.recorded import attached
+from .adaptive_solve import AdaptiveSolve
 from .collocation import Collocation, trajectory
+from .discrete_adjoint import ConvergedCollocation
 from .field import Field, Layout
-from .krylov import Krylov
-from .march import Control, Failure, masked
+from .implicit_loop import Failure, masked
+from .krylov import KrylovCollocation
 from .mesh import times_at
-from .solved import Solved
-from .survey import Survey
+from .options import SolveSettings
 
 
 @dataclass(frozen=True)
@@ -35,51 +36,55 @@ class Integration:
     field: Field
     times: Tensor
     precision: torch.dtype
-    control: Control
+    settings: SolveSettings
     adjoint: AdjointSolver
     status: list[str] | None
 
     def __call__(self, start: Tensor) -> Tensor:
         """The solution (T, size) from a packed state."""
-        field, times, status, control = self.field, self.times, self.status, self.control
+        field, times, status, settings = self.field, self.times, self.status, self.settings
         batch_sizes = field.layout.batch_sizes() if len(times) == 1 else [len(times)]
         with own_saving():
             field.close(times[:, 0], start)
-            survey, closure = Survey(field, control, self.precision, batch_sizes, self._varied(start)), field.closure
-            trace = partial(survey.trace, start, times)
-            stages, positions = trace(()) if closure.can_record else closure.apply(trace)
+            closure = field.closure
+            adaptive = AdaptiveSolve(field, settings, self.precision, batch_sizes, self._varied(start))
+            integrate = partial(adaptive.integrate, start, times)
+            stages, positions = integrate(()) if closure.can_record else closure.apply(integrate)
         u0, rows = start.reshape(len(stages), -1), _output_rows(positions, times.shape[1])
 
         def sampled(stages: Tensor) -> Tensor:
             return trajectory(stages, u0)[:, rows].transpose(0, 1)
 
-        def solve(slopes: Callable[..., Tensor], *rest: Tensor) -> Tensor:
-            given, collocation = (u0, times_at(times, positions), *rest), Collocation(slopes, control.scheme)
-            if survey.preconditioner:
-                collocation = Krylov(slopes, control.scheme, survey.preconditioner, control.rtol)
+        def solve(f: Callable[..., Tensor], *rest: Tensor) -> Tensor:
+            collocation = Collocation(f, settings.scheme)
+            if adaptive.preconditioner:
+                collocation = KrylovCollocation(f, settings.scheme, adaptive.preconditioner, settings.rtol)
+            problem, given = ConvergedCollocation(collocation, settings), (u0, times_at(times, positions), *rest)
             if closure.can_record:
-                return sampled(attached(Solved(collocation, control), stages, given, closure, self.adjoint))
-            root = solve_problem(Solved(collocation, control), stages, *given, *closure.captured, adjoint=self.adjoint)
+                return sampled(attached(problem, stages, given, closure, self.adjoint))
+            root = solve_problem(problem, stages, *given, *closure.captured, adjoint=self.adjoint)
             closure.seal()
             return sampled(root)
 
-        if status is not None and survey.mapped:
+        if status is not None and adaptive.mapped:
             raise InputError("status cannot be filled under torch.vmap. Put the samples on the first axis of u0.")
         if status is not None:
-            status[:] = [_describe(survey.failures[i]) if i in survey.failures else "ok" for i in range(len(u0))]
-        elif survey.failures:
-            raise _error(survey, field.layout, sampled(stages).detach())
-        if not survey.failures:
+            status[:] = [_describe(adaptive.failures[i]) if i in adaptive.failures else "ok" for i in range(len(u0))]
+        elif adaptive.failures:
+            raise _error(adaptive, field.layout, sampled(stages).detach())
+        if not adaptive.failures:
             return solve(field).flatten(1).contiguous()
-        alive = torch.tensor([i not in survey.failures for i in range(len(u0))], device=u0.device)
+        alive = torch.tensor([i not in adaptive.failures for i in range(len(u0))], device=u0.device)
         return solve(masked(field), alive).masked_fill(~alive[:, None], torch.nan).flatten(1).contiguous()
 
     def _varied(self, start: Tensor) -> list[bool] | None:
         """Which of the tensors that f captures may get derivatives. None if nothing may."""
         closure, is_plain = self.field.closure, reverse_mode_only()
         varied = [x.is_floating_point() and (x.requires_grad or not is_plain) for x in closure.captured]
-        is_wanted = any(varied) or start.requires_grad or self.times.requires_grad or closure.flaw
-        return varied if not is_plain or (is_wanted and torch.is_grad_enabled()) else None
+        is_wanted = any(varied) or start.requires_grad or self.times.requires_grad or closure.failure
+        if not is_plain or (is_wanted and torch.is_grad_enabled()):
+            return varied
+        return None
 
 
 def _output_rows(positions: Tensor, outputs: int) -> Tensor:
@@ -93,15 +98,15 @@ def _describe(failure: Failure) -> str:
     return f"at t = {failure.time:.6g}, {failure.cause}."
 
 
-def _error(survey: Survey, layout: Layout, u: Tensor) -> IntegrationError:
+def _error(adaptive: AdaptiveSolve, layout: Layout, u: Tensor) -> IntegrationError:
     """`u` is (T, batch, U)."""
-    samples = tuple(sorted(survey.failures))
-    first = min(survey.failures.values(), key=lambda failure: failure.outputs)
+    samples = tuple(sorted(adaptive.failures))
+    first = min(adaptive.failures.values(), key=lambda failure: failure.outputs)
     failed = torch.tensor([i in samples for i in range(u.shape[1])])
     message = f"odeint failed{name_samples(failed)}: {_describe(first)}"
-    if survey.mapped:
+    if adaptive.mapped:
         return IntegrationError(message, first.time, kind=first.kind)
-    for sample, failure in survey.failures.items():
+    for sample, failure in adaptive.failures.items():
         u[failure.outputs :, sample] = torch.nan
     if not failed.all():
         message += " Pass status=[] to keep the other samples."

@@ -1,4 +1,11 @@
-"""Where the steps go. A mesh is an increasing array of elapsed times that includes every output time."""
+"""Meshes for the implicit schemes: increasing arrays of elapsed times that include every output time.
+
+A mesh is refined by equidistribution: the new steps take equal shares of a monitor function, which here is the number
+of pieces into which each old step should be divided.
+
+Reference: Ascher, Mattheij and Russell (1988), Numerical Solution of Boundary Value Problems for Ordinary Differential
+Equations, chapter 9.
+"""
 
 import numpy as np
 import torch

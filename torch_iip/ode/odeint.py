@@ -11,14 +11,14 @@ from torch import Tensor
 from .. import private_api
 from ..errors import InputError
 from ..implicit.adjoint import AdjointSolver
-from ..implicit.arguments import Arguments, Result, check_adjoint, check_times, outside_compiler
+from ..implicit.arguments import Arguments, Returned, check_adjoint, check_times, outside_compiler
 from ..implicit.derivatives import gradients_only, reverse_mode_only
 from ..implicit.function import DIRECT
-from .explicit import Explicit
+from .explicit import ExplicitAttempt
 from .field import Field, Layout, State
-from .handed_on import needs_peer
+from .handed_on import needs_torchdiffeq
 from .integration import Integration
-from .march import Control
+from .options import SolveSettings
 from .schemes import SCHEMES
 
 AnyState = TypeVar("AnyState", bound=State)
@@ -29,11 +29,11 @@ DEFAULT_TOLERANCES = {torch.float64: (1e-7, 1e-9), torch.float32: (1e-5, 1e-7)}
 FINEST_RTOL = 50  # In roundings of the dtype.
 
 
-def _with_peers_names(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def _with_torchdiffeq_names(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """torchdiffeq calls the first two arguments `func` and `y0`."""
 
     @wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         for theirs, ours in (("func", "f"), ("y0", "u0")):
             if theirs in kwargs and ours not in kwargs:
                 kwargs[ours] = kwargs.pop(theirs)
@@ -43,7 +43,7 @@ def _with_peers_names(function: Callable[Arguments, Result]) -> Callable[Argumen
 
 
 @outside_compiler
-@_with_peers_names
+@_with_torchdiffeq_names
 def odeint(
     f: Callable[..., Any],
     u0: State,
@@ -64,7 +64,7 @@ def odeint(
     """Solve du/dt = f(t, u) from u(t[0]) = u0, and return u at the times t, with shape (T, *u0.shape).
 
     The result is differentiable in u0, in t and in every tensor that f uses. A call with one of torchdiffeq's methods,
-    `options`, `event_fn`, callbacks, lists of tolerances, or a complex or half-precision state is handed to it.
+    `options`, `event_fn`, callbacks, lists of tolerances, or a complex or half-precision state is passed to it.
 
     Args:
         f: Any callable or module, also named `func`. It gets a scalar t and a state shaped like u0.
@@ -85,31 +85,31 @@ def odeint(
     """
     _check_options(f, preconditioner, unsupported)
     check_adjoint(adjoint)
-    # Each of these options names something that only the implicit way has.
-    free = method not in SCHEMES and adaptive and max_steps >= DEFAULT_MAX_STEPS and status is None
-    free = free and adjoint == DIRECT and preconditioner is None
-    if (
-        (method is not None and method not in SCHEMES)
-        or options
-        or event_fn
-        or (free and needs_peer(f, u0, rtol, atol))
-    ):
+    # Each of these options names something that only the implicit solver has.
+    needs_implicit = (
+        method in SCHEMES
+        or not adaptive
+        or max_steps < DEFAULT_MAX_STEPS
+        or status is not None
+        or adjoint != DIRECT
+        or preconditioner is not None
+    )
+    is_foreign_method = method is not None and method not in SCHEMES
+    if is_foreign_method or options or event_fn or (not needs_implicit and needs_torchdiffeq(f, u0, rtol, atol)):
         given = {name: value for name, value in (("rtol", rtol), ("atol", atol)) if value is not None}
-        _check_handed_on(method, free)
+        _check_delegated(method, needs_implicit)
         return torchdiffeq.odeint(f, u0, t, **given, method=method, options=options, event_fn=event_fn)
     layout = Layout(u0)
     if max_steps < 0:
         raise InputError(f"max_steps must be zero or more, not {max_steps}.")
     scheme = SCHEMES[method or DEFAULT_METHOD]
-    control = Control(scheme, *tolerances(layout.dtype, rtol, atol), adaptive, max_steps, preconditioner)
-    is_plain = free and reverse_mode_only() and not (isinstance(t, Tensor) and t.requires_grad)
+    settings = SolveSettings(scheme, *tolerances(layout.dtype, rtol, atol), adaptive, max_steps, preconditioner)
+    is_plain = not needs_implicit and reverse_mode_only() and not (isinstance(t, Tensor) and t.requires_grad)
     # A model that knows its own formulas may have a quicker way still.
-    if (
-        is_plain
-        and hasattr(f, "compiled_flow")
-        and (u := f.compiled_flow(u0, t, control.rtol, control.atol)) is not None
-    ):
-        return u
+    if is_plain and hasattr(f, "compiled_flow"):
+        u = f.compiled_flow(u0, t, settings.rtol, settings.atol)
+        if u is not None:
+            return u
     if hasattr(f, "in_stretches"):
         again = partial(odeint, rtol=rtol, atol=atol, method=method, adjoint=adjoint, adaptive=adaptive)
         if (u := f.in_stretches(u0, t, partial(again, max_steps=max_steps, status=status))) is not None:
@@ -121,11 +121,11 @@ def odeint(
         return layout.unpack(start[None].clone())
 
     field = Field(f, layout, len(times) > 1)
-    if free and len(times) == 1 and gradients_only():
+    if not needs_implicit and len(times) == 1 and gradients_only():
         field.adopt_times(times, precision)
-        if (u := Explicit(field, start, times[0], control).solution()) is not None:
+        if (u := ExplicitAttempt(field, start, times[0], settings).solution()) is not None:
             return layout.unpack(u)
-    return layout.unpack(Integration(field, times, precision, control, adjoint, status)(start))
+    return layout.unpack(Integration(field, times, precision, settings, adjoint, status)(start))
 
 
 def _check_options(f: Any, preconditioner: Any, unsupported: dict[str, Any]) -> None:
@@ -139,11 +139,11 @@ def _check_options(f: Any, preconditioner: Any, unsupported: dict[str, Any]) -> 
             raise InputError(f"odeint does not support `{name}`. {remedy}.")
 
 
-def _check_handed_on(method: str | None, free: bool) -> None:
+def _check_delegated(method: str | None, needs_implicit: bool) -> None:
     if method is not None and method not in SCHEMES and method not in private_api.TORCHDIFFEQ_METHODS:
         names = [*SCHEMES, *private_api.TORCHDIFFEQ_METHODS]
         raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(names)}.")
-    if not free:
+    if needs_implicit:
         raise InputError(
             "torchdiffeq's methods, `options` and `event_fn` do not go with an implicit method, adjoint, adaptive, "
             "max_steps, status or preconditioner. Leave out one kind."
@@ -153,10 +153,9 @@ def _check_handed_on(method: str | None, free: bool) -> None:
 def tolerances(dtype: torch.dtype, rtol: Any, atol: Any) -> tuple[float, float]:
     """Those given, or the defaults, within what the dtype can do."""
     limits, (default_rtol, default_atol) = torch.finfo(dtype), DEFAULT_TOLERANCES[dtype]
-    return (
-        max(default_rtol if rtol is None else _tolerance("rtol", rtol), FINEST_RTOL * limits.eps),
-        max(default_atol if atol is None else _tolerance("atol", atol), limits.tiny),
-    )
+    rtol = default_rtol if rtol is None else _tolerance("rtol", rtol)
+    atol = default_atol if atol is None else _tolerance("atol", atol)
+    return max(rtol, FINEST_RTOL * limits.eps), max(atol, limits.tiny)
 
 
 def _tolerance(name: str, given: Any) -> float:

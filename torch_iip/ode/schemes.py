@@ -1,4 +1,10 @@
-"""Time-stepping schemes. A collocation method is determined by its nodes."""
+"""The implicit schemes. Each is a collocation method, and so is determined by its nodes.
+
+The Radau IIA methods collocate at the right Radau points. The trapezoidal and Hermite-Simpson rules are the Lobatto
+IIIA methods with two and three nodes.
+
+Reference: Hairer and Wanner (1996), Solving Ordinary Differential Equations II, section IV.5.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +15,7 @@ from numpy.polynomial import Legendre
 
 @dataclass(frozen=True)
 class Scheme:
-    """On each step, u is the polynomial whose slope is f at the `nodes`: in [0, 1], ending at 1."""
+    """On each step, u is the polynomial whose derivative is f at the `nodes`: in [0, 1], ending at 1."""
 
     nodes: tuple[float, ...]
 
@@ -21,7 +27,7 @@ class Scheme:
     @property
     def stages(self) -> tuple[float, ...]:
         """The nodes at which u is unknown."""
-        return self.nodes[self.uses_start :]
+        return self.nodes[1:] if self.uses_start else self.nodes
 
     @cached_property
     def weights(self) -> np.ndarray:

@@ -3,6 +3,11 @@
 Steps that suit u may not suit its derivatives: at an equilibrium any step suits u. So the embedded error formula is
 differentiated too, in the step's first state and in whatever else f uses, along the graph that the step has recorded.
 Where that graph cannot be asked, a neighbouring solution stands in for the derivative in the state.
+
+The derivatives are those of the discrete steps, which Bock calls internal numerical differentiation.
+
+Reference: Bock (1981), Numerical treatment of inverse problems in chemical reaction kinetics, in Modelling of Chemical
+Reaction Systems.
 """
 
 import heapq
@@ -16,77 +21,92 @@ from torch import Tensor
 from .. import private_api
 from ..implicit.derivatives import is_saving_hooked
 from .dormand_prince import ERROR
-from .stepper import Step, Stepper
+from .options import EXPLICIT
+from .stepper import ExplicitStep, Stepper
 
-# A solution whose error is below this share of the tolerance shows too little of f to vouch for its derivatives.
-FEATURELESS = 1e-4
-# While the derivatives' errors stay below this share of theirs, a light f has every so many steps checked.
-SLACK, STRIDE = 0.1, 4
+# Multiples of the error of a finite difference, and of one rounding, below which a derivative's error is only noise.
+_DIFFERENCE_NOISE = 10
+_ROUNDING_NOISE = 100
 
 Edge = tuple[Any, int]  # A node of autograd's graph, and which of its results.
 
 
-class Sensitivity:
-    """The judge of a `stepper`, for a solve over `span`.
+class DerivativeErrorControl:
+    """The `adjust_error` of a `stepper`, for a solve over `span`. It raises a step's error to that of its derivatives.
 
     Args:
-        stride: the steps from one check to the next while nothing calls for one. A check costs about a backward pass.
+        stride: the steps from one check to the next while nothing calls for one, or None for no such checks.
+            A check costs about a backward pass.
         first_node: the number of autograd's last node before the solve.
 
     Attributes:
         is_blind: whether the graph is out of reach, as in a checkpoint or behind a custom Function.
     """
 
-    def __init__(self, stepper: Stepper, span: float, stride: float, first_node: int) -> None:
+    def __init__(self, stepper: Stepper, span: float, stride: int | None, first_node: int) -> None:
         self.stepper, self.span, self.stride, self.first_node = stepper, abs(span), stride, first_node
-        self._unchecked, self._direction = stride - 1 if stride < math.inf else 0, torch.zeros(0)
+        self._unchecked = 0 if stride is None else stride - 1  # So that regular checks begin with the first step.
+        self._direction: Tensor | None = None
         self._sizes: dict[Edge, float] = {}
-        self._binds, self.is_blind = False, is_saving_hooked()
+        self._limits_steps = False  # Whether the derivatives, and not u, may be what limits the steps.
+        self.is_blind = is_saving_hooked()
 
-    def __call__(self, step: Step, error: float) -> float:
-        self._unchecked, end, rtol = self._unchecked + 1, step.points[-1], self.stepper.rtol
-        is_due = self._binds or (self._unchecked >= self.stride and not self.is_blind)
-        if not (end.requires_grad and (is_due or error < FEATURELESS or rests(step))):
+    def __call__(self, step: ExplicitStep, error: float) -> float:
+        self._unchecked += 1
+        end, rtol = step.points[-1], self.stepper.rtol
+        if not end.requires_grad:
             return error
-        if not self._direction.numel():
-            self._direction = torch.empty_like(end).normal_(generator=torch.Generator(end.device).manual_seed(0))
+        is_scheduled = self.stride is not None and self._unchecked >= self.stride and not self.is_blind
+        if not (self._limits_steps or is_scheduled or error < EXPLICIT.featureless_error or _stays_at_zero(step)):
+            return error
         # Across a kink of f, any solver gets the derivative only to the square root of its error in u.
-        own = self._error(step, max(rtol, math.sqrt(error * rtol)))
-        is_cheap = self.stride < math.inf and not self.is_blind
-        self._unchecked, self._binds = 0, (self._binds or own > SLACK) if is_cheap else own > 1
-        return max(error, own)
+        derivative_error = self._error(step, max(rtol, math.sqrt(error * rtol)))
+        self._unchecked = 0
+        if self.stride is None or self.is_blind:
+            self._limits_steps = derivative_error > 1  # Checks are dear here, so they stop as soon as they may.
+        elif derivative_error > EXPLICIT.derivative_margin:
+            self._limits_steps = True
+        return max(error, derivative_error)
 
     @torch.no_grad()
-    def _error(self, step: Step, allowed: float) -> float:
+    def _error(self, step: ExplicitStep, allowed: float) -> float:
+        if self._direction is None:
+            end = step.points[-1]
+            self._direction = torch.empty_like(end).normal_(generator=torch.Generator(end.device).manual_seed(0))
         try:
-            return self._by_neighbour(step, allowed) if self.is_blind else self._by_graph(step, allowed)
+            if self.is_blind:
+                return self._by_neighbour(step, self._direction, allowed)
+            return self._by_graph(step, self._direction, allowed)
         except RuntimeError:  # Also an operation whose gradient is of a special kind, such as a sparse one.
             self.is_blind = True
-            return self._by_neighbour(step, allowed)
+            return self._by_neighbour(step, self._direction, allowed)
 
-    def _by_neighbour(self, step: Step, allowed: float) -> float:
+    def _by_neighbour(self, step: ExplicitStep, direction: Tensor, allowed: float) -> float:
+        """The error in tolerances, from a finite difference in the step's first state."""
         start, share = step.points[0], torch.finfo(step.points[0].dtype).eps ** (1 / 3)
         # Upward, since amounts that rest at zero may not be negative.
-        shift = self._direction.abs() * (share * (start.abs().max().item() or 1.0))
-        miss = self.stepper.retaken(step, start + shift).miss() - step.miss()
-        return _size(miss) / (_size(shift) * max(allowed, 10 * share**2))
+        shift = direction.abs() * (share * (start.abs().max().item() or 1.0))
+        error = self.stepper.retaken(step, start + shift).error_estimate() - step.error_estimate()
+        return _size(error) / (_size(shift) * max(allowed, _DIFFERENCE_NOISE * share**2))
 
-    def _by_graph(self, step: Step, allowed: float) -> float:
+    def _by_graph(self, step: ExplicitStep, direction: Tensor, allowed: float) -> float:
+        """The error in tolerances, from vector-Jacobian products along the step's own graph."""
         start, end = step.points[0], step.points[-1]
-        direction, first = self._direction, _edge(start) if start.requires_grad else None
+        first = _edge(start) if start.requires_grad else None
         # No node from before the step is followed: neither the earlier steps, nor what made the parameters.
         since = max(self.first_node, private_api.sequence_number(start.grad_fn) if start.grad_fn else 0)
-        misses = _pulled(step.slopes, [direction * (step.h * weight) for weight in ERROR.tolist()], since)
-        misses = {edge: _size(miss) for edge, miss in misses.items()}
+        errors = _backpropagated(step.rates, [direction * (step.h * weight) for weight in ERROR.tolist()], since)
+        errors = {edge: _size(error) for edge, error in errors.items()}
 
         def worst() -> float:
             sizes = self._sizes | {first: _size(direction)}
             # Of a tensor that has no effect, as a bias before a normalisation, both are only rounding.
-            least = 100 * torch.finfo(end.dtype).eps * max(sizes.values()) / allowed
-            return max((miss / (sizes.get(edge, 0.0) + least) for edge, miss in misses.items()), default=0.0) / allowed
+            least = _ROUNDING_NOISE * torch.finfo(end.dtype).eps * max(sizes.values()) / allowed
+            relative = (error / (sizes.get(edge, 0.0) + least) for edge, error in errors.items())
+            return max(relative, default=0.0) / allowed
 
-        if worst() > SLACK:
-            for edge, effect in _pulled([end], [direction], since).items():
+        if worst() > EXPLICIT.derivative_margin:
+            for edge, effect in _backpropagated([end], [direction], since).items():
                 if edge != first:
                     self._sizes[edge] = max(self._sizes.get(edge, 0.0), _size(effect) * self.span / abs(step.h))
                 elif worst() <= 1 and _size(effect):
@@ -95,12 +115,13 @@ class Sensitivity:
         return worst()
 
 
-def rests(step: Step) -> bool:
+def _stays_at_zero(step: ExplicitStep) -> bool:
     """Whether some entry of the state stays at zero."""
     return not step.points[-1].all() and not (step.points[0].abs() + step.points[-1].abs()).all()
 
 
 def last_node() -> int:
+    """The sequence number of the latest node of autograd's graph."""
     return int(private_api.next_sequence_number()) - 1
 
 
@@ -116,7 +137,7 @@ def _edge(x: Tensor) -> Edge:
     return edge.node, edge.output_nr
 
 
-def _pulled(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int) -> dict[Any, Any]:
+def _backpropagated(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int) -> dict[Any, Any]:
     """The cotangents at the edges where the graph of `outputs` leaves the nodes numbered above `since`.
 
     `torch.autograd.grad` would go on through all the earlier steps, and would run the user's hooks. Nor is a custom
@@ -149,7 +170,8 @@ def _pulled(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], since: int)
         if not callable(node):
             raise NotImplementedError(node.name())
         results = node(*inner.pop(node))
-        results = results if isinstance(results, tuple) else (results,)
+        if not isinstance(results, tuple):
+            results = (results,)
         for (parent, index), result in zip(node.next_functions, results, strict=True):
             if parent is not None and result is not None:
                 send(parent, index, result)

@@ -1,4 +1,13 @@
-"""Adaptive steps of Dormand and Prince's pair in plain torch, so that autograd records every call of f."""
+"""Adaptive steps of Dormand and Prince's pair in plain torch, so that autograd records every call of f.
+
+The step size follows the elementary controller, h * safety * error^(-1/5). Stiffness is detected from the last two
+stages, which share one time.
+
+References:
+    Dormand and Prince (1980), A family of embedded Runge-Kutta formulae, J. Comput. Appl. Math. 6.
+    Hairer, Norsett and Wanner (1993), Solving Ordinary Differential Equations I, section II.4, for the controller.
+    Hairer and Wanner (1996), Solving Ordinary Differential Equations II, section IV.2, for the test of stiffness.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,45 +19,46 @@ import torch
 from torch import Tensor
 
 from .dormand_prince import DENSE, ERROR, NODES, STAGES
+from .options import EXPLICIT
 
 # Python's own numbers are quicker in torch's calls.
 _ROWS, _ERROR = [row[:i].tolist() for i, row in enumerate(STAGES) if i], ERROR.tolist()
-STABILITY_LIMIT = 3.0  # Of h * |df/du|, a little inside the scheme's own.
-# However large the state, no entry's error counts for less than this share of itself.
-LEAST_WEIGHT = 1 / 30
-# The budget of steps is spread over the span, but so many of them may go on a slow start.
-HEAD_START = 2000
+# The error estimate grows as h**5. An error of zero is raised to the floor, so that it has a finite power.
+_STEP_EXPONENT = -1 / 5
+_ERROR_FLOOR = 1e-10
 
 Rate = Callable[[Tensor, Tensor], Tensor]
 
 
-class Step(NamedTuple):
+class ExplicitStep(NamedTuple):
+    """One step from the time `now` to `end`, with the states at its seven stages and f at each."""
+
     now: float
     end: float
-    points: list[Tensor]  # The seven states,
-    slopes: list[Tensor]  # and f at each.
+    points: list[Tensor]
+    rates: list[Tensor]
 
     @property
     def h(self) -> float:
         return self.end - self.now
 
     def at(self, parts: Tensor) -> Tensor:
-        """The states (T, ...) at these `parts` (T,) of the way through it."""
+        """The dense output: the states (T, ...) at the fractions `parts` (T,) of the step."""
         weights = self.h * torch.linalg.vander(parts, N=5)[:, 1:] @ parts.new_tensor(DENSE.T)
         start = self.points[0].reshape(1, -1).repeat(len(parts), 1)
         # A product made in place keeps its precision under autocast.
-        states = start.addmm_(weights.to(start.dtype), torch.stack(self.slopes).reshape(7, -1))
+        states = start.addmm_(weights.to(start.dtype), torch.stack(self.rates).reshape(7, -1))
         return states.reshape(len(parts), *self.points[0].shape)
 
-    def miss(self) -> Tensor:
-        """The embedded estimate of its error."""
-        return _sum(self.slopes[0] * (self.h * _ERROR[0]), self.slopes[1:], _ERROR[1:], self.h)
+    def error_estimate(self) -> Tensor:
+        """The difference between the two formulas of the embedded pair."""
+        return _sum(self.rates[0] * (self.h * _ERROR[0]), self.rates[1:], _ERROR[1:], self.h)
 
     def is_stiff(self) -> bool:
-        """The last two points have one time, so their slopes differ by df/du times their distance."""
+        """The last two points have one time, so their rates differ by df/du times their distance."""
         with torch.no_grad():
-            change, distance = (pair[-1].dist(pair[-2]).item() for pair in (self.slopes, self.points))
-        return abs(self.h) * change > STABILITY_LIMIT * distance
+            change, distance = (pair[-1].dist(pair[-2]).item() for pair in (self.rates, self.points))
+        return abs(self.h) * change > EXPLICIT.stability_limit * distance
 
 
 @dataclass
@@ -56,7 +66,7 @@ class Stepper:
     """Steps of du/dt = f(t, u) whose errors, in the root mean square, stay under `atol + rtol * |u|`.
 
     Attributes:
-        judge: from a step and its error in tolerances, the error by which it is kept or shortened.
+        adjust_error: maps a step that would be accepted, and its error in tolerances, to the error that decides.
         is_one_sided: whether f may jump at a stop, so that each side takes its own value.
         attempts: how many steps were tried so far.
     """
@@ -65,71 +75,88 @@ class Stepper:
     rtol: float
     atol: float
     time_dtype: torch.dtype
-    judge: Callable[[Step, float], float] = lambda _, error: error
+    adjust_error: Callable[[ExplicitStep, float], float] = lambda _, error: error
     is_one_sided: bool = False
     attempts: int = 0
 
-    def steps(self, u: Tensor, slope: Tensor, stops: Sequence[float], budget: int) -> Iterator[Step]:
+    def steps(self, u: Tensor, rate: Tensor, stops: Sequence[float], budget: int) -> Iterator[ExplicitStep]:
         """From `u` at the first of the `stops`, ending a step at each. It stops short if `budget` would not do."""
         now, span, following = stops[0], stops[-1] - stops[0], 1
-        size, speed = (torch.linalg.vector_norm(x.detach()).item() for x in (u, slope))
-        wanted = span / max((speed / size if size else 0.0) * abs(span) * (100 * self.rtol) ** -0.2, 2)
-        peak, was_refused = 0.0, False
-        while self.attempts < len(stops) + min(budget / 4, HEAD_START) + budget * (now - stops[0]) / span:
-            rest, self.attempts = stops[following] - now, self.attempts + 1
-            # The last two steps share what is left.
-            end = stops[following] if abs(rest) < 1.1 * abs(wanted) else now + min(wanted, rest / 2, key=abs)
+        wanted = self._first_length(u, rate, span)
+        early_attempts = min(EXPLICIT.early_share * budget, EXPLICIT.max_early_attempts)
+        peak, was_rejected = 0.0, False
+        while self.attempts < len(stops) + early_attempts + budget * (now - stops[0]) / span:
+            self.attempts += 1
+            remaining = stops[following] - now
+            if abs(remaining) < EXPLICIT.max_stretch * abs(wanted):
+                end = stops[following]
+            else:
+                end = now + min(wanted, remaining / 2, key=abs)  # The last two steps share what is left.
             if not abs(end - now) > 0:
                 return
             if self.is_one_sided and now == stops[following - 1]:
-                slope = self._first_slope(now, end, u)
-            step = self._step(now, end, u, slope)
+                rate = self._first_rate(now, end, u)
+            step = self._step(now, end, u, rate)
             error, largest = self._error(step, peak)
-            error = self.judge(step, error) if error <= 1 else error
+            if error <= 1:
+                error = self.adjust_error(step, error)
             if error <= 1:
                 yield step
-                if (following := following + (end == stops[following])) == len(stops):
+                if end == stops[following]:
+                    following += 1
+                if following == len(stops):
                     return
-                now, u, slope, peak = end, step.points[-1], step.slopes[-1], largest
-            factor = min(max(0.9 * max(error, 1e-10) ** -0.2, 0.2), 1 if was_refused else 10)
+                now, u, rate, peak = end, step.points[-1], step.rates[-1], largest
+            factor = max(EXPLICIT.safety * max(error, _ERROR_FLOOR) ** _STEP_EXPONENT, EXPLICIT.min_factor)
+            factor = min(factor, 1 if was_rejected else EXPLICIT.max_factor)
+            # A step that was shortened only to reach a stop says nothing against the length that was wanted.
             is_cut_short = error <= 1 and factor > 1 and abs(step.h * factor) < abs(wanted)
-            wanted, was_refused = wanted if is_cut_short else step.h * factor, error > 1
+            if not is_cut_short:
+                wanted = step.h * factor
+            was_rejected = error > 1
 
-    def retaken(self, step: Step, u: Tensor) -> Step:
+    def retaken(self, step: ExplicitStep, u: Tensor) -> ExplicitStep:
         """The same step from another state."""
-        return self._step(step.now, step.end, u, self._first_slope(step.now, step.end, u))
+        return self._step(step.now, step.end, u, self._first_rate(step.now, step.end, u))
 
-    def _first_slope(self, now: float, end: float, u: Tensor) -> Tensor:
+    def _first_length(self, u: Tensor, rate: Tensor, span: float) -> float:
+        """The signed length of the first step, from the time scale |u| / |f|. It is at most half the span."""
+        size, speed = (torch.linalg.vector_norm(x.detach()).item() for x in (u, rate))
+        relative_speed = speed / size if size else 0.0
+        steps = relative_speed * abs(span) * (EXPLICIT.first_step_scale * self.rtol) ** _STEP_EXPONENT
+        return span / max(steps, 2)
+
+    def _first_rate(self, now: float, end: float, u: Tensor) -> Tensor:
         start, later = torch.tensor([now, end], dtype=self.time_dtype, device=u.device)
         return self.f(start.nextafter(later) if self.is_one_sided else start, u)
 
-    def _step(self, now: float, end: float, u: Tensor, slope: Tensor) -> Step:
-        h, points, slopes = end - now, [u], [slope]
+    def _step(self, now: float, end: float, u: Tensor, rate: Tensor) -> ExplicitStep:
+        h, points, rates = end - now, [u], [rate]
         times = torch.tensor(np.append(now + h * NODES[1:-2], [end, end]), dtype=self.time_dtype, device=u.device)
         if self.is_one_sided:
             times[-2:] = times[-2:].nextafter(times[0])
         for time, weights in zip(times.unbind(), _ROWS, strict=True):
-            points.append(_sum(u, slopes, weights, h))
-            slopes.append(self.f(time, points[-1]))
-        return Step(now, end, points, slopes)
+            points.append(_sum(u, rates, weights, h))
+            rates.append(self.f(time, points[-1]))
+        return ExplicitStep(now, end, points, rates)
 
     @torch.no_grad()
-    def _error(self, step: Step, peak: float) -> tuple[float, float]:
+    def _error(self, step: ExplicitStep, peak: float) -> tuple[float, float]:
         """In tolerances, and infinite if the step is not finite. Also the largest entry of any state so far."""
         sizes = torch.maximum(step.points[0].abs(), step.points[-1].abs())
         if not (largest := sizes.max().item()) < math.inf:
             return math.inf, peak
-        # A state that is small as a whole must not pass for zero, or the steps would grow until they are unstable.
-        atol = min(self.atol, 10 * self.rtol * max(peak, largest) + torch.finfo(sizes.dtype).tiny)
-        miss = step.miss().div_(sizes.mul_(self.rtol).add_(atol))
-        error = torch.linalg.vector_norm(miss).item() / math.sqrt(miss.numel())
-        if miss.numel() * LEAST_WEIGHT**2 > 1:
-            error = max(error, LEAST_WEIGHT * miss.abs_().max().item())
+        atol = min(self.atol, EXPLICIT.atol_cap * self.rtol * max(peak, largest) + torch.finfo(sizes.dtype).tiny)
+        scaled = step.error_estimate().div_(sizes.mul_(self.rtol).add_(atol))
+        error = torch.linalg.vector_norm(scaled).item() / math.sqrt(scaled.numel())
+        if scaled.numel() * EXPLICIT.min_entry_weight**2 > 1:
+            error = max(error, EXPLICIT.min_entry_weight * scaled.abs_().max().item())
         return error if error < math.inf else math.inf, max(peak, largest)
 
 
-def _sum(start: Tensor, slopes: Sequence[Tensor], weights: Sequence[float], h: float) -> Tensor:
+def _sum(start: Tensor, rates: Sequence[Tensor], weights: Sequence[float], h: float) -> Tensor:
     """A chain of additions, of which autograd keeps nothing."""
-    for slope, weight in zip(slopes, weights, strict=True):
-        start = start.add(slope, alpha=h * weight) if weight else start
+    for rate, weight in zip(rates, weights, strict=True):
+        if weight:
+            start = start.add(rate, alpha=h * weight)
     return start

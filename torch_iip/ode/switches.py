@@ -1,19 +1,19 @@
-"""A jump of f at a place that moves with the state or a parameter. The steps' derivatives miss that movement."""
+"""Detects a jump of f whose time moves with the state or a parameter. The steps' derivatives miss that movement."""
 
 import warnings
 
 import numpy as np
 
 from ..implicit.errors import GradientWarning
-
-# At a jump the steps shrink and the change of slope does not, so one step bends this much more than its neighbours.
-ABRUPT = 10.0
+from .options import IMPLICIT
 
 
 def warn_of_jumps(mesh: np.ndarray, changes: np.ndarray) -> None:
-    """From the ends of the steps (N + 1,), and the largest change of any slope across each (N,)."""
-    bends = np.pad(changes / np.maximum(np.abs(np.diff(mesh)), 1e-300), 1, "reflect" if len(changes) > 1 else "edge")
-    jumps = (bends[1:-1] > ABRUPT * np.maximum(bends[:-2], bends[2:])) & (changes > 1e-3 * changes.max())
+    """From the ends of the steps (N + 1,), and the largest change of any entry of f across each (N,)."""
+    curvatures = changes / np.maximum(np.abs(np.diff(mesh)), 1e-300)
+    padded = np.pad(curvatures, 1, "reflect" if len(changes) > 1 else "edge")
+    is_abrupt = curvatures > IMPLICIT.jump_ratio * np.maximum(padded[:-2], padded[2:])
+    jumps = is_abrupt & (changes > IMPLICIT.min_jump_share * changes.max())
     if jumps.any():
         warnings.warn(
             f"f jumps near t = {mesh[jumps.argmax()]:.6g}, and it switches on the state or on a parameter. The "

@@ -1,4 +1,7 @@
-"""What one call of a user's function does, as far as torch can see it."""
+"""Tracing one call of a user's function: the torch calls that it makes, and what they show about it.
+
+The solvers choose their strategy from the trace, and compare traces to tell whether a function has changed.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import private_api
 from .derivatives import is_saving_hooked
+from .options import ROOTS
 
 _BRANCHES = {"__bool__", "__int__", "__index__"}
 _EXPORTS = {"item", "tolist", "numpy", "__array__", "__float__"}
@@ -17,14 +21,12 @@ _AUTOGRAD = _GRADIENT_CALLS | {private_api.GRAD_MODE_CALL}
 _COMPARISONS = {"gt", "ge", "lt", "le", "greater", "less", "__gt__", "__ge__", "__lt__", "__le__"}
 _ROUNDINGS = {"floor", "ceil", "round", "trunc", "long", "int", "floor_divide", "__floordiv__", "remainder", "__mod__"}
 _SWITCHES = _COMPARISONS | _ROUNDINGS | {"sign", "sgn", "heaviside", "argmax", "argmin", "searchsorted", "bucketize"}
-# These only hand the time on, as to a network that takes it as one more input.
+# These only pass the time along, as to a network that takes it as one more input.
 _RESHAPES = {"expand", "expand_as", "repeat", "reshape", "view", "unsqueeze", "__getitem__", "to", "shape", "dtype"}
 _CARRIES = _RESHAPES | {"mul", "__rmul__", "div", "add", "linear"}
-# Python's own overhead outweighs the arithmetic on fewer entries than these.
-_LIGHT = 2048
 
 
-class Call(NamedTuple):
+class TracedCall(NamedTuple):
     name: str
     function: Callable[..., Any]
     args: Sequence[Any]
@@ -32,14 +34,16 @@ class Call(NamedTuple):
     result: Any
 
 
-class Watch(TorchFunctionMode):
-    """Notes every torch call made within it, by a function of the `time`, if it has one, and of the `state`.
+class Tracer(TorchFunctionMode):
+    """Records every torch call made within it, by a function of the `time`, if it has one, and of the `state`.
 
     Attributes:
         foreign: the tensors that it used and did not make, by their ids.
-        reads_time: whether the time went into any call; `bends_time`, into one that may shape a pulse from it alone.
+        reads_time: whether the time went into any call.
+        transforms_time: whether it went, without the state, into a call that may shape a pulse from it.
         branches: whether Python saw a value that depends on the arguments, so that another call may do other things.
-        switches: whether it compared or rounded such a value; `moves_switch`, one that has a derivative.
+        switches: whether it compared or rounded such a value.
+        moves_switch: whether a value that it compared or rounded has a derivative.
         hides_state: whether part of the state left torch, so that autograd misses some of the Jacobian.
         uses_autograd: whether it has business of its own with autograd, such as hooks or a checkpoint.
         is_random, mutates: whether it drew random numbers, and whether it changed a foreign tensor.
@@ -47,15 +51,15 @@ class Watch(TorchFunctionMode):
 
     def __init__(self, time: Tensor | None, state: Sequence[Tensor]) -> None:
         super().__init__()
-        self.calls: list[Call] = []
+        self.calls: list[TracedCall] = []
         self.foreign: dict[int, Tensor] = {}
-        self.reads_time = self.bends_time = self.branches = self.switches = self.moves_switch = False
+        self.reads_time = self.transforms_time = self.branches = self.switches = self.moves_switch = False
         self.hides_state = self.uses_autograd = self.is_random = self.mutates = False
         self._arguments, self._device = [time, *state], state[0].device
         self._own, self._of_time, self._of_state = set(map(id, self._arguments)), {id(time)}, set(map(id, state))
         self._versions: dict[int, int] = {}
 
-    def __enter__(self) -> "Watch":
+    def __enter__(self) -> "Tracer":
         self._generator, self._was_hooked = _generator_state(self._device), is_saving_hooked()
         return super().__enter__()
 
@@ -68,7 +72,8 @@ class Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        name = getattr(func.__self__, "__name__", name) if name in ("__get__", "__set__") else name
+        if name in ("__get__", "__set__"):  # An attribute, such as `shape`, goes by its own name.
+            name = getattr(func.__self__, "__name__", name)
         given = {id(x): x for x in _leaves((args, kwargs)) if isinstance(x, Tensor)}
         for key in given.keys() - self._own - self.foreign.keys():
             self.foreign[key] = given[key]
@@ -78,30 +83,33 @@ class Watch(TorchFunctionMode):
         made = {id(x) for x in _leaves(result) if isinstance(x, Tensor)} - self.foreign.keys()
         of_time, of_state = not self._of_time.isdisjoint(given), not self._of_state.isdisjoint(given)
         self._own |= made
-        self._of_time |= made if of_time else set()
-        self._of_state |= made if of_state else set()
+        if of_time:
+            self._of_time |= made
+        if of_state:
+            self._of_state |= made
         self.reads_time |= of_time
-        self.bends_time |= of_time and not of_state and name not in _CARRIES
+        self.transforms_time |= of_time and not of_state and name not in _CARRIES
         self.branches |= (of_time or of_state) and (name in _BRANCHES or name in _EXPORTS)
         self.switches |= (of_time or of_state) and name in _SWITCHES
         self.moves_switch |= name in _SWITCHES and (of_state or any(x.requires_grad for x in given.values()))
         self.hides_state |= of_state and name in _EXPORTS
         self.uses_autograd |= name in _AUTOGRAD or (not self._was_hooked and is_saving_hooked())
-        self.calls.append(Call(name, func, args, kwargs, result))
+        self.calls.append(TracedCall(name, func, args, kwargs, result))
         return result
 
     @property
     def entries(self) -> int:
-        """Those of all the tensors that it used or made, which hint at its cost."""
+        """The number of entries in all the tensors that it used or made, which hints at its cost."""
         tensors = (*self.foreign.values(), *_leaves([call.result for call in self.calls]))
         return sum(x.numel() for x in tensors if isinstance(x, Tensor))
 
     @property
-    def is_light(self) -> bool:
-        return self.entries < _LIGHT and not (self.hides_state or self.is_random)
+    def is_cheap(self) -> bool:
+        """Whether more calls of the function cost little and do no harm."""
+        return self.entries < ROOTS.cheap_entries and not (self.hides_state or self.is_random)
 
     @property
-    def is_formula(self) -> bool:
+    def is_replayable(self) -> bool:
         """Whether the same calls, on other arguments, would give the function's value and do nothing else."""
         return not (self.branches or self.uses_autograd or self.is_random or self.mutates)
 
@@ -109,7 +117,7 @@ class Watch(TorchFunctionMode):
     def signature(self) -> list[object]:
         """The calls, with their Python numbers and slices. Equal signatures on equal tensors are one computation."""
         calls = (call for call in self.calls if call.name not in _AUTOGRAD and call.function.__name__ != "__get__")
-        return [[call.name, *map(_spelt, _leaves((call.args, call.kwargs)))] for call in calls]
+        return [[call.name, *map(_comparable, _leaves((call.args, call.kwargs)))] for call in calls]
 
     def replay(self, output: Any, *arguments: Tensor) -> Any:
         """What stands in place of `output` when the calls are made again, without any of the function's Python."""
@@ -126,14 +134,17 @@ class Watch(TorchFunctionMode):
 
 
 def _leaves(x: Any) -> Iterator[Any]:
-    if isinstance(x, list | tuple | dict):
-        for item in x.values() if isinstance(x, dict) else x:
+    if isinstance(x, dict):
+        x = list(x.values())
+    if isinstance(x, list | tuple):
+        for item in x:
             yield from _leaves(item)
     else:
         yield x
 
 
-def _spelt(x: Any) -> object:
+def _comparable(x: Any) -> object:
+    """A plain argument in a form that compares equal to itself even if it is NaN or an array. None for others."""
     is_plain = isinstance(x, int | float | complex | str | slice | None) or type(x).__module__ == "numpy"
     return repr(x) if is_plain else None
 
