@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_iip.data import pages
+from torch_iip.data.heuristics import TableHeuristics
 from torch_iip.data.sources import observe
 from torch_iip.errors import InputError
 
@@ -140,10 +141,9 @@ def test_a_long_file_reads_in_bulk_as_it_does_cell_by_cell(read, monkeypatch, fo
         for i, x in enumerate(np.random.default_rng(0).normal(size=300).tolist())
     ]
     content = "".join([form[0], *rows[:150], intruder, *rows[150:], form[2]])
-    monkeypatch.setattr(pages, "_END", 10**6)
+    monkeypatch.setattr(pages, "TABLES", TableHeuristics(end_bytes=10**6))
     slow, tables, with_body = read(content), [], pages.with_body
-    monkeypatch.setattr(pages, "_END", 500)
-    monkeypatch.setattr(pages, "_LINES", 10)
+    monkeypatch.setattr(pages, "TABLES", TableHeuristics(end_bytes=500, end_lines=10))
     monkeypatch.setattr(pages, "with_body", lambda *given: tables.append(with_body(*given)) or tables[-1])
     quick = read(content)
     assert (tables[0] is None) == bool(intruder)

@@ -4,20 +4,21 @@ from dataclasses import replace
 from itertools import islice, takewhile
 
 from ..errors import InputError
-from .cells import Kind, kind_of
+from .cells import CellKind, kind_of
 from .checks import MIN_TIMES
-from .grid import SAMPLE, Grid
+from .grid import CellGrid
+from .heuristics import TABLES
 from .options import Options
 from .roles import names_time
 
 
-def upright(grid: Grid, options: Options) -> Grid | None:
+def upright(grid: CellGrid, options: Options) -> CellGrid | None:
     """The block of such rows as a page of its own, turned. None if the page is not of this kind."""
     if options.across is False:
         return None
     first, last = options.row_range
     filled = [number for number in grid.filled() if first <= number <= last or number == options.header]
-    spans = {number: span for number in islice(filled, SAMPLE) if (span := _span(grid.rows[number]))}
+    spans = {number: span for number in islice(filled, TABLES.layout_rows) if (span := _span(grid.rows[number]))}
     if (clock := _clock(grid, filled, spans, options)) is None:
         if options.across:
             raise InputError(f"{grid.source} has no row of times. Give its number with the `header` option.")
@@ -52,20 +53,20 @@ def _span(row: list) -> tuple[int, int] | None:
         return None
     kinds = list(map(kind_of, row))
     values = [i for i, kind in enumerate(kinds) if kind.is_value]
-    if len(values) < MIN_TIMES or Kind.TEXT in kinds[values[0] : values[-1]]:
+    if len(values) < MIN_TIMES or CellKind.TEXT in kinds[values[0] : values[-1]]:
         return None
     return values[0], values[-1] + 1
 
 
-def _clock(grid: Grid, filled: list[int], spans: dict[int, tuple[int, int]], options: Options) -> int | None:
+def _clock(grid: CellGrid, filled: list[int], spans: dict[int, tuple[int, int]], options: Options) -> int | None:
     if options.header:
         return options.header if options.header in spans and options.across else None
-    ordinary = sum(kind_of(grid.rows[number][0]).is_value for number in islice(filled, SAMPLE))
+    ordinary = sum(kind_of(grid.rows[number][0]).is_value for number in islice(filled, TABLES.layout_rows))
     for number, (start, stop) in spans.items():
         labels, times = grid.rows[number][:start], grid.rows[number][start:stop]
         if any(names_time(str(cell)) or cell == options.time for cell in labels) and len(set(times)) >= MIN_TIMES:
             # Over values, as in `time,450,500,550`, this is a header, or a setting above an ordinary table.
-            under = (grid.at(n, [start - 1])[0] for n in islice(filled, SAMPLE) if n > number)
+            under = (grid.at(n, [start - 1])[0] for n in islice(filled, TABLES.layout_rows) if n > number)
             if options.across or sum(kind_of(cell).is_value for cell in under) < MIN_TIMES:
                 return number
     if not spans:
@@ -74,14 +75,14 @@ def _clock(grid: Grid, filled: list[int], spans: dict[int, tuple[int, int]], opt
     number = next(iter(spans))
     start, stop = spans[number]
     over = (grid.rows[n][start:stop] for n in filled if n < number)
-    is_headed = any([*map(kind_of, cells)].count(Kind.TEXT) > 1 for cells in over)
+    is_headed = any([*map(kind_of, cells)].count(CellKind.TEXT) > 1 for cells in over)
     labels = [tuple(grid.rows[n][:start]) for n in spans]
     is_alone = not (is_headed or ordinary or options.time) and len(set(labels)) == len(labels)
     return number if options.across or (is_alone and _rises(grid.rows[number][start:stop])) else None
 
 
 def _rises(cells: list) -> bool:
-    if kind_of(cells[0]) is not Kind.NUMBER:
+    if kind_of(cells[0]) is not CellKind.NUMBER:
         return len(set(map(kind_of, cells))) == 1
     try:
         numbers = [float(str(cell).replace(",", ".")) for cell in cells]

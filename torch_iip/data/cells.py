@@ -43,7 +43,9 @@ DATE = re.compile(
 )
 
 
-class Kind(Enum):
+class CellKind(Enum):
+    """What the content of one cell reads as."""
+
     MISSING = "missing"
     NUMBER = "number"
     DATE = "date"
@@ -52,7 +54,7 @@ class Kind(Enum):
 
     @property
     def is_value(self) -> bool:
-        return self not in (Kind.MISSING, Kind.TEXT)
+        return self not in (CellKind.MISSING, CellKind.TEXT)
 
 
 def is_missing(cell: object) -> bool:
@@ -65,15 +67,15 @@ def is_comment(cell: object) -> bool:
     return marked and not re.fullmatch(r"#[A-Z/0]+[!?]", str(cell))
 
 
-def kind_of(cell: object) -> Kind:
+def kind_of(cell: object) -> CellKind:
     if is_missing(cell):
-        return Kind.MISSING
+        return CellKind.MISSING
     if not isinstance(cell, str) or cell == UNCOMPUTED:
-        return Kind.NUMBER
+        return CellKind.NUMBER
     text = cell.translate(TYPOGRAPHY)
     bare = text[1:].lstrip("= ") if text[:1] in SIDES else text
     if any(number.fullmatch(bare) for number in NUMBER.values()) or BELOW_LIMIT.fullmatch(text):
-        return Kind.NUMBER
+        return CellKind.NUMBER
     if DATE.fullmatch(text):
-        return Kind.DATE
-    return Kind.CLOCK if CLOCK.fullmatch(text) else Kind.TEXT
+        return CellKind.DATE
+    return CellKind.CLOCK if CLOCK.fullmatch(text) else CellKind.TEXT

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import InputError
+from .heuristics import TABLES
 from .observations import Run
 
+# Any two samples lie on a straight line, so they show no dynamics.
 MIN_TIMES = 3
 
 
@@ -33,7 +35,8 @@ def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str) 
             f"{source}, {place(infinite.any(1).argmax())}: a value is infinite. Correct it, or mark it as missing "
             "(NaN)."
         )
-    if (count := np.count_nonzero(np.diff(t)) + bool(len(t))) < MIN_TIMES:
+    count = np.count_nonzero(np.diff(t)) + 1 if len(t) else 0
+    if count < MIN_TIMES:
         raise InputError(
             f"{source} has too few rows: {count} distinct time(s). Give samples at {MIN_TIMES} or more times."
         )
@@ -62,6 +65,6 @@ def check_resolution(t: np.ndarray, dtype: object, source: str) -> list[str]:
         f"{source}: {name} times near {largest:.3g} have a resolution of {resolution:.3g}, and the mean step "
         f"is {step:.3g}. Make the times in float64, or count them from the first sample."
     )
-    if resolution > step / 2:
+    if resolution > TABLES.refused_resolution * step:
         raise InputError(message)
-    return [message] if resolution > step / 100 else []
+    return [message] if resolution > TABLES.noted_resolution * step else []

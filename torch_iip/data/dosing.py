@@ -50,10 +50,10 @@ def dosed_from_empty(system: System, observations: Observations) -> System:
 
 
 def _check_modifiers(system: System, observations: Observations) -> None:
+    if not system.dose_columns:
+        return
     named = {name for formula in system.formulas for name in formula.names}.union(system.output_names)
-    for name in (
-        {name for name in observations.names if name.upper() in _MODIFIERS} - named if system.dose_columns else ()
-    ):
+    for name in {name for name in observations.names if name.upper() in _MODIFIERS} - named:
         if any(np.nan_to_num(run.values[:, observations.columns([name])]).any() for run in observations.runs):
             raise InputError(
                 f"The column {name} changes the doses, and the model does not use it. Give each dose a row of its own "

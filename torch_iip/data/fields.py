@@ -12,12 +12,14 @@ from ..models.space import Axis
 from ..names import identifiers
 from .arrays import as_numbers
 from .files import read_variables
+from .heuristics import FIELDS
 from .observations import Observations, Run
 from .periodicity import repeats_first_point, wraps_round
 from .roles import listed_keys, names_time
 
 AXIS_NAMES = ("x", "y")
 _OTHER_AXES = ("z", "position", "pos", "space", "distance", "depth")
+# The documented limits of a field: more values would take too much memory, and fewer points show no derivatives.
 MAX_VALUES = 5_000_000
 FEWEST_POINTS = 16
 
@@ -94,10 +96,12 @@ def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, A
 
 def _line(array: np.ndarray) -> np.ndarray:
     """The vector that `meshgrid` made it from, if any."""
-    moving = [axis for axis in range(array.ndim) if (array != array.take([0], axis)).any()] if array.size else []
-    return (
-        array[tuple(slice(None) if axis in moving else 0 for axis in range(array.ndim))] if len(moving) == 1 else array
-    )
+    if not array.size:
+        return array
+    moving = [axis for axis in range(array.ndim) if (array != array.take([0], axis)).any()]
+    if len(moving) != 1:
+        return array
+    return array[tuple(slice(None) if axis in moving else 0 for axis in range(array.ndim))]
 
 
 def _vector(name: str, values: Any) -> np.ndarray:
@@ -124,7 +128,7 @@ def _real(array: Any, notes: list[str]) -> np.ndarray:
     if hasattr(array, "is_complex") and array.is_complex():
         array = array.numpy(force=True)
     if isinstance(array, np.ndarray) and np.iscomplexobj(array):
-        if np.nanmax(np.abs(array.imag)) > 1e-5 * np.nanmax(np.abs(array.real)):
+        if np.nanmax(np.abs(array.imag)) > FIELDS.imaginary_share * np.nanmax(np.abs(array.real)):
             raise InputError("The field is complex. Give its real and imaginary parts as two fields.")
         notes.append("The field's imaginary part is only rounding, and is left out.")
         array = array.real
@@ -135,10 +139,8 @@ def _arranged(array: np.ndarray, shape: tuple[int, ...], notes: list[str]) -> np
     """`array` with its axes in the order of `shape`, moving as few as will do."""
     for order in itertools.permutations(range(array.ndim)):
         if array.transpose(order).shape == shape:
-            if (
-                array.shape != shape
-                and (note := f"The field's axes {array.shape} are reordered to {shape}.") not in notes
-            ):
+            note = f"The field's axes {array.shape} are reordered to {shape}."
+            if array.shape != shape and note not in notes:
                 notes.append(note)
             return array.transpose(order)
     raise InputError(f"The field has the shape {array.shape}, but the times and coordinates call for {shape}.")
@@ -150,10 +152,8 @@ def _evened(
     """An evenly spaced axis. Sensors at some of the points of such an axis leave gaps at the others."""
     gaps = np.diff(points)
     counts = np.concatenate([[0], np.cumsum(np.rint(gaps / gaps.min()))])
-    if (
-        counts[-1] > 20 * len(points)
-        or np.abs((points - points[0]) * counts[-1] / np.ptp(points) - counts).max() > 0.02
-    ):
+    offsets = np.abs((points - points[0]) * counts[-1] / np.ptp(points) - counts)
+    if counts[-1] > FIELDS.max_cells_per_point * len(points) or offsets.max() > FIELDS.position_tolerance:
         raise InputError(
             f"{name} is not evenly spaced. Put the samples on an even grid, with NaN where there are none."
         )

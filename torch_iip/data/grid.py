@@ -5,15 +5,13 @@ from itertools import islice
 
 from .cells import kind_of
 from .checks import MIN_TIMES
+from .heuristics import TABLES
 from .table import excerpt
-
-# The layout is told from so many rows.
-SAMPLE = 1000
 
 
 @dataclass
-class Grid:
-    """The cells of a text file or a sheet.
+class CellGrid:
+    """The rows and columns of cells of a text file or a sheet, with any titles and notes around the table.
 
     Attributes:
         rows: the cells of each row, by its number on the page.
@@ -40,7 +38,7 @@ class Grid:
 
     def holds_numbers(self) -> bool:
         """Whether there are enough values to be a table rather than a cover page."""
-        counts = [sum(kind_of(cell).is_value for cell in row) for row in islice(self.rows.values(), SAMPLE)]
+        counts = [sum(kind_of(cell).is_value for cell in row) for row in islice(self.rows.values(), TABLES.layout_rows)]
         return sum(count > 1 for count in counts) >= MIN_TIMES or sum(count >= MIN_TIMES for count in counts) > 1
 
     def note(self, text: str) -> None:

@@ -4,8 +4,8 @@ import re
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from .cells import Kind, is_comment, kind_of
-from .grid import Grid
+from .cells import CellKind, is_comment, kind_of
+from .grid import CellGrid
 from .roles import names_time
 
 _SIMPLE_UNIT = (
@@ -29,7 +29,7 @@ class Heading(NamedTuple):
         return [*self.groups, self.names] + ([] if self.units is None else [self.units])
 
 
-def find_heading(grid: Grid, above: list[int], valued: list[int], given: int | None) -> Heading | None:
+def find_heading(grid: CellGrid, above: list[int], valued: list[int], given: int | None) -> Heading | None:
     """Among the rows `above` the body, whose values stand in the columns `valued`. The user's row may be `given`."""
     if given:
         below = next((number for number in above if number > given), None)
@@ -39,7 +39,7 @@ def find_heading(grid: Grid, above: list[int], valued: list[int], given: int | N
     else:
         heading = found
     # A row above is needed only while it tells columns apart.
-    while (number := heading.rows[0] - 1) in above and Kind.TEXT in map(kind_of, grid.rows[number][1:]):
+    while (number := heading.rows[0] - 1) in above and CellKind.TEXT in map(kind_of, grid.rows[number][1:]):
         wider = heading._replace(groups=(number, *heading.groups))
         if _told_apart(grid, wider, valued) <= _told_apart(grid, heading, valued):
             break
@@ -47,17 +47,18 @@ def find_heading(grid: Grid, above: list[int], valued: list[int], given: int | N
     return heading
 
 
-def _told_apart(grid: Grid, heading: Heading, valued: list[int]) -> int:
+def _told_apart(grid: CellGrid, heading: Heading, valued: list[int]) -> int:
     return len({header for i, header in enumerate(headers_of(grid, heading)) if header and i in valued})
 
 
-def _likely_heading(grid: Grid, above: list[int], valued: list[int]) -> Heading | None:
+def _likely_heading(grid: CellGrid, above: list[int], valued: list[int]) -> Heading | None:
     def is_header(number: int, allow_values: bool = False) -> bool:
         cells = grid.at(number, valued)
-        if any(kind_of(cell).is_value for cell in cells[: 1 if allow_values else None]):
+        must_be_text = cells[:1] if allow_values else cells
+        if any(kind_of(cell).is_value for cell in must_be_text):
             return False
         named = [cell != "" for cell in cells]
-        return Kind.TEXT in map(kind_of, cells) and (all(named[1:]) or sum(named) > len(named) / 2)
+        return CellKind.TEXT in map(kind_of, cells) and (all(named[1:]) or sum(named) > len(named) / 2)
 
     plain = [number for number in above if not is_comment(grid.rows[number][0])]
     width = max(len(row) for row in islice((r for n, r in grid.rows.items() if n > max(above, default=0)), 50))
@@ -76,14 +77,16 @@ def _likely_heading(grid: Grid, above: list[int], valued: list[int]) -> Heading 
     return next((Heading(number) for number in plain[-1:] if is_header(number, allow_values=True)), None)
 
 
-def _times(grid: Grid, number: int) -> int:
+def _times(grid: CellGrid, number: int) -> int:
     return sum(names_time(str(cell)) for cell in grid.rows[number])
 
 
-def _is_units(grid: Grid, number: int, header: int) -> bool:
+def _is_units(grid: CellGrid, number: int, header: int) -> bool:
     cells = [str(cell) for cell in grid.rows[number] if cell != ""]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-    if set(map(kind_of, cells)) - {Kind.MISSING} != {Kind.TEXT} or {"t", "time"} & {cell.lower() for cell in cells}:
+    if set(map(kind_of, cells)) - {CellKind.MISSING} != {CellKind.TEXT} or {"t", "time"} & {
+        cell.lower() for cell in cells
+    }:
         return False
     # Unfamiliar words are names, not units, where the row above leaves their columns to a group's label.
     used = [i for i, cell in enumerate(grid.rows[number]) if cell != ""]
@@ -93,7 +96,7 @@ def _is_units(grid: Grid, number: int, header: int) -> bool:
     )
 
 
-def headers_of(grid: Grid, heading: Heading) -> list[str]:
+def headers_of(grid: CellGrid, heading: Heading) -> list[str]:
     """Each as its groups and its name, with its unit in brackets."""
     columns = list(range(max(len(grid.rows[number]) for number in (*heading.groups, heading.names))))
 
@@ -109,13 +112,15 @@ def headers_of(grid: Grid, heading: Heading) -> list[str]:
             if group != headers[i] and not names_time(headers[i]):
                 headers[i] = f"{group} {headers[i]}".strip()
             group = "" if names_time(group) else group
-    for i, unit in enumerate([] if heading.units is None else texts(heading.units)):
+    if heading.units is None:
+        return headers
+    for i, unit in enumerate(texts(heading.units)):
         if (unit := unit.lstrip("#").strip(" ()[]")) and unit != headers[i]:
             headers[i] += f" ({unit})"
     return headers
 
 
-def note_heading(grid: Grid, heading: Heading) -> None:
+def note_heading(grid: CellGrid, heading: Heading) -> None:
     if is_comment(grid.rows[heading.names][0]):
         grid.note(f"took the comment in {grid.quote(heading.names)} as the header.")
     if any(kind_of(cell).is_value for cell in grid.rows[heading.names]):

@@ -9,27 +9,27 @@ import numpy as np
 
 from ..errors import InputError
 from . import limits
-from .cells import Kind, is_comment, kind_of
+from .cells import CellKind, is_comment, kind_of
 from .checks import MIN_TIMES
-from .grid import SAMPLE, Grid
+from .grid import CellGrid
 from .heading import Heading, find_heading, headers_of, note_heading
+from .heuristics import TABLES
 from .options import Options
 from .roles import names_time
 from .table import INDEX, Table
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|std|sd|min|max|count", re.IGNORECASE)
-_TALLEST_HEADING = 4
 
-Kinds = dict[int, list[Kind]]
+Kinds = dict[int, list[CellKind]]
 
 
-def find_table(grid: Grid, options: Options) -> Table:
+def find_table(grid: CellGrid, options: Options) -> Table:
     """Cut the table out of the grid, with a note on each part left out that is not empty."""
     grid = _within(grid, options)
     filled = grid.filled()
     comments = {number for number in filled if is_comment(grid.rows[number][0])}
     content = [number for number in filled if number not in comments]
-    kinds = {number: [kind_of(cell) for cell in grid.rows[number]] for number in islice(content, SAMPLE)}
+    kinds = {number: [kind_of(cell) for cell in grid.rows[number]] for number in islice(content, TABLES.layout_rows)}
     kinds = _first_block(grid, kinds, options.header)
     if not (valued := _value_columns(kinds)):
         raise InputError(
@@ -42,7 +42,7 @@ def find_table(grid: Grid, options: Options) -> Table:
     heading = None if options.header == 0 else find_heading(grid, above, valued, options.header)
     if heading:
         # A row between them that holds any value is data, if only with a mistake in it.
-        skipped = {n for n in above if Kind.TEXT in kinds.get(n, ()) and not any(k.is_value for k in kinds[n])}
+        skipped = {n for n in above if CellKind.TEXT in kinds.get(n, ()) and not any(k.is_value for k in kinds[n])}
         start = next(n for n in content if n > heading.rows[-1] and n not in skipped)
     else:
         start = min(start, next((n for n in kinds if sum(k.is_value for k in kinds[n]) > 1), start))
@@ -57,7 +57,7 @@ def find_table(grid: Grid, options: Options) -> Table:
     return replace(_table(grid, heading, body), blocks=np.array(blocks[: len(body)]) if blocks[-1] else None)
 
 
-def _within(grid: Grid, options: Options) -> Grid:
+def _within(grid: CellGrid, options: Options) -> CellGrid:
     """Without the rows of values that the user has not asked for. What stands above them may be their heading."""
     if options.header and options.header not in grid.filled():
         raise InputError(f"{grid.source} has nothing in {grid.row_word} {options.header}. Correct the `header` option.")
@@ -71,30 +71,32 @@ def _within(grid: Grid, options: Options) -> Grid:
     return replace(grid, rows=rows)
 
 
-def _first_block(grid: Grid, kinds: Kinds, header: int | None) -> Kinds:
+def _first_block(grid: CellGrid, kinds: Kinds, header: int | None) -> Kinds:
     """The rows that show the table's form: those under the header that names a time, if there is one.
 
     The settings of an instrument above it, or its results below, may outnumber them.
     """
     numbers = list(kinds)
     for index, number in enumerate(numbers):
-        clocks = [i for i, cell in enumerate(grid.rows[number]) if kinds[number][i] is Kind.TEXT and names_time(cell)]
+        clocks = [
+            i for i, cell in enumerate(grid.rows[number]) if kinds[number][i] is CellKind.TEXT and names_time(cell)
+        ]
         if number != header and (header or not clocks or any(kind.is_value for kind in kinds[number])):
             continue
         below = numbers[index + 1 :]
         is_data = [
-            any(k.is_value for k in kinds[n]) and (header or kind_of(grid.at(n, clocks)[0]) is not Kind.TEXT)
-            for n in below[: _TALLEST_HEADING + MIN_TIMES]
+            any(k.is_value for k in kinds[n]) and (header or kind_of(grid.at(n, clocks)[0]) is not CellKind.TEXT)
+            for n in below[: TABLES.max_heading_rows + MIN_TIMES]
         ]
         if header or (
-            True in is_data[:_TALLEST_HEADING] and sum(is_data[is_data.index(True) :][:MIN_TIMES]) == MIN_TIMES
+            True in is_data[: TABLES.max_heading_rows] and sum(is_data[is_data.index(True) :][:MIN_TIMES]) == MIN_TIMES
         ):
             ends = (i for i, n in enumerate(below) if i >= len(is_data) and not any(k.is_value for k in kinds[n]))
             return {n: kinds[n] for n in below[: next(ends, None)]}
     return {n: row for n, row in kinds.items() if n > (header or 0)}
 
 
-def _body(grid: Grid, rows: list[int], titles: list[list], valued: list[int]) -> tuple[list[int], list[int]]:
+def _body(grid: CellGrid, rows: list[int], titles: list[list], valued: list[int]) -> tuple[list[int], list[int]]:
     """The rows of the table, and the block of each. A block ends at a repeat of the header, or at text after a gap."""
     body: list[int] = []
     blocks: list[int] = []
@@ -120,12 +122,12 @@ def _body(grid: Grid, rows: list[int], titles: list[list], valued: list[int]) ->
     return body or rows[:1], blocks or [0]
 
 
-def _check_no_table(grid: Grid, rows: list[int], valued: list[int], clock: Kind, ends: tuple[int, int]) -> None:
+def _check_no_table(grid: CellGrid, rows: list[int], valued: list[int], clock: CellKind, ends: tuple[int, int]) -> None:
     """Rows that look like the table's own are not skipped in silence."""
     alike = 0
     for number in rows:
         first, *rest = map(kind_of, grid.at(number, valued))
-        alike = alike + 1 if first is clock and Kind.TEXT not in rest and Kind.NUMBER in rest else 0
+        alike = alike + 1 if first is clock and CellKind.TEXT not in rest and CellKind.NUMBER in rest else 0
         if alike == MIN_TIMES:
             raise InputError(
                 f"{grid.source}, {grid.quote(rows[0])}: another table starts here. Choose one with the `rows` option, "
@@ -137,7 +139,7 @@ def _value_columns(kinds: Kinds) -> list[int]:
     """The columns that hold values in the rows with the commonest pattern of text."""
     rows = [row for row in kinds.values() if sum(kind.is_value for kind in row) > 1]
     rows = rows or [row for row in kinds.values() if any(kind.is_value for kind in row)]
-    patterns = [tuple(i for i, kind in enumerate(row) if kind is Kind.TEXT) for row in rows]
+    patterns = [tuple(i for i, kind in enumerate(row) if kind is CellKind.TEXT) for row in rows]
     counts = Counter(patterns)
     usual = max(counts, key=lambda pattern: (counts[pattern], -len(pattern)), default=None)
     typical = (row for row, pattern in zip(rows, patterns, strict=True) if pattern == usual)
@@ -147,7 +149,7 @@ def _value_columns(kinds: Kinds) -> list[int]:
 def _first_data_row(kinds: Kinds, valued: list[int]) -> int:
     def is_data(number: int) -> bool:
         found = [kinds[number][column] for column in valued if column < len(kinds[number])]
-        return Kind.TEXT not in found and sum(kind.is_value for kind in found) >= min(2, len(valued))
+        return CellKind.TEXT not in found and sum(kind.is_value for kind in found) >= min(2, len(valued))
 
     # A lone row of values may be a date or a count in the title, so prefer two in succession.
     pairs = (first for first, second in pairwise(islice(kinds, 50)) if is_data(first) and is_data(second))
@@ -162,11 +164,11 @@ def _is_footer(cells: list, row: list) -> bool:
     if not any(kind_of(cell).is_value for cell in rest):
         return True
     # Values beside a label are a summary; beside a mistyped or missing time, they are data.
-    is_label = kind_of(first) is Kind.TEXT and not any(character.isdigit() for character in first)
+    is_label = kind_of(first) is CellKind.TEXT and not any(character.isdigit() for character in first)
     return is_label or any(_SUMMARY.fullmatch(str(cell)) for cell in row)
 
 
-def _table(grid: Grid, heading: Heading | None, body: list[int]) -> Table:
+def _table(grid: CellGrid, heading: Heading | None, body: list[int]) -> Table:
     rows = [grid.rows[number] for number in body]
     headers = headers_of(grid, heading) if heading else []
     if heading:
@@ -205,7 +207,7 @@ def _has_row_names(rows: list[list]) -> bool:
     return all(row[0] == str(number) and row[-1] != "" for number, row in enumerate(rows, 1))
 
 
-def _even_rows(grid: Grid, body: list[int], width: int) -> list[list]:
+def _even_rows(grid: CellGrid, body: list[int], width: int) -> list[list]:
     short, longest = [], max(len(grid.rows[number]) for number in body)
     for number in body:
         row = grid.rows[number]

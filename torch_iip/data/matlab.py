@@ -13,7 +13,7 @@ from . import limits
 
 _V5, _HDF5 = b"MATLAB 5.0 MAT", (b"MATLAB 7.3", b"\x89HDF\r\n")
 _INT32, _MATRIX, _COMPRESSED = 5, 14, 15  # The types of a v5 file's elements.
-_DEEPEST = 20
+_DEEPEST = 20  # Nested structs, which are read by recursion.
 _OVERHEAD = 50  # In cells, the memory of an array however small.
 
 
@@ -22,7 +22,7 @@ def is_mat(raw: bytes) -> bool:
 
 
 def _is_v4(raw: bytes) -> bool:
-    """It has no signature, only a header of five integers."""
+    """It has no signature, only a header of five integers: a type code, the shape, a flag and the name's length."""
     headers = (struct.unpack(f"{order}5i", raw[:20].ljust(20)) for order in "<>")
     return any(0 <= kind < 1100 and imaginary in (0, 1) and 0 < name <= 64 for kind, _, _, imaginary, name in headers)
 
@@ -37,6 +37,7 @@ def mat_variables(raw: bytes, source: str) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
     if raw.startswith(_V5):
+        # The header has 128 bytes, and its last two show the byte order.
         _count(memoryview(raw)[128:], "<" if raw[126:128] == b"IM" else ">", budget, 0)
     else:
         budget.spend(sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(raw))))

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..names import identifiers
-from .cells import BELOW_LIMIT, NUMBER, SIDES, TYPOGRAPHY, UNCOMPUTED, Kind, is_missing, kind_of
+from .cells import BELOW_LIMIT, NUMBER, SIDES, TYPOGRAPHY, UNCOMPUTED, CellKind, is_missing, kind_of
 from .table import Table
 
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?")
@@ -27,9 +27,11 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> d
 def take_off_limits(table: Table, column: int, limits: dict[str, float]) -> np.ndarray:
     """Turn each cell like <0.1 or >50 into its number. Returns (rows,) -1 for the first kind, +1 for the second."""
     cells, sides, header = table.columns[column], np.zeros(len(table.rows), np.int8), table.headers[column]
+    if cells.dtype != object:
+        return sides
     name = identifiers([header])[0]
     limit = next((limits[key] for key in (header, name, "") if key in limits), None)
-    for row, cell in enumerate(cells if cells.dtype == object else ()):
+    for row, cell in enumerate(cells):
         if not isinstance(cell, str) or cell[:1].isdigit():
             continue
         if BELOW_LIMIT.fullmatch(cell):
@@ -37,14 +39,16 @@ def take_off_limits(table: Table, column: int, limits: dict[str, float]) -> np.n
                 remedy = f"Give it with the `limit` option, as a number or for each column ('{name}=0.05')"
                 raise table.error(row, column, f"needs the limit of quantification. {remedy}, or write <0.05.")
             cells[row], sides[row] = limit, -1
-        elif cell[:1] in SIDES and kind_of(cell) is Kind.NUMBER:
+        elif cell[:1] in SIDES and kind_of(cell) is CellKind.NUMBER:
             cells[row], sides[row] = cell[1:].lstrip("= "), SIDES[cell[0]]
     return sides
 
 
 def shown_mark(cells: np.ndarray) -> str | None:
     """The decimal mark of the first cell that reads only one way."""
-    for cell in cells if cells.dtype == object else ():
+    if cells.dtype != object:
+        return None
+    for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
             marks = [mark for mark, number in NUMBER.items() if number.fullmatch(cell.translate(TYPOGRAPHY))]
             if len(marks) == 1:
@@ -54,7 +58,9 @@ def shown_mark(cells: np.ndarray) -> str | None:
 
 def _assumed_mark(table: Table, column: int, shared: str | None) -> str:
     cells = table.columns[column]
-    for row, cell in enumerate(cells if cells.dtype == object else ()):
+    if cells.dtype != object:
+        return shared or "."
+    for row, cell in enumerate(cells):
         if not isinstance(cell, str) or not _EITHER_WAY.fullmatch(cell.translate(TYPOGRAPHY)):
             continue
         written = "," if "," in cell else "."

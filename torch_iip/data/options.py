@@ -56,8 +56,12 @@ class Options:
         pairs: list[tuple[str, Any]]
         if isinstance(given, str):
             pairs = [part.rpartition("=")[::2] for part in given.split(",")]
+        elif isinstance(given, Mapping):
+            pairs = list(given.items())
+        elif given is None:
+            pairs = []
         else:
-            pairs = list(given.items()) if isinstance(given, Mapping) else [] if given is None else [("", given)]
+            pairs = [("", given)]
         try:
             limits = {str(name).strip(): float(number) for name, number in pairs}
             if len(limits) == len(pairs) and all(map(math.isfinite, limits.values())):

@@ -7,18 +7,16 @@ from itertools import islice
 from . import limits
 from .across import upright
 from .bulk import with_body
-from .grid import Grid
+from .grid import CellGrid
+from .heuristics import TABLES
 from .layout import find_table
 from .options import Options
 from .steps import Sampling, add_times, take_sampling
 from .table import Table
 from .text import read_text
 
-# A long text has its layout told from so many bytes at each end, and from no fewer lines.
-_END, _LINES = 10_000, 100
 
-
-def page_table(grid: Grid, options: Options) -> Table:
+def page_table(grid: CellGrid, options: Options) -> Table:
     if turned := upright(grid, options):
         return find_table(turned, replace(options, header=min(turned.rows), rows=None))
     sampling = take_sampling(grid)
@@ -34,7 +32,7 @@ def text_table(raw: bytes, source: str, options: Options) -> Table:
 
 
 def _long_table(raw: bytes, source: str, options: Options) -> Table | None:
-    end = max(_END, sum(map(len, islice(io.BytesIO(raw), _LINES))))
+    end = max(TABLES.end_bytes, sum(map(len, islice(io.BytesIO(raw), TABLES.end_lines))))
     head, tail = raw.find(b"\n", end) + 1, raw.rfind(b"\n", 0, -end) + 1
     if not 0 < head < tail or options.rows or options.across or b"\0" in raw[:head]:
         return None
@@ -42,7 +40,8 @@ def _long_table(raw: bytes, source: str, options: Options) -> Table | None:
     try:
         grid, delimiter = read_text(b"\n".join(lines), source, options.encoding)
         above, between = raw.count(b"\n", 0, head), raw.count(b"\n", head, tail)
-        grid.rows = {number + between * (number > above): row for number, row in grid.rows.items()}
+        # The rows of the tail get the numbers that they have in the whole file.
+        grid.rows = {number + between if number > above else number: row for number, row in grid.rows.items()}
         if upright(replace(grid, notes=[]), options):
             return None
         sampling, sample = take_sampling(grid), find_table(grid, options)
@@ -53,7 +52,7 @@ def _long_table(raw: bytes, source: str, options: Options) -> Table | None:
         return None
     start, after = (sum(len(line) + 1 for line in part) for part in (lines[: first - 1], lines[last:]))
     table = with_body(sample, memoryview(raw)[start : len(raw) - after], delimiter, options.decimal)
-    return table and _timed(table, sampling, options)
+    return None if table is None else _timed(table, sampling, options)
 
 
 def _timed(table: Table, sampling: Sampling | None, options: Options) -> Table:

@@ -2,24 +2,23 @@
 
 import numpy as np
 
-_BLOCKS = 12
+from .heuristics import FIELDS
 
 
 def wraps_round(values: np.ndarray, axis: int) -> bool:
     """Whether `values` (T, ..., fields) are as smooth across the seam of `axis` as they are beside it."""
-    lines = _lines(values, axis, _BLOCKS)
-    for stride in (1, 2, 4, 8):
-        if lines.shape[-1] < 12 * stride:
+    lines, side = _lines(values, axis, FIELDS.time_blocks), FIELDS.seam_cells
+    for stride in FIELDS.strides:
+        if lines.shape[-1] < 2 * side * stride:
             break
         # Means over `stride` points, with the seam in the middle.
-        near = np.concatenate([lines[:, -6 * stride :], lines[:, : 6 * stride]], 1).reshape(len(lines), 12, stride)
-        cells = _mean(near, 2)
-        for order in (1, 2):
+        near = np.concatenate([lines[:, -side * stride :], lines[:, : side * stride]], 1)
+        cells = _mean(near.reshape(len(lines), 2 * side, stride), 2)
+        for order in (1, 2):  # A jump shows in the first differences, and a kink in the second.
             roughness = _mean(np.diff(cells, order) ** 2, 0)
-            across = np.arange(6 - order, 6)
-            # A jump or a kink in rounding noise, where the field is at rest, is none.
-            beside = np.fmax.reduce(np.delete(roughness, across)) + 1e-6 * np.nanvar(lines)
-            if np.fmax.reduce(roughness[across]) > 3 * beside:
+            across = np.arange(side - order, side)
+            beside = np.fmax.reduce(np.delete(roughness, across)) + FIELDS.roughness_floor * np.nanvar(lines)
+            if np.fmax.reduce(roughness[across]) > FIELDS.seam_roughness * beside:
                 return False
     return True
 
@@ -28,7 +27,7 @@ def repeats_first_point(values: np.ndarray, axis: int) -> bool:
     """Whether the last point along `axis` is much more like the first than neighbours are like each other."""
     lines = _lines(values, axis, len(values))
     before, across, after = _mean(np.diff(lines[:, [-2, -1, 0, 1]]) ** 2, 0)
-    return bool(across < 0.4 * min(before, after))
+    return bool(across < FIELDS.repeat_share * min(before, after))
 
 
 def _lines(values: np.ndarray, axis: int, blocks: int) -> np.ndarray:

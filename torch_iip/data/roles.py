@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..names import stem
-from .cells import Kind, is_missing, kind_of
+from .cells import CellKind, is_missing, kind_of
 from .checks import MIN_TIMES
 from .options import Key
 from .table import INDEX, Table, listing
@@ -36,7 +36,7 @@ class Roles:
     """Positions of columns. `clock` holds the time of day where `time` holds only the date."""
 
     time: int
-    time_kind: Kind
+    time_kind: CellKind
     clock: int | None
     run: int | None
     values: list[int]
@@ -73,7 +73,7 @@ def assign_roles(table: Table, time: Key | None, columns: Sequence[Key] | None, 
     if time_at is None:
         time_at = _default_time(table, kinds, free)
     clock_at = None
-    dates, clocks = ([i for i in {time_at, *free} if kinds[i] is kind] for kind in (Kind.DATE, Kind.CLOCK))
+    dates, clocks = ([i for i in {time_at, *free} if kinds[i] is kind] for kind in (CellKind.DATE, CellKind.CLOCK))
     if len(dates) == len(clocks) == 1 and time_at in dates + clocks:
         time_at, clock_at = dates[0], clocks[0]
         table.note(f"joined {table.headers[time_at]!r} and {table.headers[clock_at]!r} into the time.")
@@ -111,29 +111,29 @@ def counts_rows(cells: np.ndarray, header: str | None = None) -> bool:
         return False
 
 
-def column_kind(cells: np.ndarray) -> Kind:
+def column_kind(cells: np.ndarray) -> CellKind:
     if cells.dtype != object:
-        return {"M": Kind.DATE, "m": Kind.CLOCK}.get(cells.dtype.kind, Kind.NUMBER)
+        return {"M": CellKind.DATE, "m": CellKind.CLOCK}.get(cells.dtype.kind, CellKind.NUMBER)
     present = list(islice((cell for cell in cells if not is_missing(cell)), 200))
     kinds = Counter(
-        Kind.NUMBER if kind is Kind.TEXT and _NEAR_NUMBER.fullmatch(cell) else kind
+        CellKind.NUMBER if kind is CellKind.TEXT and _NEAR_NUMBER.fullmatch(cell) else kind
         for cell, kind in zip(present, map(kind_of, present), strict=True)
     )
     # A fifth of values is enough, so that text among them is reported rather than the column left out.
-    return max(kinds, key=lambda kind: kinds[kind] * (4 if kind.is_value else 1), default=Kind.MISSING)
+    return max(kinds, key=lambda kind: kinds[kind] * (4 if kind.is_value else 1), default=CellKind.MISSING)
 
 
-def _is_measurement(table: Table, column: int, kind: Kind) -> bool:
+def _is_measurement(table: Table, column: int, kind: CellKind) -> bool:
     header = table.headers[column]
     if (column == 0 and _INDEX_NAME.fullmatch(header)) or counts_rows(table.columns[column], header):
         return False
-    return kind is Kind.NUMBER or (kind is Kind.MISSING and not _REMARK_NAME.fullmatch(header))
+    return kind is CellKind.NUMBER or (kind is CellKind.MISSING and not _REMARK_NAME.fullmatch(header))
 
 
-def _default_time(table: Table, kinds: list[Kind], free: list[int]) -> int:
+def _default_time(table: Table, kinds: list[CellKind], free: list[int]) -> int:
     usable = [i for i in free if kinds[i].is_value]
     named = [i for pattern in _TIME_NAMES for i in free if pattern.fullmatch(stem(table.headers[i]))]
-    dated = [i for i in usable if kinds[i] is not Kind.NUMBER]
+    dated = [i for i in usable if kinds[i] is not CellKind.NUMBER]
     if not named + usable:
         raise InputError(
             f"{table.source} has no column left for the time among [{listing(table.headers)}]. Add one, and "
@@ -151,7 +151,7 @@ def _default_time(table: Table, kinds: list[Kind], free: list[int]) -> int:
             f"{table.source}: either {table.headers[time]!r} or {table.headers[usable[1]]!r} may be the "
             "time. Choose with the `time` option."
         )
-    if time not in named or (len(named) > 1 and kinds[time] is Kind.NUMBER):
+    if time not in named or (len(named) > 1 and kinds[time] is CellKind.NUMBER):
         table.note(f"took column {table.headers[time]!r} as the time. The `time` option chooses another.")
     return time
 

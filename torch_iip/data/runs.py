@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError
 from ..names import default_names, identifiers, stem
 from . import times
-from .cells import Kind
+from .cells import CellKind
 from .checks import check_resolution, check_run
 from .numbers import read_numbers, take_off_limits
 from .observations import Observations, Run
@@ -36,21 +36,22 @@ class Reading:
     names: tuple[str, ...]
     labels: tuple[str, ...]
     time_label: str
-    time_kind: Kind
+    time_kind: CellKind
 
 
 def read_runs(table: Table, roles: Roles, options: Options) -> Reading:
     """Parse and check the columns that have a role."""
-    kind = roles.time_kind if roles.time_kind.is_value else Kind.NUMBER
+    kind = roles.time_kind if roles.time_kind.is_value else CellKind.NUMBER
     sides = np.column_stack([take_off_limits(table, column, options.limits) for column in roles.values])
-    numbers = read_numbers(table, [roles.time] * (kind is Kind.NUMBER) + roles.values, options.decimal)
+    numeric = [roles.time, *roles.values] if kind is CellKind.NUMBER else roles.values
+    numbers = read_numbers(table, numeric, options.decimal)
     values = np.column_stack([numbers[column] for column in roles.values])
-    if kind is Kind.DATE:
+    if kind is CellKind.DATE:
         t = times.read_dates(table, roles.time, options.dayfirst)
-    elif kind is Kind.CLOCK:
+    elif kind is CellKind.CLOCK:
         t = times.read_clock(table, roles.time)
     elif (t := _packed_dates(numbers[roles.time], table.headers[roles.time])).dtype.kind == "M":
-        kind = Kind.DATE
+        kind = CellKind.DATE
     if roles.clock is not None:
         t = t + pd.to_timedelta(times.read_clock(table, roles.clock), unit="s").to_numpy()
 
@@ -107,13 +108,13 @@ def _groups(table: Table, column: int | None, rows: np.ndarray, t: np.ndarray) -
     )
 
 
-def _in_order(table: Table, run: Run, rows: np.ndarray, kind: Kind, dtype: np.dtype) -> Run:
+def _in_order(table: Table, run: Run, rows: np.ndarray, kind: CellKind, dtype: np.dtype) -> Run:
     t, source = run.t, f"{table.source} (run {run.label!r})" if run.label else table.source
-    if kind is Kind.DATE:
+    if kind is CellKind.DATE:
         first = pd.DatetimeIndex(t).min()
         table.notes.append(f"{source}: time 0 is {first}.")
         t = (t - first.to_datetime64()) / np.timedelta64(1, "s")
-    elif kind is Kind.CLOCK and (continued := times.past_midnight(t)) is not None:
+    elif kind is CellKind.CLOCK and (continued := times.past_midnight(t)) is not None:
         table.notes.append(f"{source}: the clock passes midnight, so the time runs on into the next day.")
         t = continued
     if np.isfinite(t).all() and t[0] > t[-1] and (np.diff(t) <= 0).all():
@@ -141,7 +142,7 @@ def combine(readings: Sequence[Reading]) -> Observations:
                 f"{both} have different columns: {listing(first.labels)} against {listing(reading.labels)}. "
                 "Give them the same headers, or choose the shared ones with the `columns` option."
             )
-        if (reading.time_kind is Kind.NUMBER) != (first.time_kind is Kind.NUMBER):
+        if (reading.time_kind is CellKind.NUMBER) != (first.time_kind is CellKind.NUMBER):
             raise InputError(f"Of {both}, one has dates or clock times and one has numbers. Use one kind.")
         order = [reading.names.index(name) for name in first.names]
         ours, theirs = (
@@ -154,10 +155,10 @@ def combine(readings: Sequence[Reading]) -> Observations:
 
     notes = [note for reading in readings for note in reading.table.notes]
     time_label = first.time_label
-    if first.time_kind is not Kind.NUMBER:
+    if first.time_kind is not CellKind.NUMBER:
         unit = times.unit_for([run.t for run in runs])
         runs = [replace(run, t=run.t / times.SECONDS_IN[unit]) for run in runs]
-        origin = "the first sample" if first.time_kind is Kind.DATE else "0:00"
+        origin = "the first sample" if first.time_kind is CellKind.DATE else "0:00"
         time_label = f"{unit} since {origin}"
         notes.append(f"Time is in {time_label}, so rates are per {unit.removesuffix('s')}.")
     return Observations(tuple(runs), first.names, first.labels, time_label, tuple(notes), named=first.table.named)

@@ -9,8 +9,9 @@ import pandas as pd
 from ..errors import InputError
 from ..names import identifiers, stem
 from . import limits
-from .cells import Kind, is_missing
+from .cells import CellKind, is_missing
 from .checks import MIN_TIMES
+from .heuristics import TABLES
 from .observations import Run
 from .options import Options
 from .roles import Roles, assign_roles, column_kind, listed_keys, names_time
@@ -31,7 +32,7 @@ def widened(table: Table, options: Options) -> Table:
     """With a column for each quantity. Its rows then hold one part each, for `gathered` to join."""
     table = _one_clock(table)
     is_asked = options.variable is not None or options.value is not None
-    texts = [i for i, cells in enumerate(table.columns) if column_kind(cells) is Kind.TEXT]
+    texts = [i for i, cells in enumerate(table.columns) if column_kind(cells) is CellKind.TEXT]
     chosen = listed_keys(() if options.columns is None else options.columns, table.headers)
     if not is_asked and (not texts or (chosen and set(chosen) <= {*table.headers, *identifiers(table.headers)})):
         return table
@@ -57,7 +58,7 @@ def _variable(table: Table, texts: list[int], moments: np.ndarray, is_asked: boo
         return bool((is_mixed or is_named) and np.median(np.bincount(codes)) >= MIN_TIMES)
 
     found = [i for i in texts if not (_REPLICATE.fullmatch(name := stem(table.headers[i])) or _UNIT.fullmatch(name))]
-    found = [i for i in found if np.mean(table.columns[i] == "") < 0.5 and splits(i)]
+    found = [i for i in found if np.mean(table.columns[i] == "") < TABLES.max_blank_share and splits(i)]
     if len(found) == 1 and (is_asked or _VARIABLE.fullmatch(stem(table.headers[found[0]]))):
         return found[0]
     if found or is_asked:

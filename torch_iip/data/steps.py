@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..names import stem
-from .cells import Kind, is_missing, kind_of
-from .grid import Grid
+from .cells import CellKind, is_missing, kind_of
+from .grid import CellGrid
 from .roles import counts_rows, names_time
 from .table import Table
 
@@ -30,14 +30,14 @@ class Sampling(NamedTuple):
     unit: str = ""
 
 
-def take_sampling(grid: Grid, rows: int = 100) -> Sampling | None:
+def take_sampling(grid: CellGrid, rows: int = 100) -> Sampling | None:
     """What the top of the page says. Settings that stand beside the header, over their values, are taken off it."""
     top = list(islice(grid.filled(), rows))
     texts = [" ".join(map(str, grid.rows[number]))[:500] for number in top]
     for names, values, after in zip(top[:5], top[1:], top[2:], strict=False):
         for column in reversed(range(2, len(grid.rows[names]))):
             label, value, below = (grid.at(number, [column])[0] for number in (names, values, after))
-            if _LABEL.fullmatch(str(label)) and kind_of(value) is Kind.NUMBER and below == "":
+            if _LABEL.fullmatch(str(label)) and kind_of(value) is CellKind.NUMBER and below == "":
                 if kind_of(grid.rows[values][0]).is_value:
                     break
                 texts.append(f"{label} {value}")
@@ -57,7 +57,9 @@ def sampling_in(texts: list[str]) -> Sampling | None:
     if not step and (rate := found.get("rate", (0.0, "")))[0] > 0:
         step, unit = 1 / (rate[0] * _PER_SECOND.get(rate[1][:1].lower(), 1)), "s" if rate[1] else ""
     start, start_unit = found.get("start", (0.0, ""))
-    return Sampling(step, start if start_unit in ("", unit) else 0.0, unit) if 0 < step < np.inf else None
+    if not 0 < step < np.inf:
+        return None
+    return Sampling(step, start if start_unit in ("", unit) else 0.0, unit)
 
 
 def add_times(table: Table, sampling: Sampling, is_given: bool) -> None:
@@ -65,7 +67,7 @@ def add_times(table: Table, sampling: Sampling, is_given: bool) -> None:
     header, cells, counts = table.headers[0], table.columns[0], np.arange(len(table.rows))
     is_blank = all(map(is_missing, cells))
     is_counter = counts_rows(cells) and (counts_rows(cells, header) or stem(header).upper() == "X" or not table.named)
-    has_clock = any(map(names_time, table.headers[is_blank:])) or kind_of(cells[0]) in (Kind.DATE, Kind.CLOCK)
+    has_clock = any(map(names_time, table.headers[is_blank:])) or kind_of(cells[0]) in (CellKind.DATE, CellKind.CLOCK)
     if not is_given and (has_clock or (not (is_blank or is_counter) and _rises(cells))):
         return
     if is_blank or is_counter:

@@ -11,6 +11,9 @@ from ..errors import InputError
 from ..names import identifiers
 
 INDEX = "index"
+# A message quotes at most so many characters of a text, and so many texts of a list.
+_LONGEST_EXCERPT = 60
+_LONGEST_LISTING = 20
 
 
 @dataclass
@@ -66,11 +69,16 @@ class Table:
 
 def excerpt(text: str) -> str:
     """The start of a user's text, quoted so that control characters show."""
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    if len(text) > _LONGEST_EXCERPT:
+        text = text[: _LONGEST_EXCERPT - len("...")] + "..."
+    return repr(text)
 
 
 def listing(texts: Sequence[str]) -> str:
-    return ", ".join(map(excerpt, texts[:20])) + (", ..." if len(texts) > 20 else "")
+    shown = [excerpt(text) for text in texts[:_LONGEST_LISTING]]
+    if len(texts) > _LONGEST_LISTING:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:

@@ -10,7 +10,8 @@ from charset_normalizer import from_bytes
 from ..errors import InputError
 from . import limits
 from .cells import kind_of
-from .grid import Grid
+from .grid import CellGrid
+from .heuristics import TABLES
 from .table import excerpt
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -28,10 +29,9 @@ _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 # A quoted text, or a word with the unit in brackets that follows it.
 _WORD = re.compile(r'"([^"]*)"|([^\s(\[]\S*(?: [(\[][^()\[\]]*[)\]])?|\S+)')
 _MARKUP = re.compile(r'["#%/(\[]')
-_SAMPLE = 500
 
 
-def read_text(raw: bytes, source: str, encoding: str | None) -> tuple[Grid, str]:
+def read_text(raw: bytes, source: str, encoding: str | None) -> tuple[CellGrid, str]:
     """Decode a delimited or whitespace table and cut it into cells. Also its delimiter."""
     notes: list[str] = []
     text = _INVISIBLE.sub("", decode(raw, source, encoding, notes)).rstrip("\0")
@@ -51,7 +51,7 @@ def read_text(raw: bytes, source: str, encoding: str | None) -> tuple[Grid, str]
     else:
         delimiter = _delimiter(lines)
     rows = _split_words(lines) if delimiter == SPACES else _split_fields(lines, delimiter, source)
-    grid = Grid(
+    grid = CellGrid(
         source,
         rows,
         row_word="line",
@@ -64,9 +64,9 @@ def read_text(raw: bytes, source: str, encoding: str | None) -> tuple[Grid, str]
 
 def decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and raw[:1000].count(0) > len(raw[:1000]) / 4:
-        # Digits in UTF-16 have a zero in every other byte.
-        encoding = "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
+    head = raw[: TABLES.sample_characters]
+    if encoding is None and head.count(0) > TABLES.utf16_zero_share * len(head):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8")
     except (LookupError, UnicodeError) as error:
@@ -78,7 +78,7 @@ def decode(raw: bytes, source: str, encoding: str | None, notes: list[str]) -> s
 
     # A wrong code page changes names but no number, so a stated guess serves better than a refusal.
     lines = raw.splitlines()
-    foreign = [number for number, line in enumerate(lines) if not line.isascii()][:_SAMPLE]
+    foreign = [number for number, line in enumerate(lines) if not line.isascii()][: TABLES.sample_lines]
     encoding = _likely_encoding(b"\n".join(lines[number] for number in foreign))
     example = excerpt(lines[foreign[0]].decode(encoding, "replace"))
     notes.append(
@@ -100,7 +100,7 @@ def _likely_encoding(sample: bytes) -> str:
 
 def _delimiter(lines: list[str]) -> str:
     """The delimiter that leaves the most characters in cells that read as values."""
-    sample = [line[:1000] for line in lines[:: len(lines) // _SAMPLE + 1]]
+    sample = [line[: TABLES.sample_characters] for line in lines[:: len(lines) // TABLES.sample_lines + 1]]
     scores = {}
     for delimiter in _DELIMITERS:
         rows = (line.split() if delimiter == SPACES else _fields(line, delimiter) for line in sample)
@@ -110,8 +110,8 @@ def _delimiter(lines: list[str]) -> str:
     tabs, words = {line.count("\t") for line in tabbed}, {len(line.split()) for line in tabbed}
     if len(tabs) > 1 and len(words) == 1 and any("\t\t" in line.strip() for line in tabbed):
         scores["\t"] = 0  # The tabs align the columns: two in succession are no gap.
-    # Spaces and commas also occur inside cells, so they have to win clearly.
-    return next(delimiter for delimiter in _DELIMITERS if scores[delimiter] >= 0.8 * max(scores.values()))
+    enough = TABLES.delimiter_share * max(scores.values())
+    return next(delimiter for delimiter in _DELIMITERS if scores[delimiter] >= enough)
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import CLOCK, DATE, TYPOGRAPHY, is_missing
+from .heuristics import TABLES
 from .table import Table
 
 SECONDS_IN = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
@@ -16,7 +17,7 @@ _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d)(.*)")
 def unit_for(runs: list[np.ndarray]) -> str:
     """The largest unit that the typical step between these times, in seconds, about fills."""
     step = np.median(np.concatenate([steps[steps > 0] for steps in map(np.diff, runs)]))
-    return next((unit for unit, size in SECONDS_IN.items() if step >= 0.9 * size), "seconds")
+    return next((unit for unit, size in SECONDS_IN.items() if step >= TABLES.unit_share * size), "seconds")
 
 
 def read_dates(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
@@ -77,7 +78,9 @@ def read_clock(table: Table, column: int) -> np.ndarray:
             raise table.error(row, column, "is not a clock time. Write it like 14:30:00.")
         first, second = int(clock["first"]), int(clock["second"])
         if clock["half"]:
-            first = first % 12 + 12 * (clock["half"].lower() == "pm")
+            first = first % 12
+            if clock["half"].lower() == "pm":
+                first += 12
         fraction = float((clock["fraction"] or "0").replace(",", "."))
         if fraction_of_minutes := clock["fraction"] and not clock["third"]:
             seconds[row] = 60 * first + second + fraction

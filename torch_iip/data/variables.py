@@ -14,6 +14,7 @@ import pandas as pd
 from ..errors import InputError
 from ..names import default_names, identifiers
 from . import limits
+from .heuristics import TABLES
 from .options import Key, Options
 from .roles import names_time
 from .steps import add_times, sampling_in
@@ -58,7 +59,8 @@ def _records(variables: dict[str, Any], time: Key | None, name: str = "") -> lis
     inner = {key: _records(_children(value, key) or {}, time, key) for key, value in variables.items()}
     own = {key: value for key, value in variables.items() if not inner[key]}
     is_timed = any((key == time or names_time(key)) and getattr(x, "ndim", 0) == 1 for key, x in own.items())
-    return [(name, own)] * is_timed + [record for records in inner.values() for record in records]
+    nested = [record for records in inner.values() for record in records]
+    return [(name, own), *nested] if is_timed else nested
 
 
 def variables_table(variables: dict[str, Any], source: str, options: Options) -> Table:
@@ -138,8 +140,9 @@ def _has_fields(value: Any) -> bool:
 
 def _from_matrix(matrix: np.ndarray, source: str) -> Table:
     # A wide matrix whose first row rises, while its first column does not, has its times in that row.
-    rises = [bool((line[1:] >= line[:-1]).all()) for line in (matrix[0], matrix[:, 0])]
-    wide = matrix.shape[1] > len(matrix) and rises[0] and (not rises[1] or matrix.shape[1] > 5 * len(matrix))
+    row_rises, column_rises = (bool((line[1:] >= line[:-1]).all()) for line in (matrix[0], matrix[:, 0]))
+    height, width = matrix.shape[:2]
+    wide = width > height and row_rises and (not column_rises or width > TABLES.wide_ratio * height)
     columns = [_cells(column) for column in (matrix if wide else matrix.T)]
     headers = [str(i + 1) for i in range(len(columns))]
     table = Table(source, headers, columns, np.arange(len(columns[0])) + 1, named=False)

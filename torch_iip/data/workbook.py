@@ -15,14 +15,15 @@ from .. import private_api
 from ..errors import InputError
 from . import limits
 from .cells import UNCOMPUTED
-from .grid import Grid
+from .grid import CellGrid
+from .heuristics import TABLES
 from .options import Options
 from .pages import page_table
 from .table import Table, as_cell, listing
 
 Rows = dict[int, list]
-# A cell that is shown as a time, and holds more days than these, holds a date too.
-_LONGEST_DURATION = 10_000
+# Further from the epoch than so many days, a date may leave the range of `datetime`.
+_FURTHEST_DAY = 6e5
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
@@ -55,18 +56,20 @@ def read_workbook(
     return table
 
 
-def _grid(rows: Rows, source: str) -> Grid:
+def _grid(rows: Rows, source: str) -> CellGrid:
     rows = {number: row for number, row in sorted(rows.items()) if any(cell != "" for cell in row)}
     width = max(map(len, rows.values()), default=0)
     limits.check_size(source, width * len(rows), limits.MAX_CELLS, "cells")
-    return Grid(source, {number: row + [""] * (width - len(row)) for number, row in rows.items()})
+    return CellGrid(source, {number: row + [""] * (width - len(row)) for number, row in rows.items()})
 
 
 def _fill_down(rows: Rows, merged: Iterable[tuple[int, int, int]], budget: limits.Budget) -> Rows:
     """Merged cells as (first row, last row, column from 0). Across the page they are titles, or labels of groups."""
     for top, bottom, column in merged:
         budget.spend(bottom - top)
-        for row in filter(None, map(rows.get, range(top + 1, bottom + 1))) if column < len(rows.get(top, ())) else ():
+        if column >= len(rows.get(top, ())):
+            continue
+        for row in filter(None, map(rows.get, range(top + 1, bottom + 1))):
             row += [""] * (column + 1 - len(row))
             row[column] = rows[top][column]
     return rows
@@ -80,11 +83,14 @@ def _duration(days: float) -> str:
 def _moment(serial: float, form: str, epoch: datetime) -> str:
     """A number of days that is shown in the `form` of a date or a time. The libraries round it to milliseconds."""
     letters = re.sub(r'"[^"]*"|\\.|\[[^hms].*?\]', "", form.lower())
-    if "y" not in letters and re.search("[hs]", letters) and 0 <= serial < _LONGEST_DURATION:
+    if "y" not in letters and re.search("[hs]", letters) and 0 <= serial < TABLES.max_duration_days:
         return _duration(serial)
-    # Excel's calendar has a 29th of February in 1900.
-    days = serial + (serial < 60 and epoch.year < 1904)
-    return str(epoch + timedelta(microseconds=round(days * 86_400e6, -1))) if abs(days) < 6e5 else "#VALUE!"
+    days = serial
+    if serial < 60 and epoch.year < 1904:
+        days += 1  # Excel's calendar has a 29th of February in 1900, which is its day 60.
+    if not abs(days) < _FURTHEST_DAY:
+        return "#VALUE!"
+    return str(epoch + timedelta(microseconds=round(days * 86_400e6, -1)))
 
 
 @contextmanager
@@ -177,15 +183,17 @@ def _ods_cell(cell: Any) -> Any:
 def _count_ods(raw: bytes, budget: limits.Budget) -> None:
     """A few bytes can repeat a cell a billion times, and Calamine would make room for them all."""
     row = column = height = width = 0
+    is_row_filled = False
     with zipfile.ZipFile(io.BytesIO(raw)) as archive, archive.open("content.xml") as stream:
         for _, element in iterparse(stream):
             if element.tag.endswith("table-cell"):
                 column += int(element.get(f"{_ODS}number-columns-repeated", 1))
                 if len(element) or any("value" in name for name in element.attrib):
-                    width, height = max(width, column), -1
+                    width, is_row_filled = max(width, column), True
             elif element.tag == f"{_ODS}table-row":
                 row, column = row + int(element.get(f"{_ODS}number-rows-repeated", 1)), 0
-                height = row if height < 0 else height
+                if is_row_filled:
+                    height, is_row_filled = row, False
                 element.clear()
             elif element.tag == f"{_ODS}table":
                 budget.spend(width * height)
