@@ -97,3 +97,22 @@ def test_mistakes_in_a_model_are_named():
         fit(Rod(), iip.GaussNewton(), SPIKES)
     with pytest.raises(iip.InputError, match="`guess`"):
         iip.HomotopyTrainer(torch.nn.Linear(1, 1))
+
+
+@pytest.mark.parametrize(
+    ("method", "keys"),
+    [
+        (iip.AdjointDescent(max_iter=2), {"m", "root", "adjoint", "counts", "unfitted_loss"}),
+        (iip.QuasiNewton(max_iter=2), {"m", "root", "iterations", "converged"}),
+    ],
+)
+def test_a_checkpoint_keeps_its_keys_and_replays_the_path(method, keys, tmp_path):
+    d = torch.linspace(0, 1, N, dtype=torch.float64)
+    first, again = (
+        iip.HomotopyTrainer(Rod(), method, alphas=[1e-3, 1e-4], checkpoint=tmp_path, progress=False).fit(d)
+        for _ in range(2)
+    )
+    with np.load(tmp_path / "00001.npz") as entry:
+        assert set(entry) == keys
+    assert first.m.any()
+    assert torch.equal(first.m, again.m)

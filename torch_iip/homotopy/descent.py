@@ -1,4 +1,11 @@
-"""The paper's inner loop: thresholded gradient descent, with gradients by the adjoint-state method."""
+"""The paper's inner loop: gradient descent with hard thresholding, and gradients by the adjoint-state method.
+
+Each step solves F(u, m) = 0 by Newton-Raphson, approaches the adjoint by Landweber's iteration, moves m against the
+gradient of the Lagrangian, and sets its small entries to zero.
+
+Reference: Parodi, Benvenuto, Garbarino and Piana (2025), Solving Implicit Inverse Problems with Homotopy-Based
+Regularization Path, arXiv 2505.19608, Algorithm 1.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,17 +23,14 @@ from ..implicit.adjoint import AdjointSolver, Landweber, WarmStart
 from ..implicit.errors import ConvergenceError
 from ..implicit.function import solve_problem
 from ..implicit.newton import Newton
-from .descent_kernel import Rules, descend
+from .descent_kernel import DescentSettings, descend
 from .forward import checked_scalar, forward_for, solved_point
+from .journal import Entry
 from .loop import ImplicitTask, Task
+from .options import PATH
 from .path import Point, Stage
 from .penalties import SmoothedL1, squared_error
 from .sample_grid import SampleGrid
-
-# A bounded basis lets a diverging descent stay finite. It shows as a loss this many times that of no fit.
-RUNAWAY = 100.0
-# A milder divergence shows as this many alphas in a row whose steps gain nothing and double the objective.
-MAX_OVERSHOOTS = 10
 
 
 @dataclass(frozen=True)
@@ -71,19 +75,20 @@ class AdjointDescent:
             if not met:
                 raise InputError(f"AdjointDescent's {name} must be {wanted}, not {getattr(self, name)!r}.")
 
-    def start(self, task: Task | ImplicitTask) -> "Descent":
-        return Descent(self, task)
+    def start(self, task: Task | ImplicitTask) -> "AdjointDescentSolver":
+        return AdjointDescentSolver(self, task)
 
 
-class Descent:
+class AdjointDescentSolver:
     """`AdjointDescent` at work. It carries m, u and the adjoint from step to step and alpha to alpha."""
 
     @torch.inference_mode(False)
     def __init__(self, settings: AdjointDescent, task: Task | ImplicitTask) -> None:
         self.settings, self.forward, self.journal = settings, forward_for(task), task.journal
         self.m, self.root = task.m.detach().clone(), self.forward.at_rest()
-        searched = () if isinstance(task, ImplicitTask) else task.system.searched
-        self.searched = None if all(searched) else self.m.new_tensor(searched)
+        self.searched = None  # A mask of the coefficients that may move, unless all may.
+        if isinstance(task, Task) and not all(task.system.searched):
+            self.searched = self.m.new_tensor(task.system.searched)
         self.warm, self.adjoint = WarmStart(), settings.adjoint
         if isinstance(self.adjoint, Landweber):
             self.adjoint = replace(self.adjoint, warm_start=self.warm)
@@ -96,32 +101,45 @@ class Descent:
         return iter(())
 
     def default_alphas(self) -> Sequence[float]:
-        return np.logspace(0, -6, 100).tolist()
+        return np.logspace(*PATH.descent_alphas).tolist()
 
     @torch.inference_mode(False)
     @torch.enable_grad()
     def advance(self, alpha: float) -> Point:
         steps_before = self.steps_taken
         if entry := self.journal.replay():
-            self.m, self.root = self.m.new_tensor(entry["m"]), self.m.new_tensor(entry["root"])
-            self.warm.adjoint = self.m.new_tensor(entry["adjoint"]) if "adjoint" in entry else None
-            self.steps_taken, self.overshoots = entry["counts"].tolist()
-            self.unfitted_loss = float(entry["unfitted_loss"])
+            self._restore(entry)
         else:
             self.m = hardshrink(self.m.detach(), self.settings.threshold * alpha)
             overshot = self._descend_compiled(alpha) if self._compilable() else None
-            overshot = self._descend(alpha) if overshot is None else overshot
+            if overshot is None:
+                overshot = self._descend(alpha)
             self.overshoots = self.overshoots + 1 if overshot else 0
-            if self.overshoots == MAX_OVERSHOOTS:
-                raise self._diverged(f"For {MAX_OVERSHOOTS} alphas the steps have only raised the objective")
-            tensors = {"m": self.m, "root": self.root, "adjoint": self.warm.adjoint}
-            entry = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
-            counts = np.array([self.steps_taken, self.overshoots])
-            self.journal.record(entry | {"counts": counts, "unfitted_loss": np.array(self.unfitted_loss)})
+            if self.overshoots == PATH.max_overshoots:
+                raise self._diverged(f"For {PATH.max_overshoots} alphas the steps have only raised the objective")
+            self.journal.record(self._entry())
         return self._point(alpha, self.steps_taken - steps_before)
 
+    def _entry(self) -> Entry:
+        """The state after an alpha. Checkpoints hold these keys, so they stay whatever the attributes are called."""
+        entry = {
+            "m": self.m.numpy(force=True),
+            "root": self.root.numpy(force=True),
+            "counts": np.array([self.steps_taken, self.overshoots]),
+            "unfitted_loss": np.array(self.unfitted_loss),
+        }
+        if self.warm.adjoint is not None:
+            entry["adjoint"] = self.warm.adjoint.numpy(force=True)
+        return entry
+
+    def _restore(self, entry: Entry) -> None:
+        self.m, self.root = self.m.new_tensor(entry["m"]), self.m.new_tensor(entry["root"])
+        self.warm.adjoint = self.m.new_tensor(entry["adjoint"]) if "adjoint" in entry else None
+        self.steps_taken, self.overshoots = entry["counts"].tolist()
+        self.unfitted_loss = float(entry["unfitted_loss"])
+
     def _descend(self, alpha: float) -> bool:
-        """The steps at one alpha. Returns whether they gained nothing and doubled the objective."""
+        """The steps at one alpha. Returns whether they overshot: gained nothing, and raised the objective far."""
         settings = self.settings
         first = best = self.m
         lowest, stalled = math.inf, 0
@@ -140,10 +158,10 @@ class Descent:
             if value + settings.tol * abs(value) < lowest:
                 best, lowest, stalled = m, value, 0
             elif (stalled := stalled + 1) == settings.patience:
-                # The lagging adjoint makes m ring. Restoring m, but not the adjoint, stills it.
+                # The lagging adjoint makes m oscillate. Restoring m, but not the adjoint, damps that.
                 self.m = best.detach()
                 break
-        return best is first and value > 2 * abs(lowest)
+        return best is first and value > PATH.overshoot_factor * abs(lowest)
 
     def _compilable(self) -> bool:
         # The first alpha goes through the Function, which sets the warm start and the scale of the loss.
@@ -159,17 +177,24 @@ class Descent:
         assert isinstance(self.adjoint, Landweber)
         assert isinstance(settings.penalty, SmoothedL1)
         assert self.warm.adjoint is not None
-        rules = Rules(
-            *(float(settings.step), int(settings.max_iter), int(settings.patience), float(settings.tol)),
-            *(float(settings.threshold), settings.newton.max_iter, settings.newton.tolerance(dtype)),
-            *(self.adjoint.max_iter, self.adjoint.tolerance(dtype), settings.penalty.eps),
-            RUNAWAY * self.unfitted_loss,
+        compiled = DescentSettings(
+            step=float(settings.step),
+            max_iter=int(settings.max_iter),
+            patience=int(settings.patience),
+            tol=float(settings.tol),
+            threshold=float(settings.threshold),
+            newton_iter=settings.newton.max_iter,
+            newton_tol=settings.newton.tolerance(dtype),
+            landweber_iter=self.adjoint.max_iter,
+            landweber_tol=self.adjoint.tolerance(dtype),
+            eps=settings.penalty.eps,
+            max_loss=PATH.runaway_factor * self.unfitted_loss,
+            overshoot_factor=PATH.overshoot_factor,
         )
-        m, root, adjoint, *rest = map(
-            as_array, (self.m, self.root, self.warm.adjoint.clone(), grid.u0, grid.t, grid.padded)
-        )
-        steps, overshot, m, root = descend(grid.problem.tape, rules, float(alpha), m, root, adjoint, *rest)
-        if not steps:
+        m, root, adjoint = map(as_array, (self.m, self.root, self.warm.adjoint.clone()))
+        data = map(as_array, (grid.u0, grid.t, grid.padded))
+        is_done, steps, overshot, m, root = descend(grid.problem.tape, compiled, float(alpha), m, root, adjoint, *data)
+        if not is_done:
             return None
         self.m, self.root, self.warm.adjoint = (as_tensor(array, self.m) for array in (m, root, adjoint))
         self.steps_taken += steps
@@ -200,7 +225,7 @@ class Descent:
     def _check(self, loss: float) -> None:
         if self.steps_taken == 0:
             self.unfitted_loss = max(self.unfitted_loss, loss)
-        if not math.isfinite(loss) or 0 < RUNAWAY * self.unfitted_loss < loss:
+        if not math.isfinite(loss) or 0 < PATH.runaway_factor * self.unfitted_loss < loss:
             raise self._diverged(f"The data loss rose from {self.unfitted_loss:.3g} to {loss:.3g}")
 
     def _diverged(self, symptom: str) -> NumericalError:

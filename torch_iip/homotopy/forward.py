@@ -80,17 +80,17 @@ def solved_point(
     forward: Forward, solver: AdjointSolver, alpha: float, m: Tensor, root: Tensor, loss: Tensor, penalty: Tensor
 ) -> Point:
     """The point at `m`, with its adjoint and diagnostics. `loss` has been computed from `root` under autograd."""
-    (slope,) = torch.autograd.grad(loss, root)
+    (loss_gradient,) = torch.autograd.grad(loss, root)
     root, params = root.detach(), forward.params(m.detach())
     jacobian = forward.problem.jacobian(root, *params)
-    adjoint = solver.solve(jacobian, slope, transposed=True)
-    misfit = float((jacobian.matvec(adjoint, transposed=True) - slope).norm())
+    adjoint = solver.solve(jacobian, loss_gradient, transposed=True)
+    misfit = float((jacobian.matvec(adjoint, transposed=True) - loss_gradient).norm())
     diagnostics = {
         "loss/data": loss.item(),
         "loss/penalty": penalty.item(),
         "loss/total": loss.item() + alpha * penalty.item(),
         "solver/newton_residual": float(forward.problem.residual(root, *params).abs().max()),
-        "solver/adjoint_residual": misfit / (float(slope.norm()) or 1.0),
+        "solver/adjoint_residual": misfit / (float(loss_gradient.norm()) or 1.0),
     }
     u, multipliers = (forward.states(x).clone() for x in (root, adjoint))
     return Point(alpha, m.detach().clone(), m.new_empty(0), u, multipliers, diagnostics)

@@ -15,6 +15,8 @@ Entry = dict[str, np.ndarray]
 class Journal:
     """Entries in the order in which a deterministic computation makes them. Without a folder it keeps nothing.
 
+    The keys of an entry are part of the checkpoint's format. Write them out, and never derive them from field names.
+
     Args:
         fingerprint: identifies the computation. A folder that belongs to another one is refused.
     """

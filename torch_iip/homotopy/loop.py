@@ -1,4 +1,10 @@
-"""The outer loop of the homotopy, shared by every inner method."""
+"""The outer loop of the homotopy, shared by every inner method.
+
+This is continuation in the strength alpha of the penalty: each alpha is solved from the solution at the one before.
+
+Reference: Parodi, Benvenuto, Garbarino and Piana (2025), Solving Implicit Inverse Problems with Homotopy-Based
+Regularization Path, arXiv 2505.19608, Algorithm 1.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,6 +19,7 @@ from ..data.observations import Observations
 from ..errors import NumericalError
 from ..models.system import System
 from .journal import Journal
+from .options import PATH
 from .path import Path, Point, Stage, Trace
 
 
@@ -45,7 +52,7 @@ class ImplicitTask:
     journal: Journal = field(default_factory=Journal)
 
 
-class Solver(Protocol):
+class InnerSolver(Protocol):
     """An inner method at work on one task. It keeps whatever it needs for warm restarts.
 
     One that changes the form of the model as it prepares has the new one as its `system`.
@@ -64,7 +71,7 @@ class Solver(Protocol):
 class Method(Protocol):
     """The settings of an inner method, as a frozen dataclass."""
 
-    def start(self, task: Any) -> Solver:
+    def start(self, task: Any) -> InnerSolver:
         """`task` is a `Task`, or an `ImplicitTask` for a method that takes one."""
 
 
@@ -77,7 +84,7 @@ class ImplicitPath(Trace):
 
 
 class Callback:
-    """Watches a path grow. Override any of the methods."""
+    """Is told of each step of a path. Override any of the methods."""
 
     def on_stage(self, path: Trace) -> None:
         """`path.stages` has gained one."""
@@ -100,17 +107,20 @@ class DivergenceError(NumericalError):
         self.alpha, self.path = alpha, path
 
 
-def alphas_between(misfits: np.ndarray, prices: np.ndarray) -> list[float]:
-    """Five to a decade, from where the cheapest of some models (M,) wins down to where terms come almost free."""
-    cheapest = prices.argmin()
-    dearer = prices > prices[cheapest]
-    if not dearer.any():
+def alphas_between(misfits: np.ndarray, penalties: np.ndarray) -> list[float]:
+    """Alphas for a path through some models (M,), from where the simplest wins down to where terms are almost free."""
+    simplest = penalties.argmin()
+    others = penalties > penalties[simplest]
+    if not others.any():
         return [1.0]
-    largest = ((misfits[cheapest] - misfits[dearer]) / (prices[dearer] - prices[cheapest])).max()
-    return (10.0 ** (np.arange(math.floor(5 * math.log10(max(largest, 1.0))) + 1, -11, -1) / 5)).tolist()
+    largest = ((misfits[simplest] - misfits[others]) / (penalties[others] - penalties[simplest])).max()
+    per_decade = PATH.alphas_per_decade
+    first = math.floor(per_decade * math.log10(max(largest, 1.0))) + 1
+    last = per_decade * PATH.lowest_decade
+    return (10.0 ** (np.arange(first, last - 1, -1) / per_decade)).tolist()
 
 
-def trace(solver: Solver, path: Trace, alphas: Sequence[float] | None, callbacks: Sequence[Callback]) -> None:
+def trace(solver: InnerSolver, path: Trace, alphas: Sequence[float] | None, callbacks: Sequence[Callback]) -> None:
     """Fill `path` in place, so that whatever stops the loop leaves the part already computed."""
     with ExitStack() as endings:
         for callback in callbacks:
@@ -121,7 +131,8 @@ def trace(solver: Solver, path: Trace, alphas: Sequence[float] | None, callbacks
                 callback.on_stage(path)
         if isinstance(path, Path):
             path.system = getattr(solver, "system", path.system)
-        alphas = solver.default_alphas() if alphas is None else alphas
+        if alphas is None:
+            alphas = solver.default_alphas()
         for callback in callbacks:
             callback.on_alphas(path, alphas)
         for alpha in alphas:

@@ -18,7 +18,7 @@ class Point:
 
     Attributes:
         m: (terms, U) coefficients.
-        constants: (constants,) values of the system's named constants.
+        constants: (constants,) values of the system's named parameters.
         u: (T, U) states at the sample times; several runs follow one another.
         adjoint: (T, U) multipliers of the constraint.
         diagnostics: numbers for the logs, such as "loss/data" and "solver/iterations".
@@ -42,12 +42,12 @@ class Stage:
     """One step of the search that the Gauss-Newton method makes before its first alpha.
 
     Attributes:
-        library: the terms that were on offer.
+        library: the terms that were candidates.
         noise: "absolute" or "relative".
-        slack: how far a step could miss the constraint, in units of the noise.
+        slack: the process noise, which is how far a step could miss the constraint, in units of the noise.
         size: the number of terms in the best model.
-        score: -2 log of that model's evidence; lower is better.
-        starts, reached: for a written model, how many starts have been tried, and how many reached that score.
+        score: that model's information criterion; lower is better.
+        starts, reached: for a given model, how many starts have been tried, and how many reached that score.
     """
 
     library: str
@@ -131,9 +131,11 @@ class Path(Trace):
 
     def forcing_of(self, run: Run) -> Forcing:
         """The inputs and the doses of one of the fitted runs."""
-        index = next((i for i, own in enumerate(self.observations.runs) if own is run), None)
-        observations = self.observations if index is not None else replace(self.observations, runs=(run,))
-        return observations.forcing(self.system, index or 0, self.settings.get("interpolation", "smooth"))
+        interpolation = self.settings.get("interpolation", "smooth")
+        for index, own in enumerate(self.observations.runs):
+            if own is run:
+                return self.observations.forcing(self.system, index, interpolation)
+        return replace(self.observations, runs=(run,)).forcing(self.system, 0, interpolation)
 
     def _stack(self, name: str) -> Tensor:
         rows = len(self.system.terms) if name == "m" else int(self.observations.first_rows[-1])

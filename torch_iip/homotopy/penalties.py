@@ -1,4 +1,10 @@
-"""The two parts of the objective h(u) + alpha * g(m). Any smooth torch callable can replace either."""
+"""The two parts of the objective h(u) + alpha * g(m). Any smooth torch callable can replace either.
+
+References:
+    Tibshirani (1996), Regression shrinkage and selection via the lasso, J. R. Stat. Soc. B 58, for the L1 norm.
+    Yuan and Lin (2006), Model selection and estimation in regression with grouped variables, J. R. Stat. Soc. B 68.
+    Rudin, Osher and Fatemi (1992), Nonlinear total variation based noise removal algorithms, Physica D 60.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +13,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-
-# The rounding of a corner holds an entry within this many eps of zero unless the data all but pull it free.
-_CORNER = 10
+from .options import PATH
 
 
 def squared_error(u: Tensor, d: Tensor) -> Tensor:
@@ -32,7 +36,7 @@ class _Rounded:
     def __post_init__(self) -> None:
         if not 0 < self.eps < math.inf:
             raise InputError(
-                f"{type(self).__name__} has no slope at zero unless eps > 0, but got {self.eps}. Try 1e-4."
+                f"{type(self).__name__} has no derivative at zero unless eps > 0, but got {self.eps}. Try 1e-4."
             )
 
 
@@ -44,7 +48,7 @@ class SmoothedL1(_Rounded):
         return torch.hypot(m, m.new_full((), self.eps)).sum()
 
     def sharpened(self, m: Tensor) -> Tensor:
-        return m * (m.abs() > _CORNER * self.eps)
+        return m * (m.abs() > PATH.corner_width * self.eps)
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class GroupSparsity(_Rounded):
         return (m.square().sum(self.dim) + self.eps**2).sqrt().sum()
 
     def sharpened(self, m: Tensor) -> Tensor:
-        return m * (m.norm(dim=self.dim, keepdim=True) > _CORNER * self.eps)
+        return m * (m.norm(dim=self.dim, keepdim=True) > PATH.corner_width * self.eps)
 
 
 @dataclass(frozen=True)
@@ -67,5 +71,5 @@ class TotalVariation(_Rounded):
     eps: float = 1e-2
 
     def __call__(self, m: Tensor) -> Tensor:
-        slopes = (m.diff(dim=dim, append=m.narrow(dim, -1, 1)) for dim in range(m.ndim))
-        return sum((slope.square() for slope in slopes), m.new_full((), self.eps**2)).sqrt().sum()
+        differences = (m.diff(dim=dim, append=m.narrow(dim, -1, 1)) for dim in range(m.ndim))
+        return sum((each.square() for each in differences), m.new_full((), self.eps**2)).sqrt().sum()

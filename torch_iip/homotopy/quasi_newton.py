@@ -1,4 +1,8 @@
-"""An inner method for any implicit model: L-BFGS on exact adjoint gradients, with no step length to choose."""
+"""An inner method for any implicit model: L-BFGS-B on exact adjoint gradients, with no step length to choose.
+
+Reference: Byrd, Lu, Nocedal and Zhu (1995), A limited memory algorithm for bound constrained optimization, SIAM J. Sci.
+Comput. 16.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -17,8 +21,12 @@ from ..implicit.function import solve_problem
 from ..implicit.newton import Newton
 from .forward import checked_scalar, forward_for, solved_point
 from .loop import ImplicitTask, Task
+from .options import PATH
 from .path import Point, Stage
 from .penalties import SmoothedL1, squared_error
+
+# The status with which SciPy's L-BFGS-B says that it ran out of iterations.
+_OUT_OF_ITERATIONS = 1
 
 
 @dataclass(frozen=True)
@@ -58,9 +66,10 @@ class QuasiNewtonSolver:
     def __init__(self, settings: QuasiNewton, task: Task | ImplicitTask) -> None:
         self.settings, self.forward, self.journal = settings, forward_for(task), task.journal
         self.m, self.root = task.m.detach().clamp(*settings.bounds), self.forward.at_rest()
-        self.movable = (
-            torch.ones_like(self.m) if isinstance(task, ImplicitTask) else self.m.new_tensor(task.system.searched)
-        )
+        if isinstance(task, ImplicitTask):
+            self.movable = torch.ones_like(self.m)
+        else:
+            self.movable = self.m.new_tensor(task.system.searched)
         m = self.m.clone().requires_grad_()
         checked_scalar("penalty", settings.penalty(m))
         try:
@@ -74,8 +83,8 @@ class QuasiNewtonSolver:
         return iter(())
 
     def default_alphas(self) -> Sequence[float]:
-        """Three to a decade, from ten times the alpha at which an L1 penalty lets the first entry move."""
-        return ((self.steepest or 1.0) * np.logspace(1, -5, 19)).tolist()
+        """They start above the alpha at which an L1 penalty lets the first entry move."""
+        return ((self.steepest or 1.0) * np.logspace(*PATH.quasi_newton_alphas)).tolist()
 
     @torch.enable_grad()
     def advance(self, alpha: float) -> Point:
@@ -90,10 +99,11 @@ class QuasiNewtonSolver:
 
     def _minimise(self, alpha: float) -> dict[str, np.ndarray]:
         settings = self.settings
-        scale, best = None, (math.inf, self.m, self.root)
+        scale = None  # The first value of the objective. SciPy sees it in that unit, so that `tol` is relative.
+        lowest, best_m, best_root = math.inf, self.m, self.root
 
         def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal scale, best
+            nonlocal scale, lowest, best_m, best_root
             m = self.m.new_tensor(values).view_as(self.m).requires_grad_()
             try:
                 total = self._loss(self._solve(m)) + alpha * settings.penalty(m)
@@ -103,21 +113,26 @@ class QuasiNewtonSolver:
             except NumericalError:
                 if scale is None:
                     raise
-                self.root = best[2]
-                return 10.0, np.zeros_like(values)  # far above the start, so that the line search backs away
-            scale = scale or abs(total.item()) or 1.0
-            best = min(best, (total.item(), m.detach(), self.root), key=lambda trial: trial[0])
+                self.root = best_root
+                return PATH.failed_objective, np.zeros_like(values)
+            if scale is None:
+                scale = abs(total.item()) or 1.0
+            if total.item() < lowest:
+                lowest, best_m, best_root = total.item(), m.detach(), self.root
             return total.item() / scale, gradient.double().numpy(force=True).ravel() / scale
 
-        options = {"maxiter": settings.max_iter, "ftol": settings.tol, "gtol": 0.0, "maxcor": 20}
+        options = {"maxiter": settings.max_iter, "ftol": settings.tol, "gtol": 0.0, "maxcor": PATH.lbfgs_memory}
         start = self.m.double().numpy(force=True).ravel()
         # SciPy's BLAS threads would spin between its steps, and starve torch's.
         with threadpool_limits(1, "blas"):
             outcome = minimize(
                 objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(*settings.bounds), options=options
             )
-        arrays = {"m": best[1].numpy(force=True), "root": best[2].numpy(force=True)}
-        return arrays | {"iterations": np.array(outcome.nit), "converged": np.array(outcome.status != 1)}
+        arrays = {"m": best_m.numpy(force=True), "root": best_root.numpy(force=True)}
+        return arrays | {
+            "iterations": np.array(outcome.nit),
+            "converged": np.array(outcome.status != _OUT_OF_ITERATIONS),
+        }
 
     def _solve(self, m: Tensor) -> Tensor:
         root = solve_problem(self.forward.problem, self.root, *self.forward.params(m), newton=self.settings.newton)

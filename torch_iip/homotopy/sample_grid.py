@@ -1,4 +1,4 @@
-"""The samples of all runs, laid out as one batch of Cauchy problems on their own times."""
+"""The samples of all runs, laid out as one batch of initial value problems on their own times."""
 
 import numpy as np
 import torch
@@ -11,9 +11,7 @@ from ..implicit.problem import Problem
 from ..integrate.forcing import distinct_samples
 from ..models.system import System
 from .loop import Task
-
-# A smoothing spline needs this many times, and samples beyond the last say next to nothing about the start.
-FEWEST_FOR_SPLINE, MOST_FOR_SPLINE = 5, 60
+from .options import PATH
 
 
 class SampleGrid:
@@ -76,7 +74,7 @@ class SampleGrid:
 
 def _check_supported(system: System) -> None:
     obstacles = {
-        "named constants": system.constants,
+        "named parameters": system.constants,
         "inputs": system.inputs,
         "fixed values of a state": system.conditions,
         "jumps": system.jumps,
@@ -95,19 +93,22 @@ def _check_supported(system: System) -> None:
 
 
 def estimate_start(t: np.ndarray, x: np.ndarray) -> float:
-    """The value at t[0] of a cross-validated smoothing spline through the early samples `x` (T,)."""
+    """The value at t[0] of a cross-validated smoothing spline through the early samples `x` (T,).
+
+    The smoothness is chosen by generalised cross-validation: Craven and Wahba (1979), Numerische Mathematik 31.
+    """
     seen = ~np.isnan(x)
     if not seen.any():
         raise InputError(
             "A run has no sample of one state, so its start cannot be estimated. Use method=GaussNewton()."
         )
     (times, means), counts = distinct_samples(t, x), np.unique_counts(t[seen]).counts
-    times, means, counts = times[:MOST_FOR_SPLINE], means[:MOST_FOR_SPLINE], counts[:MOST_FOR_SPLINE]
+    early = slice(PATH.max_spline_samples)
+    times, means, counts = times[early], means[early], counts[early]
     spread = np.ptp(means)
-    if len(times) < FEWEST_FOR_SPLINE or spread == 0:
+    if len(times) < PATH.min_spline_samples or spread == 0:
         return float(means[0])
-    # SciPy searches a fixed range of smoothness, which at four samples to the unit spans all that is useful.
-    clock = (times - t[0]) / (4 * np.diff(times).mean())
+    clock = (times - t[0]) / (PATH.spline_samples_per_unit * np.diff(times).mean())
     try:
         spline = make_smoothing_spline(clock, (means - means[0]) / spread, counts / counts.mean())
     except ValueError:  # times so uneven that the spline's system is singular

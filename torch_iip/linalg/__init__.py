@@ -1,1 +1,1 @@
-"""Block-banded operators and their solves."""
+"""Linear operators of several structures, their solvers, and the compilation of CPU kernels."""

@@ -1,4 +1,9 @@
-"""The Jacobian of a one-step scheme: each step's equations involve that step and the end of the last."""
+"""The Jacobian of a one-step scheme: each step's equations involve that step and the end of the last.
+
+Systems are solved by block forward substitution, or by back substitution for the transpose.
+
+Reference: Golub and Van Loan (2013), Matrix Computations, fourth edition, section 3.1.
+"""
 
 from functools import cached_property
 
@@ -10,9 +15,7 @@ from torch.nn.functional import pad
 from .. import private_api
 from . import bidiagonal_kernels as kernels
 from .operator import Operator, Sweep
-
-# From about this block size on, LAPACK's factorisation outweighs a Python loop over the blocks.
-LARGEST_COMPILED_BLOCK = 48
+from .options import LINEAR
 
 
 class BlockBidiagonal(Operator):
@@ -24,7 +27,7 @@ class BlockBidiagonal(Operator):
 
     def __init__(self, diagonal: Tensor, lower: Tensor, compiled: bool = True) -> None:
         self.diagonal, self.lower = diagonal, lower
-        self.compiled = compiled and diagonal.is_cpu and diagonal.shape[-1] <= LARGEST_COMPILED_BLOCK
+        self.compiled = compiled and diagonal.is_cpu and diagonal.shape[-1] <= LINEAR.max_compiled_block
         self._shape = diagonal.shape[:3]
 
     def matvec(self, x: Tensor, transposed: bool = False) -> Tensor:
@@ -44,7 +47,10 @@ class BlockBidiagonal(Operator):
         lu, pivots = self._factors
         blocks = rhs.reshape(*self._shape, 1).unbind(1)
         solved: list[Tensor] = []
-        for k in reversed(range(len(blocks))) if transposed else range(len(blocks)):
+        order = range(len(blocks))
+        if transposed:
+            order = order[::-1]
+        for k in order:
             block = blocks[k]
             if solved and transposed:
                 block = block - pad(self.lower[:, k].mT @ solved[-1], (0, 0, n - r, 0))

@@ -2,7 +2,7 @@
 
 One matrix is `diagonal` (N, n, n) and `lower` (N - 1, n, r); `lower[k]` multiplies the last r entries of
 block k in block row k + 1. Vectors are (N, n). All arrays are C-contiguous. The `batch_` kernels take one
-more leading axis.
+more leading axis. The methods and their sources are those of `bidiagonal` and `operator`.
 """
 
 import numpy as np
@@ -132,10 +132,10 @@ def landweber(
             _scalar_matvec(flat_diagonal, flat_lower, flat_misfit, not transposed, flat_descent)
         else:
             matvec(diagonal, lower, misfit, not transposed, descent)
-        slope = 0.0
+        squared_gradient = 0.0
         for i in range(x.size):
-            slope += flat_descent[i] * flat_descent[i]
-        if slope <= floor:
+            squared_gradient += flat_descent[i] * flat_descent[i]
+        if squared_gradient <= floor:
             break
         for i in range(x.size):
             flat_x[i] -= step * flat_descent[i]

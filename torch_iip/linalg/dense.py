@@ -1,4 +1,7 @@
-"""A Jacobian with no structure."""
+"""A Jacobian with no structure, solved by LU factorisation with partial pivoting after equilibration.
+
+Reference: Golub and Van Loan (2013), Matrix Computations, fourth edition, sections 3.4 and 3.5.
+"""
 
 from functools import cached_property
 
@@ -6,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .operator import Operator, per_sample
+from .options import LINEAR
 
 
 class Dense(Operator):
@@ -38,6 +42,7 @@ class Dense(Operator):
 
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """The LU factors, their pivots, the scales of the rows and the columns, and which matrices are singular."""
         # Rows and columns are equilibrated first, so that a small pivot means singular, not badly scaled.
         precision = torch.finfo(self.matrix.dtype)
         rows = self.matrix.abs().amax(2, keepdim=True).clamp_min(precision.tiny)
@@ -45,4 +50,5 @@ class Dense(Operator):
         columns = scaled.abs().amax(1, keepdim=True).clamp_min(precision.tiny)
         lu, pivots, _ = torch.linalg.lu_factor_ex(scaled / columns)
         smallest = lu.diagonal(dim1=1, dim2=2).abs().amin(1)
-        return lu, pivots, rows, columns.mT, ~(smallest > 4 * lu.shape[1] ** 0.5 * precision.eps)
+        is_regular = smallest > LINEAR.singular_pivot * lu.shape[1] ** 0.5 * precision.eps
+        return lu, pivots, rows, columns.mT, ~is_regular

@@ -2,6 +2,9 @@
 
 The pivots are the diagonal, in an order that is planned once to keep the fill small. Exchanging no rows makes the
 factors independent of the units of the states. It suits a caller who can cure a poor pivot by raising c.
+
+Reference: Markowitz (1957), The elimination form of the inverse and its application to linear programming, Management
+Science 3.
 """
 
 from functools import partial

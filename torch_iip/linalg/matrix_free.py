@@ -1,4 +1,13 @@
-"""A Jacobian known only by its products, solved by a restarted Krylov method."""
+"""A Jacobian known only by its products, solved by SciPy's GCROT(m, k).
+
+That is a restarted GMRES which keeps the most useful directions from one cycle to the next.
+
+References:
+    Saad and Schultz (1986), GMRES: a generalized minimal residual algorithm for solving nonsymmetric linear systems,
+        SIAM J. Sci. Stat. Comput. 7.
+    Hicken and Zingg (2010), A simplified and flexible variant of GCROT for solving nonsymmetric linear systems,
+        SIAM J. Sci. Comput. 32.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,16 +19,14 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from .operator import Operator
-
-MAX_RESTARTS = 300
-POWER_ITERATIONS = 30
+from .options import LINEAR
 
 Product = Callable[[Tensor, bool], Tensor]
 _pools = cache(ThreadpoolController)
 
 
 def transposable(linear: Callable[[Tensor], Tensor], like: Tensor) -> Product:
-    """A preconditioner with its transpose. If autograd cannot give that, it stands for it, which only costs time."""
+    """A preconditioner with its transpose. If autograd cannot transpose it, it is used as it is, which costs time."""
     with torch.inference_mode(False), torch.enable_grad():
         point = torch.zeros_like(like, requires_grad=True)
         try:
@@ -63,17 +70,19 @@ class MatrixFree(Operator):
         if not rhs.isfinite().all():
             return failure
         b, target = prepared(rhs), max(eps ** (2 / 3), self.accuracy)
+        if not np.isfinite(b).all():
+            return failure
         operator = LinearOperator((len(b), len(b)), apply, dtype=b.dtype)
         # SciPy's threads and torch's would take turns at spinning for the same cores.
         with np.errstate(all="ignore"), _pools().limit(limits=1, user_api="blas"):
-            x, unfinished = gcrotmk(operator, b, rtol=target, maxiter=MAX_RESTARTS) if np.isfinite(b).all() else (b, 1)
+            x, unfinished = gcrotmk(operator, b, rtol=target, maxiter=LINEAR.max_restarts)
         # Rounding may keep the iteration from its target, so the answer is judged by a looser one.
         solved = not unfinished or np.linalg.norm(apply(x) - b) <= eps**0.5 * np.linalg.norm(b)
         return rhs.new_tensor(x).reshape(rhs.shape) if solved else failure
 
     def norm_bound(self) -> Tensor:
-        """A power-iteration estimate with a margin. Landweber tolerates one that is 29% too low."""
+        """A power-iteration estimate with a margin."""
         x = torch.empty_like(self.like).normal_(generator=torch.Generator(self.like.device).manual_seed(0))
-        for _ in range(POWER_ITERATIONS):
+        for _ in range(LINEAR.power_iterations):
             x = self.matvec(self.matvec(x / x.norm()), transposed=True)
-        return 1.1 * x.norm().sqrt().reshape(1)
+        return LINEAR.norm_margin * x.norm().sqrt().reshape(1)

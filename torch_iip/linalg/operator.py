@@ -1,4 +1,7 @@
-"""What the solvers ask of a Jacobian."""
+"""The interface of a Jacobian, and Landweber's iteration for any that has it.
+
+Reference: Landweber (1951), An iteration formula for Fredholm integral equations of the first kind, Amer. J. Math. 73.
+"""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple

@@ -1,39 +1,47 @@
 """Least squares over a chain of states and a few shared parameters, in time linear in the chain.
 
-The unknowns are N states x_k of size U, and P parameters. Each state has U *link* rows that tie it to the one
-before, and any number of *data* rows. Givens rotations eliminate the states one by one: a square-root information
-smoother. It forms no normal equations in the states, so links may outweigh the data by many orders of magnitude,
-and a state needs no data of its own.
+The unknowns are N states x_k of size U, and P parameters. Each state has U *continuity* rows that tie it to the one
+before, such as a collocation defect, and any number of *data* rows. Givens rotations eliminate the states one by one: a
+square-root information smoother. It forms no normal equations in the states, so the continuity rows may outweigh the
+data by many orders of magnitude, and a state needs no data of its own.
+
+References:
+    Paige and Saunders (1977), Least squares estimation of discrete linear dynamic systems using orthogonal
+        transformations, SIAM J. Numer. Anal. 14.
+    Gentleman (1973), Least squares computations by Givens transformations without square roots,
+        J. Inst. Math. Appl. 12.
 """
 
 import numpy as np
 
 from .jit import inner_kernel, kernel
 
-# A square that would underflow, as where a stiff link forgets a state altogether.
+# A square that would underflow, as where a stiff step forgets a state altogether.
 _NEGLIGIBLE = 1e-250
+# A running product of weights is moved into its logarithm at this size, well before it would underflow.
+_SMALLEST_PRODUCT = 1e-100
 
 
 @kernel
 def eliminate(
-    links: np.ndarray, data: np.ndarray, nodes: np.ndarray, carry: np.ndarray
+    continuity: np.ndarray, data: np.ndarray, nodes: np.ndarray, carry: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Reduce min |J (x, p) + r|^2 to a problem in p alone.
 
     Args:
-        links: (N, U, 2U + P + 1) rows [d/dx_(k-1), d/dx_k, d/dp, r].
+        continuity: (N, U, 2U + P + 1) rows [d/dx_(k-1), d/dx_k, d/dp, r].
         data: (n, U + C + 1) rows [d/dx_k, d/d(the last C parameters), r].
         nodes: (n,) the k of each data row, in order.
-        carry: (U, 2U + P + 1) what is known of the state before the first link, zero for nothing. It is
+        carry: (U, 2U + P + 1) what is known of the state before the first step, zero for nothing. It is
             overwritten with what is known of the last state, so a long chain can be fed in pieces.
 
     Returns:
         The triangular rows (N, U, 2U + P + 1) that give x_(k-1) from x_k and p; the standardised innovation
         [d/dp, r] (n, P + 1) of each data row; and the sum of the logarithms of the innovations' variances.
     """
-    count, states, width = links.shape
+    count, states, width = continuity.shape
     tail = data.shape[1] - states
-    factor = np.empty_like(links)
+    factor = np.empty_like(continuity)
     innovations = np.empty((len(data), width - 2 * states))
     triangle, weights, row = np.zeros((2 * states, width)), np.zeros(2 * states), np.empty(width)
     for h in range(states):
@@ -52,7 +60,7 @@ def eliminate(
                 triangle[states + h, c] = 0.0
         for h in range(states):
             for c in range(width):
-                row[c] = links[k, h, c]
+                row[c] = continuity[k, h, c]
             _absorb(triangle, weights, row, 0)
         _write(triangle, weights, 0, factor[k])
         while i < len(data) and nodes[i] == k:
@@ -64,7 +72,7 @@ def eliminate(
                 row[width - tail + c] = data[i, states + c]
             weight = _absorb(triangle, weights, row, states)
             product *= weight
-            if product < 1e-100:
+            if product < _SMALLEST_PRODUCT:
                 log_variance, product = log_variance - np.log(product), 1.0
             for c in range(np.uint64(width - 2 * states)):
                 innovations[i, c] = np.sqrt(weight) * row[np.uint64(2 * states) + c]

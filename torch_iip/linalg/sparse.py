@@ -1,4 +1,11 @@
-"""A Jacobian with few non-zeros, factorised by SuperLU on the CPU."""
+"""A Jacobian with few non-zeros, factorised by SuperLU on the CPU, and the greedy colouring of its rows.
+
+References:
+    Demmel, Eisenstat, Gilbert, Li and Liu (1999), A supernodal approach to sparse partial pivoting,
+        SIAM J. Matrix Anal. Appl. 20.
+    Coleman and More (1983), Estimation of sparse Jacobian matrices and graph coloring problems,
+        SIAM J. Numer. Anal. 20.
+"""
 
 from functools import cached_property
 

@@ -1,6 +1,9 @@
 """The Hermite-Simpson rule with its midpoint eliminated, so that a step ties only two neighbouring states.
 
 It is of fourth order and A-stable. All arrays have the steps on their first axis.
+
+Reference: Hargraves and Paris (1987), Direct trajectory optimization using nonlinear programming and collocation,
+Journal of Guidance, Control, and Dynamics 10.
 """
 
 import numpy as np
@@ -12,7 +15,7 @@ from ..linalg.jit import kernel
 def interpolate(
     u0: np.ndarray, u1: np.ndarray, f0: np.ndarray, f1: np.ndarray, h: np.ndarray, share: np.ndarray
 ) -> np.ndarray:
-    """The cubic (N, U) with the given ends and slopes, at `share` (N,) of the way through each step."""
+    """The Hermite cubic (N, U) with the given ends and rates, at `share` (N,) of the way through each step."""
     u = np.empty(u0.shape)
     for k in range(len(h)):
         s = share[k]
@@ -25,17 +28,17 @@ def interpolate(
 
 @kernel
 def defect(u0: np.ndarray, u1: np.ndarray, f0: np.ndarray, fm: np.ndarray, f1: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """By how much (N, U) each step misses the equation, given the rates at its start, middle and end."""
-    miss = np.empty(u0.shape)
+    """The collocation defect (N, U) of each step, given the rates at its start, middle and end."""
+    defects = np.empty(u0.shape)
     for k in range(len(h)):
         for i in range(u0.shape[1]):
-            miss[k, i] = (u1[k, i] - u0[k, i]) - h[k] / 6 * (f0[k, i] + 4 * fm[k, i] + f1[k, i])
-    return miss
+            defects[k, i] = (u1[k, i] - u0[k, i]) - h[k] / 6 * (f0[k, i] + 4 * fm[k, i] + f1[k, i])
+    return defects
 
 
 @kernel
 def linearise(
-    miss: np.ndarray, j0: np.ndarray, jm: np.ndarray, j1: np.ndarray, h: np.ndarray, weight: np.ndarray
+    defects: np.ndarray, j0: np.ndarray, jm: np.ndarray, j1: np.ndarray, h: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
     """Weighted rows [d/du0, d/du1, d/dp, defect] (N, U, 2U + P + 1).
 
@@ -54,7 +57,7 @@ def linearise(
             for c in range(u, last):
                 rows[k, i, u + c] = simpson * (j0[k, i, c] + 4 * jm[k, i, c] + j1[k, i, c])
             for other in range(states):
-                # The midpoint moves with the slopes at both ends.
+                # The midpoint moves with the rates at both ends.
                 chain = simpson * h[k] / 2 * jm[k, i, other]
                 if chain != 0:
                     for c in range(u):
@@ -64,5 +67,5 @@ def linearise(
                         rows[k, i, u + c] += chain * (j0[k, other, c] - j1[k, other, c])
             rows[k, i, i] -= w
             rows[k, i, states + i] += w
-            rows[k, i, -1] = w * miss[k, i]
+            rows[k, i, -1] = w * defects[k, i]
     return rows
