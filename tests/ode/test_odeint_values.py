@@ -171,6 +171,14 @@ def test_a_sample_that_blows_up_does_not_stop_the_others():
     assert u[-1, 1].item() == pytest.approx(0.5, rel=1e-4)
 
 
+def test_a_sample_that_blows_up_leaves_the_gradient_of_the_others():
+    k, status = tensor(1).requires_grad_(), []
+    u = iip.odeint(lambda t, u: k * u**2, tensor(1, 0.25), tensor(0, 2), status=status, rtol=1e-4)
+    assert [s == "ok" for s in status] == [False, True]
+    u[-1, 1].backward()
+    assert k.grad.item() == pytest.approx(0.5, rel=1e-3)  # u = 1 / (4 - k t), so du/dk = t u**2
+
+
 def test_the_number_of_steps_can_be_limited():
     with pytest.raises(IntegrationError, match="max_steps"):
         iip.odeint(lambda t, u: (100 * t).cos() + 0 * u, tensor(0), tensor(0, 100), max_steps=20)

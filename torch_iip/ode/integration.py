@@ -75,6 +75,8 @@ class Integration:
         if not adaptive.failures:
             return solve(field).flatten(1).contiguous()
         alive = torch.tensor([i not in adaptive.failures for i in range(len(u0))], device=u0.device)
+        # A failed sample stands still in the masked equation, so its stages must too, or they would be no root of it.
+        stages = torch.where(alive[:, None, None, None], stages, u0.detach().nan_to_num(0, 0, 0)[:, None, None])
         return solve(masked(field), alive).masked_fill(~alive[:, None], torch.nan).flatten(1).contiguous()
 
     def _varied(self, start: Tensor) -> list[bool] | None:
