@@ -57,7 +57,7 @@ def test_only_one_module_uses_private_names_of_the_libraries():
     trees = {file.relative_to(PACKAGE): ast.parse(file.read_text(encoding="utf-8")) for file in files}
     own = NAMED_TUPLE.union(*map(defined_names, trees.values()))
     uses = {(file.as_posix(), name) for file, tree in trees.items() for name in private_uses(tree, own)}
-    assert uses <= {("dynamics/module.py", "_forward_hooks"), ("dynamics/module.py", "_forward_pre_hooks")}
+    assert uses == set()
 
 
 @pytest.mark.parametrize("register", ["register_forward_hook", "register_forward_pre_hook"])
