@@ -24,10 +24,8 @@ from .models.library import with_library
 from .models.offers import with_steps, with_terms
 from .models.system import System
 from .results import storage
-from .results.field_result import FieldResult
 from .results.result import Result
 from .search import selection
-from .search.findings import Findings
 from .search.method import GaussNewton, check_size
 from .trainer import HomotopyTrainer, placement
 
@@ -65,7 +63,8 @@ def discover(
         log_dir: a folder for TensorBoard events.
         checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
         progress: whether to show progress on standard error.
-        n_jobs: as in joblib, for the starts; by default a written model's use every core. The result is the same.
+        n_jobs: as in joblib, for the starts; by default those of a given model use every core.
+            The result is the same.
     """
     if problem := petab_problem(data, t=t, basis=basis, names=names, equations=equations):
         observations, system = problem.observations, problem.system
@@ -94,7 +93,7 @@ def select(path: Path | ImplicitPath, *, noise: NoiseLike = None, robust: bool |
         raise InputError("There is no path to select from. Pass what `fit` returned, once it has reached an alpha.")
     if isinstance(path, ImplicitPath):
         return choose(path, noise)
-    return _result(path, selection.select(path, GaussNewton(noise, robust)))
+    return Result(path, selection.select(path, GaussNewton(noise, robust)))
 
 
 def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Result:
@@ -102,11 +101,7 @@ def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Result:
 
     No file holds code, so a model with terms from a Python callable needs its `basis` again in order to run.
     """
-    return _result(*storage.load(folder, None if basis is None else Basis(basis)))
-
-
-def _result(path: Path, findings: Findings) -> Result:
-    return (FieldResult if path.system.space else Result)(path, findings)
+    return Result(*storage.load(folder, None if basis is None else Basis(basis)))
 
 
 def petab_problem(data: Any, **options: Any) -> Any:
@@ -137,14 +132,15 @@ def system_for(observations: Observations, basis: BasisLike | None, equations: s
     system = System.unknown(names)
     if equations is not None:
         system = parse_equations(equations, names, observations.run_labels, network=bool(reactants))
-    system = dosed_from_empty(system, observations) if system.jumps else system
+    if system.jumps:
+        system = dosed_from_empty(system, observations)
     terms = () if basis is None or reactants else Basis(basis).terms(system.states + system.inputs)
-    open_ = set(itertools.compress(system.states, system.searched))
-    if open_ and reactants:
+    searched = set(itertools.compress(system.states, system.searched))
+    if searched and reactants:
         system = with_steps(system, reactants)
-    elif open_ and (terms or open_ <= dict(system.rules.libraries).keys()):
+    elif searched and (terms or searched <= dict(system.rules.libraries).keys()):
         system = with_terms(system, terms)
-    elif open_:
+    elif searched:
         system = with_library(system, observations.by_name())
     check_size(system)
     return system

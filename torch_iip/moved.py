@@ -7,6 +7,7 @@ from types import ModuleType
 _MOVED = {
     "field_result": "results.field_result",
     "formulas.forcing": "integrate.forcing",
+    "formulas.march": "integrate.loop",
     "formulas.schemes": "integrate.tableaus",
     "formulas.solver": "integrate.solver",
     "homotopy.findings": "search.findings",
@@ -26,6 +27,10 @@ _MOVED = {
     "result": "results.result",
 }
 
+# A result that was printed and then pickled by an earlier release holds the machinery behind its intervals, from these
+# modules and packages. Nothing reads it again, but the pickle opens only if its classes are found.
+_RETIRED = ("fitting", "formulas.vector_field", "models.course", "models.jumps")
+
 # Fields that a pickle may hold under an earlier name.
 _FORMER_FIELDS = {"belief": "prior", "rest": "preequilibration", "settles": "steady_from", "spreads": "stated_noise"}
 
@@ -37,19 +42,44 @@ class FormerFields:
         vars(self).update({_FORMER_FIELDS.get(name, name): value for name, value in state.items()})
 
 
+class Retired:
+    """It takes the place of any object whose class is gone, while a pickle is read."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+
+def _retired_class(name: str) -> type:
+    if not name[0].isupper():
+        raise AttributeError(name)
+    return Retired
+
+
 class MovedModules:
     """A finder and loader of last resort, which gives a former path the names of the module's present one."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         package, _dot, former = name.partition(".")
-        if package != __package__ or former not in _MOVED:
+        if package != __package__:
             return None
-        return ModuleSpec(name, self, origin=f"{package}.{_MOVED[former]}", is_package=True)  # type: ignore[arg-type]
+        if former in _MOVED:
+            origin = f"{package}.{_MOVED[former]}"
+        elif former in _RETIRED or former.partition(".")[0] in _RETIRED:
+            origin = None
+        else:
+            return None
+        return ModuleSpec(name, self, origin=origin, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
-        present = vars(importlib.import_module(str(module.__spec__.origin)))
+        if module.__spec__.origin is None:
+            vars(module)["__getattr__"] = _retired_class
+            return
+        present = vars(importlib.import_module(module.__spec__.origin))
         vars(module).update({name: value for name, value in present.items() if not name.startswith("__")})

@@ -24,6 +24,7 @@ from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
 from .integrate import head_start
 from .results.progress import ProgressBar, compiling_announced
+from .results.schema import settings_of
 from .results.storage import fingerprint
 from .results.tensorboard import TensorBoardLogger
 
@@ -69,7 +70,9 @@ class HomotopyTrainer:
                 f"`residual(u, m)`, but this {type(model).__name__} is neither."
             )
         self.model = model
-        self.method = (AdjointDescent() if isinstance(model, Dynamics) else QuasiNewton()) if method is None else method
+        if method is None:
+            method = AdjointDescent() if isinstance(model, Dynamics) else QuasiNewton()
+        self.method = method
         if not hasattr(self.method, "start") or isinstance(self.method, type):
             raise InputError(f"The method must be AdjointDescent(), GaussNewton() or QuasiNewton(), not {method!r}.")
         self.alphas = None if alphas is None else _decreasing(alphas)
@@ -85,7 +88,7 @@ class HomotopyTrainer:
         shaped like what it observes, with NaN for a gap. The path has the dtype and the device of `d`.
         """
         m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
-        settings = {"method": type(self.method).__name__} | {k: _text(v) for k, v in vars(self.method).items()}
+        settings = settings_of(self.method)
         if isinstance(self.model, Dynamics):
             head_start.begin()
             start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
@@ -171,7 +174,3 @@ def _decreasing(alphas: ArrayLike) -> list[float]:
     if values.ndim != 1 or len(values) == 0 or values[-1] < 0 or (values.diff() >= 0).any():
         raise InputError("alphas must be a list of non-negative numbers that decrease, such as [1, 0.1, 0.01].")
     return values.tolist()
-
-
-def _text(setting: object) -> str:
-    return getattr(setting, "__name__", None) or str(setting)

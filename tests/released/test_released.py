@@ -15,7 +15,9 @@ import torch_iip as iip
 from torch_iip.cli import main
 
 HERE = Path(__file__).parent
-INTERFACE = json.loads((HERE / "interface.json").read_text())
+RELEASES = [json.loads(file.read_text()) for file in sorted(HERE.glob("interface*.json"))]
+NAMES = list(dict.fromkeys(pair for release in RELEASES for pair in release["names"].items()))
+FLAGS = [pair for release in RELEASES for pair in release["flags"].items()]
 
 
 def spelt(parameter):
@@ -26,7 +28,7 @@ def spelt(parameter):
     return f"{name}={default!r}" if isinstance(default, int | float | str | None) else f"{name}=..."
 
 
-@pytest.mark.parametrize(("place", "arguments"), INTERFACE["names"].items(), ids=list(INTERFACE["names"]))
+@pytest.mark.parametrize(("place", "arguments"), NAMES, ids=[place for place, _ in NAMES])
 def test_a_released_name_takes_its_arguments_in_order_with_their_defaults(place, arguments):
     module, name = place.split(":")
     value = operator.attrgetter(name)(importlib.import_module(module))
@@ -41,7 +43,7 @@ def test_a_released_name_takes_its_arguments_in_order_with_their_defaults(place,
     assert all("=" in argument for argument in set(now) - set(released))
 
 
-@pytest.mark.parametrize(("command", "flags"), INTERFACE["flags"].items())
+@pytest.mark.parametrize(("command", "flags"), FLAGS)
 def test_the_released_flags_are_offered(command, flags, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
@@ -94,3 +96,37 @@ def test_a_layer_and_a_result_that_were_pickled_whole_still_run():
     assert saved["layer"](torch.zeros(1).double(), t)[1].item() == expected
     assert saved["result"].simulate([0], t)[1].item() == expected
     assert saved["result"].to_scipy()(0.0, [0.0]) == pytest.approx(2.0115, rel=1e-4)
+    assert "Simulated R^2: x 0.9999" in str(saved["result"])
+
+
+def test_a_printed_result_with_every_kind_of_statement_that_was_pickled_whole_still_works():
+    """It has a steady state, an input, a jump, stated noise and a prior on k, and its intervals had been computed."""
+    saved = torch.load(HERE / "whole_experiment.pt", weights_only=False)
+    result, model = saved["result"], saved["model"]
+    assert result.statements == ["steady state with u = 0", "x += 3.0122 at 5.1", "sd(x) = 0.01561"]
+    assert "0.4991 +/- 0.0026" in str(result)
+    assert (result.confident, result.diagnostics) == (True, [])
+    assert [each.name for each in result.path.system.constants if each.prior] == ["k"]
+    states = [1.0053796, 2.82954743, 3.24112593]
+    np.testing.assert_allclose(result.simulate(None, [0, 5, 10])[:, 0], states, rtol=1e-6)
+    by_model = iip.odeint(model, torch.tensor(states[:1]).double(), torch.tensor([0, 5, 10]).double())
+    np.testing.assert_allclose(by_model.detach()[:, 0], states, rtol=1e-4)
+    # A result for one run starts with nothing cached. The noise level's interval is a profile's.
+    afresh = result.of_run(result.path.observations.run_labels[0])
+    assert afresh.intervals["k"] == pytest.approx((0.49377, 0.50435), rel=1e-4)
+    assert afresh.intervals["s"] == pytest.approx((0.012578, 0.020086), rel=1e-3)
+    values, neg_log_likelihood = result.profile("k")
+    assert values[neg_log_likelihood.argmin()] == pytest.approx(0.49906, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["doubtful.npz", "doubtful.pt"])
+def test_the_warnings_of_a_release_without_codes_become_diagnostics(name):
+    result = iip.load(HERE / name) if name.endswith("npz") else torch.load(HERE / name, weights_only=False)
+    assert [(each.code, each.severity) for each in result.diagnostics] == [
+        ("unclassified", "doubt"),
+        ("reading", "note"),
+    ]
+    assert result.warnings == [each.message for each in result.diagnostics]
+    assert result.warnings[0].startswith("The data cannot determine a and b")
+    assert not result.confident
+    assert "This answer is in doubt" in str(result)

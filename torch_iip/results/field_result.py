@@ -15,6 +15,10 @@ from ..models.space import Space
 from .field_figure import field_figure
 from .result import Inputs, Result
 
+# A field's grid limits its accuracy, so its time steps may be this much coarser than those of a time series.
+_COARSER = 1e3
+_MAX_STEPS = 2**13
+
 
 class FieldResult(Result):
     """A `Result` whose states are fields: (X,) or (X, Y), with one more axis at the end if there are several.
@@ -62,13 +66,15 @@ class FieldResult(Result):
     def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Any:
         if t is not None and t[-1] < t[0]:
             raise InputError("A field cannot be simulated backward in time. Give times that rise.")
-        if isinstance(inputs, Forcing) or (inputs is not None and (t is None or set(inputs) != {"boundary"})):
+        if inputs is None:
+            return None
+        if isinstance(inputs, Forcing) or t is None or set(inputs) != {"boundary"}:
             raise InputError('The only input of a field is its edge. Pass inputs={"boundary": fields}.')
-        return None if inputs is None or t is None else self._fields("The boundary", inputs["boundary"], t.shape)
+        return self._fields("The boundary", inputs["boundary"], t.shape)
 
     def _solve(self, p: np.ndarray, u0: np.ndarray, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
         try:
-            return self._shown(simulate_field(self._system, p, u0, t, forcing, 1e3 * tolerance, 2**13))
+            return self._shown(simulate_field(self._system, p, u0, t, forcing, _COARSER * tolerance, _MAX_STEPS))
         except SimulationError as error:
             raise type(error)(error.time, error.t, self._shown(error.u)) from None
 

@@ -1,4 +1,4 @@
-"""What `discover` returns."""
+"""What every result has: a path, the fits that were chosen from it, and their diagnostics."""
 
 import dataclasses
 import math
@@ -7,45 +7,48 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ..data.arrays import finite
-from ..data.sources import observe
 from ..data.table import listing
 from ..diagnostics import Code, Diagnostic, diagnose, is_confident, verdict
 from ..dynamics.module import Dynamics
-from ..dynamics.simulation import first_state, right_hand_side, simulate
 from ..errors import InputError
-from ..extras import sbml
 from ..homotopy.path import Path
 from ..integrate.forcing import Forcing
-from ..integrate.solver import Accuracy, SimulationError
+from ..integrate.solver import SimulationError
 from ..models import export
 from ..models.expansion import expand, reaction_rates, statement_lines
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from . import storage
-from .arguments import checked_times, driven
+from .arguments import checked_times
 from .bands import band, checked_levels, drawn_parameters
-from .fit_figure import fit_figure
-from .forecast import Forecast
 from .intervals import Intervals, Profile
 from .path_figures import on_screen
 from .text import summary
-from .validation import Validation, checked, validate
+from .validation import Validation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 JSON_FORMAT = 1
 Inputs = Mapping[str, ArrayLike] | Forcing
+_JSON_KEYS = (
+    *("states", "equations", "terms", "parameters", "std_errors", "noise", "r2", "weight", "confident", "rivals"),
+    *("ladder", "outliers", "warnings", "neg_log_likelihood", "starts", "statements", "reactions", "noticed"),
+    *("intervals", "next_start", "diagnostics"),
+)
+# The tolerances of one simulation, which should be exact to the eye, and of each of the many in a band.
+_TOLERANCE, _DRAW_TOLERANCE = 1e-10, 1e-8
 
 
 class Result:
     """A model, how sure it is, and the path that led to it. Print it for a summary.
+
+    `Result(path, findings)` is of the subclass that suits the path's model: a `SeriesResult` or a `FieldResult`.
 
     Attributes:
         path: the regularisation path, with the stages of the search.
@@ -54,17 +57,17 @@ class Result:
         statements: lines for the rest of the model: what the columns measure, fixed values, jumps, stated noise.
         reactions: {reaction: its rate constant}; after `=>`, its whole rate as text.
         terms: {state: {term: coefficient}}, the non-zero terms of each whole equation, in the data's units.
-        parameters: {name: value} for named constants.
-        std_errors: {state: {term: error}} for the terms, and {name: error} for constants and reactions found.
+        parameters: {name: value} for the named parameters.
+        std_errors: {state: {term: error}} for the terms, and {name: error} for parameters and reactions found.
         r2: {column: R^2} of the simulated model against the data; None where that is undefined.
         noise: the kind of noise, and its level in each column.
-        neg_log_likelihood: that of the data under the fitted model and noise, with all its constants.
-        starts: for a written model, how many starts were `tried` and how many `reached` the best value.
+        neg_log_likelihood: that of the data under the fitted model and noise, with no constant dropped.
+        starts: for a model that was given, how many starts were `tried` and how many `reached` the best value.
         weight: the model's probability among those examined.
         confident: True if nothing casts doubt on the model.
-        rivals: the other models that the data cannot rule out, best first.
+        rivals: the competing models, which the data cannot rule out, best first.
         next_start: {state: value} from which a new run would best tell them apart; None if no such run is called for.
-        ladder: the best model of each size.
+        ladder: the Pareto front, which is the best model of each size.
         outliers: the values that were discounted.
         noticed: what was presumed from the look of the data, and the convention for any latent state.
         diagnostics: what to know before trusting the model, and how the data were read, each with a `code`.
@@ -75,6 +78,8 @@ class Result:
     _run: int | None = None
 
     def __init__(self, path: Path, findings: Findings) -> None:
+        if type(self) is Result:
+            self.__class__ = _kind_for(path)
         self.path, self._findings, self._system = path, findings, path.system
         self.states: tuple[str, ...] = path.system.states
         self.equations: list[str] = findings.chosen.equations
@@ -98,11 +103,16 @@ class Result:
             name: float(findings.p[findings.free] @ parts) for name, parts in self._named.items() if name in bases
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The machinery behind the intervals stays out of a pickle, which then outlives changes to it."""
+        return {name: value for name, value in vars(self).items() if name != "_intervals"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may be older than some attributes, which are then made from its path and findings."""
+        """An older pickle may hold that machinery, and lacks attributes that its path and findings can give."""
         if "diagnostics" not in state:
             Result.__init__(self, state["path"], state["_findings"])
         vars(self).update(state)
+        vars(self).pop("_intervals", None)
 
     def __str__(self) -> str:
         return summary(self.to_dict(), self.diagnostics)
@@ -114,14 +124,11 @@ class Result:
 
     def _repr_markdown_(self) -> str:
         sentence = re.sub(r"[^\w ,.:']|_", lambda mark: f"&#{ord(mark[0])};", verdict(self.diagnostics))
-        return f"{self._repr_latex_()}\n\n{sentence} Print the result for its errors, rivals and warnings."
+        return f"{self._repr_latex_()}\n\n{sentence} Print the result for its errors, competing models and warnings."
 
     def plot(self) -> "Figure":
         """The data, the fit with its 95% band, and the residuals, as a Matplotlib figure."""
         return on_screen(self._figure())
-
-    def _figure(self) -> "Figure":
-        return fit_figure(self.path, self.curves, self.outliers)
 
     @property
     def statements(self) -> list[str]:
@@ -144,7 +151,7 @@ class Result:
         return self._for_each(self._intervals.about)
 
     def profile(self, name: str) -> Profile:
-        """The `values` of a constant or a reaction's rate, and the least `neg_log_likelihood` at each.
+        """The `values` of a parameter or a reaction's rate, and the least `neg_log_likelihood` at each.
 
         A term that was found is named as in "x*y in x'".
         """
@@ -167,29 +174,19 @@ class Result:
         """The measured columns (T, V) as the last run goes on, at the times `t` (T,) from its end on.
 
         With `quantiles` (Q,), those (Q, T, V) of a new measurement. They allow for the errors of the last state and of
-        the parameters, for the noise, for disturbances and for the rivals. `inputs` are as for `simulate`.
+        the parameters, for the noise, for disturbances and for competing models. `inputs` are as for `simulate`.
         """
-        self._refuse_field("forecast")
-        times, last = checked_times(t), self.of_run(self.path.observations.run_labels[-1])
-        forecast = Forecast(self.path, self._findings, times, last._forcing(inputs, times))
-        if quantiles is None:
-            return forecast.expected()
-        levels = checked_levels(quantiles, draws)
-        return band(forecast.drawn(draws, seed), levels)
+        raise _needs_a_series("forecast", "simulate")
 
     def validate(self, data: Any, t: Any = None, *, names: Sequence[str] | None = None) -> Validation:
         """A free simulation of other data, which are given as to `discover`, with its `rmse` and `r2`.
 
         Each run's first 50 samples give its first state, and the rest are compared. A shorter run gives a third.
         """
-        self._refuse_field("validate")
-        observations, own = observe(data, t, names=names), self.path.observations
-        if not observations.named and names is None and len(observations.names) == len(own.names):
-            observations = dataclasses.replace(observations, names=own.names, labels=own.labels)
-        return validate(self.path, self._findings, checked(self._system, observations), self._run or 0)
+        raise _needs_a_series("validate", "simulate")
 
-    def of_run(self, run: int | str) -> "Result":
-        """The same result, whose model, simulations and exports have the inputs, doses and constants of one run.
+    def of_run(self, run: int | str) -> Self:
+        """The same result, whose model, simulations and exports have the inputs, doses and parameters of one run.
 
         `run` is its label, as in `V[label]`. Without this, they are those of the first run.
         """
@@ -203,13 +200,7 @@ class Result:
     @cached_property
     def model(self) -> Dynamics:
         """The fitted right-hand side as a torch module, in the dtype and on the device of the data."""
-        like = self.path.points[0].m
-        model = Dynamics(self._system, like.dtype, like.device)
-        model.assign(self._findings.p)
-        if not self._system.space:
-            model.follow(self._own_forcing)
-            model.inputs = model.inputs if self._is_one_run else None
-        return model
+        return self._new_model()
 
     def simulate(
         self,
@@ -236,9 +227,9 @@ class Result:
                 the part `t` and `u` that was computed before it.
         """
         times = checked_times(t)
-        start = None if u0 is None and not self._system.space else self._start(u0)
+        start = self._start(u0)
         forcing = self._forcing(inputs, times)
-        u = self._solve(self._findings.p, start, times, forcing, 1e-10)
+        u = self._solve(self._findings.p, start, times, forcing, _TOLERANCE)
         if quantiles is not None:
             levels = checked_levels(quantiles, draws)
             drawn = drawn_parameters(self._system, self._findings, draws, seed)
@@ -248,7 +239,7 @@ class Result:
 
     def to_scipy(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> Callable[..., np.ndarray]:
         """f(t, u) for `scipy.integrate.solve_ivp`. Any `inputs` are given at the times `t`, as for `simulate`."""
-        return right_hand_side(self._system, self._findings.p, self._exported_forcing(t, inputs))
+        raise NotImplementedError
 
     def to_sympy(self) -> dict[Any, Any]:
         """{state's symbol: its rate as a SymPy expression}."""
@@ -260,31 +251,40 @@ class Result:
 
     def to_python(self) -> str:
         """The source of a function `rate(t, state, ...)` for SciPy's solvers. Any inputs are functions of t."""
-        if self._system.space or self._system.rates.externals:
-            raise InputError("A field or a Python callable has no such source. Use to_scipy() or the torch module.")
-        return export.to_python(self._system, self._findings.p, self._run or 0)
+        raise _needs_a_series("to_python", "to_scipy() or the torch module")
 
     def to_sbml(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> str:
         """The model as an SBML document, from its first state. Any `inputs` are as for `to_scipy`."""
-        if self._system.space or self._system.rates.externals:
-            raise InputError("SBML holds no field and no Python callable. Use to_sympy() or the torch module.")
-        forcing, p, curve = self._exported_forcing(t, inputs), self._findings.p, self._curve
-        start = self._own_start(p, curve.t, forcing)
-        return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
+        raise _needs_a_series("to_sbml", "to_sympy() or the torch module")
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
-        names = "states equations terms parameters std_errors noise r2 weight confident rivals ladder outliers warnings"
-        names += " neg_log_likelihood starts statements reactions noticed intervals next_start diagnostics"
-        return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in names.split()}
+        return {"format": JSON_FORMAT} | {name: _json(getattr(self, name)) for name in _JSON_KEYS}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result into `folder`, for `load`. It refuses to replace another result."""
         storage.save(folder, self.path, self._findings)
 
-    def _refuse_field(self, method: str) -> None:
-        if self._system.space:
-            raise InputError(f"{method} takes the result of a time series. For a field, use simulate.")
+    def _figure(self) -> "Figure":
+        raise NotImplementedError
+
+    def _start(self, u0: Any) -> np.ndarray | None:
+        """A user's first state, checked and in the form that `_solve` takes."""
+        raise NotImplementedError
+
+    def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Any:
+        """A user's inputs at the times `t`, checked and in the form that `_solve` takes."""
+        raise NotImplementedError
+
+    def _solve(self, p: np.ndarray, u0: Any, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
+        """The states at the times `t` under the parameters `p`."""
+        raise NotImplementedError
+
+    def _new_model(self) -> Dynamics:
+        like = self.path.points[0].m
+        model = Dynamics(self._system, like.dtype, like.device)
+        model.assign(self._findings.p)
+        return model
 
     @cached_property
     def _intervals(self) -> Intervals:
@@ -292,7 +292,7 @@ class Result:
 
     @property
     def _named(self) -> dict[str, np.ndarray]:
-        """Each fitted constant and reaction, as a sum (P,) of the fitted parameters."""
+        """Each named parameter and reaction that was fitted, as a sum (P,) of the free parameters."""
         system = self._system
         labels = np.array([system.label(index) for index in self._findings.free], object)
         bases = {constant.name: constant.added_to for constant in system.constants}
@@ -308,57 +308,24 @@ class Result:
         }
         return of_terms | {name: measure(float(p[free] @ parts), parts) for name, parts in self._named.items()}
 
-    def _start(self, u0: Any) -> np.ndarray:
-        if isinstance(u0, Mapping):
-            u0 = [u0[name] for name in self.states] if set(u0) == set(self.states) else []
-        start = finite("u0", u0)
-        if start.size != len(self.states):
-            raise InputError(f"u0 has the shape {start.shape}. Give one value for each of {', '.join(self.states)}.")
-        return start.ravel()
-
-    @property
-    def _curve(self) -> Curves:
-        return self.curves[self._run or 0]
-
-    @property
-    def _is_one_run(self) -> bool:
-        return len(self.curves) == 1 or self._run is not None
-
-    @property
-    def _own_forcing(self) -> Forcing:
-        return self.path.forcing_of(self.path.observations.runs[self._run or 0])
-
-    def _forcing(self, inputs: Inputs | None, t: np.ndarray | None) -> Forcing | None:
-        names, doses, own = self._system.inputs, self._system.dose_columns, self._own_forcing
-        if isinstance(inputs, Forcing):
-            return dataclasses.replace(inputs, run=own.run)
-        if inputs is None and (self._is_one_run or not names):
-            return own
-        if inputs is None or set(inputs) - set(doses) != set(names):
-            raise InputError(
-                f"The model's inputs are: {', '.join(names + doses) or 'none'}. Pass inputs={{name: values}} for those"
-                + (", or choose a run with of_run." if inputs is None else ".")
-            )
-        return driven(own, self._system, inputs, np.zeros(1) if t is None else t)
-
-    def _exported_forcing(self, t: ArrayLike | None, inputs: Inputs | None) -> Forcing | None:
-        return self._forcing(inputs, None if t is None else checked_times(t))
-
-    def _solve(self, p: np.ndarray, u0: Any, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
-        u0 = self._own_start(p, t, forcing) if u0 is None else u0
-        return simulate(self._system, p, u0, t, self._findings.scale, forcing, Accuracy(tolerance))
-
-    def _own_start(self, p: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
-        curve = self._curve
-        if t[0] != curve.t[0]:
-            raise InputError(f"The model's own start is at t = {curve.t[0]:g}. Begin there, or give u0.")
-        return first_state(self._system, p, curve.states[0], t, self._findings.scale, forcing)
-
-    def _draw(self, p: np.ndarray, u0: np.ndarray | None, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
+    def _draw(self, p: np.ndarray, u0: np.ndarray | None, t: np.ndarray, forcing: Any) -> np.ndarray:
+        """One simulation of a band. It is NaN from where it fails."""
         try:
-            return self._solve(p, u0, t, forcing, 1e-8)
+            return self._solve(p, u0, t, forcing, _DRAW_TOLERANCE)
         except SimulationError as error:
             return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
+
+
+def _kind_for(path: Path) -> type[Result]:
+    # The subclasses import this module.
+    from .field_result import FieldResult
+    from .series_result import SeriesResult
+
+    return FieldResult if path.system.space else SeriesResult
+
+
+def _needs_a_series(method: str, remedy: str) -> InputError:
+    return InputError(f"{method} takes the result of a time series. For a field, use {remedy}.")
 
 
 def _with_notes(diagnostics: Sequence[Diagnostic], notes: Sequence[str]) -> list[Diagnostic]:
@@ -371,7 +338,8 @@ def _json(value: Any) -> Any:
     if isinstance(value, Enum):
         return value.value
     if dataclasses.is_dataclass(value):
-        value = vars(value)
+        # Not vars(value): an object from an older pickle has its newer fields only as defaults of its class.
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {key: _json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

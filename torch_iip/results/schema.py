@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 
 from ..data.observations import Observations, Run
 from ..diagnostics import Code, Diagnostic, Severity, from_texts
+from ..homotopy import penalties
+from ..homotopy.descent import AdjointDescent
 from ..homotopy.path import Path, Point, Stage
+from ..homotopy.quasi_newton import QuasiNewton
+from ..implicit.adjoint import Direct, Landweber
+from ..implicit.newton import Newton
 from ..models.parts import (
     Condition,
     Constant,
@@ -23,6 +28,8 @@ from ..models.parts import (
 from ..models.space import Axis, Space
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
+from ..search.method import GaussNewton
+from ..search.weak.method import WeakForm
 
 
 class Record(NamedTuple):
@@ -78,6 +85,42 @@ RECORDS = {
 KEYS = {record.kind: key for key, record in RECORDS.items()}
 ENUMS = {"Code": Code, "Severity": Severity}
 ENUM_KEYS = {kind: key for key, kind in ENUMS.items()}
+# The inner methods and their parts. A path's settings, and so its fingerprint, hold these as text.
+SETTINGS = {
+    "AdjointDescent": _record(AdjointDescent, "step max_iter patience tol threshold newton adjoint loss penalty"),
+    "GaussNewton": _record(GaussNewton, "noise robust interpolation effort"),
+    "QuasiNewton": _record(QuasiNewton, "penalty loss bounds max_iter tol newton"),
+    "WeakForm": _record(WeakForm, ""),
+    "Direct": _record(Direct, ""),
+    "Landweber": _record(Landweber, "max_iter tol warm_start"),
+    "Newton": _record(Newton, "max_iter tol"),
+    "GroupSparsity": _record(penalties.GroupSparsity, "eps dim"),
+    "SmoothedL1": _record(penalties.SmoothedL1, "eps"),
+    "Tikhonov": _record(penalties.Tikhonov, ""),
+    "TotalVariation": _record(penalties.TotalVariation, "eps"),
+}
+_SETTING_KEYS = {record.kind: key for key, record in SETTINGS.items()}
+
+
+def settings_of(method: object) -> dict[str, str]:
+    """An inner method's name and settings, as text. A user's own method goes by the names in its class."""
+    name, values = _described(method) or (type(method).__name__, vars(method))
+    return {"method": name} | {key: _setting_text(value) for key, value in values.items()}
+
+
+def _described(value: object) -> tuple[str, dict[str, Any]] | None:
+    """The key of one of the `SETTINGS`, and its values by their keys."""
+    name = _SETTING_KEYS.get(type(value))
+    if name is None:
+        return None
+    return name, {key: getattr(value, attribute) for key, attribute in SETTINGS[name].attributes.items()}
+
+
+def _setting_text(value: object) -> str:
+    if described := _described(value):
+        name, values = described
+        return f"{name}({', '.join(f'{key}={item!r}' for key, item in values.items())})"
+    return getattr(value, "__name__", None) or str(value)
 
 
 def migrated(kind: str, values: dict[str, Any]) -> dict[str, Any]:
