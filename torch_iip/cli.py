@@ -22,9 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             head_start.begin()  # The other imports take seconds.
         from . import commands
 
-        {"train": commands.train, "simulate": commands.simulate, "compile": commands.compile_kernels}[options.command](
-            options
-        )
+        actions = {"train": commands.train, "simulate": commands.simulate, "compile": commands.compile_kernels}
+        actions[options.command](options)
     except (InputError, NumericalError) as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else NUMERICAL_FAILURE
@@ -77,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--step", type=float, metavar="DT", help="the time between rows, if no column has it")
     reading.add_argument("--limit", metavar="X|A=X,B=Y", help="the limit of quantification, for cells like <LOQ")
 
-    about = "Forecast from a saved result, or solve a model whose constants are all given, as CSV on standard output."
+    about = "Forecast from a saved result, or solve a model whose parameters are given, as CSV on standard output."
     simulate = commands.add_parser("simulate", help=about, description=about)
     simulate.add_argument("folder", type=Path, nargs="?", metavar="DIR", help="the folder of a finished run")
     simulate.add_argument("--equations", metavar="TEXT|FILE", help="instead, a model with numbers, or an SBML file")

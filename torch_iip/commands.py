@@ -42,7 +42,7 @@ from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer
 
 _READER_OPTIONS = ("names", *(option.name for option in fields(Options)))
-_MAX_ROWS = 1_000_000
+_MAX_ROWS = 1_000_000  # about what a spreadsheet holds
 
 
 class _Job(NamedTuple):
@@ -107,7 +107,7 @@ def _print_result(result: Result, validation: Validation | None, as_json: bool) 
 
 
 def compile_kernels(_: Namespace) -> None:
-    """By one small job of each kind."""
+    """Compile the kernels by running one small job of each kind."""
     t = np.linspace(0, 3, 12)
     decay = np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, len(t))
     with compiling_announced(True):
@@ -158,7 +158,7 @@ def simulate(options: Namespace) -> None:
     if not 2 <= options.samples <= _MAX_ROWS or not np.isfinite([options.start or 0, options.until or 0]).all():
         raise InputError(f"--samples must be from 2 to {_MAX_ROWS:,}, and --start and --until finite.")
     if (options.folder is None) == (options.equations is None):
-        raise InputError("Give the folder of a finished run, or a model with all its constants as --equations.")
+        raise InputError("Give the folder of a finished run, or a model with all its parameters as --equations.")
     if options.equations is not None:
         _simulate_given(options, _equation_text(options.equations) or "")
     else:
@@ -178,10 +178,9 @@ def _simulate_result(options: Namespace) -> None:
         raise InputError(f"--band is {options.band}. Give a level between 0 and 1, such as 0.95.")
     if options.u0 is None and start != fitted.t[0]:
         raise InputError(f"The fitted first state belongs to t = {fitted.t[0]:g}. With --start, give --u0 too.")
-    t, u0 = (
-        np.linspace(start, until, options.samples),
-        options.u0 or (None if system.preequilibration else fitted.states[0]),
-    )
+    t, u0 = np.linspace(start, until, options.samples), options.u0
+    if u0 is None and not system.preequilibration:
+        u0 = fitted.states[0]
     inputs = None
     if options.inputs is not None:
         table = observe(options.inputs, columns=(*system.inputs, *system.dose_columns))

@@ -58,7 +58,8 @@ class DynamicsEstimator(BaseEstimator):
         else:
             columns = names
         values = as_numbers(x, "x")
-        values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
+        if values.ndim == 1 and len(names) == 1:
+            values = values[:, None]
         if values.shape[1:] != (len(names),):
             raise InputError(f"x has the shape {values.shape}. Give (N, {len(names)}), a row for each state.")
         states = values[:, [columns.index(name) for name in names]]

@@ -22,7 +22,7 @@ from .search.method import check_size
 from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer, placement
 
-_MAX_POWER = 3
+_MAX_POWER = 3  # of the fields in the default library: the cubic of most reaction and wave equations
 
 
 def discover_pde(
@@ -57,8 +57,10 @@ def discover_pde(
             raise InputError(f"{u} holds no field. Save it as mat or npz, with vectors t and x and an array (T, X).")
     elif t is None or x is None:
         raise InputError("A field needs its grid. Pass t, of shape (T,), and x, of shape (X,).")
+    elif isinstance(x, tuple | list) and x and hasattr(x[0], "__len__"):
+        arguments = u, t, list(x)
     else:
-        arguments = u, t, list(x) if isinstance(x, tuple | list) and x and hasattr(x[0], "__len__") else [x]
+        arguments = u, t, [x]
     observations = observe_field(*arguments, names, periodic)
     model = Dynamics(field_system(observations, basis, equations), **placement(u))
     return select(HomotopyTrainer(model, WeakForm(), log_dir=log_dir, progress=progress).fit(observations))

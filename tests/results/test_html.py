@@ -96,7 +96,7 @@ def seen(page, tmp_path_factory):
 
 
 def test_the_page_shows_the_equations_their_errors_and_the_outliers(result, seen):
-    assert all(part in seen["text"] for part in [*result.equations, "±", "Ladder", "Outliers", "Warnings"])
+    assert all(part in seen["text"] for part in [*result.equations, "±", "Pareto front", "Outliers", "Warnings"])
     assert len(seen["images"]) == 2
     assert all(seen["images"])
 

@@ -1,4 +1,4 @@
-"""Bands of quantiles, from simulations with drawn parameters."""
+"""Bands of quantiles by Monte Carlo, with the parameters drawn from the normal approximation at the optimum."""
 
 from typing import Any
 

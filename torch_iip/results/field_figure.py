@@ -22,16 +22,17 @@ def field_figure(path: Path, curves: Curves) -> Figure:
     frame = len(data) // 2
     across, up = (axes[0].points, curves.t) if len(axes) == 1 else (axes[0].points, axes[1].points)
     for field, (label, row) in enumerate(zip(observations.labels, panels, strict=True)):
-        given, fitted = (u[..., field] if len(axes) == 1 else u[frame, ..., field].T for u in (data, curves.simulated))
+        given, fitted = data[..., field], curves.simulated[..., field]
+        if len(axes) > 1:
+            given, fitted = given[frame].T, fitted[frame].T
         low, high = np.nanquantile(data[..., field], [0.001, 0.999])
         reach = np.nanmax(np.abs(given - fitted), initial=1e-300)
         images = {
-            "data": (given, low, high),
-            "model": (fitted, low, high),
-            "data - model": (given - fitted, -reach, reach),
+            "data": (given, low, high, "viridis"),
+            "model": (fitted, low, high, "viridis"),
+            "data - model": (given - fitted, -reach, reach, "RdBu_r"),
         }
-        for panel, (title, (image, least, most)) in zip(row, images.items(), strict=True):
-            colours = "RdBu_r" if "-" in title else "viridis"
+        for panel, (title, (image, least, most, colours)) in zip(row, images.items(), strict=True):
             figure.colorbar(panel.pcolormesh(across, up, image, vmin=least, vmax=most, cmap=colours), ax=panel)
             moment = "" if len(axes) == 1 else f", t = {curves.t[frame]:.4g}"
             panel.set_title(f"{label[:32]}: {title}{moment}", parse_math=False)

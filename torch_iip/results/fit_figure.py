@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BAND = 1.96
+_BAND = 1.96  # the standard errors on each side of a 95% band
+# Beyond so many rows, or more runs than there are colours, each column gets only a small panel.
 _MOST_ROWS, _MOST_RUNS = 8, 10
-_MOST_COLUMNS = 80
+_MOST_COLUMNS = 80  # of those small panels
+_MOST_BANDS = 3  # in one small panel, where more would hide the data
 # A column with fewer samples than this in each run, such as a dose response, is no time course.
-_COURSE = 3
+_LEAST_SAMPLES = 3
 
 
 def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]) -> Figure:
@@ -72,18 +74,21 @@ def _overview(path: Path, curves: Sequence[Curves]) -> Figure:
         runs = zip(observations.run_labels, observations.runs, curves, strict=True)
         own = [(label, run, curve) for label, run, curve in runs if not np.isnan(run.values[:, column]).all()]
         times = [np.unique(run.t[~np.isnan(run.values[:, column])]) for _, run, _ in own]
-        if max(map(len, times)) < _COURSE:
+        if max(map(len, times)) < _LEAST_SAMPLES:
             _draw_by_run(axes, own, column, output)
         else:
             lines = {}
             for index, (label, run, curve) in enumerate(own):
                 colour, within = f"C{index % 10}", curve.t <= times[index][-1]
                 _draw_samples(axes, run, column, color=colour, markersize=4 if len(run.t) < 100 else 1)
-                errors = curve.output_errors[within, output] * (len(own) <= 3)
+                errors = curve.output_errors[within, output]
+                if len(own) > _MOST_BANDS:
+                    errors = np.zeros_like(errors)
                 _draw_band(axes, curve.t[within], curve.outputs[within, output], errors, colour)
                 lines[label] = axes.lines[-1]
             label_axes(axes, observations.time_label, "")
-            _name_runs(axes, lines if len(curves) > 1 else {})
+            if len(curves) > 1:
+                _name_runs(axes, lines)
         values = np.concatenate([run.values[:, column] for _, run, _ in own])
         if name in logarithmic:
             axes.set(yscale="log", ylim=(np.nanmin(values) / 2, np.nanmax(values) * 2))

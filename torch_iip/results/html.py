@@ -13,7 +13,7 @@ from ..homotopy.path import Path
 from . import text, typeset
 from .path_slider import path_slider
 
-MAX_OUTLIERS = 200
+MAX_OUTLIERS = 200  # of the table on the page; result.json has them all
 
 
 def report_page(
@@ -41,9 +41,7 @@ def report_page(
         notes=text.note_messages(diagnostics),
         observations=path.observations,
         settings=path.settings,
-        slider=path_slider(path)
-        if path.points and not (text.is_large(result) or (text.columns(result) and result["starts"]))
-        else None,
+        slider=path_slider(path) if _has_slider(result, path) else None,
         figures=figures,
         sources=sources,
         labels=dict(zip(path.observations.names, path.observations.labels, strict=True)),
@@ -56,6 +54,12 @@ def report_page(
         script_digest=hashlib.sha256(script.encode()).digest(),
     )
     return page.encode(errors="replace")
+
+
+def _has_slider(result: Mapping[str, Any], path: Path) -> bool:
+    """A given model that is long, or that has many columns, has too much to show and no terms that come and go."""
+    has_many_columns = bool(text.columns(result) and result["starts"])
+    return bool(path.points) and not text.is_large(result) and not has_many_columns
 
 
 def _asset(name: str) -> str:

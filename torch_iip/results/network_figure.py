@@ -13,7 +13,7 @@ from .path_figures import panel_grid, shortened
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_REACTIONS = 30
+MAX_REACTIONS = 30  # a drawing of more is a tangle
 
 
 def network_figure(reactions: Sequence[str]) -> Figure:
@@ -24,7 +24,9 @@ def network_figure(reactions: Sequence[str]) -> Figure:
     for step, text in enumerate(reactions):
         graph.add_node(step)
         for inward, side in zip((True, False), re.split(" [-=]> ", text), strict=True):
-            for part in side.split(" + ") if side != "0" else ():
+            if side == "0":
+                continue
+            for part in side.split(" + "):
                 count, _, name = part.rpartition(" ")
                 graph.add_edge(*((name, step) if inward else (step, name)), count=count)
     joined = graph.to_undirected()
@@ -40,7 +42,7 @@ def network_figure(reactions: Sequence[str]) -> Figure:
         for node, place in places.items()
     }
     for tail, head, count in graph.edges(data="count"):
-        bend = 0.25 * graph.has_edge(head, tail)
+        bend = 0.25 if graph.has_edge(head, tail) else 0.0
         style = {"arrowstyle": "-|>", "color": "0.3", "connectionstyle": f"arc3,rad={bend}"}
         ends = {"patchA": marks[tail].get_bbox_patch(), "patchB": marks[head].get_bbox_patch()}
         axes.annotate("", places[head], places[tail], arrowprops=style | ends)

@@ -150,8 +150,11 @@ def _state_panels(path: Path, states: int) -> tuple[Figure, list[Axes]]:
     figure, grid = panel_grid(math.ceil(count / columns), columns)
     for spare in grid.flat[count:]:
         spare.remove()
-    remarks = [] if path.complete else [f"The path ended early, after {len(path)} alphas."]
-    remarks += [f"The first {count} of {states} states."] if count < states else []
+    remarks = []
+    if not path.complete:
+        remarks.append(f"The path ended early, after {len(path)} alphas.")
+    if count < states:
+        remarks.append(f"The first {count} of {states} states.")
     if remarks:
         figure.suptitle(" ".join(remarks), fontsize="medium")
     return figure, list(grid.flat[:count])

@@ -21,7 +21,7 @@ MAX_DOTS = 2000  # of one panel
 
 
 @dataclass(frozen=True)
-class Axis:
+class PlotAxis:
     """A range of values, laid from position `start` to position `end`."""
 
     low: float
@@ -30,7 +30,7 @@ class Axis:
     end: int
 
     @classmethod
-    def around(cls, values: np.ndarray, margin: float, start: int, end: int) -> "Axis":
+    def around(cls, values: np.ndarray, margin: float, start: int, end: int) -> "PlotAxis":
         finite = values[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
         # A constant differs from itself by rounding, which is nothing to magnify.
@@ -55,8 +55,8 @@ class Panel:
     """One measured column or hidden state. `dots` has an SVG path for each run."""
 
     label: str
-    x: Axis
-    y: Axis
+    x: PlotAxis
+    y: PlotAxis
     dots: list[str]
 
 
@@ -80,7 +80,7 @@ def path_slider(path: Path) -> Slider:
     runs = all_runs[: min(allowance // FEWEST_VERTICES, MAX_RUNS)]
     vertices = min(allowance // len(runs), MOST_VERTICES)
     inputs = [path.forcing_of(run)(run.t) for run in runs]
-    x = Axis.around(np.concatenate([run.t for run in runs]), 0.02, 0, WIDTH)
+    x = PlotAxis.around(np.concatenate([run.t for run in runs]), 0.02, 0, WIDTH)
 
     def solution(formula: Expr, point: Point) -> list[np.ndarray]:
         states = path.observations.by_run(point.u.numpy(force=True))
@@ -95,7 +95,7 @@ def path_slider(path: Path) -> Slider:
     for label, formula, column in shown:
         samples = [np.full_like(run.t, np.nan) if column is None else run.values[:, column] for run in runs]
         # One scale serves every alpha. A poor model may leave it rather than flatten the good ones.
-        y = Axis.around(np.concatenate([*samples, *solution(formula, points[-1])]), 0.1, HEIGHT, 0)
+        y = PlotAxis.around(np.concatenate([*samples, *solution(formula, points[-1])]), 0.1, HEIGHT, 0)
         dots = [_dots(x, y, run.t, s, MAX_DOTS // len(runs)) for run, s in zip(runs, samples, strict=True)]
         panels.append(Panel(label, x, y, dots))
         for frame, point in zip(frames, points, strict=True):
@@ -132,13 +132,13 @@ def _frame(path: Path, point: Point) -> dict[str, Any]:
     return {"caption": " · ".join(facts), "equations": steps or equation_lines(path.system, point.p, 4), "curves": []}
 
 
-def _dots(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str:
+def _dots(x: PlotAxis, y: PlotAxis, t: np.ndarray, values: np.ndarray, most: int) -> str:
     present = np.flatnonzero(np.isfinite(values))
     kept = present[spread_out(len(present), most)]
     return "".join(f"M{a} {b}h0" for a, b in zip(x.positions(t[kept]), y.positions(values[kept]), strict=True))
 
 
-def _line(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str:
+def _line(x: PlotAxis, y: PlotAxis, t: np.ndarray, values: np.ndarray, most: int) -> str:
     """A polyline, broken where a value is not finite."""
     finite = np.isfinite(values)
     kept = np.flatnonzero(finite)
@@ -149,9 +149,9 @@ def _line(x: Axis, y: Axis, t: np.ndarray, values: np.ndarray, most: int) -> str
     return "".join(f"{'M' if start else ' '}{a} {b}" for start, a, b in vertices)
 
 
-def _extremes(values: np.ndarray, stretches: int) -> np.ndarray:
-    """The indices of both ends and of each stretch's extremes. Even steps would lose the peaks."""
-    length = -(-len(values) // stretches)
+def _extremes(values: np.ndarray, segments: int) -> np.ndarray:
+    """The indices of both ends and of each segment's extremes. Even steps would lose the peaks."""
+    length = -(-len(values) // segments)
     rows = np.pad(values, (0, -len(values) % length), "edge").reshape(-1, length)
     firsts = np.arange(len(rows)) * length
     return np.unique(np.r_[0, firsts + rows.argmin(1), firsts + rows.argmax(1), len(values) - 1])

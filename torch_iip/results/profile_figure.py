@@ -1,4 +1,4 @@
-"""The figure of the profile likelihoods of a result's constants."""
+"""The figure of the profile likelihoods of a result's parameters."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def profile_figure(profiles: Mapping[str, tuple[Profile, Interval]]) -> Figure:
     """A panel for each, with its 95% interval shaded."""
-    across = len(profiles) if len(profiles) < 4 else 2 if len(profiles) == 4 else 3
+    across = 2 if len(profiles) == 4 else min(len(profiles), 3)
     figure, panels = panel_grid(math.ceil(len(profiles) / across), across)
     figure.set_size_inches(3.2 * across, 2.4 * len(panels))
     for axes, (name, ((values, misfits), interval)) in zip(panels.flat, profiles.items(), strict=False):

@@ -40,12 +40,14 @@ class ProgressBar(Callback):
     def on_stage(self, path: Trace) -> None:
         stage = path.stages[-1]
         if self._bar is None:
-            self._begin(*(("fit", " starts") if stage.starts else ("search", " stages")), total=None)
+            name, unit = ("fit", " starts") if stage.starts else ("search", " stages")
+            self._begin(name, unit, total=None)
         if stage.starts:
             new = stage.starts - (path.stages[-2].starts if len(path.stages) > 1 else 0)
             self._advance(f"{stage.reached} at the best, -log likelihood {stage.score / 2:.6g}", new)
         else:
-            self._advance(f"{stage.library}, {stage.noise} noise, slack {stage.slack:.2g}, {stage.size} terms")
+            noise = f"{stage.noise} noise, process noise {stage.slack:.2g}"
+            self._advance(f"{stage.library}, {noise}, {stage.size} terms")
 
     def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
         self._begin("path", " alphas", total=len(alphas))

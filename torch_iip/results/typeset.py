@@ -40,14 +40,18 @@ def equated(left: str, parts: Iterable[tuple[str, str]]) -> Markup:
     """`parts` are summands, each with the tag that holds it. A line may break between them."""
     rate = re.fullmatch(r"(\w+)'", left)
     d = Markup('<mi mathvariant="normal">d</mi>')
-    head = (
-        _math(_tag("mfrac", _row(d, _TIMES * (len(rate[1]) > 1), _name(rate[1])), _row(d, _name("t"))))
-        if rate
-        else formula(left)
-    )
+    if rate is None:
+        head = formula(left)
+    else:
+        numerator = _row(d, _TIMES, _name(rate[1])) if len(rate[1]) > 1 else _row(d, _name(rate[1]))
+        head = _math(_tag("mfrac", numerator, _row(d, _name("t"))))
     terms: list[Markup] = []
     for part, tag in parts:
-        sign = "" if part[0] == "+" and not terms else f"{part[0].replace('-', _MINUS)}{' ' * bool(terms)}"
+        sign = part[0].replace("-", _MINUS)
+        if terms:
+            sign += " "
+        elif sign == "+":
+            sign = ""
         terms.append(Markup(f'<{tag} class="term">{{}}{{}}</{tag}>').format(sign, formula(part[2:])))
     return Markup('<span class="left">{} =</span> <span class="right">{}</span>').format(head, Markup(" ").join(terms))
 
@@ -65,8 +69,10 @@ def _node(node: ast.expr) -> Markup:
             return _name(name)
         case ast.Constant(int() | float() as value):
             digits, _, power = f"{value:.15g}".partition("e")
-            ten = power and _tag("msup", _tag("mn", "10"), _tag("mn", str(int(power)).replace("-", _MINUS)))
-            return _row(_tag("mn", digits), _tag("mo", "\u00d7"), ten) if ten else _tag("mn", digits)
+            if not power:
+                return _tag("mn", digits)
+            ten = _tag("msup", _tag("mn", "10"), _tag("mn", str(int(power)).replace("-", _MINUS)))
+            return _row(_tag("mn", digits), _tag("mo", "\u00d7"), ten)
         case ast.UnaryOp(ast.USub(), operand):
             return _row(_tag("mo", _MINUS), _grouped(operand))
         case ast.BinOp(left, ast.Div(), right):
@@ -75,10 +81,9 @@ def _node(node: ast.expr) -> Markup:
             return _tag("msup", _node(left) if isinstance(left, ast.Name) else _fenced(_node(left)), _node(right))
         case ast.BinOp(left, ast.Mult(), right):
             # Words and numbers would run together.
-            needs_dot = re.match(r"\(*\d|[^\W\d_]{2,}\b(?!\()", ast.unparse(right)) and not isinstance(
-                left, ast.Constant
-            )
-            between = _tag("mo", "\u22c5") if needs_dot or isinstance(right, ast.Constant) else _TIMES
+            starts_with_word = re.match(r"\(*\d|[^\W\d_]{2,}\b(?!\()", ast.unparse(right)) is not None
+            needs_dot = isinstance(right, ast.Constant) or (starts_with_word and not isinstance(left, ast.Constant))
+            between = _tag("mo", "\u22c5") if needs_dot else _TIMES
             return _row(_grouped(left, is_first=True), between, _grouped(right))
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
             later = _grouped(right) if isinstance(op, ast.Sub) else _node(right)
