@@ -116,8 +116,9 @@ def test_a_transposed_complex_file_that_repeats_its_end_runs_on_the_command_line
     assert main(["train", str(tmp_path / "field.mat"), "--out", str(tmp_path / "run"), "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["terms"]["u"] == pytest.approx(BURGERS["u"], rel=2e-3)
+    notes = [each["message"] for each in printed["diagnostics"] if each["code"] == "reading"]
     for words in ("reordered", "imaginary part", "repeats the first"):
-        assert any(words in warning for warning in printed["warnings"])
+        assert any(words in note for note in notes)
     assert (tmp_path / "run" / "report.html").exists()
 
 
@@ -137,3 +138,12 @@ def test_a_transposed_complex_file_that_repeats_its_end_runs_on_the_command_line
 def test_bad_fields_are_refused_with_the_cause(arguments, options, words):
     with pytest.raises(iip.InputError, match=words):
         iip.discover_pde(*arguments, **options)
+
+
+def test_a_result_made_from_a_fields_path_simulates_fields_and_refuses_what_needs_a_series():
+    found = iip.discover_pde(FIELD, T, X, basis="u_xx, u*u_x")
+    rebuilt = iip.Result(found.path, found._findings)
+    assert rebuilt.simulate(rebuilt.field[0], T[:3]).shape == (3, *rebuilt.field.shape[1:])
+    for call in (lambda: rebuilt.forecast(T), lambda: rebuilt.validate(FIELD, T), rebuilt.to_python, rebuilt.to_sbml):
+        with pytest.raises(iip.InputError, match="result of a time series"):
+            call()

@@ -64,6 +64,14 @@ def test_selection_finds_sparse_sources_without_the_truth(noise):
     assert torch.equal(model.m, path.m[-1])
 
 
+def test_a_path_that_never_reaches_the_noise_gives_a_choice_in_doubt():
+    path = fit(Rod(), iip.QuasiNewton(iip.penalties.Tikhonov()), measured(Rod(), SPIKES, 0.02), alphas=[3, 1])
+    choice = iip.select(path, noise=1e-6)
+    assert [each.code for each in choice.diagnostics] == ["noise_not_reached", "alpha_at_end"]
+    assert choice.warnings == [each.message for each in choice.diagnostics]
+    assert not choice.confident
+
+
 def test_total_variation_keeps_an_edge_and_groups_vanish_together():
     step = (torch.arange(N) >= 20).double()
     edge = fit(Rod(), iip.QuasiNewton(iip.penalties.TotalVariation()), measured(Rod(), step, 0.02), alphas=[0.1]).m[0]
