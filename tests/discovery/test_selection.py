@@ -36,7 +36,7 @@ def test_a_chaotic_system_is_found_under_heavy_noise():
 
 
 def test_a_library_too_wide_for_one_quadratic_is_searched_by_shortlists(monkeypatch):
-    monkeypatch.setattr("torch_iip.search.continuation._WIDE", 24)
+    monkeypatch.setattr("torch_iip.search.options.ContinuationOptions.max_candidates", property(lambda _: 24))
     t = np.arange(0, 4, 0.01)
     assert_terms(iip.discover(noisy(solve(lorenz, [-8, 8, 27], t), 0.05), t, basis="poly:3"), LORENZ, rtol=0.1)
 

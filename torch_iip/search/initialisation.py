@@ -1,6 +1,10 @@
-"""The first standing of a search: every start fitted loosely, and the best of them searched from."""
+"""The first beam of a search, by a multistart at large process noise.
 
-import itertools
+Each start is fitted while the trajectory still follows the data, and a beam search goes on from the best. The starts
+are the model with every candidate and the model with none, as in backward and forward selection, at the parameters of
+`starting_points.py`. A reaction network starts from none, and from the networks of `starting_networks.py`.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,17 +21,11 @@ from ..objectives.process_noise import LOOSE
 from ..objectives.weak_constraint import JointEstimate, WeakConstraint
 from ..optimize.quadratic import Quadratic
 from .beam import Beam
-from .guesses import guesses as first_guesses
-from .moves import BEAM_WIDTH, Search
-from .openings import balances, movers
+from .moves import Search
+from .options import BEAM, INITIALISATION
+from .starting_networks import hidden_species_starts, quasi_steady_starts
+from .starting_points import starting_points
 from .surrogate import Surrogate
-
-_LOOSER = (3.0, 1.0, 0.3)
-_FIRST_MOVES = 3
-# The weight of the course that an opening gives a hidden species, beside that of a measured one.
-_HINT = 0.2
-# Fitting every term at once is a good start only while the terms are few enough to be told apart.
-_DENSE_LIMIT = 400
 
 # A trajectory, parameters, and which of those to fit.
 Attempt = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -40,7 +38,7 @@ class Initialisation:
     Attributes:
         seeds: parameter vectors to start from in place of a fit of all the terms.
         n_jobs: for joblib, which fits the starts.
-        is_stiff: whether to start from short-lived species, and so to link the samples by the solver's flow.
+        is_stiff: whether to start from short-lived species, and so to use multiple shooting in place of collocation.
     """
 
     seeds: Sequence[np.ndarray] = ()
@@ -48,39 +46,45 @@ class Initialisation:
     is_stiff: bool = False
 
     def __call__(self, search: Search, noise: NoiseLevels) -> Beam:
-        """The data themselves are the first trajectory."""
+        """The first beam of `search`. The data themselves are the first trajectory."""
         samples, prior = search.samples, search.prior
-        objective = WeakConstraint(
-            MultipleShooting(samples, noise.scale, rtol=SEARCH_RTOL) if self.is_stiff else first_grid(samples), noise
-        )
+        grid = MultipleShooting(samples, noise.scale, rtol=SEARCH_RTOL) if self.is_stiff else first_grid(samples)
+        objective = WeakConstraint(grid, noise)
         series = despiked(samples, noise) if noise.robust else samples.series
-        guesses = list(first_guesses(objective.grid, prior.shared, series))
-        u, blank = guesses[0]
-        _check_terms(objective.grid, u, blank)
-        dense = not samples.system.is_network and len(search.offered) <= min(_DENSE_LIMIT, samples.count // 2)
-        attempts = [(*guess, prior.free(search.offered if dense else search.offered[:0])) for guess in guesses]
+        points = list(starting_points(grid, prior.shared, series))
+        u, first_p = points[0]
+        _check_terms(grid, u, first_p)
+        most_dense = min(INITIALISATION.max_dense_candidates, samples.count // 2)
+        dense = not samples.system.is_network and len(search.candidates) <= most_dense
         if self.seeds:
-            attempts = [(u, p, prior.free(np.intersect1d(np.flatnonzero(p), search.offered))) for p in self.seeds]
-        beam = self._loosely(search, objective, attempts)
-        is_shared = np.isin(np.arange(len(blank)), prior.shared)
-        bare = np.where(is_shared, beam.best.p, blank)
-        if dense and len(search.offered):
+            attempts = [(u, p, prior.free(np.intersect1d(np.flatnonzero(p), search.candidates))) for p in self.seeds]
+        else:
+            free = prior.free(search.candidates if dense else search.candidates[:0])
+            attempts = [(*point, free) for point in points]
+        beam = self._searched_from(search, objective, attempts)
+        is_shared = np.isin(np.arange(len(first_p)), prior.shared)
+        empty = np.where(is_shared, beam.best.p, first_p)
+        if dense and len(search.candidates):
             # A fit of every term can turn stiff and so absorb the noise. One that sets out from no term cannot.
-            beam = self._loosely(search, objective, [(u, bare, prior.shared)], beam.fits)
-        if len(guesses) > 1 and len(support := prior.support(beam.best.free)):
-            # A constant may have run off and left its work to a term. No quadratic sees the way back from there.
-            p = np.where(is_shared, blank, beam.best.p)
-            smaller = [(u, p * (np.arange(len(p)) != term), prior.free(support[support != term])) for term in support]
-            beam = self._loosely(search, objective, smaller, beam.fits)
+            beam = self._searched_from(search, objective, [(u, empty, prior.shared)], beam.fits)
+        if len(points) > 1 and len(support := prior.support(beam.best.free)):
+            # A parameter may have run off and left its work to a term. No quadratic sees the way back from there.
+            smaller = []
+            for term in support:
+                p = np.where(is_shared, first_p, beam.best.p)
+                p[term] = 0.0
+                smaller.append((u, p, prior.free(support[support != term])))
+            beam = self._searched_from(search, objective, smaller, beam.fits)
         if samples.system.is_network and not self.seeds:
-            openings = (balances if self.is_stiff else movers)(objective.grid, u, bare)
-            firsts = [fit for p in openings for fit in _first_moves(search, beam.objective, u, p)]
-            for first in search.ranked(beam.objective, firsts).fits[:BEAM_WIDTH]:
-                further = search.improved(Beam(beam.objective, (first,)), known=beam.fits)
+            starting_networks = quasi_steady_starts if self.is_stiff else hidden_species_starts
+            networks = starting_networks(grid, u, empty)
+            fits = [fit for p in networks for fit in _networks_near(search, beam.objective, u, p)]
+            for fit in search.ranked(beam.objective, fits).fits[: BEAM.width]:
+                further = search.improved(Beam(beam.objective, (fit,)), known=beam.fits)
                 beam = search.ranked(beam.objective, (*beam.fits, *further.fits))
         return beam
 
-    def _loosely(
+    def _searched_from(
         self,
         search: Search,
         objective: WeakConstraint,
@@ -91,48 +95,55 @@ class Initialisation:
         # Arrays mapped from disk would be read-only, and every kernel would be compiled again for them.
         workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
         fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
-        beam = search.ranked(objective.with_process_noise(_LOOSER[-1]), fits)
+        beam = search.ranked(objective.with_process_noise(INITIALISATION.process_noises[-1]), fits)
         beam = search.improved(search.moved(beam, objective.with_process_noise(LOOSE)), known=known)
         return search.ranked(beam.objective, (*known, *beam.fits))
 
 
-def _first_moves(search: Search, objective: WeakConstraint, u: np.ndarray, p: np.ndarray) -> list[JointEstimate]:
-    """The best networks that the quadratic about an opening proposes. A fit of the opening itself would undo it."""
-    prior, loosest = search.prior, objective.with_process_noise(_LOOSER[0])
-    fit = replace(loosest.minimise(u, p, prior.shared[:0], 4, 1.0), free=prior.free(prior.support(np.flatnonzero(p))))
-    surrogate = (
-        search.surrogate(loosest, fit) if isinstance(objective.grid, MultipleShooting) else _along(search, loosest, fit)
-    )
-    proposals = (*surrogate.proposals(set(), 1), *surrogate.larger(set(), _FIRST_MOVES))
+def _networks_near(search: Search, objective: WeakConstraint, u: np.ndarray, p: np.ndarray) -> list[JointEstimate]:
+    """The best networks that the surrogate about a starting network proposes. Fitting that network would undo it."""
+    prior, loosest = search.prior, objective.with_process_noise(INITIALISATION.process_noises[0])
+    fit = loosest.minimise(u, p, prior.shared[:0], INITIALISATION.iterations, INITIALISATION.tolerance)
+    fit = replace(fit, free=prior.free(prior.support(np.flatnonzero(p))))
+    if isinstance(objective.grid, MultipleShooting):
+        surrogate = search.surrogate(loosest, fit)
+    else:
+        surrogate = _gradient_matching(search, loosest, fit)
+    proposals = (*surrogate.proposals(set(), 1), *surrogate.larger(set(), INITIALISATION.larger_networks))
     fits = (_loose_fit(objective, fit.u, *proposal) for proposal in proposals)
     return [objective.minimise(fit.u, fit.p, fit.free) for fit in fits]
 
 
-def _along(search: Search, objective: WeakConstraint, fit: JointEstimate) -> Surrogate:
-    """By regression along the trajectory as it is. Left free, a hidden course would bend to suit any network."""
-    grid, free = objective.grid, np.union1d(search.offered, fit.free)
+def _gradient_matching(search: Search, objective: WeakConstraint, fit: JointEstimate) -> Surrogate:
+    """A surrogate with the trajectory held. Left free, a hidden species would bend to suit any network."""
+    grid, free = objective.grid, np.union1d(search.candidates, fit.free)
     changes = np.linalg.norm(np.diff(fit.u, axis=0)[grid.h[1:] > 0], axis=0).clip(1e-300)
-    weights = np.where(search.samples.source < 0, _HINT, 1.0) / changes * (grid.h > 0)[:, None]
-    rows = grid.defect_jacobian(fit.steps, fit.p, free, weights, slice(None))[..., -len(free) - 1 :].reshape(
-        -1, len(free) + 1
-    )
-    return Surrogate(search.prior, fit.p, fit.free, Quadratic(free, rows.T @ rows), _HINT**2 / search.samples.count)
+    weights = np.where(search.samples.source < 0, INITIALISATION.hidden_weight, 1.0) / changes
+    weights = np.where((grid.h > 0)[:, None], weights, 0.0)
+    jacobian = grid.defect_jacobian(fit.steps, fit.p, free, weights, slice(None))
+    rows = jacobian[..., -len(free) - 1 :].reshape(-1, len(free) + 1)
+    variance = INITIALISATION.hidden_weight**2 / search.samples.count
+    return Surrogate(search.prior, fit.p, fit.free, Quadratic(free, rows.T @ rows), variance)
 
 
 @np.errstate(all="ignore")  # A worker does not inherit the caller's setting.
 def _loose_fit(objective: WeakConstraint, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> JointEstimate:
-    """One start, fitted at each of the looser slacks in turn. If it fails, its cost is infinite."""
+    """One start, fitted at each of the large process noises in turn. If it fails, its cost is infinite."""
+    levels, iterations = INITIALISATION.process_noises, INITIALISATION.iterations
     if (objective.samples.source < 0).any():
-        u = objective.with_process_noise(_LOOSER[0]).minimise(u, p, free[:0], max_iter=4).u
-    for slack in _LOOSER:
-        fit = objective.with_process_noise(slack).minimise(u, p, free, max_iter=4, tolerance=1.0)
+        u = objective.with_process_noise(levels[0]).minimise(u, p, free[:0], iterations).u
+    for level in levels:
+        fit = objective.with_process_noise(level).minimise(u, p, free, iterations, INITIALISATION.tolerance)
         u, p = fit.u, fit.p
     return fit
 
 
 def _check_terms(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> None:
+    """Refuse a basis from the user that has a term with no value at some of the data."""
     system = grid.system
     if system.terms and not system.libraries and (grid.samples.source >= 0).all():
         values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
-        for term in itertools.compress(system.terms, ~np.isfinite(values).all(0)):
+        is_finite = np.isfinite(values).all(0)
+        if not is_finite.all():
+            term = system.terms[is_finite.argmin()]
             raise InputError(f"The term {term} cannot be evaluated at all of the data. Take it out of the basis.")

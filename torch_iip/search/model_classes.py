@@ -1,4 +1,8 @@
-"""The ways in which a search may be put. Each is searched on its own, and one score decides between them."""
+"""The classes of model that the data suggest, such as a reaction network or an equation of second order.
+
+Each class is searched on its own, and the score decides between them. A class that goes against what `columns.py` found
+pays a penalty, which is -2 log of its prior odds. A latent state gives one class for each way to fix its scale.
+"""
 
 import itertools
 import math
@@ -15,20 +19,22 @@ from ..models.system import System
 from ..names import listed
 from ..objectives.collocation import CollocationGrid
 from ..objectives.samples import Samples
-from .guesses import guesses
-from .noticing import Columns
-from .openings import balances
-from .prior import ASSUMPTION_PENALTY, Assumptions, Prior
-
-_MOST_SPECIES = 6
-_MOST_ANCHORINGS = 9
+from .columns import Columns
+from .options import MODEL_CLASSES, PENALTY
+from .prior import Assumptions, Prior
+from .starting_networks import quasi_steady_starts
+from .starting_points import starting_points
 
 
 @dataclass(frozen=True)
 class ModelClass:
-    """A form of model, with what was `noticed` that speaks for it and a `penalty` that all its models pay.
+    """A system to search, and what is assumed about its terms.
 
-    One that `is_fallback` is searched only if those before it leave something to explain.
+    Attributes:
+        noticed: sentences for the user on what in the data speaks for this class.
+        penalty: what all its models pay on top of their own complexity penalty.
+        is_fallback: whether it is searched only if the classes before it leave something to explain.
+        is_stiff: whether it has a short-lived species, and so needs multiple shooting.
     """
 
     system: System
@@ -40,49 +46,56 @@ class ModelClass:
 
 
 def model_classes(samples: Samples) -> list[ModelClass]:
-    """Where a basis was given, nothing is presumed."""
+    """The classes to search, in order. Where the user gave a basis, nothing is assumed."""
     system = samples.system
     if hidden := latent_states(system):
-        return list(itertools.islice(_anchored(samples, hidden), _MOST_ANCHORINGS)) or [
-            ModelClass(system, Assumptions())
-        ]
+        anchored = list(itertools.islice(_anchored(samples, hidden), MODEL_CLASSES.max_anchorings))
+        return anchored or [ModelClass(system, Assumptions())]
     if system.is_network:
         return [*_networks(ModelClass(system, Assumptions()), samples)]
     if not system.libraries or not (columns := Columns(samples)).names:
         return [ModelClass(system, Assumptions())]
-    amounts = columns.amounts()
-    noticed = (f"Never negative, so presumed to be amounts and no angles: {listed(amounts)}.",) if amounts else ()
-    plain = ModelClass(system, Assumptions(amounts), noticed)
+    non_negative = columns.non_negative()
+    noticed: tuple[str, ...] = ()
+    if non_negative:
+        noticed = (f"Never negative, so presumed to be amounts and no angles: {listed(non_negative)}.",)
+    plain = ModelClass(system, Assumptions(non_negative), noticed)
     is_blank = all(system.searched) and set(system.known) == {ZERO} and not system.rules and not system.jumps
     if is_blank and len(system.states) == 1 and not system.inputs and columns.turns_back():
         why = "rises and falls, as no first-order equation lets it"
         return [_second_order(plain, samples, why), replace(plain, is_fallback=True)]
     if is_blank and len(system.states) == 1 and system.inputs:
         why = "lags behind its inputs more than a first-order equation lets it"
-        return [plain, replace(_second_order(plain, samples, why), penalty=ASSUMPTION_PENALTY, is_fallback=True)]
-    weights = columns.conserved(amounts) if is_blank else {}
-    conserving, free = [*_conserving(plain, samples, weights)] if weights else [], _with_derivatives(plain, columns)
-    return [*conserving, replace(free, penalty=ASSUMPTION_PENALTY * bool(weights), is_fallback=True)]
+        return [plain, replace(_second_order(plain, samples, why), penalty=PENALTY.assumption, is_fallback=True)]
+    weights = columns.conserved(non_negative) if is_blank else {}
+    unconstrained = replace(_with_derivatives(plain, columns), is_fallback=True)
+    if not weights:
+        return [unconstrained]
+    return [*_conserving(plain, samples, weights), replace(unconstrained, penalty=PENALTY.assumption)]
 
 
 def latent_states(system: System) -> list[str]:
-    """Those whose rates are sought, and whose scale nothing fixes: no column, no other equation and no value."""
+    """The states whose rates are sought, and whose scale no column, other equation or value fixes."""
+    if system.is_network:
+        return []
     tied = {name for _, formula in system.outputs for name in formula.names}
     tied |= {c.state for c in system.conditions if c.value != ZERO} | {s for j in system.jumps for s, _ in j.changes}
     for state, known in zip(system.states, system.known, strict=True):
-        tied |= set(known.names) - {state} | ({state} if known != ZERO and state not in known.names else set())
+        tied |= set(known.names) - {state}
+        if known != ZERO and state not in known.names:
+            tied.add(state)
     tied |= {state for weights in system.rules.conserved for state in itertools.compress(system.states, weights)}
     searched = itertools.compress(system.states, system.searched)
-    return [] if system.is_network else [state for state in searched if state not in tied]
+    return [state for state in searched if state not in tied]
 
 
 def _anchored(samples: Samples, hidden: list[str]) -> Iterator[ModelClass]:
-    """For each term through which the `hidden` states could act on the rest, a frame where its coefficient is 1."""
+    """For each term through which the `hidden` states could act on the rest, the class where its coefficient is 1."""
     system, prior = samples.system, Prior(samples.system, samples.count, 1)
     seen = [state for state in system.states if state not in hidden]
 
     def anchors(place: int) -> list[int]:
-        factors = [ONE, *map(symbol, seen if len(hidden) == 1 else ())]
+        factors = [ONE, *map(symbol, seen)] if len(hidden) == 1 else [ONE]
         hosts, x = np.isin(system.states, seen + hidden[:place]), symbol(hidden[place])
         return [
             index
@@ -110,10 +123,13 @@ def _anchored(samples: Samples, hidden: list[str]) -> Iterator[ModelClass]:
 
 
 def _with_derivatives(plain: ModelClass, columns: Columns) -> ModelClass:
+    """The class in which each state whose derivative is another column has that column as its whole rate."""
     system, assumed = plain.system, plain.assumed
-    open_ = {state for state, known in zip(system.states, system.known, strict=True) if known == ZERO}
-    open_ &= set(itertools.compress(system.states, system.searched)) if not system.rules else set()
-    rates = {x: y for x, y in columns.derivatives() if x in open_}
+    rates = {}
+    if not system.rules:
+        equations = zip(system.states, system.known, system.searched, strict=True)
+        unknown = {state for state, known, is_searched in equations if is_searched and known == ZERO}
+        rates = {x: y for x, y in columns.derivatives() if x in unknown}
     known = tuple(symbol(rates[s]) if s in rates else rate for s, rate in zip(system.states, system.known, strict=True))
     assumed = replace(assumed, complete=tuple(rates), velocities=tuple(rates.values()))
     noticed = (*(f"{y} follows the derivative of {x}." for x, y in rates.items()), *plain.noticed)
@@ -121,33 +137,36 @@ def _with_derivatives(plain: ModelClass, columns: Columns) -> ModelClass:
 
 
 def _conserving(plain: ModelClass, samples: Samples, weights: dict[str, int]) -> Iterator[ModelClass]:
+    """The classes that conserve the sum with these `weights`: reaction networks if they can be, then any terms."""
     system, sums = plain.system, (tuple(float(weights.get(state, 0)) for state in plain.system.states),)
     bare = replace(system, terms=(), effects=(), libraries=(), rules=replace(system.rules, conserved=sums))
     parts = (str(number(weight) * symbol(name)) for name, weight in weights.items())
     noticed = (f"{' + '.join(parts)} stays constant.", *plain.noticed)
     species = system.states + system.inputs
-    if are_species := len(plain.assumed.amounts) == len(system.states) and len(species) <= _MOST_SPECIES:
+    penalty = 0.0
+    if len(plain.assumed.non_negative) == len(system.states) and len(species) <= MODEL_CLASSES.max_species:
         yield from _networks(ModelClass(with_steps(bare, 2), Assumptions(), noticed), samples)
-    yield ModelClass(
-        with_library(bare, samples.observations.by_name()), plain.assumed, noticed, ASSUMPTION_PENALTY * are_species
-    )
+        penalty = PENALTY.assumption
+    yield ModelClass(with_library(bare, samples.observations.by_name()), plain.assumed, noticed, penalty)
 
 
 def _networks(model_class: ModelClass, samples: Samples) -> Iterator[ModelClass]:
-    """The frame, and again as a stiff one if a species looks short-lived."""
+    """The class itself, and again as a stiff one if a species looks short-lived."""
     yield model_class
+    if model_class.system.preequilibration:
+        return
     samples = Samples(model_class.system, samples.observations, samples.forcings[0].interpolation)
     grid = CollocationGrid(samples, np.ones(len(samples.knots), np.int64))
-    if not model_class.system.preequilibration and balances(
-        grid, *next(guesses(grid, np.zeros(0, np.int64), samples.series))
-    ):
+    u, p = next(starting_points(grid, np.zeros(0, np.int64), samples.series))
+    if quasi_steady_starts(grid, u, p):
         yield replace(model_class, is_fallback=True, is_stiff=True)
 
 
 def _second_order(plain: ModelClass, samples: Samples, why: str) -> ModelClass:
+    """The class in which the rate of the only state is a second, hidden state."""
     (x,), system = plain.system.states, plain.system
     rate = state_name(f"{x}'")
     system = replace(system, states=(x, rate), known=(symbol(rate), ZERO), searched=(False, True))
     system = with_library(replace(system, terms=(), libraries=()), samples.observations.by_name())
     noticed = f"{x} {why}, so its rate {rate} is a state too."
-    return ModelClass(system, replace(plain.assumed, amounts=(), velocities=(rate,)), (noticed,))
+    return ModelClass(system, replace(plain.assumed, non_negative=(), velocities=(rate,)), (noticed,))

@@ -1,8 +1,22 @@
-"""What a term must gain, in -2 log likelihood, to earn its place in a model. docs/method.md gives the reasons."""
+"""The complexity penalty: what a term must gain, in -2 log likelihood, to earn its place in a model.
+
+It is -2 log of a prior over sets of terms, plus the cost of their parameters. For n measured values:
+
+- Each fitted parameter costs log n, as in Schwarz's BIC.
+- Choosing k of the c candidates in a group of like terms costs 2 log binomial(c, k), as in the extended BIC. A group
+  that is not used costs nothing, so models from different libraries can be compared.
+- Terms of high degree, parametric terms and terms that go against an assumption cost more (`options.PenaltyOptions`).
+- The total is multiplied by the small-sample factor of AICc.
+
+References:
+    Schwarz (1978), Estimating the dimension of a model, Annals of Statistics 6.
+    Chen and Chen (2008), Extended Bayesian information criteria for model selection with large model spaces,
+    Biometrika 95.
+    Hurvich and Tsai (1989), Regression and time series model selection in small samples, Biometrika 76.
+"""
 
 import itertools
 import math
-import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,31 +29,24 @@ from scipy.special import gammaln
 from ..formulas.expression import COMPARISONS, FUNCTIONS, ONE, SWITCHES, Expr, evaluate, substitute, symbol
 from ..models.offers import safe_signs
 from ..models.system import System
+from .options import PENALTY
 from .parametric_terms import ParametricTerm
 from .tabu_search import FORBIDDEN, Penalties
 
 _FUNCTIONS = (*FUNCTIONS, *SWITCHES, *COMPARISONS, "log10", "external")
-# Going against a presumption costs as much as odds of about fifty to one.
-ASSUMPTION_PENALTY = 8.0
-# A step that is a multiple of another has the same dynamics. At this price it is a rival, and never the answer.
-_MULTIPLE = 5.0
-# For a network in which matter appears or vanishes inside a step.
-_UNBALANCED = 6.0
-# For the choice among about a dozen kinds of shape, and for each term that has one.
-_SHAPE, _SHAPED = 2.0, 3.0
-# Enough to have x/(k + x) chosen, and not its other spelling, 1 - k/(k + x).
-_SATURATING = 0.5
-# A constant inside a shape runs through many quite different curves, each of which is a chance to fit noise.
-_INSIDE = 3.0
-_NEARLY = 0.1
-# Enough to keep rounding from choosing a later copy of a grown term.
-_COPY = 0.1
+# The penalty of a set that a search must leave, even for one with a forbidden sign.
+EXCLUDED = 10 * FORBIDDEN
 
 
-class Grown(NamedTuple):
-    """Terms that are one shape times a factor, which `factors` gives for each. `penalty` is for having any of them."""
+class TermGroup(NamedTuple):
+    """The candidates that are one parametric term times different factors.
 
-    shape: ParametricTerm
+    Attributes:
+        factors: the factor of each candidate.
+        penalty: that of having any of them.
+    """
+
+    term: ParametricTerm
     factors: dict[Expr, Expr]
     penalty: float
 
@@ -49,24 +56,25 @@ class Assumptions:
     """What the data suggest before any fit.
 
     Attributes:
-        amounts: states that cannot be negative.
+        non_negative: states that cannot be negative.
         velocities: states that are the rates of others.
         complete: states whose known rate is all of it.
         latent: states that nothing measures or fixes.
         anchors: coefficients that are 1 and part of the known rates, to give those their scale.
     """
 
-    amounts: tuple[str, ...] = ()
+    non_negative: tuple[str, ...] = ()
     velocities: tuple[str, ...] = ()
     complete: tuple[str, ...] = ()
     latent: tuple[str, ...] = ()
     anchors: tuple[int, ...] = ()
 
     def held_back(self, system: System) -> np.ndarray:
-        """The coefficients that wait until the rest are found. Those of a complete rate do.
+        """The coefficients that are searched only after the rest have been found.
 
-        So do the terms that would let a latent state drift from its convention: it could shrink to nothing in its
-        anchor and act by another term of that equation, or stand for any function of itself unless it enters linearly.
+        They are those of a complete rate, and those that would let a latent state drift from its convention. Such a
+        state could shrink to nothing in its anchor and act by another term of that equation, or stand for any function
+        of itself unless it enters linearly.
         """
         barred = system.actions[:, np.isin(system.states, self.complete)].any(1)
         others = set(system.variables) - set(self.latent)
@@ -79,15 +87,15 @@ class Assumptions:
 
 
 class Prior:
-    """A price for every set of terms.
+    """The complexity penalty of every set of terms.
 
-    Each has a price of its own. Choosing k of c candidates that are alike adds 2 log binomial(c, k). A family that is
-    not used adds nothing, so prices do not depend on what else was on offer, and models from different libraries can
-    be compared. The total is multiplied by the small-sample correction of AICc.
+    Args:
+        samples: the number of measured values.
+        grown: the parametric terms that have been added to the library.
 
     Attributes:
         candidates: the parameters that may be chosen.
-        shared: the constants that every model has.
+        shared: the parameters that every model has.
     """
 
     def __init__(
@@ -96,7 +104,7 @@ class Prior:
         samples: int,
         runs: int,
         assumed: Assumptions = Assumptions(),
-        grown: tuple[Grown, ...] = (),
+        grown: tuple[TermGroup, ...] = (),
     ) -> None:
         self.system, self.assumed, self.grown, self._samples, self._runs = system, assumed, grown, samples, runs
         everywhere = {name for formula in system.formulas for name in formula.names}
@@ -105,32 +113,18 @@ class Prior:
         self.shared = self.shared[~system.optional[self.shared]]
         self.candidates = np.setdiff1d(system.candidates, np.array(assumed.anchors, np.int64))
         self._own = {t: [index[n] for n in t.names if n in index and n not in everywhere] for t in system.terms}
-        self._plain = {index[c.name]: each.shape.plain for each in grown for c in each.shape.constants[-1:]}
-        self._grown_by_term = {term: each for each in grown for term in each.factors}
-
-        groups: dict[Hashable, int] = {}
-        self._group, self._each = np.zeros(system.parameter_count, np.int64), np.zeros(system.parameter_count)
-        entries = [0.0] * (len(self.candidates) + 1)
-        for candidate in self.candidates:
-            kind, self._each[candidate], entry = self._classified(candidate)
-            group = self._group[candidate] = groups.setdefault(kind, len(groups))
-            entries[group] = entry
-        sizes = np.bincount(self._group[self.candidates], minlength=1)[:, None]
-        held = np.minimum(np.arange(len(self.candidates) + 2), sizes)
-        self._by_count = 2 * (gammaln(sizes + 1) - gammaln(held + 1) - gammaln(sizes - held + 1))
-        self._by_count[:, 1:] += np.array(entries[: len(sizes)])[:, None]
-        self._against = np.where(system.bounds[0] == 0, -FORBIDDEN, 0.0)
-        for candidate in self.candidates[self.candidates < system.coefficient_count] if assumed.amounts else ():
-            self._against[candidate] = self._against[candidate] or self._draining(candidate)
-        self._original, firsts = np.arange(system.parameter_count), dict[Hashable, int]()
-        blank = dict.fromkeys(system.constant_names, symbol(" "))
-        for candidate in self.candidates[self.candidates < system.coefficient_count] if grown else ():
-            key = substitute(system.term(candidate), blank), system.actions[candidate].tobytes()
-            self._original[candidate] = firsts.setdefault(key, candidate)
+        self._whole_exponents = {
+            index[group.term.constants[-1].name]: group.term.whole_exponents for group in grown if group.term.constants
+        }
+        self._grown_by_term = {term: group for group in grown for term in group.factors}
+        self._group, self._each, self._by_count = self._penalty_tables()
+        self._against = self._sign_penalties()
+        self._original = self._first_copies()
+        # The degrees of freedom that are left after the initial states, less the 1 of AICc.
         self._spare = samples - runs * len(system.states) + len(system.conditions) * runs - 1
 
-    def widened(self, system: System, grown: tuple[Grown, ...]) -> "Prior":
-        """That of `system`, which has these terms more."""
+    def widened(self, system: System, grown: tuple[TermGroup, ...]) -> "Prior":
+        """The prior of `system`, which also has the parametric terms `grown`."""
         return Prior(system, self._samples, self._runs, self.assumed, self.grown + grown)
 
     def support(self, free: np.ndarray) -> np.ndarray:
@@ -138,78 +132,126 @@ class Prior:
         return free[self.system.optional[free]]
 
     def form(self, free: np.ndarray) -> list[int]:
-        """What models have in common that differ only in which copy of a grown term they hold."""
+        """A key that is equal for models that differ only in which copy of a parametric term they hold."""
         return sorted(self._original[self.support(free)].tolist())
 
     def inner(self, chosen: np.ndarray) -> np.ndarray:
-        """The constants that belong to the terms among the parameters `chosen`, and that not every model has."""
+        """The parameters inside the terms among the parameters `chosen`, and that not every model has."""
         terms = map(self.system.term, chosen[chosen < self.system.coefficient_count])
         return np.array([index for term in terms for index in self._own[term]], np.int64)
 
     def free(self, support: np.ndarray) -> np.ndarray:
-        """The parameters to fit for a set of candidates: those, and the constants that they need."""
+        """The parameters to fit for a set of candidates: those, and the other parameters that they need."""
         return np.unique(np.concatenate([support, self.shared, self.inner(support)])).astype(np.int64)
 
     def penalty(self, free: np.ndarray, p: np.ndarray | None = None) -> float:
-        """Without the values `p`, that of the most plausible signs."""
+        """The penalty of the model that fits `free`. Without the values `p`, the most plausible ones are assumed."""
         support = self.support(free)
         held = np.bincount(self._group[support], minlength=len(self._by_count))
-        plain = self._each[support].sum() + self._by_count[np.arange(len(held)), held].sum()
-        plain += _COPY * np.count_nonzero(self._original[support] != support)
+        total = self._each[support].sum() + self._by_count[np.arange(len(held)), held].sum()
+        total += PENALTY.copy * np.count_nonzero(self._original[support] != support)
         if p is not None:
-            plain += np.abs(self._against[self.drains(free, p)]).sum()
-            plain += ASSUMPTION_PENALTY * sum(self._is_nearly_plain(index, p[index]) for index in free)
-        plain += _UNBALANCED * (self.system.is_network and not self._keeps_mass(support))
-        return float(plain * self._inflation(len(free)))
+            total += np.abs(self._against[self.drains(free, p)]).sum()
+            total += PENALTY.assumption * sum(self._is_nearly_whole(index, p[index]) for index in free)
+        if self.system.is_network and not self._keeps_mass(support):
+            total += PENALTY.unbalanced_network
+        return float(total * self._small_sample_factor(len(free)))
 
     def drains(self, free: np.ndarray, p: np.ndarray) -> list[int]:
-        """The chosen terms that would take from an amount that has run out."""
+        """The chosen terms that would take from a non-negative state that has run out."""
         return [i for i in self.support(free) if self._against[i] * p[i] > 0 and not self._is_fed(i, p)]
 
-    def penalties(self, offered: np.ndarray, size: int | None = None) -> Penalties:
-        """The prices of sets drawn from `offered`. With `size`, sets of any other size are priced out."""
-        sizes = np.arange(len(offered) + 2)
-        # The search needs a sum, so there the correction for few samples is taken at the mean price.
-        by_size = sizes * self._each[offered].mean() * (self._inflation(sizes + len(self.shared)) - 1)
+    def penalties(self, candidates: np.ndarray, size: int | None = None) -> Penalties:
+        """The penalties of sets of `candidates`, for a tabu search. With `size`, any other size is excluded."""
+        sizes = np.arange(len(candidates) + 2)
+        # The search needs a sum, so there the correction for few samples is taken at the mean penalty.
+        by_size = sizes * self._each[candidates].mean() * (self._small_sample_factor(sizes + len(self.shared)) - 1)
         if size is not None:
-            by_size = 10 * FORBIDDEN * np.abs(sizes - size)
-        return Penalties(self._each[offered], self._group[offered], self._by_count, by_size, self._against[offered])
-
-    def term_penalty(self, factor: Expr, shape: Expr, changes: np.ndarray) -> float:
-        """That of `factor*shape` as one more term, apart from the choice among its like."""
-        acts = _acts_on(factor * shape, changes, self.system)
-        saturated = _saturated(factor, shape)
-        form = _SHAPED + 2 * (degree(factor, ()) - saturated) - _SATURATING * (saturated > 0)
-        return math.log(self._samples) + form + 2 * (not acts) + self._waves(factor)
-
-    def parametric_penalty(self, shape: Expr, constants: int) -> float:
-        """For each of its constants, and for each variable that goes into it."""
-        variables, among = len(shape.names) - constants, len(self.system.states + self.system.inputs)
-        return (
-            constants * (math.log(self._samples) + _INSIDE)
-            + _SHAPE
-            + variables * (2 + 2 * math.log(among))
-            + self._waves(shape)
+            by_size = EXCLUDED * np.abs(sizes - size)
+        return Penalties(
+            self._each[candidates], self._group[candidates], self._by_count, by_size, self._against[candidates]
         )
+
+    def term_penalty(self, factor: Expr, formula: Expr, changes: np.ndarray) -> float:
+        """The penalty of `factor` times a parametric `formula` as one more term, apart from the choice of factor."""
+        saturated = _saturated_degree(factor, formula)
+        form = PENALTY.parametric_term + PENALTY.degree * (degree(factor, ()) - saturated)
+        if saturated > 0:
+            form -= PENALTY.saturation_discount
+        penalty = math.log(self._samples) + form
+        if not _acts_on(factor * formula, changes, self.system):
+            penalty += PENALTY.foreign_term
+        return penalty + self._wave_penalty(factor)
+
+    def parametric_penalty(self, formula: Expr, parameters: int) -> float:
+        """The penalty of using a parametric `formula` at all: for its parameters, its family and its variables."""
+        variables, among = len(formula.names) - parameters, len(self.system.states + self.system.inputs)
+        return (
+            parameters * (math.log(self._samples) + PENALTY.nonlinear_parameter)
+            + PENALTY.parametric_family
+            + variables * (PENALTY.parametric_variable + 2 * math.log(among))
+            + self._wave_penalty(formula)
+        )
+
+    def _penalty_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fields `group`, `each` and `by_count` of `Penalties`, for all the parameters."""
+        groups: dict[Hashable, int] = {}
+        group, each = np.zeros(self.system.parameter_count, np.int64), np.zeros(self.system.parameter_count)
+        entries = np.zeros(len(self.candidates) + 1)
+        for candidate in self.candidates:
+            kind, each[candidate], entry = self._classified(candidate)
+            group[candidate] = groups.setdefault(kind, len(groups))
+            entries[group[candidate]] = entry
+        sizes = np.bincount(group[self.candidates], minlength=1)[:, None]
+        held = np.minimum(np.arange(len(self.candidates) + 2), sizes)
+        by_count = 2 * (gammaln(sizes + 1) - gammaln(held + 1) - gammaln(sizes - held + 1))
+        by_count[:, 1:] += entries[: len(sizes), None]
+        return group, each, by_count
+
+    def _sign_penalties(self) -> np.ndarray:
+        """For each parameter, the penalty of its implausible sign, with that sign.
+
+        A sign is forbidden if a bound says so, and implausible if it drains a non-negative state that has run out.
+        """
+        system, limits = self.system, dict.fromkeys(self.assumed.non_negative, (0.0, math.inf))
+        against = np.where(system.bounds[0] == 0, -FORBIDDEN, 0.0)
+        if limits:
+            for candidate in self.candidates[self.candidates < system.coefficient_count]:
+                if not against[candidate]:
+                    signs = safe_signs(system, system.term(candidate), system.actions[candidate].tolist(), limits)
+                    against[candidate] = -PENALTY.assumption * sum(signs)
+        return against
+
+    def _first_copies(self) -> np.ndarray:
+        """For each parameter, the first candidate that differs from it only in the names of its inner parameters."""
+        system = self.system
+        original = np.arange(system.parameter_count)
+        if self.grown:
+            firsts: dict[Hashable, int] = {}
+            blank = dict.fromkeys(system.constant_names, symbol(" "))
+            for candidate in self.candidates[self.candidates < system.coefficient_count]:
+                key = substitute(system.term(candidate), blank), system.actions[candidate].tobytes()
+                original[candidate] = firsts.setdefault(key, candidate)
+        return original
 
     @np.errstate(all="ignore")
     def _is_fed(self, drain: int, p: np.ndarray) -> bool:
-        """Whether a constant inflow makes up for what a term in one amount alone takes from it at zero."""
+        """Whether a constant inflow makes up for what a term in one state alone takes from that state at zero."""
         system, (state, *others) = self.system, np.flatnonzero(self.system.actions[drain])
-        values = {system.states[state]: np.float64(0)} | dict(
-            zip(system.constant_names, system.split(p)[1], strict=True)
-        )
+        values = dict(zip(system.constant_names, system.split(p)[1], strict=True))
+        values[system.states[state]] = np.float64(0)
         if others or system.effects or ONE not in system.terms or not set(system.term(drain).names) <= values.keys():
             return False
         inflow = system.split(p)[0][system.terms.index(ONE), state]
         return bool(inflow > 0 and inflow + p[drain] * evaluate(system.term(drain), values, np) >= 0)
 
-    def _is_nearly_plain(self, index: int, value: float) -> bool:
-        """An exponent close to a whole number is more often a sign of some small term than a law."""
-        return any(abs(value - whole) < _NEARLY for whole in self._plain.get(index, ()))
+    def _is_nearly_whole(self, index: int, value: float) -> bool:
+        """Whether the parameter is an exponent, and close to a whole number that makes its term a simpler one."""
+        wholes = self._whole_exponents.get(index, ())
+        return any(abs(value - whole) < PENALTY.whole_exponent_distance for whole in wholes)
 
     def _keeps_mass(self, support: np.ndarray) -> bool:
-        """Whether the species can have masses that every step keeps, but for a plain inflow or outflow."""
+        """Whether the species can have masses that every reaction keeps, but for a plain inflow or outflow."""
         system = self.system
         steps = [i for i in support[support < system.coefficient_count] if not self._is_exchange[i]]
         changes = system.actions[steps]
@@ -217,46 +259,59 @@ class Prior:
 
     @cached_property
     def _is_exchange(self) -> np.ndarray:
-        """(coefficients,) whether each step is 0 -> X or X -> 0."""
-        texts = (self.system.label(index) for index in range(self.system.coefficient_count))
-        return np.array([re.fullmatch(r"0 -> \S+|\S+ -> 0", text) is not None for text in texts])
+        """(coefficients,) whether each is that of a reaction 0 -> X or X -> 0, with one molecule on its two sides."""
+        system = self.system
+        is_exchange = np.zeros(system.coefficient_count, bool)
+        for index in range(system.coefficient_count):
+            effect = system.effect(index)
+            if effect is not None and effect.reaction:
+                reactants = degree(system.term(index), ())
+                products = reactants + sum(effect.changes)
+                is_exchange[index] = reactants + products == 1
+        return is_exchange
 
-    def _inflation(self, fitted: int | np.ndarray) -> np.ndarray:
+    def _small_sample_factor(self, fitted: int | np.ndarray) -> np.ndarray:
+        """The factor n / (n - k - 1) of AICc. It is huge, but finite, if no degree of freedom is left."""
         return np.asarray(self._samples / np.maximum(self._spare - fitted, 1e-3))
 
     def _classified(self, candidate: int) -> tuple[Hashable, float, float]:
-        """What it has in common with its like, its own price, and that of having any of them."""
-        system, each = self.system, math.log(self._samples)
+        """The key of a candidate's group, its own penalty, and the penalty of having any member of that group."""
+        system, bic = self.system, math.log(self._samples)
         if candidate >= system.coefficient_count:
-            return system.constants[candidate - system.coefficient_count].added_to, each, 0.0
+            return system.constants[candidate - system.coefficient_count].added_to, bic, 0.0
         term, effect, changes = system.term(candidate), system.effect(candidate), system.actions[candidate]
-        if grown := self._grown_by_term.get(term):
-            shape = grown.shape.formula
-            return shape, self.term_penalty(grown.factors[term], shape, changes), grown.penalty
-        order, acts, own = degree(term, system.constant_names), _acts_on(term, changes, system), len(self._own[term])
-        each += each * own + 2 * order + 2 * (not acts)
-        if effect and effect.reaction:
-            multiple = math.gcd(*changes.astype(int)) > 1
-            return (order, acts, multiple, np.abs(changes).sum()), each + _MULTIPLE * multiple, 0.0
-        entry = self._implausible(term, changes)
-        return (order, acts, own, _family(term), np.count_nonzero(changes), entry), each, entry
+        if group := self._grown_by_term.get(term):
+            formula = group.term.formula
+            return formula, self.term_penalty(group.factors[term], formula, changes), group.penalty
+        order, acts, inner = degree(term, system.constant_names), _acts_on(term, changes, system), len(self._own[term])
+        extra = bic * inner + PENALTY.degree * order
+        if not acts:
+            extra += PENALTY.foreign_term
+        each = bic + extra
+        if effect is not None and effect.reaction:
+            is_multiple = math.gcd(*changes.astype(int)) > 1
+            if is_multiple:
+                each += PENALTY.multiple_reaction
+            return (order, acts, is_multiple, np.abs(changes).sum()), each, 0.0
+        entry = self._implausibility(term, changes)
+        return (order, acts, inner, _family(term), np.count_nonzero(changes), entry), each, entry
 
-    def _waves(self, term: Expr) -> float:
+    def _wave_penalty(self, term: Expr) -> float:
+        """The penalty of a trigonometric function of a state that is assumed not to be an angle."""
         arguments = {name for node in term.walk() if node.op in ("sin", "cos", "tan") for name in node.names}
-        return ASSUMPTION_PENALTY * (not arguments.isdisjoint(self.assumed.amounts + self.assumed.velocities))
+        if arguments.isdisjoint(self.assumed.non_negative + self.assumed.velocities):
+            return 0.0
+        return PENALTY.assumption
 
-    def _implausible(self, term: Expr, changes: np.ndarray) -> float:
-        """The price of a wave in what is no angle, a meeting of three amounts, or a drag that ignores direction."""
+    def _implausibility(self, term: Expr, changes: np.ndarray) -> float:
+        """The penalty of such a function, of a collision of three species, and of a drag that ignores direction."""
         assumed, moved = self.assumed, itertools.compress(self.system.states, changes)
-        three_bodies = set(term.names) <= set(assumed.amounts) and not _family(term) and degree(term, ()) > 2
+        three_bodies = set(term.names) <= set(assumed.non_negative) and not _family(term) and degree(term, ()) > 2
         even_drag = any(term == symbol(state) ** 2 for state in moved if state in assumed.velocities)
-        return self._waves(term) + ASSUMPTION_PENALTY * (three_bodies or even_drag)
-
-    def _draining(self, candidate: int) -> float:
-        """The price, with that sign of the coefficient, of taking from an amount that has run out."""
-        system, limits = self.system, dict.fromkeys(self.assumed.amounts, (0.0, math.inf))
-        signs = safe_signs(system, system.term(candidate), system.actions[candidate].tolist(), limits)
-        return -ASSUMPTION_PENALTY * sum(signs)
+        penalty = self._wave_penalty(term)
+        if three_bodies or even_drag:
+            penalty += PENALTY.assumption
+        return penalty
 
 
 def degree(term: Expr, constants: Collection[str]) -> float:
@@ -269,23 +324,29 @@ def degree(term: Expr, constants: Collection[str]) -> float:
         return inner[0] * (power if power >= 1 else 1 + abs(power))
     if term.op in ("mul", "truediv"):
         return sum(inner)
-    return max(inner, default=0.0) + (term.op in (*_FUNCTIONS, "pow"))
+    if term.op in (*_FUNCTIONS, "pow"):
+        return max(inner, default=0.0) + 1
+    return max(inner, default=0.0)
 
 
-def _saturated(factor: Expr, shape: Expr) -> float:
-    """The degree of the part of `factor` that stands in the denominator of `shape` too, so that the two level off."""
-    below = {part for _, part in shape.args[1].summands()} if shape.op == "truediv" else set()
-    parts = {factor, *factor.args} if len(below) > 1 else set()
-    return max((degree(part, ()) for part in parts & below), default=0.0)
+def _saturated_degree(factor: Expr, formula: Expr) -> float:
+    """The degree of the part of `factor` that is also a summand of the denominator, so that the product levels off."""
+    if formula.op != "truediv":
+        return 0.0
+    below = {part for _, part in formula.args[1].summands()}
+    if len(below) < 2:
+        return 0.0
+    return max((degree(part, ()) for part in {factor, *factor.args} & below), default=0.0)
 
 
 def _acts_on(term: Expr, changes: np.ndarray, system: System) -> bool:
-    """Whether it contains a state that it changes."""
+    """Whether the term contains a state that it changes."""
     derivatives = system.space.derivatives if system.space else {}
     contained = [system.states.index(name) for name in term.names if name in system.states]
     return bool(changes[contained + [derivatives[name][0] for name in term.names if name in derivatives]].any())
 
 
 def _family(term: Expr) -> frozenset[str]:
+    """The functions in a term, with sine and cosine as one, and division as another."""
     ops = {"sin" if node.op == "cos" else node.op for node in term.walk()}
     return frozenset(ops & {*_FUNCTIONS, "truediv"})

@@ -1,4 +1,14 @@
-"""Searching a quadratic for the sets of terms with the lowest cost plus price."""
+"""Best-subset selection on a quadratic, by tabu search with random perturbations.
+
+From a set of terms, the search takes the best move that adds, drops or swaps one term, uphill if it must. Every set
+that it has visited is tabu. When it stops improving, it starts again from a perturbation of the best set so far, as an
+iterated local search does. One inverse gives the cost of all the moves from a set, as in stepwise regression.
+
+References:
+    Glover (1989), Tabu search, part I, ORSA Journal on Computing 1.
+    Lourenco, Martin and Stutzle (2003), Iterated local search, in Handbook of Metaheuristics.
+    Miller (2002), Subset Selection in Regression.
+"""
 
 from typing import NamedTuple
 
@@ -7,14 +17,26 @@ import numpy as np
 from ..linalg.jit import inner_kernel, kernel
 
 # A term that the chosen ones reproduce to within this share of its curvature adds nothing.
-_REDUNDANT = 1e-11
+REDUNDANT = 1e-11
+# The penalty of a set that is not allowed. It is finite, so that a search can pass through such a set.
 FORBIDDEN = 1e13
+# A descent ends after this many moves that do not improve on its best set.
+_PATIENCE = 3
+# A set with a forbidden sign is only on the way to one without that member, so it counts as this share of a move.
+_FORBIDDEN_MOVE = 0.25
+# A perturbation drops from one to so many terms, and adds up to so many.
+_MOST_DROPPED, _MOST_ADDED = 3, 4
+# Added to each pivot, so that terms which depend on each other still have an inverse.
+_RIDGE = 1e-13
+# The index in a move that drops no term, or adds none. An optional integer would slow the compiled loop.
+_NO_TERM = -1
 
 
 class Penalties(NamedTuple):
-    """The price of a set: `each` of its members, `by_count[g, k]` for holding k of group g, and `by_size`.
+    """The complexity penalty of any set of terms.
 
-    A member whose value has the sign of `against` costs as much more as that is large.
+    It is the sum of `each` over the members, `by_count[g, k]` for holding k members of group g, and `by_size` for the
+    size of the set. A member whose value has the sign of `against` also pays the magnitude of `against`.
     """
 
     each: np.ndarray  # (P,)
@@ -62,7 +84,7 @@ def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, n
 def _invert(matrix: np.ndarray, row: np.ndarray) -> None:
     """Gauss-Jordan, which needs no pivoting on a positive semi-definite matrix, and unlike LAPACK never refuses."""
     for a in range(len(matrix)):
-        pivot = 1 / max(matrix[a, a] + 1e-13, 1e-13)
+        pivot = 1 / max(matrix[a, a] + _RIDGE, _RIDGE)
         matrix[a, a] = 1.0
         for c in range(len(row)):
             row[c] = matrix[a, c] * pivot
@@ -87,16 +109,15 @@ def explore(
     perturbations: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Walk from each of `starts` (S, P), then from `perturbations` random changes to the best set so far.
+    """Run a tabu search from each of `starts` (S, P), then from `perturbations` random changes to the best set so far.
 
-    A walk takes the best add, drop or swap that leads to a set not yet seen, uphill if it must.
-    Returns every set seen (M, P) and its cost plus price (M,).
+    Returns every set that was visited (M, P), and its cost plus penalty (M,).
     """
-    return _walk(gram, p, penalties, starts, perturbations, rng, rng.integers(1, 2**62, len(p)))
+    return _iterated_search(gram, p, penalties, starts, perturbations, rng, rng.integers(1, 2**62, len(p)))
 
 
 @kernel
-def _walk(
+def _iterated_search(
     gram: np.ndarray,
     p: np.ndarray,
     penalties: Penalties,
@@ -105,33 +126,43 @@ def _walk(
     rng: np.random.Generator,
     codes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A set is known by the exclusive or of its members' random `codes`."""
+    """The loop of `explore`. The hash of a set is the exclusive or of its members' random `codes`."""
     count = len(p)
+    # Numba infers the type of a container from its first item, so each starts with one that is never used.
     seen = {np.int64(-1)}
     sets, scores = [starts[0]], [np.inf]
     best = 0
-    for walk in range(len(starts) + perturbations):
-        chosen = (starts[walk] if walk < len(starts) else sets[best]).copy()
-        if walk >= len(starts):
+    for descent in range(len(starts) + perturbations):
+        if descent < len(starts):
+            chosen = starts[descent].copy()
+        else:
+            chosen = sets[best].copy()
             members = np.flatnonzero(chosen)
-            for _ in range(rng.integers(1, 4) if len(members) else 0):
-                chosen[members[rng.integers(0, len(members))]] = False
-            for _ in range(rng.integers(0, 5)):
+            if len(members):
+                for _ in range(rng.integers(1, _MOST_DROPPED + 1)):
+                    chosen[members[rng.integers(0, len(members))]] = False
+            for _ in range(rng.integers(0, _MOST_ADDED + 1)):
                 chosen[rng.integers(0, count)] = True
         code = np.int64(0)  # For a literal, Numba would compile `_best_move` once more.
         for j in range(count):
-            code ^= codes[j] * chosen[j]
+            if chosen[j]:
+                code ^= codes[j]
         lowest, stale = np.inf, 0.0
-        while stale < 3 and code not in seen:
+        while stale < _PATIENCE and code not in seen:
             seen.add(code)
             score, dropped, added = _best_move(gram, p, penalties, chosen, code, codes, seen)
             sets.append(chosen.copy())
             scores.append(score)
-            best = len(scores) - 1 if score < scores[best] else best
-            # A set with a forbidden sign is only on the way to one without that member.
-            lowest, stale = (score, 0.0) if score < lowest else (lowest, stale + (0.25 if score >= FORBIDDEN else 1.0))
+            if score < scores[best]:
+                best = len(scores) - 1
+            if score < lowest:
+                lowest, stale = score, 0.0
+            elif score >= FORBIDDEN:
+                stale += _FORBIDDEN_MOVE
+            else:
+                stale += 1.0
             for j in (dropped, added):
-                if j >= 0:
+                if j != _NO_TERM:
                     chosen[j], code = not chosen[j], code ^ codes[j]
     visited = np.empty((len(sets) - 1, count), np.bool_)
     for i in range(len(visited)):
@@ -150,7 +181,7 @@ def _best_move(
     codes: np.ndarray,
     seen: set[np.int64],
 ) -> tuple[float, int, int]:
-    """The score of `chosen`, and the term to drop and to add (-1 for none) for its best unseen neighbour."""
+    """The score of `chosen`, and the term to drop and to add for its best neighbour that is not tabu."""
     cost, values, gradient, inverse = solve(gram, p, chosen)
     members = np.flatnonzero(chosen)
     count, size = len(p), len(members)
@@ -158,7 +189,7 @@ def _best_move(
     score = cost + penalties.by_size[size]
     for member in members:
         held[penalties.group[member]] += 1
-        score += penalties.each[member] + _surcharge(penalties.against[member], values[member])
+        score += penalties.each[member] + _sign_penalty(penalties.against[member], values[member])
     for g in range(len(held)):
         score += penalties.by_count[g, held[g]]
     # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
@@ -172,9 +203,10 @@ def _best_move(
     for a in range(size):
         for j in range(count):
             novel[j] -= regression[a, j] * rows[a, j]
-    best, move = np.inf, (-1, -1)
+    best, move = np.inf, (_NO_TERM, _NO_TERM)
+    # The first pass drops nothing and tries each addition. Each later one drops a member and tries each swap.
     for a in range(-1, size):
-        dropped, base, left, shift, freed = -1, 0.0, code, 0.0, 0.0
+        dropped, base, left, shift, freed = _NO_TERM, 0.0, code, 0.0, 0.0
         if a >= 0:
             dropped = int(members[a])
             g, left, freed = penalties.group[dropped], code ^ codes[dropped], 1 / inverse[a, a]
@@ -183,18 +215,20 @@ def _best_move(
             base = (
                 values[dropped] * shift
                 - penalties.each[dropped]
-                - _surcharge(penalties.against[dropped], values[dropped])
+                - _sign_penalty(penalties.against[dropped], values[dropped])
             )
             base += penalties.by_count[g, held[g]] - penalties.by_count[g, held[g] + 1]
             if base + penalties.by_size[size - 1] < best and left not in seen:
-                best, move = base + penalties.by_size[size - 1], (dropped, -1)
-        base += penalties.by_size[size + (a < 0)]
+                best, move = base + penalties.by_size[size - 1], (dropped, _NO_TERM)
+            base += penalties.by_size[size]
+        else:
+            base += penalties.by_size[size + 1]
         for j in range(count):
             share = regression[a, j] if a >= 0 else 0.0
             curvature = novel[j] + share * share * freed
-            if not chosen[j] and curvature > _REDUNDANT:
+            if not chosen[j] and curvature > REDUNDANT:
                 g, slope = penalties.group[j], gradient[j] - shift * share
-                change = base - slope**2 / curvature + penalties.each[j] + _surcharge(penalties.against[j], -slope)
+                change = base - slope**2 / curvature + penalties.each[j] + _sign_penalty(penalties.against[j], -slope)
                 change += penalties.by_count[g, held[g] + 1] - penalties.by_count[g, held[g]]
                 if change < best and left ^ codes[j] not in seen:
                     best, move = change, (dropped, j)
@@ -204,5 +238,5 @@ def _best_move(
 
 
 @inner_kernel
-def _surcharge(against: float, value: float) -> float:
+def _sign_penalty(against: float, value: float) -> float:
     return abs(against) if against * value > 0 else 0.0

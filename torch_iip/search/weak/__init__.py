@@ -1,1 +1,1 @@
-"""The Gauss-Newton method for fields, with the constraint held against a few test functions."""
+"""The search for a partial differential equation, in the weak form: the equation is held against test functions."""

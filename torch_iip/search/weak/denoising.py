@@ -1,4 +1,10 @@
-"""A smooth field from noisy and incomplete samples, by a Wiener filter whose spectrum is learnt from them."""
+"""A smooth field from noisy and incomplete samples, by a Wiener filter whose spectrum is learnt from them.
+
+The spectrum is a smoothed periodogram less its noise floor. With gaps the filter is not diagonal in the Fourier modes,
+so its normal equations are solved by preconditioned conjugate gradients.
+
+Reference: Wiener (1949), Extrapolation, Interpolation, and Smoothing of Stationary Time Series.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,9 +16,7 @@ from scipy.ndimage import gaussian_filter, label
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import betainc
 
-_PASSES = 3
-# The filter assumes at least this much noise, as a share of the spread, which keeps its equations well conditioned.
-_LEAST_NOISE = 0.003
+from ..options import DENOISING
 
 
 @dataclass(frozen=True)
@@ -37,15 +41,19 @@ def denoise(data: np.ndarray, periodic: Sequence[bool]) -> Denoised:
     seen, mean, spread = ~np.isnan(data), np.nanmean(data), np.nanstd(data) or 1.0
     values, window = np.where(seen, data - mean, 0.0) / spread, taper(data.shape, periodic)
     # Padding counts as missing, so that the two ends of a bounded axis need not meet.
-    shape = [n if wraps else fft.next_fast_len(n + n // 4, True) for n, wraps in zip(data.shape, periodic, strict=True)]
+    shape = [
+        size if wraps else fft.next_fast_len(size + int(DENOISING.padding * size), True)
+        for size, wraps in zip(data.shape, periodic, strict=True)
+    ]
     field = np.zeros_like(values) if seen.all() else _local_means(values, seen, periodic)
-    for _ in range(_PASSES):
+    for _ in range(DENOISING.passes):
         # Gaps add to the noise floor in proportion to what is still unexplained, so each pass sees further.
         power, floor = _spectrum(field + seen * (values - field) / seen.mean(), window, shape)
-        noise = max(floor * seen.mean(), _LEAST_NOISE**2)
+        noise = max(floor * seen.mean(), DENOISING.least_noise**2)
         field = _filter(values, seen, power / noise, shape)
     black = np.indices(data.shape).sum(0) % 2 == 0
-    if not 0.3 < black[seen].mean() < 0.7:  # the samples are themselves laid out like a chessboard
+    least, most = DENOISING.half_share
+    if not least < black[seen].mean() < most:  # the samples are themselves laid out like a chessboard
         black = np.cumsum(seen).reshape(data.shape) % 2 == 0
     halves = np.array([_filter(values, seen & half, power / noise, shape) for half in (black, ~black)])
     # Residuals of the filter's own data are too small and held-out ones too large, by about the same factor.
@@ -58,8 +66,9 @@ def taper(shape: Sequence[int], periodic: Sequence[bool]) -> np.ndarray:
     """One in the middle, falling to zero at the ends of each bounded axis: in space with four smooth derivatives."""
     ramps = []
     for axis, (size, wraps) in enumerate(zip(shape, periodic, strict=True)):
-        smoothness, share = (5, 0.25) if axis else (3, 0.12)
-        distance = np.minimum(np.arange(size), np.arange(size)[::-1]) / min(max(share * size, 8), size / 2)
+        smoothness, share = DENOISING.time_taper if axis == 0 else DENOISING.space_taper
+        length = min(max(share * size, DENOISING.least_taper_samples), size / 2)
+        distance = np.minimum(np.arange(size), np.arange(size)[::-1]) / length
         ramps.append(np.ones(size) if wraps else betainc(smoothness, smoothness, np.minimum(distance, 1)))
     return np.asarray(math.prod(np.meshgrid(*ramps, indexing="ij", sparse=True)))
 
@@ -69,7 +78,11 @@ def _local_means(values: np.ndarray, seen: np.ndarray, periodic: Sequence[bool])
     width, modes = seen.mean() ** (-1 / seen.ndim), ["wrap" if wraps else "constant" for wraps in periodic]
 
     def blurred(array: np.ndarray) -> np.ndarray:
-        return np.sum([gaussian_filter(array, width * 3**level, mode=modes) / 100**level for level in range(3)], 0)
+        blurs = [
+            gaussian_filter(array, width * DENOISING.blur_widening**level, mode=modes) / DENOISING.blur_fading**level
+            for level in range(DENOISING.blurs)
+        ]
+        return np.sum(blurs, 0)
 
     return blurred(values) / (blurred(seen.astype(float)) + 1e-12)
 
@@ -77,13 +90,14 @@ def _local_means(values: np.ndarray, seen: np.ndarray, periodic: Sequence[bool])
 def _spectrum(values: np.ndarray, window: np.ndarray, shape: list[int]) -> tuple[np.ndarray, float]:
     """The signal's power on the modes of a real transform of `shape`, and the flat power of the noise."""
     periodogram = np.abs(fft.fftn(values * window, shape)) ** 2 / np.square(window).sum()
-    smooth = gaussian_filter(periodogram, 3 / len(shape), mode="wrap")
+    smooth = gaussian_filter(periodogram, DENOISING.smoothing / len(shape), mode="wrap")
+    # Most modes hold only noise, so the median is its floor, and the 16% quantile lies one deviation below.
     low, floor = np.quantile(smooth, [0.16, 0.5])
     # Averages of squares are skewed, so the margin over the floor is taken in the logarithm.
-    margin = min(floor / max(low, 1e-300), 2.0)
+    margin = min(floor / max(low, 1e-300), DENOISING.max_floor_scatter)
     # Among so many modes noise alone makes small islands of power. Only those with a clear peak are signal.
-    islands = fft.ifftshift(label(fft.fftshift(smooth > floor * margin**2))[0])
-    signal = np.isin(islands, islands[smooth > floor * margin**7])
+    islands = fft.ifftshift(label(fft.fftshift(smooth > floor * margin**DENOISING.region_threshold))[0])
+    signal = np.isin(islands, islands[smooth > floor * margin**DENOISING.peak_threshold])
     return np.where(signal, smooth - floor, 0.0)[..., : shape[-1] // 2 + 1], float(floor)
 
 
@@ -102,5 +116,5 @@ def _filter(values: np.ndarray, seen: np.ndarray, gain: np.ndarray, shape: list[
     given[inside] = values * seen
     normal = LinearOperator((mask.size,) * 2, lambda z: z + smoothed((mask - share) * smoothed(z)).ravel(), dtype="f4")
     # Stopping early leaves a slightly smoother field, which the held-out half corrects to first order.
-    solution, _ = cg(normal, smoothed(given).ravel(), rtol=1e-5, maxiter=60)
+    solution, _ = cg(normal, smoothed(given).ravel(), rtol=DENOISING.cg_rtol, maxiter=DENOISING.cg_iterations)
     return smoothed(solution)[inside].astype(float)

@@ -1,7 +1,7 @@
-"""The inner method for fields, as the trainer sees it.
+"""The search for a partial differential equation in the weak form, as the trainer sees it.
 
 A field is too large to eliminate by the banded factorisation. The constraint is instead held against a few test
-functions, which leaves the same small quadratic for the same search, prices and selection.
+functions, which leaves the same small quadratic for the same search, complexity penalty and selection.
 
 1. The samples are dealt into two halves like a chessboard. Each half is denoised by a Wiener filter whose spectrum is
    learnt from the data; gaps and bounded edges count as missing.
@@ -12,7 +12,12 @@ functions, which leaves the same small quadratic for the same search, prices and
 4. The adjoint of the linearised equation gives the covariance of the tested residuals. The misfit is their chi-square.
    A misfit below 0.3% of `u_t` is put down to the grid.
 5. The weights depend on the equation, and each equation looks best under its own. So the search starts from weights for
-   three presumed orders, and compares models each under its own.
+   three assumed orders, and compares models each under its own: iteratively reweighted least squares.
+
+References:
+    Messenger and Bortz (2021), Weak SINDy for partial differential equations, Journal of Computational Physics 443.
+    Bortz, Messenger and Dukic (2023), Direct estimation of parameters in ODE models using WENDy, Bulletin of
+    Mathematical Biology 85, for the reweighting by the covariance of the weak residual.
 """
 
 import math
@@ -28,16 +33,12 @@ from ...homotopy.loop import Task, alphas_between
 from ...homotopy.path import Point, Stage
 from ...objectives.noise_levels import COMPETING_MARGIN
 from ...optimize.quadratic import Quadratic
+from ..options import ALTERNATIVES, WEAK_FORM
 from ..prior import Prior
 from ..surrogate import Surrogate
 from .denoising import denoise
-from .moments import Linearised, Moments
+from .moments import FieldLinearisation, Moments
 
-# The exact covariance costs several transforms for each candidate, so it is taken for about this many.
-_SHORTLIST = 40
-_ROUNDS = 4
-# At most so many terms, at least so like a kept one, are tried in its place.
-_TWINS, _ALIKE = 3, 0.95
 _score = attrgetter("score")
 
 
@@ -51,13 +52,13 @@ class WeakForm:
 
 @dataclass(frozen=True)
 class WeakFormModel:
-    """Parameters of which `free` are fitted, with their chi-square under `weighing`, and their price."""
+    """Parameters of which `free` are fitted, with their chi-square under `weighing`, and their complexity penalty."""
 
     p: np.ndarray
     free: np.ndarray
     misfit: float
     penalty: float
-    weighing: "Weighing"
+    weighing: "WeightedProblem"
 
     @property
     def score(self) -> float:
@@ -65,11 +66,11 @@ class WeakFormModel:
 
 
 @dataclass(frozen=True)
-class Weighing:
+class WeightedProblem:
     """Every model among some terms, scored under one set of weights by a quadratic about `centre`."""
 
     prior: Prior
-    linear: Linearised
+    linear: FieldLinearisation
     centre: np.ndarray
     quadratic: Quadratic
 
@@ -93,7 +94,8 @@ class WeakFormSolver:
     """Alternates between choosing the terms and linearising the equation that they make.
 
     Attributes:
-        models: after `prepare`, the rivals and the best model of each size, best first, under the winner's weights.
+        models: after `prepare`, the competing models and the best of each size, best first, under the
+            winner's weights.
     """
 
     moments: Moments
@@ -112,46 +114,44 @@ class WeakFormSolver:
         self.fields = [denoise(field, periodic) for field in self.data]
         self._u = self.task.m.new_tensor(np.stack([field.field for field in self.fields], -1))
         self.moments = Moments(self.system, self.t, self.data, self.fields)
-        # The residual's variance depends on the equation, and each equation looks best under its own. So several
-        # orders are presumed in turn, and the models that they lead to are compared, each under its own weights.
-        offered, zero = self.prior.candidates, np.zeros(self.system.parameter_count)
-        presumed = (self._weighing(zero, offered, self.moments.presumed(order), False) for order in (1, 2, 4))
-        shared = self.prior.shared
-        starts = {m.free.tobytes(): m for w in presumed for m in w.proposed(shared, 2) or [w.fitted(shared)]}
-        best = min((self._judged(model, offered, False) for model in starts.values()), key=_score)
+        candidates = self.prior.candidates
+        best = min((self._reweighted(model, candidates, exact=False) for model in self._starts()), key=_score)
         for exact in (False, True):
-            if exact and len(offered) > 2 * _SHORTLIST:
-                offered = best.weighing.surrogate(best.free).shortlist(_SHORTLIST)
-            best = self._judged(best, offered, exact)
-            for _ in range(_ROUNDS):
+            if exact and len(candidates) > 2 * WEAK_FORM.shortlist:
+                candidates = best.weighing.surrogate(best.free).shortlist(WEAK_FORM.shortlist)
+            best = self._reweighted(best, candidates, exact)
+            for _ in range(WEAK_FORM.rounds):
                 yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
                 others = [m for m in best.weighing.proposed(best.free, 1) if not np.array_equal(m.free, best.free)]
-                before, best = best, min([best, *(self._judged(m, offered, exact) for m in others)], key=_score)
+                before, best = best, min([best, *(self._reweighted(m, candidates, exact) for m in others)], key=_score)
                 if best is before:
                     break
-        models = best.weighing.proposed(best.free, 10, COMPETING_MARGIN)
-        for size in range(min(len(self.prior.support(best.free)) + 2, len(offered)) + 1):
+        models = best.weighing.proposed(best.free, WEAK_FORM.competing_models, COMPETING_MARGIN)
+        largest = min(len(self.prior.support(best.free)) + ALTERNATIVES.nearby_sizes, len(candidates))
+        for size in range(largest + 1):
             models += best.weighing.proposed(best.free, 1, size=size)
         # A lead that a model has only under the winner's weights is an artefact of those weights.
         trailing = {m.free.tobytes(): m for m in models if m.score > best.score} | {best.free.tobytes(): best}
         self.models = sorted(trailing.values(), key=_score)
 
     def twins(self, model: WeakFormModel) -> Iterator[list[int]]:
-        """Each term of `model` that others could replace, with those. Every swap is judged under its own weights."""
-        offered = self.prior.support(model.weighing.quadratic.free)
+        """Each term of `model` that others could replace, with those. Every swap is scored under its own weights."""
+        candidates = self.prior.support(model.weighing.quadratic.free)
+        unused = np.setdiff1d(candidates, model.free).tolist()
         for kept in self.prior.support(model.free).tolist():
-            others = {other: self.moments.likeness(kept, other) for other in np.setdiff1d(offered, model.free).tolist()}
-            alike = [other for other in sorted(others, key=others.__getitem__)[-_TWINS:] if others[other] > _ALIKE]
-            swaps = {
-                other: model.weighing.fitted(np.sort(np.where(model.free == kept, other, model.free)))
-                for other in alike
-            }
-            misfits = {other: self._judged(swap, offered, True).misfit for other, swap in swaps.items()}
-            if twins := [other for other, misfit in misfits.items() if misfit < model.misfit + COMPETING_MARGIN]:
-                yield sorted([kept, *twins])
+            correlations = {other: self.moments.correlation(kept, other) for other in unused}
+            substitutes = []
+            for other in sorted(unused, key=correlations.__getitem__)[-WEAK_FORM.substitutes :]:
+                if correlations[other] > WEAK_FORM.substitute_correlation:
+                    swapped = model.weighing.fitted(np.sort(np.where(model.free == kept, other, model.free)))
+                    if self._reweighted(swapped, candidates, exact=True).misfit < model.misfit + COMPETING_MARGIN:
+                        substitutes.append(other)
+            if substitutes:
+                yield sorted([kept, *substitutes])
 
     @property
     def test_count(self) -> int:
+        """The number of test functions, which is that of the moments."""
         tested = self.models[0].weighing.quadratic.free.tolist()
         return sum(i in column for column in self.moments.formulas for i in tested)
 
@@ -168,14 +168,28 @@ class WeakFormSolver:
         }
         return Point(alpha, m, constants, self._u, adjoint, losses)
 
+    def _starts(self) -> list[WeakFormModel]:
+        """The distinct models that do best under the weights of each assumed order."""
+        zero, shared = np.zeros(self.system.parameter_count), self.prior.shared
+        starts = {}
+        for order in WEAK_FORM.assumed_orders:
+            problem = self._weighted_problem(zero, self.prior.candidates, self.moments.for_order(order), exact=False)
+            for model in problem.proposed(shared, WEAK_FORM.starts_per_order) or [problem.fitted(shared)]:
+                starts[model.free.tobytes()] = model
+        return list(starts.values())
+
     def _tensors(self, index: int) -> list[torch.Tensor]:
         model = self.models[index]
         adjoint = np.moveaxis(self.moments.multipliers(model.p, model.weighing.linear), 0, -1)
         return [self.task.m.new_tensor(array) for array in (*self.system.split(model.p), adjoint)]
 
-    def _weighing(self, p: np.ndarray, offered: np.ndarray, linear: Linearised, exact: bool) -> Weighing:
-        return Weighing(self.prior, linear, p, self.moments.quadratic(p, self.prior.free(offered), linear, exact))
+    def _weighted_problem(
+        self, p: np.ndarray, candidates: np.ndarray, linear: FieldLinearisation, exact: bool
+    ) -> WeightedProblem:
+        return WeightedProblem(
+            self.prior, linear, p, self.moments.quadratic(p, self.prior.free(candidates), linear, exact)
+        )
 
-    def _judged(self, model: WeakFormModel, offered: np.ndarray, exact: bool) -> WeakFormModel:
+    def _reweighted(self, model: WeakFormModel, candidates: np.ndarray, exact: bool) -> WeakFormModel:
         """The model refitted under its own weights."""
-        return self._weighing(model.p, offered, self.moments.linearised(model.p), exact).fitted(model.free)
+        return self._weighted_problem(model.p, candidates, self.moments.linearised(model.p), exact).fitted(model.free)

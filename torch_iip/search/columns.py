@@ -1,4 +1,8 @@
-"""What a scientist would notice in the columns before fitting anything. docs/mechanisms.md states each principle."""
+"""Tests on the measured columns, before any fit, for structure that suggests a class of model.
+
+They find non-negative states, a column that is the derivative of another (by integral matching and an F test), a
+conserved sum (by its variance), and turning points. docs/mechanisms.md states what is assumed from each.
+"""
 
 import itertools
 import re
@@ -10,13 +14,11 @@ from scipy.interpolate import CubicSpline
 
 from ..objectives.noise_levels import first_sigma
 from ..objectives.samples import Samples
+from .options import MODEL_CLASSES
 
 _ANGLE = re.compile(
     r"(?i)(^|[_\W])(theta|phi|psi|angle|phase|rad|deg|degrees|radians|[\u03b8\u03c6\u03c8])(\d|[_\W]|$)"
 )
-# A relation holds if it leaves only noise, or this share of the variance: instruments are not exact either.
-_CLOSE = 1e-3
-_MOST_IN_A_SUM = 8
 
 
 class Columns:
@@ -34,17 +36,18 @@ class Columns:
         self._whole = [samples.column(output) for output in outputs]
         for series in zip(*(samples.series[output] for output in outputs), strict=True):
             t = series[0][0][np.all([np.isin(series[0][0], times) for times, _ in series], 0)]
-            if len(t) > 3:
+            if len(t) >= MODEL_CLASSES.min_rows:
                 self.runs.append((t, np.column_stack([values[np.isin(times, t)] for times, values in series])))
 
-    def amounts(self) -> tuple[str, ...]:
-        """Those that go below zero by no more than noise, and are not named as angles."""
+    def non_negative(self) -> tuple[str, ...]:
+        """The states that go below zero by no more than noise, and are not named as angles."""
         labels = dict(zip(self._samples.observations.names, self._samples.observations.labels, strict=True))
-        return tuple(
-            name
-            for name, values, sigma in zip(self.names, self._whole, self.sigma, strict=True)
-            if values.min() >= -min(4 * sigma, 0.15 * values.max()) and not _ANGLE.search(labels.get(name, name))
-        )
+        found = []
+        for name, values, sigma in zip(self.names, self._whole, self.sigma, strict=True):
+            allowance = min(MODEL_CLASSES.negative_sigmas * sigma, MODEL_CLASSES.negative_share * values.max())
+            if values.min() >= -allowance and not _ANGLE.search(labels.get(name, name)):
+                found.append(name)
+        return tuple(found)
 
     def derivatives(self) -> Iterator[tuple[str, str]]:
         """Each (x, y) for which x changes by the integral of y, and neither the other columns nor a factor help."""
@@ -53,11 +56,10 @@ class Columns:
             ends = np.unique(np.searchsorted(t, np.arange(t[0], t[-1], max(lag_time, np.ptp(t) / len(t)))))
             # A spline follows a coarse record closely, but swings wildly between uneven noisy samples.
             is_even = np.ptp(np.diff(t)) < np.diff(t).min()
-            area = (
-                CubicSpline(t, values).antiderivative()(t)
-                if is_even
-                else cumulative_trapezoid(values, t, axis=0, initial=0)
-            )
+            if is_even:
+                area = CubicSpline(t, values).antiderivative()(t)
+            else:
+                area = cumulative_trapezoid(values, t, axis=0, initial=0)
             changes.append(np.diff(values[ends], axis=0))
             integrals.append(np.diff(np.column_stack([area, t])[ends], axis=0))
         if sum(map(len, changes)) < 2 * (len(self.names) + 2):
@@ -67,16 +69,18 @@ class Columns:
         for x, y in itertools.permutations(range(len(self.names)), 2):
             total, missed = change[:, x] @ change[:, x], change[:, x] - integral[:, y]
             left = missed - integral @ np.linalg.lstsq(integral, missed)[0]
-            by_chance = 2.5 * integral.shape[1] * (left @ left) / (len(left) - integral.shape[1])
-            holds = missed @ missed < 0.1 * total and missed @ missed - left @ left < max(by_chance, _CLOSE * total)
-            if holds and x not in taken:
+            regressors = integral.shape[1]
+            by_chance = MODEL_CLASSES.derivative_f_statistic * regressors * (left @ left) / (len(left) - regressors)
+            is_close = missed @ missed < MODEL_CLASSES.derivative_misfit * total
+            is_complete = missed @ missed - left @ left < max(by_chance, MODEL_CLASSES.instrument_error * total)
+            if is_close and is_complete and x not in taken:
                 taken.add(x)
                 yield self.names[x], self.names[y]
 
     def conserved(self, among: tuple[str, ...]) -> dict[str, int]:
-        """The weights of the plainest sum of several of these columns that stays constant in each run, if any does."""
+        """The weights of the simplest sum of several of these columns that stays constant in each run, if any does."""
         places = [self.names.index(name) for name in among]
-        if not self.runs or not 2 <= len(places) <= _MOST_IN_A_SUM:
+        if not self.runs or not 2 <= len(places) <= MODEL_CLASSES.max_columns_in_sum:
             return {}
         centred = np.concatenate([values - values.mean(0) for _, values in self.runs])[:, places]
         covariance = centred.T @ centred / (len(centred) - len(self.runs))
@@ -84,8 +88,11 @@ class Columns:
             weights = np.array([*itertools.product(range(largest + 1), repeat=len(places))])
             weights = weights[(weights.max(1) == largest) & ~weights[:, covariance.diagonal() == 0].any(1)]
             own, parts = ((weights @ covariance) * weights).sum(1), weights**2 @ covariance.diagonal()
-            noise = weights**2 @ self.sigma[places] ** 2 * (1 + 8 / np.sqrt(len(centred)))
-            holds = own < np.clip(noise, _CLOSE * parts, 0.05 * parts)
+            allowance = 1 + MODEL_CLASSES.conservation_allowance / np.sqrt(len(centred))
+            noise = weights**2 @ self.sigma[places] ** 2 * allowance
+            holds = own < np.clip(
+                noise, MODEL_CLASSES.instrument_error * parts, MODEL_CLASSES.conservation_misfit * parts
+            )
             if holds.any():
                 best = weights[holds][(own / parts)[holds].argmin()]
                 return {name: int(weight) for name, weight in zip(among, best, strict=True) if weight}
@@ -94,9 +101,10 @@ class Columns:
     def turns_back(self) -> bool:
         """Whether the first column both rises and falls within a run, by far more than its noise."""
         for _, values in self.runs:
-            x, width = values[:, 0], max(len(values) // 50, 1)
+            x, width = values[:, 0], max(len(values) // MODEL_CLASSES.turn_windows, 1)
             x = np.convolve(x, np.ones(width) / width, "valid")
             rise, fall = (x - np.minimum.accumulate(x)).max(), (np.maximum.accumulate(x) - x).max()
-            if min(rise, fall) > max(8 * self.sigma[0] / np.sqrt(width), 0.05 * np.ptp(x)):
+            noise = MODEL_CLASSES.turn_sigmas * self.sigma[0] / np.sqrt(width)
+            if min(rise, fall) > max(noise, MODEL_CLASSES.turn_share * np.ptp(x)):
                 return True
         return False

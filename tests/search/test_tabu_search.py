@@ -8,7 +8,7 @@ from torch_iip.search.tabu_search import Penalties, explore
 
 
 @given(st.integers(0, 999))
-def test_the_walks_find_the_set_that_trying_them_all_finds(seed):
+def test_tabu_search_finds_the_set_that_trying_them_all_finds(seed):
     rng, count = np.random.default_rng(seed), 8
     columns = rng.standard_normal((30, count)) + 2 * rng.standard_normal((30, 1))
     columns /= np.linalg.norm(columns, axis=0)

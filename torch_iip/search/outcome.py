@@ -1,0 +1,80 @@
+"""The record of a finished search."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..objectives.noise_levels import ENOUGH_TO_SEE_A_PATTERN, SUSPECT_PATTERN
+from ..objectives.solution import Solution
+from .beam import Beam
+from .moves import Search
+from .options import COMPARISON
+from .ranking import Scored
+from .score import displaces, simulation_score
+
+
+@dataclass(frozen=True)
+class SearchOutcome:
+    """The models with which a continuation ended.
+
+    Attributes:
+        disturbed: whether the data call for process noise, so that the residuals are not just measurement noise.
+        score: the information criterion of the best model, with the penalty for any process noise.
+        loose: the beam at the first, largest process noise.
+        elsewhere: the models that came close under any noise model, process noise or library, with their scores.
+    """
+
+    search: Search
+    beam: Beam
+    disturbed: bool
+    score: float
+    loose: Beam
+    elsewhere: tuple[Scored, ...] = ()
+
+    @property
+    def model(self) -> Scored:
+        """The best model."""
+        return Scored(self.search.prior.system, self.beam.best.p, self.beam.best.free, self.score)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the residuals are white, and many enough to show it."""
+        objective = self.beam.objective
+        is_exact = self.score < math.inf and not self.disturbed and objective.samples.count >= ENOUGH_TO_SEE_A_PATTERN
+        return is_exact and not objective.is_patterned(self.beam.best, SUSPECT_PATTERN)
+
+    @property
+    def has_coloured_noise(self) -> bool:
+        """Whether the residuals are autocorrelated even with process noise, so that no model can make them white."""
+        if not self.disturbed:
+            return False
+        return bool(self.beam.objective.correlation(self.beam.best).max() > COMPARISON.coloured_noise_correlation)
+
+    @property
+    def follows(self) -> bool:
+        """Whether the best model still explains most of each column without process noise."""
+        return bool(self._exact.explained.min() > COMPARISON.following_r2)
+
+    @property
+    def exact_deviance(self) -> float:
+        """The deviance of the best model without process noise."""
+        return self._exact.objective.deviance(self._exact.fit)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def simulation_score(self) -> float:
+        """The score of the best model's simulation error. It is infinite for a system with no inputs."""
+        if not self.search.samples.system.inputs:
+            return math.inf
+        return simulation_score(self._exact, self.search.prior)
+
+    def displaces(self, other: "SearchOutcome", margin: float = 0.0) -> bool:
+        """Whether this outcome is better than `other` by more than `margin`, by the rules of `score.py`."""
+        return displaces(self, other, margin)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _exact(self) -> Solution:
+        return Solution.of(self.beam.objective, self.beam.best)
