@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import torch_iip as iip
@@ -39,6 +40,21 @@ def test_each_folder_imports_only_from_those_above_it():
     }
     assert ("homotopy", "linalg") in edges
     assert [(source, target) for source, target in edges if rank(target) > rank(source)] == []
+
+
+def test_noise_optimisers_and_inference_know_nothing_of_a_system():
+    files = [file for folder in ("noise", "optimize", "inference") for file in (PACKAGE / folder).glob("*.py")]
+    modules = [f"torch_iip.{file.parent.name}.{file.stem}" for file in files if file.stem != "__init__"]
+    script = f"import sys, {', '.join(modules)}; print(*(m for m in sys.modules if m.startswith('torch_iip.')))"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert {name.split(".")[1] for name in loaded} == {"errors", "meter", "moved", "noise", "optimize", "inference"}
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(file.read_text(encoding="utf-8")) for file in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert names["Fit"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_public_name_loads_and_is_documented():

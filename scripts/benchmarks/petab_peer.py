@@ -29,10 +29,10 @@ from petab_problems import BEST, CLOSE, copied
 import torch_iip as iip
 from torch_iip.dynamics.module import Dynamics
 from torch_iip.homotopy.loop import Callback
-from torch_iip.objectives.likelihood import Likelihood
 from torch_iip.objectives.noise_levels import NoiseLevels
-from torch_iip.objectives.ode_space import OdeSpace
+from torch_iip.objectives.noise_models import maximum_likelihood
 from torch_iip.objectives.samples import Samples
+from torch_iip.objectives.single_shooting import SingleShooting
 from torch_iip.sbml.petab import PetabProblem, read_problem
 
 PROBLEMS = ("Boehm", "Brannmark", "Bruno", "Elowitz", "Zhao")
@@ -45,16 +45,18 @@ Evaluation = Callable[[np.ndarray], tuple[float, np.ndarray, float]]
 
 
 def ours(problem: PetabProblem) -> Iterable[Evaluation]:
-    shooting = OdeSpace(Samples(problem.system, problem.observations, "held")).shooting
-    likelihood = Likelihood(shooting, NoiseLevels(np.ones(len(problem.system.outputs)), shooting.size, shooting.size))
+    shooting = SingleShooting(Samples(problem.system, problem.observations, "held"))
+    objective = maximum_likelihood(
+        shooting, NoiseLevels(np.ones(len(problem.system.outputs)), shooting.size, shooting.size)
+    )
 
     def evaluate(x: np.ndarray, rtol: float) -> tuple[float, np.ndarray, float]:
         start = time.perf_counter()
         try:
-            misfit = likelihood(shooting.shoot(np.exp(x), np.exp(x), rtol))
+            misfit = objective.evaluate(np.exp(x), np.exp(x), rtol)
         except iip.NumericalError:
             return math.inf, x, math.inf
-        return misfit.deviance / 2, misfit.residuals @ misfit.slopes, time.perf_counter() - start
+        return misfit.deviance / 2, misfit.residuals @ misfit.jacobian, time.perf_counter() - start
 
     return (partial(evaluate, rtol=rtol) for rtol in TOLERANCES)
 

@@ -7,7 +7,7 @@ from scipy.stats import norm
 from systems import lorenz, noisy, solve, warned
 
 import torch_iip as iip
-from torch_iip.objectives.multistart import Starts
+from torch_iip.optimize.multistart import Multistart
 
 T = np.linspace(0, 10, 30)
 DECAY = 2 + 3 * np.exp(-0.7 * T) + np.random.default_rng(0).normal(0, 0.05, len(T))
@@ -88,9 +88,9 @@ def test_a_killed_fit_resumes_from_its_last_round(tmp_path, monkeypatch):
     unbroken = iip.discover(DECAY, T, **options)
     *kept, last = sorted(tmp_path.glob("*.npz"))
     last.unlink()
-    followed, follow = [], Starts._follow
+    followed, follow = [], Multistart._from_scratch
     monkeypatch.setattr(
-        Starts, "_follow", lambda self, number, *rest: followed.append(number) or follow(self, number, *rest)
+        Multistart, "_from_scratch", lambda self, number, *rest: followed.append(number) or follow(self, number, *rest)
     )
     assert iip.discover(DECAY, T, **options).to_dict() == unbroken.to_dict()
     assert min(followed) == unbroken.path.stages[len(kept) - 1].starts > 0

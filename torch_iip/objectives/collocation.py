@@ -1,13 +1,26 @@
-"""The times at which the trajectory is represented, and the equation's defects between them."""
+"""Direct collocation: the nodes at which a trajectory is represented, and the equation's defects between them.
+
+The defect is that of the Hermite-Simpson rule, which is of fourth order and A-stable (Hargraves and Paris, Journal of
+Guidance, Control, and Dynamics 10, 1987).
+"""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
 from ..ode import hermite_simpson
-from .grid_events import GridEvents, unrest
+from .grid_events import GridEvents, steady_state_defect
 from .samples import Samples
+
+
+class _Stage(IntEnum):
+    """Where in a step the rates are taken."""
+
+    START = 0
+    MIDDLE = 1
+    END = 2
 
 
 @dataclass(frozen=True)
@@ -33,14 +46,14 @@ class Cubics(Steps):
 
 
 class CollocationGrid:
-    """The knots of `samples`, with the stretch that ends at knot k cut into `pieces[k]` equal steps.
+    """The knots of `samples`, with the interval that ends at knot k cut into `pieces[k]` equal steps.
 
     Attributes:
         t, h: (N,) the time of each node, and the length of the step that ends there.
         knot: (N,) the knot at or after each node.
         knot_nodes: (K,) the node of each knot.
         nodes: (n,) the node of each entry of the samples.
-        entries: (n,) its place in a flat array (N, gauges).
+        entries: (n,) its place in a flat array (N, observables).
         firsts: the nodes at which runs start.
         runs: the nodes of each run.
     """
@@ -61,8 +74,8 @@ class CollocationGrid:
         # A held input or a switch changes at the nodes, so each step needs its own values at both of its ends.
         self._one_sided = bool(self.system.inputs or self.system.jumps or self.system.switching_times)
         times = (self.t[self._previous], self.t - self.h / 2, self.t)
-        inset = 1e-6 * self.h * bool(self.system.switching_times)
-        self._places = [
+        inset = 1e-6 * self.h if self.system.switching_times else 0.0
+        self._stages = [
             (t + side * inset, samples.inputs(t, run, from_left=side < 0))
             for t, side in zip(times, (1, 0, -1), strict=True)
         ]
@@ -77,7 +90,7 @@ class CollocationGrid:
         return CollocationGrid(self.samples, np.where(self.samples.lasts, 2 * self.pieces, 1))
 
     @cached_property
-    def _leaps(self) -> GridEvents | None:
+    def _events(self) -> GridEvents | None:
         return GridEvents(self.samples, self.t, self.runs) if self.system.jumps else None
 
     def points(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -90,14 +103,15 @@ class CollocationGrid:
 
     def steps(self, u: np.ndarray, p: np.ndarray) -> Steps:
         start = u.take(self._previous, 0)
-        start = self._leaps.applied(start[..., None], p)[..., 0] if self._leaps else start
-        end_rate = self._rates(2, u, p)
-        start_rate = self._rates(0, start, p) if self._one_sided else end_rate.take(self._previous, 0)
+        if self._events:
+            start = self._events.applied(start[..., None], p)[..., 0]
+        end_rate = self._rates(_Stage.END, u, p)
+        start_rate = self._rates(_Stage.START, start, p) if self._one_sided else end_rate.take(self._previous, 0)
         middle = hermite_simpson.interpolate(start, u, start_rate, end_rate, self.h, self._half)
-        defect = hermite_simpson.defect(start, u, start_rate, self._rates(1, middle, p), end_rate, self.h)
+        defect = hermite_simpson.defect(start, u, start_rate, self._rates(_Stage.MIDDLE, middle, p), end_rate, self.h)
         if self.system.preequilibration:
             firsts = self.points(u, p)[:, self.firsts]
-            defect[self.firsts] = unrest(self.samples, firsts, p, np.zeros(0, np.int64))[0]
+            defect[self.firsts] = steady_state_defect(self.samples, firsts, p, np.zeros(0, np.int64))[0]
         return Cubics(u, defect, start, start_rate, end_rate, middle)
 
     def defect_jacobian(
@@ -107,24 +121,27 @@ class CollocationGrid:
         assert isinstance(steps, Cubics)
         system = self.system
 
-        def slopes(place: int, u: np.ndarray) -> np.ndarray:
-            t, inputs = self._places[place]
+        def rate_jacobian(stage: _Stage, u: np.ndarray) -> np.ndarray:
+            t, inputs = self._stages[stage]
             points = system.points(t[part], u[part], inputs[part], p, self._run[part])
             return system.rate_jacobian(self.samples.rates, points, p, free)[1]
 
-        middle, end = slopes(1, steps.middle), slopes(2, steps.end)
+        middle, end = rate_jacobian(_Stage.MIDDLE, steps.middle), rate_jacobian(_Stage.END, steps.end)
         # Unless an input jumps there, a step starts as the one before it ended.
-        start = slopes(0, steps.start) if self._one_sided or len(end) < len(self) else end.take(self._previous, 0)
-        defect_jacobian = hermite_simpson.linearise(steps.defect[part], start, middle, end, self.h[part], weight[part])
+        if self._one_sided or len(end) < len(self):
+            start = rate_jacobian(_Stage.START, steps.start)
+        else:
+            start = end.take(self._previous, 0)
+        rows = hermite_simpson.linearise(steps.defect[part], start, middle, end, self.h[part], weight[part])
         states = len(system.states)
-        if self._leaps:
-            self._leaps.chain(defect_jacobian, np.arange(len(self))[part], steps.end.take(self._previous, 0), p, free)
+        if self._events:
+            self._events.chain(rows, np.arange(len(self))[part], steps.end.take(self._previous, 0), p, free)
         if system.preequilibration:
             first = self.h[part] == 0
-            slopes_at_rest = unrest(self.samples, self.points(steps.end, p)[:, self.firsts], p, free)[1]
-            defect_jacobian[first, :, :states] = 0.0
-            defect_jacobian[first, :, states:-1] = slopes_at_rest[self._run[part][first]] * weight[part][first, :, None]
-        return defect_jacobian
+            at_rest = steady_state_defect(self.samples, self.points(steps.end, p)[:, self.firsts], p, free)[1]
+            rows[first, :, :states] = 0.0
+            rows[first, :, states:-1] = at_rest[self._run[part][first]] * weight[part][first, :, None]
+        return rows
 
     def carry_over(self, steps: Steps, target: "CollocationGrid") -> np.ndarray:
         """The trajectory (N', U) on another grid over the same samples."""
@@ -136,12 +153,12 @@ class CollocationGrid:
         return hermite_simpson.interpolate(*ends, self.h[k], 1 - (back - whole))
 
     def local_error(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """(K, U) the discretisation error over the stretch that ends at each knot, by halving the steps."""
+        """(K, U) the discretisation error over the interval that ends at each knot, by halving the steps."""
         steps, halved = self.steps(u, p), self.halved
         halves = halved.steps(self.carry_over(steps, halved), p).defect
         totals = [np.add.reduceat(d, g.knot_nodes - g.pieces + 1) for d, g in ((steps.defect, self), (halves, halved))]
         return np.abs(totals[0] - totals[1])
 
-    def _rates(self, place: int, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        t, inputs = self._places[place]
+    def _rates(self, stage: _Stage, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        t, inputs = self._stages[stage]
         return self.samples.rates(self.system.points(t, u, inputs, p, self._run), self.system.weights(p))

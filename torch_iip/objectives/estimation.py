@@ -1,35 +1,15 @@
-"""Fitting a model that is written out in full: the starts, then the best of them polished and examined.
+"""Parameter estimation for a differential equation that is given in full.
 
-Starts. Likely sizes come from balancing the terms of the equations against the data's time scale. Each start favours
-some of those balances at random, and scatters by half a decade to two decades, or more if the times span many. A
-frequency is drawn from the peaks of the data's spectrum. Constants with two bounds are drawn between them in 40% of
-starts. Once six optima are known, 60% of the starts are bred from them. After the first round, a quarter of the rest
-have some negative constants.
-
-Steps. Each start is followed by Gauss-Newton steps in the logarithms of the constants and of the open first states, in
-a spherical trust region, never uphill. A constant that presses against zero is then let through it. Where a solve is
-dear, its tolerance is coarser, and gains, offsets and noise levels are refitted after each step, which takes no
-solving.
-
-Slack. One long solve loses an oscillation whose period is a little wrong. So most starts on oscillating data, and a few
-on any, begin with slack: after each sample, the measured states are pulled toward their data, through any gain and
-offset, less and less. If no exact solve follows the data as well, as on a chaotic record, the smoother closes the slack
-instead. Its links are then the solver's own flow from sample to sample, which no stiffness upsets. After the first
-round, some starts are pulled more firmly, and some are fitted to ever longer beginnings of the record.
-
-Stopping. Starts come in rounds of 16 or more. With `C` constants, the search ends when three starts agree on the best
-value and `4 + 2*C` have followed the first of them; four times as many if that fit has a pattern in its residuals, a
-negative constant or a hidden oscillation. It ends in any case at `100 + 40*C`, or after ten minutes' worth of work, of
-which one start may take 4%. Work is counted in operations, so a fit repeats on any machine. `effort` multiplies those
-limits.
-
-Long records. From 1,200 rows on, the starts see block averages and, if need be, only the beginning. The leading optima
-are then fitted to all the data.
+1. `NudgedMultistart` finds the best minimum of the likelihood, by single shooting. On a long record it sees only an
+   `excerpt`, and its leading minima are then fitted to all the data.
+2. `FinalFit` converges that minimum in full. If no exact solution follows the data as well as a nudged one, as on a
+   chaotic record, multiple shooting takes over.
+3. `examine` finds what the data leave open, and `assess` why they scatter about the fit, which gives the errors.
 """
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -37,170 +17,123 @@ import numpy as np
 from ..errors import NumericalError
 from ..homotopy.loop import Task
 from ..homotopy.path import Stage
+from ..inference.estimation import finishing_budget
+from ..inference.fit import Fit, Starts
+from ..inference.identifiability import Identifiability, examine
+from ..inference.options import IDENTIFIABILITY
 from ..integrate.solver import SimulationError
 from ..meter import metered
-from .archive import Archive
+from ..optimize.archive import Archive
+from ..optimize.options import COMPETING_MARGIN, POLISH
+from ..optimize.trust_region import TrustRegion
 from .excerpt import excerpt
-from .identifiability import Identifiability, examine
+from .final_fit import FinalFit, Finished
 from .multiple_shooting import MultipleShooting
-from .multistart import Starts
-from .noise_levels import COMPETING_MARGIN, NoiseLevels
-from .ode_space import OdeSpace
-from .polish import FINAL_RTOL, Polish
+from .noise_levels import NoiseLevels
+from .nudged_multistart import NudgedMultistart
+from .options import SHOOTING
 from .process_noise import negligible_process_noise, process_noise_penalty
-from .residual_covariance import Relaxed, ResidualCovariance, scatter_of
+from .residual_covariance import Relaxation, assess
 from .samples import Samples
+from .shooting_solution import ShootingSolution
+from .single_shooting import SingleShooting
+from .smoothed_solution import SmoothedSolution
 from .solution import Solution
-from .trust_region import TrustRegion
-from .variance_components import most_likely
+from .variance_components import likeliest_levels
 from .weak_constraint import WeakConstraint
 
-# The work that polishing may take after a short search, in nominal seconds.
-_FINISHING = 8.0
 
-
-@dataclass(frozen=True)
-class Written:
-    """The best fit of a written model, and what the search for it showed.
-
-    Attributes:
-        tried, reached: how many starts there were, and how many of them got as far as this value.
-        scatter: why the data scatter about the model.
-        rivals: the constants at other optima that come close, each with the deviance by which it trails.
-        ambiguity: None for a fit that no single shot can follow, as on a chaotic record.
-        negative: the constants that are below zero, though presumed positive.
-        other_signs: by how much deviance the best fit trails that has negative constants if this has none, or has
-            none if this has.
-        aliased: whether the solution oscillates between the samples.
-        forgone: the deviance that was given up to do without a coincidence.
-    """
-
-    exact: Solution
-    tried: int
-    reached: int
-    scatter: ResidualCovariance
-    rivals: list[tuple[np.ndarray, float]]
-    ambiguity: Identifiability | None
-    negative: np.ndarray
-    other_signs: float
-    aliased: bool
-    forgone: float
-
-
-def fit_written(
+def estimate_parameters(
     samples: Samples,
     noises: Sequence[NoiseLevels],
     seeds: Sequence[np.ndarray],
     watch_outliers: bool,
     effort: float,
     task: Task,
-) -> Generator[Stage, None, Written]:
-    """Yield a stage for each round of starts. The arguments are those of `Starts`, `Starts.search` and `Polish`."""
-    starts_on = partial(Starts, noises=noises, seeds=seeds, n_jobs=task.n_jobs, remember=task.journal.remembered)
+) -> Generator[Stage, None, Fit[Solution]]:
+    """Yield a stage for each batch of starts. The arguments are those of `NudgedMultistart` and `FinalFit`."""
+
+    def multistart_on(samples: Samples) -> NudgedMultistart:
+        return NudgedMultistart(SingleShooting(samples), noises, seeds, task.n_jobs, task.journal.remembered)
+
     with np.errstate(all="ignore"):
-        starts, short = starts_on(samples), excerpt(samples)
-        scouts = starts if short is samples else starts_on(short)
-    tally = yield from scouts.search(effort)
+        multistart, short = multistart_on(samples), excerpt(samples)
+        first = multistart if short is samples else multistart_on(short)
+    for archive in first.run(effort):
+        leading = first.leading(archive)
+        noise = noises[leading.best.objective if leading.minima else 0]
+        yield Stage("written", noise.kind, 0.0, 0, leading.score, archive.tried, len(leading.reached()))
     with np.errstate(all="ignore"):
-        tally = tally if scouts is starts else starts.carried_over(tally)
-        rtol = 1e-6 if starts.rounds.is_very_dear else FINAL_RTOL
-        polish = Polish(starts.space, noises, starts.robust_weights, watch_outliers, rtol)
-        return _conclusion(starts, polish, tally, max(effort * _FINISHING, 0.1 * tally.seconds))
+        if first is not multistart:
+            archive = multistart.carried_over(archive)
+        rtol = SHOOTING.expensive_rtol if multistart.batches.is_very_expensive else POLISH.rtol
+        final = FinalFit(multistart.shooting, noises, multistart.weights, watch_outliers, rtol)
+        return conclude(multistart, final, archive, finishing_budget(archive, effort))
 
 
-def _conclusion(starts: Starts, polish: Polish, tally: Archive, seconds: float) -> Written:
-    judged, loose = tally.only(loose=False), tally.only(loose=True)
-    final = polish.tightened(loose.optima[0]) if starts.needs_slack(tally) else None
-    if final is None or judged.score < 2 * final.exact.neg_log_likelihood + 2 * COMPETING_MARGIN + judged.same:
+def conclude(multistart: NudgedMultistart, final: FinalFit, archive: Archive, seconds: float) -> Fit[Solution]:
+    """The fit that a finished multistart leads to, with `seconds` of work for polishing it."""
+    space = multistart.space
+    finished, leading = _finished(multistart, final, archive, seconds)
+    identifiability = _examined(finished, seconds / 2)
+    if identifiability and (exchanged := identifiability.preferred_order(space)) is not None:
+        finished = final.by_shooting(exchanged, leading.best.objective) or finished
+        identifiability = _examined(finished, seconds / 2)
+    solution = finished.solution
+    p = solution.estimate.p
+    errors = np.linalg.norm(solution.directions.root[: len(p)], axis=1) * math.sqrt(solution.variance)
+    return replace(
+        assess(solution, partial(_with_process_noise, solution, multistart.shooting.size)),
+        starts=Starts.of(leading, p, errors, space.presumed_positive, identifiability, finished.forgone),
+        identifiability=identifiability,
+    )
+
+
+def _finished(
+    multistart: NudgedMultistart, final: FinalFit, archive: Archive, seconds: float
+) -> tuple[Finished, Archive]:
+    """The final trajectory, and the minima among which it was the best: the exact ones, or else the nudged."""
+    smoothed = final.by_smoothing(archive.relaxed.best) if multistart.needs_nudging(archive) else None
+    margin = 2 * COMPETING_MARGIN + archive.resolution
+    if smoothed is None or archive.exact.score < 2 * smoothed.solution.neg_log_likelihood + margin:
         with metered(seconds):
-            shot = next(filter(None, map(polish.exact, judged.distinct(3))), None)
-        final, judged = (shot, judged) if shot else (final, loose)
-    else:
-        judged = loose
-    if final is None:
-        raise NumericalError(_failure(starts.space, tally))
-    best, ambiguity = judged.optima[0], final.shot and examine(*final.shot, starts.space, seconds / 2)
-    if ambiguity and (twin := _preferred_twin(ambiguity, starts.space)) is not None:
-        final = polish.exact(replace(best, unknowns=twin)) or final
-        ambiguity = final.shot and examine(*final.shot, starts.space, seconds / 2)
-    exact = final.exact
-    others = (
-        optimum.deviance
-        for optimum in judged.optima
-        if (optimum.negative, optimum.aliased) == (not best.negative, best.aliased)
-    )
-    return Written(
-        exact=exact,
-        tried=tally.tried,
-        reached=len(judged.reached(best.score + final.forgone)),
-        scatter=scatter_of(exact, partial(_relaxed, exact, starts.shooting.size)),
-        rivals=_rivals(judged, exact, ambiguity),
-        ambiguity=ambiguity,
-        negative=np.flatnonzero(starts.space.presumed_positive[exact.fit.free] & (exact.fit.p < 0)),
-        other_signs=min(others, default=math.inf) - best.deviance,
-        aliased=best.aliased,
-        forgone=final.forgone,
-    )
+            for minimum in archive.exact.distinct(IDENTIFIABILITY.polished_minima):
+                if shot := final.by_shooting(minimum.p, minimum.objective):
+                    return shot, archive.exact
+    if smoothed is None:
+        raise NumericalError(_failure(multistart.shooting, archive))
+    return smoothed, archive.relaxed
 
 
-def _preferred_twin(ambiguity: Identifiability, space: OdeSpace) -> np.ndarray | None:
-    """Where two constants can be swapped, rounding must not decide the order.
-
-    It is that of the user's starting values. Without those, the one written first is the larger, as absorption is.
-    """
-    for (i, j), twin in ambiguity.swaps:
-        given = np.abs(space.given[[i, j]])
-        kept, exchanged = (np.nansum(np.abs(np.log(np.abs(twin[order]) / given))) for order in ([j, i], [i, j]))
-        if exchanged < kept or (exchanged == kept and abs(twin[i]) > abs(twin[j])):
-            return twin
-    return None
+def _examined(finished: Finished, seconds: float) -> Identifiability | None:
+    solution = finished.solution
+    return examine(solution.profiler, seconds) if isinstance(solution, ShootingSolution) else None
 
 
-def _relaxed(exact: Solution, size: np.ndarray) -> Relaxed | None:
-    if not exact.objective.samples.is_plain:
+def _with_process_noise(solution: Solution, size: np.ndarray) -> Relaxation | None:
+    """The fit under the process noise that suits it, if that is significant."""
+    samples, estimate = solution.samples, solution.estimate
+    if not samples.has_plain_likelihood:
         return None
-    samples, fit, u = exact.objective.samples, exact.fit, exact.fit.u[exact.objective.grid.knot_nodes]
-    tight = WeakConstraint(
-        MultipleShooting(samples, size), exact.objective.noise.with_process_noise(negligible_process_noise(samples))
-    )
+    u, p, free = estimate.u[solution.objective.grid.knot_nodes], estimate.p, estimate.free
+    noise = solution.objective.noise.with_process_noise(negligible_process_noise(samples))
+    tight = WeakConstraint(MultipleShooting(samples, size), noise)
     loose = tight.with_process_noise(1.0)
-    if (relaxed := loose.minimise(u, fit.p, fit.free, 5, 1.0)).cost == math.inf:
+    if (relaxed := loose.minimise(u, p, free, 5, 1.0)).cost == math.inf:
         return None
-    loose = most_likely(loose, relaxed)
-    relaxed = loose.minimise(relaxed.u, relaxed.p, fit.free, 12)
-    gain = tight.deviance(tight.minimise(u, fit.p, fit.free, 0)) - loose.deviance(relaxed)
-    return Relaxed(Solution(loose, relaxed), gain) if gain > process_noise_penalty(samples) else None
+    loose = likeliest_levels(loose, relaxed)
+    relaxed = loose.minimise(relaxed.u, relaxed.p, free, 12)
+    gain = tight.deviance(tight.minimise(u, p, free, 0)) - loose.deviance(relaxed)
+    return Relaxation(SmoothedSolution(loose, relaxed), gain) if gain > process_noise_penalty(samples) else None
 
 
-def _failure(space: OdeSpace, tally: Archive) -> str:
+def _failure(shooting: SingleShooting, archive: Archive) -> str:
     cause = "A measured column's formula has no value."
     try:
-        space.shooting.shoot(space.centre, space.size, TrustRegion.rtol)
+        shooting.predict(shooting.space.centre, shooting.space.size, TrustRegion.rtol)
     except SimulationError as error:
         cause = error.cause
     return (
-        f"The equations could not be evaluated along the data from any of {tally.tried} starts. From the likeliest: "
+        f"The equations could not be evaluated along the data from any of {archive.tried} starts. From the likeliest: "
         f"{cause} Check the formulas and the fixed values, and give starting values, as in k ~ 0.5."
     )
-
-
-def _rivals(tally: Archive, exact: Solution, ambiguity: Identifiability | None) -> list[tuple[np.ndarray, float]]:
-    """Other optima that come close, and differ in a constant that seemed determined."""
-    p, best, errors = (
-        exact.fit.p,
-        tally.optima[0],
-        np.linalg.norm(exact.directions[0][: len(exact.fit.p)], axis=1) * math.sqrt(exact.variance),
-    )
-    determined = errors < 0.5 * np.abs(p)
-    determined[ambiguity.open if ambiguity else []] = False
-    others = [(twin[: len(p)], 0.0) for _, twin in ambiguity.swaps] if ambiguity else []
-    # Slack shifts an optimum, so those that were found with it cannot be compared with the final one.
-    for optimum in tally.only(loose=False).optima:
-        if optimum.score < best.score + COMPETING_MARGIN and optimum.converged and optimum.negative <= best.negative:
-            others.append((optimum.unknowns[: len(p)], optimum.score - best.score))
-    kept = [(p, 0.0)]
-    for other, behind in others:
-        apart = np.maximum((2 + math.sqrt(behind)) * errors, 0.01 * np.abs(p))
-        if all((np.abs(other - known) > apart)[determined].any() for known, _ in kept):
-            kept.append((other, behind))
-    return kept[1:]

@@ -6,28 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.observations import Run
+from .options import SERIES
 from .samples import Samples
-
-_ROWS = 600
-_FEWEST_ROWS_A_RUN = 50
-_ROWS_A_TIME_SCALE = 6
-# The excerpt goes on until each column has covered this share of its range.
-_COVERED = 0.5
 
 
 def excerpt(samples: Samples) -> Samples:
     """Each run averaged over blocks of rows, as far as its pace allows, and then cut short. Itself if it is short."""
     observations, system = samples.observations, samples.system
-    rows = max(_ROWS // len(observations.runs), _FEWEST_ROWS_A_RUN)
+    rows = max(SERIES.excerpt_rows // len(observations.runs), SERIES.excerpt_rows_a_run)
     # A mean of rows is no dose, no count and no limit.
-    if max(len(run.t) for run in observations.runs) < 2 * rows or system.jumps or not samples.is_plain:
+    if max(len(run.t) for run in observations.runs) < 2 * rows or system.jumps or not samples.has_plain_likelihood:
         return samples
-    longest_block = max(int(samples.time_scale / samples.step / _ROWS_A_TIME_SCALE), 1)
+    longest_block = max(int(samples.time_scale / samples.step / SERIES.excerpt_rows_a_time_scale), 1)
     columns = observations.columns((*system.output_names, *system.inputs))
     runs = (_averaged(run, min(math.ceil(len(run.t) / rows), longest_block)) for run in observations.runs)
     last_condition = max((condition.time for condition in system.conditions), default=-math.inf)
     shorter = tuple(_beginning(run, rows, columns, last_condition) for run in runs)
-    return Samples(system, replace(observations, runs=shorter), samples.forcings[0].interpolation)
+    return Samples(system, replace(observations, runs=shorter), samples.interpolation)
 
 
 def _averaged(run: Run, block: int) -> Run:
@@ -41,6 +36,8 @@ def _averaged(run: Run, block: int) -> Run:
 def _beginning(run: Run, rows: int, columns: list[int], last_condition: float) -> Run:
     values = run.values[:, columns]
     covered = np.fmax.accumulate(values) - np.fmin.accumulate(values)
-    enough = ((covered >= _COVERED * covered[-1]) | np.isnan(covered[-1])).all(1) & (run.t >= last_condition)
+    enough = ((covered >= SERIES.excerpt_coverage * covered[-1]) | np.isnan(covered[-1])).all(1) & (
+        run.t >= last_condition
+    )
     stop = max(rows, int(enough.argmax()) + rows // 2) if enough.any() else len(run.t)
     return Run(run.t[:stop], run.values[:stop])

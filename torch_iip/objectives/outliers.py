@@ -1,9 +1,11 @@
-"""Spotting gross errors before there is a model to judge them by."""
+"""Spotting gross errors before there is a model, by a Hampel filter (Pearson, 2002) of width five."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .noise_levels import OUTLIER, NoiseLevels
+from ..noise.options import NOISE
+from .noise_levels import NoiseLevels
+from .options import SERIES
 from .samples import Samples, Series
 
 
@@ -25,17 +27,10 @@ def spikes(samples: Samples, noise: NoiseLevels) -> np.ndarray:
     return marks
 
 
-def has_outliers(residuals: np.ndarray) -> bool:
-    """Whether a few residuals lie further out than Gaussian noise puts any, with the bulk setting the scale."""
-    bulk = max(1.5 * np.median(np.abs(residuals)), 0.5)
-    return len(residuals) >= 50 and 0 < np.mean(np.abs(residuals) > 1.5 * OUTLIER * bulk) < 0.1
-
-
 def _despike(values: np.ndarray, sigma: float, relative: bool) -> np.ndarray:
-    if len(values) < 10:
+    if len(values) < SERIES.fewest_for_spikes:
         return values
     windows = np.pad(np.sort(sliding_window_view(values, 5)), ((2, 2), (0, 0)), mode="edge")
-    median = windows[:, 2]
-    # The spread of the neighbours shields a true peak, however narrow, as long as they begin to climb it.
-    allowed = 1.5 * OUTLIER * sigma * (np.abs(median) if relative else 1.0) + 4 * (windows[:, 3] - windows[:, 1])
-    return np.where(np.abs(values - median) > allowed, median, values)
+    median, quartile_range = windows[:, 2], windows[:, 3] - windows[:, 1]
+    by_noise = NOISE.gross_error * NOISE.outlier * sigma * (np.abs(median) if relative else 1.0)
+    return np.where(np.abs(values - median) > by_noise + SERIES.peak_allowance * quartile_range, median, values)

@@ -1,36 +1,34 @@
-"""A model that a search found, or that was saved, written out so that shooting can work on it."""
+"""A model that a search found, or that was saved, written out so that single shooting can work on it."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .ode_space import OdeSpace
 from .samples import Samples
+from .single_shooting import SingleShooting
 
 
 @dataclass(frozen=True)
-class Refit:
-    """The first of the `unknowns` of `space` are the parameters `places` of the system that it came from."""
+class WrittenOut:
+    """The first of the unknowns `p` of `shooting` are the parameters `places` of the system that it came from."""
 
-    space: OdeSpace
-    unknowns: np.ndarray
+    shooting: SingleShooting
+    p: np.ndarray
     places: np.ndarray
 
     @classmethod
-    def of(cls, samples: Samples, p: np.ndarray, free: np.ndarray, firsts: np.ndarray) -> "Refit":
+    def of(cls, samples: Samples, p: np.ndarray, free: np.ndarray, first_states: np.ndarray) -> "WrittenOut":
         """From the parameters `p`, of which those in `free` may move, and each run's first state (runs, U)."""
         system, places = samples.system, free
         if system.is_searched:
             used = np.union1d(free, system.used(p))
             written = system.written_out(used)
-            named = {
-                name for formula in (*written.formulas, *(s.sd for s in system.stated_noise)) for name in formula.names
-            }
+            formulas = (*written.formulas, *(noise.sd for noise in system.stated_noise))
+            named = {name for formula in formulas for name in formula.names}
             kept = {index: c for index, c in zip(used.tolist(), written.constants, strict=True) if c.name in named}
-            constants = (
+            constants = tuple(
                 replace(c, start=p[i]) if i in free else replace(c, lower=p[i], upper=p[i]) for i, c in kept.items()
             )
-            written, places = replace(written, constants=tuple(constants)), np.array([*kept], np.int64)
-            samples = Samples(written, samples.observations, samples.forcings[0].interpolation)
-        space = OdeSpace(samples)
-        return cls(space, space.shooting.unknowns(p[places], firsts), places)
+            samples, places = samples.of_system(replace(written, constants=constants)), np.array([*kept], np.int64)
+        shooting = SingleShooting(samples)
+        return cls(shooting, shooting.unknowns(p[places], first_states), places)

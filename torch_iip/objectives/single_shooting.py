@@ -1,6 +1,7 @@
-"""A written model's predictions as a function of its unknowns alone, by solving each run from its first state.
+"""Single shooting: a differential equation as a forward model, by solving each run from its first state.
 
-The unknowns are the constants, and then, run after run, each first state that no condition fixes.
+The unknowns are the system's parameters, and then, run after run, each first state that no condition fixes. Their
+derivatives come from the forward sensitivity equations, which the solver integrates with the states.
 """
 
 from collections.abc import Sequence
@@ -13,165 +14,190 @@ import numpy as np
 from ..formulas.expression import ZERO, in_run
 from ..formulas.readings import Readings
 from ..integrate.solver import Accuracy, SimulationError
-from .observables import Observables, Prediction
-from .routes import Route, full_routes, short_routes
+from ..optimize.forward_model import ForwardModel, Prediction
+from ..optimize.space import ParameterSpace
+from .magnitudes import Balance
+from .observables import Observables, RunSolution
+from .ode_space import OdeSpace
+from .options import SHOOTING
+from .run_plans import RunPlan, full_plans, reduced_plans
 from .samples import Samples, swings
 
-# A start that needs more steps than this, and so many more for each knot, is not worth following.
-_BUDGET, _BUDGET_A_KNOT = 2_000, 10
-# A finer tolerance than this is asked only of the winner, which gets many more.
-_ROUGH = 1e-5
-# Shares of the gap between two samples that no whole number of cycles brings into step.
+# Shares of the gap between two samples that no whole number of cycles brings into step: of the roots of 5, 2 and 3.
 _BETWEEN = np.array([0.0, 0.2361, 0.4142, 0.7321])
 _NO_STATES = np.zeros((1, 0, 1))
 
 
-@dataclass(frozen=True)
-class Frozen:
-    """Solutions that stay as they are, for fitting the unknowns that only act on what is read off them."""
-
-    observables: Observables
-    solutions: list[tuple[np.ndarray, np.ndarray]]
-
-    @classmethod
-    def at(cls, observables: Observables, u: np.ndarray) -> "Frozen":
-        """From the states (K, U) at the knots."""
-        runs = np.split(u[..., None], np.flatnonzero(observables.samples.gaps == 0)[1:])
-        return cls(observables, [(np.ascontiguousarray(y), np.zeros(1, np.int64)) for y in runs])
-
-    def shoot(
-        self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pulls: np.ndarray | None = None
-    ) -> Prediction:
-        return self.observables.read(self.solutions, unknowns, units)
-
-
-def _start(route: Route, first: np.ndarray, unknowns: np.ndarray, units: np.ndarray | None) -> np.ndarray:
-    """A run's first states and sensitivities (U, W), from its fixed values with their slopes (U, 1 + C)."""
-    opens, own = route.opens, route.targets[1 : 1 + len(route.opens)] - 1
-    y = np.zeros((len(first), 1 if units is None else len(route.targets)))
-    y[:, 0] = first[:, 0]
-    y[opens, 0] = unknowns[own]
-    if units is not None:
-        y[opens, 1 + np.arange(len(opens))], y[:, 1 + len(opens) :] = (
-            units[own],
-            first[:, 1 + route.experiment.constants],
-        )
-    return y
-
-
-class SingleShooting:
-    """For states about as large as `size` (U,).
+class SingleShooting(ForwardModel):
+    """For the system of `samples`, whose states are about as large as `size` (U,), or else as its equations suggest.
 
     Attributes:
-        entries: (n,) those of the samples that are predicted: all but the conditions that open a run.
+        entries: (n,) those of the samples that are predicted: all but the initial conditions.
         open: (runs, U) whether each first state is among the unknowns.
+        parameter_count: how many of the unknowns are the system's parameters.
     """
 
-    def __init__(self, samples: Samples, size: np.ndarray) -> None:
-        self.samples, self.system, self.size = samples, samples.system, size
-        system, self.constants = self.system, len(samples.system.constants)
+    def __init__(self, samples: Samples, size: np.ndarray | None = None) -> None:
+        self.samples, self.system = samples, samples.system
+        system, self.parameter_count = self.system, len(samples.system.constants)
+        self.size = self._balance.state_sizes() if size is None else size
         self.observables = Observables(samples)
         self.entries = self.observables.entries
-        values = [[ZERO] * len(size) for _ in samples.forcings]
-        self.open = np.ones((len(values), len(size)), bool)
+        values = [[ZERO] * len(system.states) for _ in samples.forcings]
+        self.open = np.ones((len(values), len(system.states)), bool)
         for knot, observable in zip(samples.knot[samples.opens], samples.observable[samples.opens], strict=True):
             condition, run = system.conditions[observable - len(system.outputs)], int(samples.run[knot])
             state = system.states.index(condition.state)
             values[run][state], self.open[run, state] = in_run(condition.value, run), False
-        distinct = {formula: i for i, formula in enumerate(dict.fromkeys(chain(*values)))}
-        self._openers = Readings([*distinct], (), system.constant_names, system.inputs)
-        self._opener = np.array([distinct[formula] for formula in chain(*values)])
+        places = {formula: place for place, formula in enumerate(dict.fromkeys(chain(*values)))}
+        self._initial_values = Readings([*places], (), system.constant_names, system.inputs)
+        self._which_initial_value = np.array([places[formula] for formula in chain(*values)])
         firsts = samples.gaps == 0
-        self._first_inputs = np.repeat(samples.inputs(samples.knots[firsts], samples.run[firsts]), len(size), 0)
+        inputs = samples.inputs(samples.knots[firsts], samples.run[firsts])
+        self._first_inputs = np.repeat(inputs, len(system.states), 0)
         self._knots = [slice(*np.searchsorted(samples.run, [run, run + 1])) for run in range(len(self.open))]
 
-    @property
-    def count(self) -> int:
-        return self.constants + int(self.open.sum())
+    @cached_property
+    def space(self) -> ParameterSpace:
+        return OdeSpace(self.samples, self._balance, self.open, self.size)
+
+    def predict(self, p: np.ndarray, units: np.ndarray, rtol: float) -> Prediction:
+        return self.observables.read(self.solve(p, units, rtol), p, units)
+
+    def conditional(self, p: np.ndarray, units: np.ndarray, rtol: float) -> tuple[ForwardModel, np.ndarray]:
+        """Gains, offsets and the parameters of the noise act only on what is read off the states."""
+        return FrozenStates(self, self.solve(p, units, rtol)), self.is_dynamic
 
     @cached_property
     def is_dynamic(self) -> np.ndarray:
         """(P,) whether each unknown acts on the states."""
-        return np.isin(1 + np.arange(self.count), np.concatenate([route.targets for route in self._routes]))
+        count = self.parameter_count + np.count_nonzero(self.open)
+        return np.isin(1 + np.arange(count), np.concatenate([plan.columns for plan in self._full_plans]))
 
-    def unknowns(self, p: np.ndarray, first: np.ndarray) -> np.ndarray:
-        """From the constants and the first states (runs, U)."""
-        return np.concatenate([p, first[self.open]])
+    def unknowns(self, parameters: np.ndarray, first_states: np.ndarray) -> np.ndarray:
+        """(P,) from the system's parameters and the first states (runs, U)."""
+        return np.concatenate([parameters, first_states[self.open]])
 
-    def shoot(
-        self, unknowns: np.ndarray, units: np.ndarray, rtol: float, pulls: np.ndarray | None = None
-    ) -> Prediction:
-        """With slopes per `units` (P,) of the unknowns. With `pulls` (K, U, 2), the constraint has slack.
+    def solve(
+        self,
+        p: np.ndarray,
+        units: np.ndarray | None,
+        rtol: float,
+        times: Sequence[np.ndarray] | None = None,
+        nudges: np.ndarray | None = None,
+    ) -> list[RunSolution]:
+        """Each run at its knots or its `times`, with sensitivities if there are `units`, and `nudges` (K, U, 2).
+
+        With neither `times` nor `nudges`, a state that no sample of its run can see may be left at zero.
 
         Raises:
             SimulationError: if a run cannot be solved.
         """
-        return self.observables.read(self.solutions(unknowns, units, rtol, pulls=pulls), unknowns, units)
+        samples, parameters = self.samples, p[: self.parameter_count]
+        seeds = None if units is None else units[: self.parameter_count]
+        accuracy, steady_states = self._accuracy(rtol), dict[tuple, np.ndarray]()
+        plans = self._reduced_plans if times is None and nudges is None else self._full_plans
+        solved = {}
+        for run, (plan, fixed) in enumerate(zip(plans, self._fixed_first_states(parameters, seeds), strict=True)):
+            if plan.leader != run:
+                continue
+            forcing, size = samples.forcings[run], self.size[plan.states]
+            t, y = plan.t if times is None else times[run], _first_state(plan, fixed[plan.states], p, units)
+            span = t[0] + np.array([0, samples.span])
+            y = plan.experiment.preequilibrated(parameters, y, span, size, accuracy, forcing, seeds, steady_states)
+            own_nudges = None if nudges is None else nudges[self._knots[run]]
+            solved[run] = y = plan.experiment.solve(parameters, y, t, size, accuracy, forcing, seeds, own_nudges)
+            if len(size) < len(self.size):
+                solved[run] = np.zeros((len(t), len(self.size), y.shape[2]))
+                solved[run][:, plan.states] = y
+        return [RunSolution(solved[plan.leader][plan.rows], plan.columns) for plan in plans]
 
-    def solutions(
-        self,
-        unknowns: np.ndarray,
-        units: np.ndarray | None,
-        rtol: float,
-        times: Sequence[np.ndarray] | None = None,
-        pulls: np.ndarray | None = None,
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each run's (T, U, W) at its knots or its `times`, and the place among 1 + P of each of those W columns.
-
-        With neither `times` nor `pulls`, a state that no sample of its run can see may be left at zero.
-        """
-        samples, constants = self.samples, self.constants
-        p, seeds = unknowns[:constants], None if units is None else units[:constants]
-        firsts, columns = np.zeros((self.open.size, 1 + constants)), 1 + np.arange(constants)
-        self._openers.fill(
-            firsts, self._opener, 0 * self._opener, self._first_inputs, _NO_STATES, p, p if seeds is None else seeds,
-            columns, columns,
-        )  # fmt: skip
-        patience = 1 if rtol >= _ROUGH else 30
-        accuracy = Accuracy(rtol, self._floor, 1e3, patience * _BUDGET, 1e12, patience * _BUDGET_A_KNOT)
-        solutions, steady, shared = [], dict[tuple, np.ndarray](), dict[int, np.ndarray]()
-        routes = self._short_routes if times is None and pulls is None else self._routes
-        for run, (route, first) in enumerate(zip(routes, firsts.reshape(*self.open.shape, -1), strict=True)):
-            if route.leader == run:
-                experiment, forcing, size = route.experiment, samples.forcings[run], self.size[route.states]
-                t, y = route.t if times is None else times[run], _start(route, first[route.states], unknowns, units)
-                y = experiment.preequilibrated(
-                    p, y, t[0] + np.array([0, samples.span]), size, accuracy, forcing, seeds, steady
-                )
-                own = None if pulls is None else pulls[self._knots[run]]
-                shared[run] = y = experiment.solve(p, y, t, size, accuracy, forcing, seeds, own)
-                if len(size) < len(self.size):
-                    shared[run] = np.zeros((len(t), len(self.size), y.shape[2]))
-                    shared[run][:, route.states] = y
-            solutions.append((shared[route.leader][route.rows], route.targets))
-        return solutions
-
-    def is_aliased(self, unknowns: np.ndarray) -> bool:
+    def is_aliased(self, p: np.ndarray) -> bool:
         """Whether the solution swings far more often than it seems to at the sample times."""
-        samples, seen, hidden = self.samples, 0, 0
-        watched = samples.source >= 0 if (samples.source >= 0).any() else slice(None)
+        samples, at_samples, between = self.samples, 0, 0
+        watched = slice(None) if samples.hidden.all() else ~samples.hidden
         knots = (samples.knots[knots] for knots in self._knots)
         times = [np.append(t[:-1, None] + np.diff(t)[:, None] * _BETWEEN, t[-1]) for t in knots]
         try:
-            solutions = self.solutions(unknowns, None, _ROUGH, times)
+            solutions = self.solve(p, None, SHOOTING.rough_rtol, times)
         except SimulationError:
             return True
         for values in chain(*(y[:, watched, 0].T for y, _ in solutions if len(y) > 2 * len(_BETWEEN))):
-            if np.ptp(values) > 100 * _ROUGH * np.abs(values).max():
-                seen, hidden = seen + swings(values[:: len(_BETWEEN)]), hidden + swings(values)
-        return hidden > 2 * seen + 4
+            if np.ptp(values) > 100 * SHOOTING.rough_rtol * np.abs(values).max():
+                at_samples += swings(values[:: len(_BETWEEN)])
+                between += swings(values)
+        return between > 2 * at_samples + 4
+
+    def _fixed_first_states(self, parameters: np.ndarray, seeds: np.ndarray | None) -> np.ndarray:
+        """(runs, U, 1 + C) the values that the conditions fix, with their derivatives; zero for the other states."""
+        firsts, columns = np.zeros((self.open.size, 1 + len(parameters))), 1 + np.arange(len(parameters))
+        which, seeds = self._which_initial_value, parameters if seeds is None else seeds
+        self._initial_values.fill(
+            firsts, which, np.zeros_like(which), self._first_inputs, _NO_STATES, parameters, seeds, columns, columns
+        )
+        return firsts.reshape(*self.open.shape, -1)
+
+    def _accuracy(self, rtol: float) -> Accuracy:
+        patience = 1 if rtol >= SHOOTING.rough_rtol else SHOOTING.patience
+        steps, steps_a_knot = patience * SHOOTING.steps, patience * SHOOTING.steps_a_knot
+        return Accuracy(rtol, self._floor, SHOOTING.sensitivity_leeway, steps, SHOOTING.blow_up, steps_a_knot)
 
     @cached_property
-    def _routes(self) -> list[Route]:
-        return full_routes(self.samples, self.open)
+    def _balance(self) -> Balance:
+        # The user's starting values have no say in the likely sizes, so a poor one spoils only the starts near it.
+        return Balance(self.samples, trusts_starts=False)
 
     @cached_property
-    def _short_routes(self) -> list[Route]:
-        return short_routes(self.samples, self._routes)
+    def _full_plans(self) -> list[RunPlan]:
+        return full_plans(self.samples, self.open)
+
+    @cached_property
+    def _reduced_plans(self) -> list[RunPlan]:
+        return reduced_plans(self.samples, self._full_plans)
 
     @cached_property
     def _floor(self) -> float:
         """A state is followed to well below the smallest share of its size that any column shows."""
-        columns = (np.abs(self.samples.column(v)) for v in range(len(self.samples.counts)))
-        shares = [column[column > 0].min() / column.max() for column in columns if column.any()]
-        return float(np.clip(min(shares, default=1.0), 1e-12, 1e-3))
+        shares = [
+            column[column > 0].min() / column.max() for column in map(np.abs, self.samples.columns) if column.any()
+        ]
+        return float(np.clip(min(shares, default=1.0), *SHOOTING.floor_range))
+
+
+@dataclass(frozen=True)
+class FrozenStates(ForwardModel):
+    """`shooting` with solutions that stay as they are, for fitting what only acts on the observables."""
+
+    shooting: SingleShooting
+    solutions: list[RunSolution]
+
+    @classmethod
+    def at(cls, shooting: SingleShooting, u: np.ndarray) -> "FrozenStates":
+        """From the states (K, U) at the knots."""
+        runs = np.split(u[..., None], np.flatnonzero(shooting.samples.gaps == 0)[1:])
+        return cls(shooting, [RunSolution(np.ascontiguousarray(y), np.zeros(1, np.int64)) for y in runs])
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.shooting.space
+
+    def predict(self, p: np.ndarray, units: np.ndarray, rtol: float) -> Prediction:
+        return self.shooting.observables.read(self.solutions, p, units)
+
+
+def states_of(solutions: Sequence[RunSolution]) -> np.ndarray:
+    """(N, U) one run after another."""
+    return np.concatenate([y[..., 0] for y, _ in solutions])
+
+
+def _first_state(plan: RunPlan, fixed: np.ndarray, p: np.ndarray, units: np.ndarray | None) -> np.ndarray:
+    """A run's first states and sensitivities (U, W), from its fixed values with their derivatives (U, 1 + C)."""
+    count = len(plan.open_states)
+    own = plan.columns[1 : 1 + count] - 1
+    y = np.zeros((len(fixed), 1 if units is None else len(plan.columns)))
+    y[:, 0] = fixed[:, 0]
+    y[plan.open_states, 0] = p[own]
+    if units is not None:
+        y[plan.open_states, 1 + np.arange(count)] = units[own]
+        y[:, 1 + count :] = fixed[:, 1 + plan.experiment.constants]
+    return y

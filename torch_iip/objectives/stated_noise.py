@@ -1,6 +1,7 @@
-"""What a search needs for models that the smoother only approximates: stated noise, limits, steady starts.
+"""What a search needs for likelihoods that the smoother only approximates: stated noise, censoring, steady starts.
 
-It weighs the samples by the noise that its leading model implies, and in the end refits the winner by shooting.
+The search weighs the samples by the noise that its leading model implies, as in generalised least squares (Carroll and
+Ruppert, Transformation and Weighting in Regression, 1988). In the end its winner is refitted by single shooting.
 """
 
 import math
@@ -9,79 +10,71 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import NumericalError
-from .archive import Optimum
-from .collocation import CollocationGrid
-from .likelihood import Likelihood
+from ..noise.likelihood import Misfit
+from ..optimize.transform import Transform
+from ..optimize.trust_region import TrustRegion
+from .data_misfit import JointEstimate
+from .final_fit import FinalFit
 from .multiple_shooting import MultipleShooting
-from .polish import Polish
-from .refit import Refit
+from .noise_models import maximum_likelihood
+from .options import SMOOTHER
+from .refit import WrittenOut
 from .samples import Samples
-from .shooting_solution import ShootingSolution, with_deviations
-from .single_shooting import Frozen, SingleShooting
+from .shooting_solution import Embedding, with_deviations
+from .single_shooting import FrozenStates, SingleShooting
+from .smoothed_solution import SmoothedSolution
 from .solution import Solution
-from .trust_region import Transform, TrustRegion
-from .weak_constraint import JointEstimate, WeakConstraint
-
-# While the model is still wrong, no sample counts as less noisy than this share of its column's typical one.
-_LEAST_SHAPE = 0.02
+from .weak_constraint import WeakConstraint
 
 
-def restated(objective: WeakConstraint, fit: JointEstimate) -> WeakConstraint:
-    """The objective with each stated noise as the trajectory of `fit` makes it, up to the level of its column."""
+def reweighted(objective: WeakConstraint, estimate: JointEstimate) -> WeakConstraint:
+    """The objective with each stated noise as the trajectory of `estimate` makes it, up to the level of its column."""
     samples, system, noise = objective.samples, objective.system, objective.noise
-    if not system.stated_noise or fit.cost == math.inf:
+    if not system.stated_noise or estimate.cost == math.inf:
         return objective
     if samples not in system.compiled:
         system.compiled[samples] = SingleShooting(samples, noise.scale)
-    shooting, constants = system.compiled[samples], system.split(fit.p)[1]
+    shooting, p = system.compiled[samples], system.split(estimate.p)[1]
     lower, upper = system.bounds[:, system.coefficient_count :]
-    chart = Transform(1e-9 * np.abs(constants) + 1e-200, np.maximum(lower, np.where(constants > 0, 0, -np.inf)), upper)
-    chart = chart.holding(~np.isin(system.coefficient_count + np.arange(len(constants)), _of_noise(samples)), constants)
-    frozen = Frozen.at(shooting.observables, fit.u[objective.grid.knot_nodes])
-    if (end := TrustRegion(frozen, Likelihood(shooting, noise), tolerance=0.1, max_steps=40)(constants, chart)) is None:
+    transform = Transform(1e-9 * np.abs(p) + 1e-200, np.maximum(lower, np.where(p > 0, 0, -np.inf)), upper)
+    transform = transform.holding(~np.isin(system.coefficient_count + np.arange(len(p)), _of_noise(samples)), p)
+    frozen = FrozenStates.at(shooting, estimate.u[objective.grid.knot_nodes])
+    of_noise = replace(maximum_likelihood(shooting, noise), model=frozen)
+    end = TrustRegion(of_noise, tolerance=0.1, max_steps=40, is_budgeted=False).minimise(p, transform)
+    if end is None:
         return objective
-    shape = np.maximum(with_deviations(samples, noise, end.misfit.sd).shape, _LEAST_SHAPE)
-    # The slack is in units of sigma, so the level stays what the residuals have shown.
-    levels = np.sqrt(
-        np.bincount(samples.observable, (fit.residuals * noise.shape / shape) ** 2)
-        / np.maximum(np.bincount(samples.observable, fit.residuals**2), 1e-200)
-    )
-    sigma = noise.sigma * np.where(levels > 0, levels, 1.0)[: len(noise.sigma)]
-    return objective.with_noise(replace(noise, shape=shape, sigma=sigma))
+    assert isinstance(end.evaluation, Misfit)
+    shape = np.maximum(with_deviations(samples, noise, end.evaluation.sd).shape, SMOOTHER.least_noise_share)
+    # The process noise is in units of sigma, so the level stays what the residuals have shown.
+    before = np.bincount(samples.observable, estimate.residuals**2)
+    after = np.bincount(samples.observable, (estimate.residuals * noise.shape / shape) ** 2)
+    levels = np.sqrt(after / np.maximum(before, 1e-200))[: len(noise.sigma)]
+    return objective.with_noise(replace(noise, shape=shape, sigma=noise.sigma * np.where(levels > 0, levels, 1.0)))
 
 
-def refitted(exact: Solution) -> Solution:
-    """`exact` under the true likelihood, with any constants of the noise. Itself if the smoother's is that."""
-    samples, system, fit = exact.objective.samples, exact.objective.system, exact.fit
-    is_smooth = (
-        samples.is_plain and samples.rates is system.rates and not isinstance(exact.objective.grid, MultipleShooting)
-    )
-    if is_smooth or system.rates.externals:
-        return exact
-    free = np.union1d(fit.free, _of_noise(samples))
-    refit = Refit.of(samples, fit.p, free, fit.u[exact.objective.grid.firsts])
-    space, unknowns, free = refit.space, refit.unknowns, refit.places
-    noise = exact.objective.noise
-    noise = replace(noise, estimate="each") if noise.estimate == "proportional" else noise
-    polished = Polish(
-        space, [replace(noise, shape=np.ones(1))], np.ones(len(space.shooting.samples.value)), False
-    ).exact(Optimum(unknowns, math.inf, 0, 0, 0.0, False, False, False, True))
-    if polished is None or not isinstance(solved := polished.exact, ShootingSolution):
+def under_true_likelihood(smoothed: SmoothedSolution) -> Solution:
+    """Refitted by single shooting, with any parameters of the noise. Itself if the smoother's likelihood is exact."""
+    samples, system, estimate, grid = smoothed.samples, smoothed.system, smoothed.estimate, smoothed.objective.grid
+    is_exact = samples.has_plain_likelihood and samples.rates is system.rates and not isinstance(grid, MultipleShooting)
+    if is_exact or system.rates.externals:
+        return smoothed
+    written = WrittenOut.of(samples, estimate.p, np.union1d(estimate.free, _of_noise(samples)), estimate.u[grid.firsts])
+    noise = replace(smoothed.objective.noise, shape=np.ones(1))
+    if noise.estimate == "proportional":
+        noise = replace(noise, estimate="each")
+    weights, embedding = np.ones(len(written.shooting.samples.value)), Embedding(samples, estimate.p, written.places)
+    finished = FinalFit(written.shooting, [noise], weights, False, embedding=embedding).by_shooting(written.p)
+    if finished is None:
         raise NumericalError(
             "The model that was found cannot be solved from its first state, so its likelihood is unknown. Give more "
             "of the equations, or shorter runs."
         )
-    p = fit.p.copy()
-    p[free] = solved.fit.p
-    grid = CollocationGrid(samples, solved.objective.grid.pieces)
-    return replace(
-        solved, objective=WeakConstraint(grid, solved.objective.noise), fit=replace(solved.fit, p=p, free=free)
-    )
+    return finished.solution
 
 
 def _of_noise(samples: Samples) -> np.ndarray:
     """The parameters that only the stated noise has."""
     system = samples.system
-    names = {name for spread in system.stated_noise for name in spread.sd.names}
+    names = {name for noise in system.stated_noise for name in noise.sd.names}
     names -= {name for formula in system.formulas for name in formula.names}
     return system.coefficient_count + np.flatnonzero([name in names for name in system.constant_names])

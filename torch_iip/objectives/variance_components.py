@@ -1,4 +1,4 @@
-"""Each state's noise and slack by restricted maximum likelihood, for data that obey no model exactly."""
+"""The levels of measurement and process noise by restricted maximum likelihood (Patterson and Thompson, 1971)."""
 
 import math
 from dataclasses import replace
@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from .noise_levels import floor
-from .weak_constraint import JointEstimate, WeakConstraint
+from .data_misfit import JointEstimate
+from .noise_levels import least_sigma
+from .options import SMOOTHER
+from .weak_constraint import WeakConstraint
 
-_SLACK_RANGE = (1e-3, 1e2)
 
-
-def most_likely(objective: WeakConstraint, fit: JointEstimate) -> WeakConstraint:
-    """The objective whose weights make the data likeliest, with the model linearised about `fit`."""
+def likeliest_levels(objective: WeakConstraint, estimate: JointEstimate) -> WeakConstraint:
+    """The objective whose weights make the data likeliest, with the model linearised about `estimate`."""
     noise, samples = objective.noise, objective.samples
     sigmas = {"each": len(noise.sigma), "common": 1, "none": 0}[noise.estimate]
 
@@ -24,7 +24,7 @@ def most_likely(objective: WeakConstraint, fit: JointEstimate) -> WeakConstraint
 
     def deviance(logarithms: np.ndarray) -> float:
         trial = weighted(logarithms)
-        linear = trial.linearise(trial.evaluate(fit.u, fit.p, fit.free), fit.free)
+        linear = trial.linearise(trial.evaluate(estimate.u, estimate.p, estimate.free), estimate.free)
         if linear is None:
             return math.inf
         quadratic = linear.quadratic
@@ -33,10 +33,10 @@ def most_likely(objective: WeakConstraint, fit: JointEstimate) -> WeakConstraint
         total = quadratic.minimum + linear.log_variance + restriction + trial.normaliser
         return float(total) / samples.count
 
-    lowest = np.minimum(np.log(floor(samples, noise.relative) / noise.sigma), 0)[:sigmas]
-    bounds = [(low, 10.0) for low in lowest] + [tuple(np.log(_SLACK_RANGE))] * len(noise.process)
-    # The likelihood is flat where the slack is tiny, so a descent must not start there.
-    start = np.concatenate([np.zeros(sigmas), np.log(np.clip(noise.process, 0.03, _SLACK_RANGE[1]))])
+    lowest = np.minimum(np.log(least_sigma(samples, noise.relative) / noise.sigma), 0)[:sigmas]
+    bounds = [(low, 10.0) for low in lowest] + [tuple(np.log(SMOOTHER.process_noise_range)) for _ in noise.process]
+    first_process = np.clip(noise.process, SMOOTHER.least_first_process_noise, SMOOTHER.process_noise_range[1])
+    start = np.concatenate([np.zeros(sigmas), np.log(first_process)])
     options = {"maxiter": 25, "eps": 1e-4, "ftol": 0.01 / samples.count / max(abs(deviance(start)), 1.0)}
     with np.errstate(invalid="ignore"):
         return weighted(minimize(deviance, start, method="L-BFGS-B", bounds=bounds, options=options).x)

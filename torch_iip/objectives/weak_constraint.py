@@ -1,72 +1,43 @@
-"""The cost |(u - d) / sigma|^2 + |F(u, p) / (slack sigma)|^2, and its minimisation for a given set of terms.
+"""The weak constraint |(u - d) / sigma|^2 + |F(u, p) / (q sigma)|^2, and its minimisation for a given set of terms.
 
-`F` is the Hermite-Simpson defect between neighbouring nodes: fourth order and A-stable. Nodes are added between samples
-until step halving puts the error of a whole run below a fifth of the noise, up to 8,000 nodes or twice the samples.
+F is the defect between neighbouring nodes, by collocation or by multiple shooting, and q is the process noise. This is
+weak-constraint 4D-Var, minimised by an iterated Kalman smoother, which is Gauss-Newton's method.
 
-Each Gauss-Newton step eliminates `u` by Givens rotations in Gentleman's form, as a square-root Kalman smoother does.
-Unlike a Cholesky factorisation of the normal equations, that stays accurate as `q` falls, needs no special case for a
-gap or a hidden state, and gives the likelihood for free. What is left is a small quadratic in `m`. Steps are damped by
-a trust region, and the states may settle before a step is judged, since a tight constraint would reject a good step for
-its curvature alone. Every weight is relative to the noise or to the curvature, so no setting has units.
+Each step eliminates `u` by Givens rotations, as a square-root information smoother does. Unlike a Cholesky
+factorisation of the normal equations, that stays accurate as q falls, needs no special case for a gap or a hidden
+state, and gives the likelihood from the innovations. What is left is a small quadratic in `p`. Steps are damped by a
+trust region, and the states may settle before a step is judged, since a tight constraint would reject a good step for
+its curvature alone (the Maratos effect). Every weight is relative to the noise or to the curvature, so none has units.
 
-Relative noise uses the logarithm of model over datum. The robust loss is quadratic to 4 sigma and then levels off.
-Misfit below 1e-4 of a column's spread counts as none, or exact data would have their rounding modelled.
+References:
+    Sasaki, "Some basic formalisms in numerical variational analysis", Monthly Weather Review 98, 1970.
+    Bell, "The iterated Kalman smoother as a Gauss-Newton method", SIAM Journal on Optimization 4, 1994.
+    Paige and Saunders, SIAM Journal on Numerical Analysis 14, 1977, for the orthogonal factorisation.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ..linalg.smoother import back_substitute, eliminate
 from ..optimize.quadratic import Quadratic
 from .collocation import CollocationGrid, Steps
-from .noise_levels import LATE_CONDITION, OUTLIER, NoiseLevels, beyond_limit, floor, log_ratio
+from .data_misfit import DataMisfit, JointEstimate
+from .noise_levels import NoiseLevels
+from .options import SMOOTHER
 
-_NONE = np.zeros(0, np.int64)
-# A Jacobian with more entries than this is reduced piece by piece.
-_PIECE = 1_000_000
-# Below this ratio of model to datum, the logarithm of relative noise goes on as a straight line.
-_KNEE = 0.1
-_NEGLIGIBLE_GAIN = 0.02
-# With as much slack as the rest, a hidden species could take whatever course suited a wrong network.
-_HIDDEN_SPECIES = 0.01
-
-
-@dataclass(frozen=True)
-class JointEstimate:
-    """A trajectory and parameters, with their cost under one `WeakConstraint`.
-
-    Attributes:
-        u: (N, U) states at the nodes.
-        p: all the system's parameters, of which those in `free` are fitted.
-        residuals: (n,) model less datum, in standard deviations.
-        trust: (n,) the weight that the robust loss gives each of them.
-        squares: the weighted sum of squares, of the residuals and the defects.
-        cost: the squares, and the fixed charge for outliers. Infinite where the model cannot be evaluated.
-    """
-
-    u: np.ndarray
-    p: np.ndarray
-    free: np.ndarray
-    steps: Steps
-    residuals: np.ndarray
-    robust_weights: np.ndarray
-    squares: float
-    cost: float
-    converged: bool = False
-    iterations: int = 0
-    log_variance: float = 0.0
+NO_PARAMETERS = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True)
 class Elimination:
-    """The least-squares problem for a step from a fit.
+    """The least-squares problem for a step from an estimate, with the trajectory eliminated.
 
     Attributes:
-        innovations: (n, P + 1) each entry's surprise given those before it, and its derivatives.
-        log_variance: the sum of the logarithms of their variances, which the evidence needs.
+        innovations: (n, P + 1) each entry's derivatives, and then its surprise given the entries before it.
+        log_variance: the sum of the logarithms of their variances, which the likelihood needs.
+        factor, carry: the triangular factor, as `linalg.smoother` holds it.
     """
 
     quadratic: Quadratic
@@ -80,105 +51,59 @@ class Elimination:
         return back_substitute(self.factor, self.carry, np.append(step, length))
 
 
-class WeakConstraint:
-    """The cost on one grid with one set of weights."""
+class WeakConstraint(DataMisfit):
+    """The cost on one grid with one set of weights.
+
+    Attributes:
+        defect_weight: (N, U) one over the deviation of each step's defect.
+    """
 
     def __init__(self, grid: CollocationGrid, noise: NoiseLevels) -> None:
-        self.grid, self.noise, self.samples, self.system = grid, noise, grid.samples, grid.system
-        samples, system = self.samples, self.system
-        unit = self.state_noise()
-        lengths = np.where(samples.lasts[grid.knot], grid.h / samples.pace[grid.knot], 0.01)
-        lengths[grid.firsts] = 1.0 if system.preequilibration else np.inf
-        self.defect_weight = 1 / (noise.process * unit[grid.knot] * np.sqrt(lengths)[:, None])
-        fixed = [system.states.index(condition.state) for condition in system.conditions]
-        tolerance = np.minimum(noise.process, 1e-3)[fixed] * unit.min(0)[fixed]
-        late = np.maximum(tolerance, LATE_CONDITION * noise.scale[fixed])
-        opening, inside = (np.concatenate([noise.sigma, each])[samples.observable] for each in (tolerance, late))
-        # Where a run starts at rest, its fixed values only say from where it came to rest.
-        self.data_weight = 1 / np.where(
-            samples.opens, np.inf if system.preequilibration else opening, inside * noise.shape
-        )
-        self._logarithmic = samples.measured & noise.relative
-        if system.stated_noise:
-            self._logarithmic = (self._logarithmic & ~samples.stated()) | samples.stated(lambda s: s.logarithmic)
-        self._is_direct = not (self._logarithmic.any() or samples.side.any())
-        self.lower, self.upper = system.bounds
-        self._gauge_weights = np.eye(len(system.outputs) + len(system.conditions))
-
-    def state_noise(self) -> np.ndarray:
-        """(K, U) the noise of each state at each knot; for a hidden state, as noisy for its size as the rest."""
-        samples, noise = self.samples, self.noise
-        shares = noise.sigma if noise.relative else noise.sigma / samples.spread
-        share = np.exp(np.log(shares).mean()) * (_HIDDEN_SPECIES if self.system.is_network else 1.0)
-        unit = np.tile(noise.scale * share, (len(samples.knots), 1))
-        for state, output in enumerate(samples.source):
-            if output >= 0:
-                unit[:, state] = noise.sigma[output] * (samples.levels[output] if noise.relative else 1.0)
-        return unit
+        super().__init__(grid, noise)
+        samples = self.samples
+        lengths = np.where(samples.lasts[grid.knot], grid.h / samples.local_step[grid.knot], SMOOTHER.jump_length)
+        lengths[grid.firsts] = 1.0 if self.system.preequilibration else np.inf
+        self.defect_weight = 1 / (noise.process * self.state_noise[grid.knot] * np.sqrt(lengths)[:, None])
 
     def with_noise(self, noise: NoiseLevels) -> "WeakConstraint":
         return WeakConstraint(self.grid, noise)
 
-    def with_process_noise(self, slack: float | np.ndarray) -> "WeakConstraint":
-        return self.with_noise(self.noise.with_process_noise(slack))
+    def with_process_noise(self, process: float | np.ndarray) -> "WeakConstraint":
+        return self.with_noise(self.noise.with_process_noise(process))
 
-    def predictions(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """(N, gauges) what would be measured at each node."""
-        if self.samples.observed_states is not None:
-            return u.take(self.samples.observed_states, 1)
-        return self.system.observables(self.grid.points(u, p), self._gauge_weights)
+    def defect_squares(self, steps: Steps) -> float:
+        return float(np.square(steps.defect * self.defect_weight).sum())
 
-    def residuals(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        return self._compare(self.predictions(u, p).take(self.grid.entries))[0]
-
-    def evaluate(self, u: np.ndarray, p: np.ndarray, free: np.ndarray, steps: Steps | None = None) -> JointEstimate:
-        steps = steps or self.grid.steps(u, p)
-        residuals = self.residuals(u, p)
-        squared, robust_weights, charge = residuals**2, np.ones(len(residuals)), 0.0
-        if self.noise.robust:
-            # r^2 up to the cut-off c, then c^2 (2 - c^2 / r^2): smooth, and bounded so that a gross error has no pull.
-            doubt = np.where(self.samples.measured, OUTLIER**2 / np.maximum(squared, OUTLIER**2), 1.0)
-            robust_weights, charge = doubt**2, 2 * OUTLIER**2 * float((1 - doubt).sum())
-        squares = float(robust_weights @ squared + np.square(steps.defect * self.defect_weight).sum())
-        squares = squares if squares < 1e200 else math.inf
-        return JointEstimate(
-            u, p, free, steps, residuals, robust_weights, squares, squares + charge if squares < math.inf else squares
-        )
-
-    def linearise(self, fit: JointEstimate, free: np.ndarray) -> Elimination | None:
-        """None where the derivatives are not finite."""
-        defect_jacobian, data = self._links(fit, free, slice(None)), self._data_rows(fit, free)
-        carry = np.zeros(defect_jacobian.shape[1:])
-        factor, innovations, log_variance = eliminate(defect_jacobian, data, self.grid.nodes, carry)
+    def linearise(self, estimate: JointEstimate, free: np.ndarray) -> Elimination | None:
+        """In the parameters `free`. None where the derivatives are not finite."""
+        defects, data = self._defect_rows(estimate, free, slice(None)), self._data_rows(estimate, free)
+        carry = np.zeros(defects.shape[1:])
+        factor, innovations, log_variance = eliminate(defects, data, self.grid.nodes, carry)
         gram = innovations.T @ innovations
         if not np.isfinite(gram).all():
             return None
         return Elimination(Quadratic(free, gram), innovations, log_variance, factor, carry)
 
-    def quadratic(self, fit: JointEstimate, free: np.ndarray, pushes: np.ndarray | None = None) -> Quadratic:
+    def quadratic(self, estimate: JointEstimate, free: np.ndarray, forcings: np.ndarray | None = None) -> Quadratic:
         """The quadratic of `linearise`, in memory that does not grow with the samples. It may hold NaN.
 
-        `pushes` (N, K) are curves that may be added to each rate. Their (U, K) weights come first, numbered -1.
+        `forcings` (N, K) are curves that may be added to each rate. Their (U, K) weights come first, numbered -1.
         """
-        states, nodes, data, own = fit.u.shape[1], self.grid.nodes, self._data_rows(fit, free), free
-        if pushes is not None:
-            free, pushes = np.append(np.full(states * pushes.shape[1], -1), own), self.grid.integrals(pushes)
-        carry, gram = np.zeros((states, 2 * states + len(free) + 1)), np.zeros((len(free) + 1,) * 2)
-        size = max(_PIECE // carry.size, len(free) // (2 * states), 1)
+        states, nodes, data, names = estimate.u.shape[1], self.grid.nodes, self._data_rows(estimate, free), free
+        if forcings is not None:
+            names, forcings = np.append(np.full(states * forcings.shape[1], -1), free), self.grid.integrals(forcings)
+        carry, gram = np.zeros((states, 2 * states + len(names) + 1)), np.zeros((len(names) + 1,) * 2)
+        size = max(SMOOTHER.piece // carry.size, len(names) // (2 * states), 1)
         for start in range(0, len(self.grid), size):
-            rows = slice(*np.searchsorted(nodes, [start, start + size]))
-            defect_jacobian = self._links(fit, own, part := slice(start, start + size))
-            if pushes is not None:
-                pushed = np.einsum("nu,uv,nk->nuvk", -self.defect_weight[part], np.eye(states), pushes[part])
-                columns = [
-                    defect_jacobian[..., : 2 * states],
-                    pushed.reshape(len(defect_jacobian), states, -1),
-                    defect_jacobian[..., 2 * states :],
-                ]
-                defect_jacobian = np.concatenate(columns, axis=2)
-            innovations = eliminate(defect_jacobian, data[rows], nodes[rows] - start, carry)[1]
+            part, rows = slice(start, start + size), slice(*np.searchsorted(nodes, [start, start + size]))
+            defects = self._defect_rows(estimate, free, part)
+            if forcings is not None:
+                forced = np.einsum("nu,uv,nk->nuvk", -self.defect_weight[part], np.eye(states), forcings[part])
+                of_states, of_parameters = np.split(defects, [2 * states], 2)
+                defects = np.concatenate([of_states, forced.reshape(len(defects), states, -1), of_parameters], 2)
+            innovations = eliminate(defects, data[rows], nodes[rows] - start, carry)[1]
             gram += innovations.T @ innovations
-        return Quadratic(free, gram)
+        return Quadratic(names, gram)
 
     def minimise(
         self,
@@ -186,152 +111,91 @@ class WeakConstraint:
         p: np.ndarray,
         free: np.ndarray,
         max_iter: int = 25,
-        tolerance: float = _NEGLIGIBLE_GAIN,
+        tolerance: float = SMOOTHER.negligible_gain,
         ceiling: float = math.inf,
     ) -> JointEstimate:
         """Damped Gauss-Newton steps until less than `tolerance` is left to gain, in units of the variance.
 
         The attempt is dropped once two steps running have no prospect of bringing the squares under `ceiling`.
         """
-        fit, length, hopeless = self.evaluate(u, np.clip(p, self.lower, self.upper), free), 1.0, 0
+        estimate, length, hopeless_steps = self.evaluate(u, np.clip(p, self.lower, self.upper), free), 1.0, 0
         for iteration in range(max_iter + 1):
-            linear = self.linearise(fit, free) if fit.cost < math.inf else None
+            linear = self.linearise(estimate, free) if estimate.cost < math.inf else None
             if linear is None:
-                return replace(fit, squares=math.inf, cost=math.inf)
-            moving = self._moving(fit.p[free], linear.quadratic)
+                return replace(estimate, squares=math.inf, cost=math.inf)
+            moving = self._moving(estimate.p[free], linear.quadratic)
             quadratic = linear.quadratic if moving.all() else linear.quadratic.restricted(moving)
-            gain = (fit.squares - quadratic.minimum) / self.variance(quadratic.minimum)
-            # Rounding may keep a fit from a fine tolerance. A gain this small moves no estimate that matters.
-            converged = gain <= max(tolerance, _NEGLIGIBLE_GAIN)
-            fit = replace(fit, converged=converged, iterations=iteration, log_variance=linear.log_variance)
-            hopeless = hopeless + 1 if quadratic.minimum > ceiling else 0
-            if gain <= tolerance or hopeless > 1 or iteration == max_iter:
+            gain = (estimate.squares - quadratic.minimum) / self.variance(quadratic.minimum)
+            # Rounding may keep a fit from a finer tolerance.
+            converged = gain <= max(tolerance, SMOOTHER.negligible_gain)
+            estimate = replace(estimate, converged=converged, iterations=iteration, log_variance=linear.log_variance)
+            hopeless_steps = hopeless_steps + 1 if quadratic.minimum > ceiling else 0
+            if gain <= tolerance or hopeless_steps > 1 or iteration == max_iter:
                 break
-            while length > 1e-3:
+            while length > SMOOTHER.shortest_step:
                 step = np.zeros(len(free))
                 step[moving] = quadratic.step(length)
-                if (trial := self._try(fit, linear, step, length, quadratic.minimum)).cost < fit.cost:
-                    fit, length = trial, min(1.0, 2 * length)
+                trial = self._trial(estimate, linear, step, length, quadratic.minimum)
+                if trial.cost < estimate.cost:
+                    estimate, length = trial, min(1.0, 2 * length)
                     break
                 length /= 4
             else:
                 break
-        return fit
+        return estimate
 
-    def multipliers(self, fit: JointEstimate) -> np.ndarray:
-        """(N, U) those of the constraint: the pull on each link once the states have settled."""
-        if (linear := self.linearise(fit, _NONE)) is None:
-            return np.full_like(fit.u, np.nan)
+    def multipliers(self, estimate: JointEstimate) -> np.ndarray:
+        """(N, U) the Lagrange multipliers of the constraint, once the states have settled."""
+        if (linear := self.linearise(estimate, NO_PARAMETERS)) is None:
+            return np.full_like(estimate.u, np.nan)
         change = linear.states(np.zeros(0))
         steps = np.column_stack([np.roll(change, 1, axis=0), change, np.ones(len(change))])
-        return -2 * self.defect_weight * np.einsum("nuc,nc->nu", self._links(fit, _NONE, slice(None)), steps)
+        defects = np.einsum("nuc,nc->nu", self._defect_rows(estimate, NO_PARAMETERS, slice(None)), steps)
+        return -2 * self.defect_weight * defects
 
-    def variance(self, squares: float) -> float:
-        """The factor on every variance that would make `squares` typical."""
-        return 1.0 if self.noise.estimate == "none" else (squares + self._unresolved) / self.samples.count
-
-    def deviance(self, fit: JointEstimate) -> float:
-        """-2 log likelihood of the data given the parameters, comparable across grids and weights."""
-        if fit.cost == math.inf:
-            return math.inf
-        variance = self.variance(fit.squares)
-        misfit = (fit.squares + self._unresolved) / variance + (fit.cost - fit.squares)
-        return misfit + self.samples.count * math.log(variance) + fit.log_variance + self.normaliser
-
-    def rescaled(self, fit: JointEstimate) -> "WeakConstraint":
-        """The objective with each sigma set from its share of the squares of `fit`."""
+    def rescaled(self, estimate: JointEstimate) -> "WeakConstraint":
+        """The objective with each sigma set from its share of the squares of `estimate`."""
         samples, noise = self.samples, self.noise
-        if noise.estimate == "none" or fit.cost == math.inf:
+        if noise.is_given or estimate.cost == math.inf:
             return self
-        outputs = len(samples.counts)
-        shares = np.bincount(samples.observable, fit.robust_weights * fit.residuals**2)[:outputs]
-        defects = np.square(fit.steps.defect * self.defect_weight).sum(0)
-        np.add.at(shares, samples.source[samples.source >= 0], defects[samples.source >= 0])
-        shares += defects[samples.source < 0].sum() * samples.counts / samples.count
-        counts = samples.counts * max(self.freedom(fit) / samples.count, 0.1)
-        # One value's worth of the pooled variance keeps a short column from being fitted exactly.
+        shares = np.bincount(samples.observable, estimate.robust_weights * estimate.residuals**2)[: len(samples.counts)]
+        defects = np.square(estimate.steps.defect * self.defect_weight).sum(0)
+        np.add.at(shares, samples.source[~samples.hidden], defects[~samples.hidden])
+        shares += defects[samples.hidden].sum() * samples.counts / samples.count
+        counts = samples.counts * max(self.freedom(estimate) / samples.count, 0.1)
         pooled = shares.sum() / counts.sum()
-        lowest = floor(samples, noise.relative) / noise.sigma
         if noise.estimate == "each":
-            sigma = noise.sigma * np.maximum(np.sqrt((shares + pooled) / (counts + 1)), lowest)
+            # One value's worth of the pooled variance keeps a short column from being fitted exactly.
+            factor = np.maximum(np.sqrt((shares + pooled) / (counts + 1)), self._least_share)
         else:
-            sigma = noise.sigma * max(np.sqrt(pooled), lowest.min())
-        return self.with_noise(replace(noise, sigma=sigma))
+            factor = max(np.sqrt(pooled), self._least_share.min())
+        return self.with_noise(replace(noise, sigma=noise.sigma * factor))
 
-    def correlation(self, fit: JointEstimate) -> np.ndarray:
-        """(V,) that of each output's neighbouring residuals, as far as they are large enough to be resolved."""
-        samples, residuals = self.samples, fit.residuals * np.sqrt(fit.robust_weights)
-        unresolved = samples.counts * (floor(samples, self.noise.relative) / self.noise.sigma) ** 2
-        columns = (
-            residuals[(samples.observable == output) & samples.unbiased] for output in range(len(samples.counts))
-        )
-        return np.array(
-            [r[1:] @ r[:-1] / (r @ r) if r @ r > least else 0.0 for r, least in zip(columns, unresolved, strict=True)]
-        )
+    def _defect_rows(self, estimate: JointEstimate, free: np.ndarray, part: slice) -> np.ndarray:
+        rows = self.grid.defect_jacobian(estimate.steps, estimate.p, free, self.defect_weight, part)
+        states, is_first = rows.shape[1], self.grid.h[part] == 0
+        rows[is_first, :, states : 2 * states] += np.diag(SMOOTHER.first_state_prior / self.noise.scale)
+        return rows
 
-    def is_patterned(self, fit: JointEstimate, deviations: float) -> bool:
-        """Whether the residuals are correlated by more standard deviations than these."""
-        return bool((self.correlation(fit) * np.sqrt(self.samples.counts) > deviations).any())
-
-    def freedom(self, fit: JointEstimate) -> int:
-        """The number of values, less the parameters and starting states that were fitted to them."""
-        if self.system.preequilibration:
-            return self.samples.count - len(fit.free)
-        return int((self.samples.side == 0).sum()) - len(fit.free) - len(self.grid.firsts) * fit.u.shape[1]
-
-    @cached_property
-    def _unresolved(self) -> float:
-        shares = floor(self.samples, self.noise.relative) / self.noise.sigma
-        return float(self.samples.counts @ np.minimum(shares, 1) ** 2)
-
-    @cached_property
-    def normaliser(self) -> float:
-        """What the weights add to the deviance. Those of the conditions count too, since they follow the slack."""
-        seen = (self.data_weight > 0) & (self.samples.side == 0)
-        sizes = np.where(self._logarithmic, np.abs(self.samples.value), 1.0)
-        return 2 * float(np.log(sizes[seen] / self.data_weight[seen]).sum())
-
-    def _compare(self, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted residuals (n,), and their derivatives with respect to the predictions."""
-        value, weight, side = self.samples.value, self.data_weight, self.samples.side
-        if self._is_direct:
-            return (predicted - value) * weight, weight
-        datum = np.where(self._logarithmic, value, 1.0)
-        logarithms, slopes = log_ratio(predicted / datum, _KNEE)
-        residuals = np.where(self._logarithmic, logarithms, predicted - value) * weight
-        slopes = np.where(self._logarithmic, slopes / datum, 1.0) * weight
-        if (censored := side != 0).any():
-            # The root of the deviance, so that its square is the cost as for any other value.
-            cost, fall = beyond_limit(side[censored] * residuals[censored])
-            root = np.sqrt(2 * cost)
-            residuals[censored], slopes[censored] = -side[censored] * root, slopes[censored] * fall / root
-        return residuals, slopes
-
-    def _links(self, fit: JointEstimate, free: np.ndarray, part: slice) -> np.ndarray:
-        defect_jacobian = self.grid.defect_jacobian(fit.steps, fit.p, free, self.defect_weight, part)
-        # Nothing precedes a run. A faint prior on its first state keeps an unseen state from making a singular step.
-        states = defect_jacobian.shape[1]
-        defect_jacobian[self.grid.h[part] == 0, :, states : 2 * states] += np.diag(1e-3 / self.noise.scale)
-        return defect_jacobian
-
-    def _data_rows(self, fit: JointEstimate, free: np.ndarray) -> np.ndarray:
+    def _data_rows(self, estimate: JointEstimate, free: np.ndarray) -> np.ndarray:
         system, samples, entries = self.system, self.samples, self.grid.entries
-        wrt, root = system.directions(free[free >= system.coefficient_count]), np.sqrt(fit.robust_weights)
+        wrt, root = system.directions(free[free >= system.coefficient_count]), np.sqrt(estimate.robust_weights)
         rows = np.zeros((len(entries), len(wrt) + 1))
         if samples.observed_states is None:
-            values, slopes = system.observables.linearise(self.grid.points(fit.u, fit.p), self._gauge_weights, wrt)
+            points = self.grid.points(estimate.u, estimate.p)
+            values, jacobian = system.observables.linearise(points, self._observable_weights, wrt)
             weight = root * self._compare(values.take(entries))[1]
-            rows[:, :-1] = slopes.reshape(-1, len(wrt)).take(entries, 0) * weight[:, None]
+            rows[:, :-1] = jacobian.reshape(-1, len(wrt)).take(entries, 0) * weight[:, None]
         else:
-            weight = (
-                self.data_weight if self._is_direct else self._compare(self.predictions(fit.u, fit.p).take(entries))[1]
-            )
+            weight = self.data_weight
+            if self._other_laws:
+                weight = self._compare(self.predictions(estimate.u, estimate.p).take(entries))[1]
             rows[np.arange(len(rows)), samples.observed_states[samples.observable]] = root * weight
-        rows[:, -1] = root * fit.residuals
+        rows[:, -1] = root * estimate.residuals
         return rows
 
     def _moving(self, values: np.ndarray, quadratic: Quadratic) -> np.ndarray:
-        """Which parameters are not pressed against a bound."""
+        """Which parameters are outside the active set, that is, not pressed against a bound."""
         low, high = values <= self.lower[quadratic.free], values >= self.upper[quadratic.free]
         moving = ~((low & (quadratic.gradient > 0)) | (high & (quadratic.gradient < 0)))
         while (moving & (low | high)).any():
@@ -342,21 +206,21 @@ class WeakConstraint:
             moving &= ~outward
         return moving
 
-    def _try(
-        self, fit: JointEstimate, linear: Elimination, step: np.ndarray, length: float, goal: float
+    def _trial(
+        self, estimate: JointEstimate, linear: Elimination, step: np.ndarray, length: float, goal: float
     ) -> JointEstimate:
-        p = fit.p.copy()
-        p[fit.free] += step
+        """Where a step leads, with second-order corrections of the states while it seems not to gain."""
+        free, p = estimate.free, estimate.p.copy()
+        p[free] += step
         p = np.clip(p, self.lower, self.upper)
-        trial = self.evaluate(fit.u + linear.states((p - fit.p)[fit.free], length), p, fit.free)
-        # A tight constraint punishes a good step for its curvature alone, so let the states settle before judging it.
-        for _ in range(3):
-            if trial.cost < fit.cost or trial.cost == math.inf:
+        trial = self.evaluate(estimate.u + linear.states((p - estimate.p)[free], length), p, free)
+        for _ in range(SMOOTHER.settling_steps):
+            if trial.cost < estimate.cost or trial.cost == math.inf:
                 break
-            settling = self.linearise(trial, _NONE)
-            if settling is None or settling.quadratic.value > 2 * fit.squares - goal:
+            settling = self.linearise(trial, NO_PARAMETERS)
+            if settling is None or settling.quadratic.value > 2 * estimate.squares - goal:
                 break
-            settled = self.evaluate(trial.u + settling.states(np.zeros(0)), p, fit.free)
+            settled = self.evaluate(trial.u + settling.states(np.zeros(0)), p, free)
             if settled.cost >= trial.cost:
                 break
             trial = settled

@@ -1,4 +1,4 @@
-"""The cost as a small quadratic in the parameters, once the trajectory has been eliminated."""
+"""The Gauss-Newton model of an objective: a small quadratic in the parameters, with any trajectory eliminated."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,19 +41,19 @@ class Quadratic:
         return np.maximum(values, _FLAT), vectors
 
     @cached_property
-    def _slopes(self) -> np.ndarray:
+    def _rotated(self) -> np.ndarray:
         return (self.gradient * self.unit) @ self.spectrum[1]
 
     @cached_property
     def minimum(self) -> float:
-        return max(self.value - float((self._slopes**2 / self.spectrum[0]).sum()), 0.0)
+        return max(self.value - float((self._rotated**2 / self.spectrum[0]).sum()), 0.0)
 
     def step(self, length: float = 1.0) -> np.ndarray:
         """The best step that is about `length` times as long as the step to the minimum."""
         values, vectors = self.spectrum
-        step = -self._slopes / values
+        step = -self._rotated / values
         if length < 1:
-            damped = -self._slopes / (values + np.logspace(-13, 5, 55)[:, None])
+            damped = -self._rotated / (values + np.logspace(-13, 5, 55)[:, None])
             excess = np.linalg.norm(damped, axis=1) - length * np.linalg.norm(step)
             step = damped[np.abs(excess).argmin()]
         return self.unit * (vectors @ step)

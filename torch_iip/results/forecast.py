@@ -16,12 +16,14 @@ from ..formulas.expression import RUN, evaluate
 from ..homotopy.path import Path
 from ..integrate.forcing import Forcing
 from ..integrate.solver import Accuracy, SimulationError
-from ..objectives.families import LAWS, counted
+from ..noise.model import NoiseModel
+from ..objectives.noise_models import noise_model
 from ..search.findings import Ending, Findings
 
 # A valley bends, so errors beyond this share of a parameter are followed only that far and then extended in a line.
 _LINEAR_BEYOND = 0.2
-_MOST_KICKS = 2_000
+# The process noise of one draw comes in at most so many impulses.
+_MOST_IMPULSES = 2_000
 
 
 @dataclass(frozen=True)
@@ -82,30 +84,32 @@ class Forecast:
         errors = np.linalg.norm(ending.root[:count], axis=1) / np.abs(ending.p[ending.free]).clip(1e-300)
         is_constant = ending.free >= system.coefficient_count
         share = _LINEAR_BEYOND / max(errors[is_constant].max(initial=0.0), _LINEAR_BEYOND)
-        p, kicks = ending.p.copy(), self._kicks(spread, rng)
+        p, disturbances = ending.p.copy(), self._disturbances(spread, rng)
         p[ending.free] += share * change[:count]
         p = np.clip(p, *system.bounds)
-        u = self._tried(p, ending.state + share * change[count:], kicks)
+        u = self._tried(p, ending.state + share * change[count:], disturbances)
         columns = self._columns(p, u)
         if share < 1:
-            p, u = ending.p, self._tried(ending.p, ending.state, kicks)
+            p, u = ending.p, self._tried(ending.p, ending.state, disturbances)
             columns = (centre := self._columns(p, u)) + (columns - centre) / share
         return self._measured(columns, p, u, spread, rng)
 
-    def _kicks(self, spread: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
+    def _disturbances(self, spread: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
         """Times (K,), and what the disturbances add to the states at each (K, U)."""
         rates, run = np.array([*self.findings.noise.disturbance.values()]), self.path.observations.runs[-1]
         if not rates.any() or (length := self.t[-1] - self._start) == 0:
             return None
-        count = min(math.ceil(2 * length * len(run.t) / (np.ptp(run.t) or length)), _MOST_KICKS)
+        count = min(math.ceil(2 * length * len(run.t) / (np.ptp(run.t) or length)), _MOST_IMPULSES)
         times = self._start + length * (np.arange(count) + 0.5) / count
         return times, spread * rates * math.sqrt(length / count) * rng.standard_normal((count, len(rates)))
 
-    def _tried(self, p: np.ndarray, state: np.ndarray, kicks: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
-        t = np.union1d(np.append(self._start, self.t), kicks[0] if kicks else [])
+    def _tried(
+        self, p: np.ndarray, state: np.ndarray, disturbances: tuple[np.ndarray, np.ndarray] | None
+    ) -> np.ndarray:
+        t = np.union1d(np.append(self._start, self.t), disturbances[0] if disturbances else [])
         added = np.zeros((len(t), len(state)))
-        if kicks:
-            added[np.searchsorted(t, kicks[0])] = kicks[1]
+        if disturbances:
+            added[np.searchsorted(t, disturbances[0])] = disturbances[1]
         try:
             u = simulate(self.path.system, p, state, t, self.findings.scale, self.forcing, Accuracy(1e-7), added)
         except SimulationError as error:
@@ -130,20 +134,12 @@ class Forecast:
     ) -> np.ndarray:
         system, noise = self.path.system, self.findings.noise
         stated, measured = {each.output: each for each in system.stated_noise}, np.empty_like(columns)
-        for v, (name, values) in enumerate(zip(system.output_names, columns.T, strict=True)):
-            law = stated.get(name)
-            if law and law.family == "counts":
-                dispersion, mean = self._dispersions[name], np.nan_to_num(values).clip(0, 1e15)
-                mean = mean * rng.gamma(1 / dispersion, dispersion, len(mean)) if dispersion else mean
-                measured[:, v] = np.where(np.isnan(values), np.nan, rng.poisson(mean))
-                continue
-            errors = spread * LAWS[law.family if law else "normal"].draw(rng, len(values))
-            errors *= evaluate(law.sd, self._givens(p, u), np) if law else noise.sigma[name]
-            is_relative = law.logarithmic if law else noise.kind == "relative"
-            measured[:, v] = values * np.exp(errors) if is_relative else values + errors
+        for v, (name, law) in enumerate(zip(system.output_names, self._laws, strict=True)):
+            scale = evaluate(stated[name].sd, self._noise_arguments(p, u), np) if name in stated else noise.sigma[name]
+            measured[:, v] = law.sample(columns[:, v], spread * scale, rng)
         return measured
 
-    def _givens(self, p: np.ndarray, u: np.ndarray) -> dict[str, object]:
+    def _noise_arguments(self, p: np.ndarray, u: np.ndarray) -> dict[str, object]:
         """What a formula for the noise may name. A column of deviations keeps its median."""
         system, columns = self.path.system, self.path.observations.by_name()
         values: dict[str, object] = dict(zip(system.variables, self._points(p, u), strict=True))
@@ -151,11 +147,16 @@ class Forecast:
         return values | medians | {RUN: len(self.findings.curves) - 1}
 
     @cached_property
-    def _dispersions(self) -> dict[str, float]:
-        observations, found = self.path.observations, {}
-        for v, name in enumerate(self.path.system.output_names):
+    def _laws(self) -> list[NoiseModel]:
+        """That of each column, with any parameters of its own as the fit had them."""
+        system, observations, laws = self.path.system, self.path.observations, []
+        stated, is_relative = (
+            {each.output: each for each in system.stated_noise},
+            self.findings.noise.kind == "relative",
+        )
+        for v, name in enumerate(system.output_names):
             pairs = zip(observations.runs, self.findings.curves, strict=True)
             fitted = np.concatenate([np.interp(run.t, curve.t, curve.outputs[:, v]) for run, curve in pairs])
-            seen = ~np.isnan(counts := observations.by_name()[name])
-            found[name] = counted(fitted[seen], counts[seen], np.ones(seen.sum())).dispersion
-        return found
+            seen = ~np.isnan(observed := observations.by_name()[name])
+            laws.append(noise_model(stated.get(name), is_relative).estimated(fitted[seen], observed[seen]))
+        return laws

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from .intervals import Interval, Profile
+from ..inference.intervals import Interval, Profile
 from .path_figures import label_axes, panel_grid
 
 if TYPE_CHECKING:

@@ -18,6 +18,7 @@ from ..diagnostics import Code, Diagnostic, diagnose, is_confident, verdict
 from ..dynamics.module import Dynamics
 from ..errors import InputError
 from ..homotopy.path import Path
+from ..inference.intervals import Intervals, Profile
 from ..integrate.forcing import Forcing
 from ..integrate.solver import SimulationError
 from ..models import export
@@ -26,7 +27,7 @@ from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlie
 from . import storage
 from .arguments import checked_times
 from .bands import band, checked_levels, drawn_parameters
-from .intervals import Intervals, Profile
+from .intervals import intervals_of
 from .path_figures import on_screen
 from .text import summary
 from .validation import Validation
@@ -288,7 +289,7 @@ class Result:
 
     @cached_property
     def _intervals(self) -> Intervals:
-        return Intervals(self.path, self._findings)
+        return intervals_of(self.path, self._findings)
 
     @property
     def _named(self) -> dict[str, np.ndarray]:

@@ -17,10 +17,10 @@ from typing import Any
 
 from ..atomic import written
 from ..errors import InputError
+from ..inference.intervals import Interval, Profile
 from ..meter import is_spent, metered
 from . import storage, text
 from .html import report_page
-from .intervals import Interval, Profile
 from .network_figure import MAX_REACTIONS, network_figure
 from .path_figures import coefficient_figure, png
 from .profile_figure import profile_figure

@@ -140,9 +140,9 @@ def _first_state(whole: Samples, findings: Findings, opening: int) -> np.ndarray
     """That from which the model best follows the first rows. No later measurement has a say."""
     system, (run,) = whole.system, whole.observations.runs
     first_rows = replace(run, t=run.t[:opening], values=run.values[:opening], censored=None)
-    samples = Samples(system, replace(whole.observations, runs=(first_rows,)), whole.forcings[0].interpolation)
+    samples = Samples(system, replace(whole.observations, runs=(first_rows,)), whole.interpolation)
     samples.forcings = whole.forcings
-    if unseen := [name for v, name in enumerate(system.output_names) if not len(samples.column(v))]:
+    if unseen := [name for v, name in enumerate(system.output_names) if not len(samples.columns[v])]:
         raise InputError(f"The first {opening} test samples have no value of {listed(unseen)}. Begin where they do.")
     grid = first_grid(samples) if system.rates.externals else MultipleShooting(samples, findings.scale)
     is_relative = findings.noise.kind == "relative" and bool(samples.value.all())
@@ -152,7 +152,7 @@ def _first_state(whole: Samples, findings: Findings, opening: int) -> np.ndarray
     objective, fits = WeakConstraint(grid, noise.with_process_noise(negligible_process_noise(samples))), []
     for guess in (findings.curves[0].states[0], np.median(findings.curves[0].states, 0)):
         u = np.tile(guess, (len(grid), 1))
-        for state in np.flatnonzero(samples.source >= 0):
+        for state in np.flatnonzero(~samples.hidden):
             u[:, state] = np.interp(grid.t, *samples.series[samples.source[state]][0])
-        fits.append(tighten(objective, u, findings.p, np.zeros(0, np.int64), 8, slack=10.0))
+        fits.append(tighten(objective, u, findings.p, np.zeros(0, np.int64), 8, start=10.0))
     return min(fits, key=lambda fit: fit.cost).u[0]

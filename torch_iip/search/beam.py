@@ -6,10 +6,12 @@ import numpy as np
 
 from ..homotopy.journal import Entry
 from ..objectives.collocation import CollocationGrid
-from ..objectives.multiple_shooting import SEARCH_RTOL, MultipleShooting
+from ..objectives.data_misfit import JointEstimate
+from ..objectives.multiple_shooting import MultipleShooting
 from ..objectives.noise_levels import NoiseLevels
+from ..objectives.options import SMOOTHER
 from ..objectives.samples import Samples
-from ..objectives.weak_constraint import JointEstimate, WeakConstraint
+from ..objectives.weak_constraint import WeakConstraint
 
 # The fields of a fit that `WeakConstraint.evaluate` cannot restore.
 _SAVED_FIELDS = ("squares", "cost", "converged", "iterations", "log_variance")
@@ -61,7 +63,7 @@ class Beam:
 
         grid: CollocationGrid
         if "size" in entry:
-            grid = MultipleShooting(samples, entry["size"], rtol=SEARCH_RTOL)
+            grid = MultipleShooting(samples, entry["size"], rtol=SMOOTHER.search_rtol)
         else:
             grid = CollocationGrid(samples, entry["pieces"])
         noise = NoiseLevels(**{_NOISE_KEYS[key]: value for key, value in group("noise").items()})

@@ -15,13 +15,13 @@ from scipy.stats import chi2
 
 from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import apply, evaluate, gradient, symbol
+from ..inference.fit import Fit, ResidualPattern, Starts
 from ..names import listed
-from ..objectives.archive import SAME_DEVIANCE
-from ..objectives.estimation import Written
 from ..objectives.mesh_refinement import shortfall
 from ..objectives.process_noise import tighten
-from ..objectives.residual_covariance import ResidualCovariance
+from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
+from ..optimize.options import MULTISTART
 from .continuation import SearchOutcome
 from .findings import Outlier
 from .overfitting import constant_losses, insignificant_terms, overfitted_equations
@@ -70,26 +70,26 @@ class CheckThresholds:
 THRESHOLDS = CheckThresholds()
 
 
-def common_diagnostics(errors: ResidualCovariance, outliers: list[Outlier]) -> Iterator[Diagnostic]:
+def common_diagnostics(fit: Fit[Solution], outliers: list[Outlier]) -> Iterator[Diagnostic]:
     """Those that apply to any model."""
-    exact = errors.exact
+    exact = fit.solution
     yield from _scant_data(exact)
-    yield from _residual_pattern(errors)
+    yield from _residual_pattern(fit)
     yield from _understated_noise(exact)
     yield from _numerical_trouble(exact)
     yield from _states_out_of_bounds(exact)
     yield from _constant_columns(exact)
     yield from _at_bounds(exact)
     yield from _discounted(outliers)
-    if exact is not errors.relaxed:
+    if not fit.is_relaxed:
         yield from _sensitive(exact)
 
 
 def search_diagnostics(
-    exact: Solution, outcome: SearchOutcome, covariance: np.ndarray, patterned: bool
+    exact: SmoothedSolution, outcome: SearchOutcome, covariance: np.ndarray, patterned: bool
 ) -> Iterator[Diagnostic]:
     """Those of a model whose terms were found by search. `patterned` says that its residuals are not white."""
-    prior, fit = outcome.search.prior, exact.fit
+    prior, fit = outcome.search.prior, exact.estimate
     yield from _unresolved(exact)
     yield from _not_identifiable(_names(exact, _unidentified(exact, covariance)), patterned)
     if not patterned:
@@ -99,37 +99,38 @@ def search_diagnostics(
     yield from _symmetries(exact, _symmetric_pairs(outcome))
 
 
-def estimation_diagnostics(written: Written) -> Iterator[Diagnostic]:
+def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagnostic]:
     """Those of a given model, whose parameters alone were estimated."""
-    covariance, patterned = written.scatter.covariance, written.scatter.is_clear
-    exact, ambiguity = written.exact, written.ambiguity
-    yield from _doubtful_optimum(written)
-    if patterned and (failed := _columns_not_followed(written.scatter.exact)):
+    covariance, patterned = fit.covariance, fit.residuals.is_clear
+    exact, identifiability = fit.exact, fit.identifiability
+    yield from _doubtful_optimum(starts)
+    if patterned and (failed := _columns_not_followed(fit.solution)):
         yield diagnose(
             Code.FIT_FAILED,
-            f"The fit failed: the model does not follow {listed(failed)} from any of {written.tried} starts, so its "
+            f"The fit failed: the model does not follow {listed(failed)} from any of {starts.tried} starts, so its "
             "parameters mean nothing. Check the equations, their signs and the fixed values; then raise the effort, "
             "as in effort=5, or give starting values.",
             failed,
         )
         return
-    if ambiguity is None:
+    if identifiability is None:
+        assert isinstance(exact, SmoothedSolution)
         yield from _not_identifiable(_names(exact, _unidentified(exact, covariance)), patterned)
     else:
-        known = [text for pair in ambiguity.combinations for text in _combination(exact, covariance, *pair)]
-        yield from _not_identifiable(_names(exact, ambiguity.open), patterned, known)
-        yield from _symmetries(exact, [pair for pair, _ in ambiguity.swaps])
-    yield from _preferences(written)
+        known = [text for pair in identifiability.combinations for text in _combination(exact, covariance, *pair)]
+        yield from _not_identifiable(_names(exact, identifiability.undetermined), patterned, known)
+        yield from _symmetries(exact, [symmetry.pair for symmetry in identifiability.symmetries])
+    yield from _preferences(exact, starts)
 
 
-def _doubtful_optimum(written: Written) -> Iterator[Diagnostic]:
-    if written.reached == 1 and written.tried > 1:
+def _doubtful_optimum(starts: Starts) -> Iterator[Diagnostic]:
+    if starts.reached == 1 and starts.tried > 1:
         yield diagnose(
             Code.OPTIMUM_REACHED_ONCE,
-            f"Only one of {written.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
+            f"Only one of {starts.tried} starts reached this optimum, so a better one may exist. Raise the effort, "
             "as in effort=5, or give starting values or bounds.",
         )
-    if written.aliased:
+    if starts.is_aliased:
         yield diagnose(
             Code.ALIASED,
             "The fitted solution oscillates between the samples, which cannot show how fast. Sample more often, or "
@@ -137,34 +138,34 @@ def _doubtful_optimum(written: Written) -> Iterator[Diagnostic]:
         )
 
 
-def _preferences(written: Written) -> Iterator[Diagnostic]:
+def _preferences(exact: Solution, starts: Starts) -> Iterator[Diagnostic]:
     """Where a presumption has chosen the fit, or the data have overruled one."""
-    if len(written.negative):
-        names = _names(written.exact, written.negative)
-        gap = f" by {written.other_signs / 2:.3g} in log likelihood" if written.other_signs < math.inf else ""
+    if len(starts.negative):
+        names = _names(exact, starts.negative)
+        gap = f" by {starts.other_signs / 2:.3g} in log likelihood" if starts.other_signs < math.inf else ""
         yield diagnose(
             Code.NEGATIVE_PARAMETER,
             f"Negative: {listed(names)}. With positive parameters the fit is worse{gap}. If that sign is impossible, "
             "the model is at fault; a bound, as in k >= 0, shows the positive fit.",
             names,
         )
-    elif written.other_signs < -SAME_DEVIANCE:
+    elif starts.other_signs < -MULTISTART.same_deviance:
         yield diagnose(
             Code.POSITIVE_PREFERRED,
             "A fit with a negative parameter is slightly better, but within what noise explains, so this is the best "
             "positive one. To allow that sign, give the parameter a negative starting value or bound.",
         )
-    if written.forgone > SAME_DEVIANCE:
+    if starts.forgone > MULTISTART.same_deviance:
         yield diagnose(
             Code.CANCELLING_PARAMETERS,
-            f"Far larger parameters that almost cancel fit a little better, by {written.forgone / 2:.2g} in log "
+            f"Far larger parameters that almost cancel fit a little better, by {starts.forgone / 2:.2g} in log "
             "likelihood. That is too little to believe in such a coincidence; give starting values to see it.",
         )
 
 
 def _scant_data(exact: Solution) -> Iterator[Diagnostic]:
-    samples = exact.objective.samples
-    searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.fit)
+    samples = exact.samples
+    searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.estimate)
     fitted = int((samples.side == 0).sum()) - freedom
     if searched:
         needed = max(THRESHOLDS.freedom_per_parameter * fitted, THRESHOLDS.freedom_per_column * len(samples.counts))
@@ -184,8 +185,9 @@ def _scant_data(exact: Solution) -> Iterator[Diagnostic]:
         )
 
 
-def _residual_pattern(errors: ResidualCovariance) -> Iterator[Diagnostic]:
-    source = "the library" if any(errors.exact.objective.system.searched) else "the model"
+def _residual_pattern(fit: Fit[Solution]) -> Iterator[Diagnostic]:
+    errors = fit.residuals
+    source = "the library" if any(fit.solution.system.searched) else "the model"
     if not errors.is_explained:
         yield diagnose(
             Code.LACK_OF_FIT,
@@ -194,7 +196,7 @@ def _residual_pattern(errors: ResidualCovariance) -> Iterator[Diagnostic]:
             "is missing.",
         )
     elif errors.is_clear:
-        if errors.pattern == "disturbed":
+        if errors.pattern is ResidualPattern.DISTURBED:
             code, cause = Code.PROCESS_NOISE, "disturbances of the system (process noise)"
         else:
             code, cause = Code.CORRELATED_NOISE, "noise that is correlated in time"
@@ -206,9 +208,9 @@ def _residual_pattern(errors: ResidualCovariance) -> Iterator[Diagnostic]:
 
 
 def _understated_noise(exact: Solution) -> Iterator[Diagnostic]:
-    objective, fit = exact.objective, exact.fit
+    objective, fit = exact.objective, exact.estimate
     freedom = max(objective.freedom(fit), 1)
-    if objective.noise.estimate == "none" and chi2.sf(fit.squares, freedom) < THRESHOLDS.noise_test_level:
+    if objective.noise.is_given and chi2.sf(fit.squares, freedom) < THRESHOLDS.noise_test_level:
         yield diagnose(
             Code.NOISE_UNDERSTATED,
             f"The residuals are {math.sqrt(fit.squares / freedom):.3g} times the noise that was given. "
@@ -218,17 +220,17 @@ def _understated_noise(exact: Solution) -> Iterator[Diagnostic]:
 
 def _columns_not_followed(exact: Solution) -> list[str]:
     """The columns that the fitted trajectory does not follow, beyond what their roughness excuses."""
-    is_smooth = exact.objective.correlation(exact.fit) > THRESHOLDS.smooth_correlation
-    is_missed = exact.r2(exact.fit.u) < THRESHOLDS.least_r2
-    return list(itertools.compress(exact.objective.system.output_names, is_smooth & is_missed))
+    is_smooth = exact.objective.correlation(exact.estimate) > THRESHOLDS.smooth_correlation
+    is_missed = exact.r2(exact.estimate.u) < THRESHOLDS.least_r2
+    return list(itertools.compress(exact.system.output_names, is_smooth & is_missed))
 
 
-def _unidentified(exact: Solution, covariance: np.ndarray) -> np.ndarray:
+def _unidentified(exact: SmoothedSolution, covariance: np.ndarray) -> np.ndarray:
     """The indices of the named parameters that the curvature at the optimum leaves undetermined."""
-    system, fit = exact.objective.system, exact.fit
-    if exact.linear is None:
+    system, fit = exact.system, exact.estimate
+    if exact.elimination is None:
         return fit.free[:0]
-    values, vectors = exact.linear.quadratic.spectrum
+    values, vectors = exact.elimination.quadratic.spectrum
     # Exact data leave no noise to widen the error bars, so a flat direction has to be looked for as such.
     is_flat = (np.abs(vectors[:, values < THRESHOLDS.flat_eigenvalue]) > THRESHOLDS.flat_component).any(1)
     is_vague = np.sqrt(covariance.diagonal()) > np.abs(fit.p[fit.free])
@@ -263,7 +265,7 @@ def _combination(exact: Solution, covariance: np.ndarray, first: int, operation:
     pair = [first, second]
     names = _names(exact, pair)
     formula = apply(operation, *map(symbol, names))
-    values = dict(zip(names, exact.fit.p[pair], strict=True))
+    values = dict(zip(names, exact.estimate.p[pair], strict=True))
     derivatives = np.array([evaluate(each, values, np) for each in gradient(formula).values()], float)
     error = math.sqrt(max(derivatives @ covariance[np.ix_(pair, pair)] @ derivatives, 0.0))
     value = evaluate(formula, values, np)
@@ -272,25 +274,25 @@ def _combination(exact: Solution, covariance: np.ndarray, first: int, operation:
 
 
 def _numerical_trouble(exact: Solution) -> Iterator[Diagnostic]:
-    if not exact.fit.converged:
+    if not exact.estimate.converged:
         yield diagnose(
             Code.NOT_CONVERGED,
             "The last fit did not converge, so the numbers are approximate. Try other terms or starting values.",
         )
-    if exact.failure:
+    if failure := exact.simulation.failure:
         yield diagnose(
             Code.SIMULATION_FAILED,
-            f"A simulation from the fitted start fails. {exact.failure.cause} Do not forecast with this model.",
+            f"A simulation from the fitted start fails. {failure.cause} Do not forecast with this model.",
         )
 
 
 def _states_out_of_bounds(exact: Solution) -> Iterator[Diagnostic]:
     """No candidate term takes a state past its bounds, but the known part may."""
-    system = exact.objective.system
+    system = exact.system
     for state, low, high in system.rules.limits:
         index = system.states.index(state)
-        least, greatest = exact.fit.u[:, index].min(), exact.fit.u[:, index].max()
-        if max(low - least, greatest - high) > THRESHOLDS.sigmas * exact.objective.state_noise()[:, index].mean():
+        least, greatest = exact.estimate.u[:, index].min(), exact.estimate.u[:, index].max()
+        if max(low - least, greatest - high) > THRESHOLDS.sigmas * exact.objective.state_noise[:, index].mean():
             yield diagnose(
                 Code.STATE_OUT_OF_BOUNDS,
                 f"{state} leaves its bounds: the fit takes it from {least:.3g} to {greatest:.3g}. Check the bounds "
@@ -299,8 +301,8 @@ def _states_out_of_bounds(exact: Solution) -> Iterator[Diagnostic]:
             )
 
 
-def _unresolved(exact: Solution) -> Iterator[Diagnostic]:
-    if exact.fit.converged and shortfall(exact.objective, exact.fit).max() > THRESHOLDS.mesh_shortfall:
+def _unresolved(exact: SmoothedSolution) -> Iterator[Diagnostic]:
+    if exact.estimate.converged and shortfall(exact.objective, exact.estimate).max() > THRESHOLDS.mesh_shortfall:
         yield diagnose(
             Code.UNRESOLVED,
             "The model changes too fast between samples for the search to resolve it in full. Sample more often, or "
@@ -309,8 +311,8 @@ def _unresolved(exact: Solution) -> Iterator[Diagnostic]:
 
 
 def _constant_columns(exact: Solution) -> Iterator[Diagnostic]:
-    samples = exact.objective.samples
-    names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.column(v)) == 0]
+    samples = exact.samples
+    names = [name for v, name in enumerate(samples.system.output_names) if np.ptp(samples.columns[v]) == 0]
     if names:
         yield diagnose(
             Code.CONSTANT_COLUMN,
@@ -322,7 +324,7 @@ def _constant_columns(exact: Solution) -> Iterator[Diagnostic]:
 def _symmetric_pairs(outcome: SearchOutcome) -> Iterator[list[int]]:
     """The pairs of parameters in a search's known part whose exchange leaves the fitted curves as they are."""
     objective, fit, shared = outcome.beam.objective, outcome.beam.best, outcome.search.prior.shared
-    if (objective.samples.source >= 0).all() or len(shared) > THRESHOLDS.most_symmetric:
+    if not objective.samples.hidden.any() or len(shared) > THRESHOLDS.most_symmetric:
         return
     nearest, farthest = THRESHOLDS.symmetric_log_ratio
     for pair in map(list, itertools.combinations(shared, 2)):
@@ -351,16 +353,16 @@ def _symmetries(exact: Solution, pairs: Iterable[Sequence[int]]) -> Iterator[Dia
 
 
 def _names(exact: Solution, parameters: Iterable[int]) -> list[str]:
-    return [exact.objective.system.label(index) for index in parameters]
+    return [exact.system.label(index) for index in parameters]
 
 
 def _is_at_bound(exact: Solution) -> np.ndarray:
-    objective, fit = exact.objective, exact.fit
+    objective, fit = exact.objective, exact.estimate
     return ((fit.p <= objective.lower) | (fit.p >= objective.upper))[fit.free]
 
 
 def _at_bounds(exact: Solution) -> Iterator[Diagnostic]:
-    if names := _names(exact, exact.fit.free[_is_at_bound(exact)]):
+    if names := _names(exact, exact.estimate.free[_is_at_bound(exact)]):
         yield diagnose(
             Code.AT_BOUND,
             f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there.",
@@ -379,7 +381,7 @@ def _discounted(outliers: list[Outlier]) -> Iterator[Diagnostic]:
 
 
 def _sensitive(exact: Solution) -> Iterator[Diagnostic]:
-    if THRESHOLDS.sigmas < exact.departure < math.inf and exact.fit.converged:
+    if THRESHOLDS.sigmas < exact.departure < math.inf and exact.estimate.converged:
         yield diagnose(
             Code.SENSITIVE,
             "The simulation drifts away from the fitted trajectory, as it does for a chaotic system over a long time. "

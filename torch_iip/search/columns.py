@@ -30,10 +30,10 @@ class Columns:
     """
 
     def __init__(self, samples: Samples) -> None:
-        system, outputs = samples.system, samples.source[samples.source >= 0]
-        self.names = tuple(itertools.compress(system.states, samples.source >= 0))
+        system, outputs = samples.system, samples.source[~samples.hidden]
+        self.names = tuple(itertools.compress(system.states, ~samples.hidden))
         self.sigma, self._samples, self.runs = first_sigma(samples, False)[outputs], samples, []
-        self._whole = [samples.column(output) for output in outputs]
+        self._whole = [samples.columns[output] for output in outputs]
         for series in zip(*(samples.series[output] for output in outputs), strict=True):
             t = series[0][0][np.all([np.isin(series[0][0], times) for times, _ in series], 0)]
             if len(t) >= MODEL_CLASSES.min_rows:

@@ -21,10 +21,11 @@ from functools import partial
 
 import numpy as np
 
-from ..objectives.noise_levels import COMPETING_MARGIN, NoiseLevels
-from ..objectives.outliers import has_outliers
-from ..objectives.process_noise import LOOSE
+from ..noise.robust import has_outliers
+from ..objectives.noise_levels import NoiseLevels
+from ..objectives.options import SMOOTHER
 from ..objectives.samples import Samples
+from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
 from .growth import with_parametric_terms
 from .initialisation import Initialisation
@@ -179,7 +180,7 @@ class Continuation:
         beam = yield from tightening.step(search, lambda: improve(search.with_refits(start, proposals, distant=True)))
         outcome = tightening.outcome(search, beam, best.disturbed, loose)
         if deserves_restart(outcome, best):
-            loosen = partial(search.moved, beam, beam.objective.with_process_noise(LOOSE))
+            loosen = partial(search.moved, beam, beam.objective.with_process_noise(SMOOTHER.loose))
             restarted = yield from tightening.run(search, self.remember(search.samples, loosen))
             outcome = lower_scoring(outcome, restarted)
         if displaces(outcome, best, -COMPARISON.tie):

@@ -23,7 +23,7 @@ from .ranking import Scored
 
 def discriminating_start(chosen: Solution, competing: Sequence[Scored]) -> dict[str, float] | None:
     """The initial state, near those seen, from which the models would differ most. None if no such run would tell."""
-    objective, fit, system = chosen.objective, chosen.fit, chosen.objective.system
+    objective, fit, system = chosen.objective, chosen.estimate, chosen.objective.system
     competing = [other for other in competing if other.system.states == system.states][: ALTERNATIVES.design_models]
     if not competing or system.rates.externals or not np.isfinite(fit.u).all():
         return None
@@ -49,7 +49,7 @@ def discriminating_start(chosen: Solution, competing: Sequence[Scored]) -> dict[
     for row, start in zip(chi_squares, starts, strict=True):
         u, expected = run(system, fit.p, start)
         if (np.abs(u - fit.u.mean(0)) <= ALTERNATIVES.design_excursion * extent + 1e-6 * noise.scale).all():
-            sigma = chosen.spread * (np.abs(expected) if noise.relative else 1.0)
+            sigma = chosen.sigma * (np.abs(expected) if noise.relative else 1.0)
             misses = np.array([run(other.system, other.p, start)[1] - expected for other in competing]) / sigma
             row[:] = samples_for_each_time * np.nan_to_num(misses**2, nan=np.inf).sum((1, 2))
     # Once one model is ruled out many times over, a start gains only by ruling out another.

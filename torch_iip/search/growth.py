@@ -55,7 +55,7 @@ def with_parametric_terms(search: Search, beam: Beam) -> tuple[Search, list[Prop
                 best_of_each_rate.append(additions[-1])
     if not additions:
         return None
-    samples = Samples(system, observations, search.samples.forcings[0].interpolation)
+    samples = Samples(system, observations, search.samples.interpolation)
     prior, start = search.prior.widened(system, tuple(groups)), beam.widened(samples).best.p
 
     proposals = []

@@ -13,12 +13,13 @@ from joblib import Parallel, delayed
 
 from ..errors import InputError
 from ..objectives.collocation import CollocationGrid
+from ..objectives.data_misfit import JointEstimate
 from ..objectives.mesh_refinement import first_grid
-from ..objectives.multiple_shooting import SEARCH_RTOL, MultipleShooting
+from ..objectives.multiple_shooting import MultipleShooting
 from ..objectives.noise_levels import NoiseLevels
+from ..objectives.options import SMOOTHER
 from ..objectives.outliers import despiked
-from ..objectives.process_noise import LOOSE
-from ..objectives.weak_constraint import JointEstimate, WeakConstraint
+from ..objectives.weak_constraint import WeakConstraint
 from ..optimize.quadratic import Quadratic
 from .beam import Beam
 from .moves import Search
@@ -48,7 +49,9 @@ class Initialisation:
     def __call__(self, search: Search, noise: NoiseLevels) -> Beam:
         """The first beam of `search`. The data themselves are the first trajectory."""
         samples, prior = search.samples, search.prior
-        grid = MultipleShooting(samples, noise.scale, rtol=SEARCH_RTOL) if self.is_stiff else first_grid(samples)
+        grid = (
+            MultipleShooting(samples, noise.scale, rtol=SMOOTHER.search_rtol) if self.is_stiff else first_grid(samples)
+        )
         objective = WeakConstraint(grid, noise)
         series = despiked(samples, noise) if noise.robust else samples.series
         points = list(starting_points(grid, prior.shared, series))
@@ -96,7 +99,7 @@ class Initialisation:
         workers = Parallel(self.n_jobs if len(attempts) > 1 else 1, max_nbytes=None)
         fits = workers(delayed(_loose_fit)(objective, *attempt) for attempt in attempts)
         beam = search.ranked(objective.with_process_noise(INITIALISATION.process_noises[-1]), fits)
-        beam = search.improved(search.moved(beam, objective.with_process_noise(LOOSE)), known=known)
+        beam = search.improved(search.moved(beam, objective.with_process_noise(SMOOTHER.loose)), known=known)
         return search.ranked(beam.objective, (*known, *beam.fits))
 
 
@@ -118,7 +121,7 @@ def _gradient_matching(search: Search, objective: WeakConstraint, fit: JointEsti
     """A surrogate with the trajectory held. Left free, a hidden species would bend to suit any network."""
     grid, free = objective.grid, np.union1d(search.candidates, fit.free)
     changes = np.linalg.norm(np.diff(fit.u, axis=0)[grid.h[1:] > 0], axis=0).clip(1e-300)
-    weights = np.where(search.samples.source < 0, INITIALISATION.hidden_weight, 1.0) / changes
+    weights = np.where(search.samples.hidden, INITIALISATION.hidden_weight, 1.0) / changes
     weights = np.where((grid.h > 0)[:, None], weights, 0.0)
     jacobian = grid.defect_jacobian(fit.steps, fit.p, free, weights, slice(None))
     rows = jacobian[..., -len(free) - 1 :].reshape(-1, len(free) + 1)
@@ -130,7 +133,7 @@ def _gradient_matching(search: Search, objective: WeakConstraint, fit: JointEsti
 def _loose_fit(objective: WeakConstraint, u: np.ndarray, p: np.ndarray, free: np.ndarray) -> JointEstimate:
     """One start, fitted at each of the large process noises in turn. If it fails, its cost is infinite."""
     levels, iterations = INITIALISATION.process_noises, INITIALISATION.iterations
-    if (objective.samples.source < 0).any():
+    if (objective.samples.hidden).any():
         u = objective.with_process_noise(levels[0]).minimise(u, p, free[:0], iterations).u
     for level in levels:
         fit = objective.with_process_noise(level).minimise(u, p, free, iterations, INITIALISATION.tolerance)
@@ -141,7 +144,7 @@ def _loose_fit(objective: WeakConstraint, u: np.ndarray, p: np.ndarray, free: np
 def _check_terms(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> None:
     """Refuse a basis from the user that has a term with no value at some of the data."""
     system = grid.system
-    if system.terms and not system.libraries and (grid.samples.source >= 0).all():
+    if system.terms and not system.libraries and not grid.samples.hidden.any():
         values = system.rates(grid.points(u, p), np.eye(len(system.terms) + len(system.states), len(system.terms)))
         is_finite = np.isfinite(values).all(0)
         if not is_finite.all():

@@ -12,17 +12,24 @@ from ..errors import InputError, NumericalError
 from ..formulas.expression import ONE, number
 from ..homotopy.loop import ImplicitTask, Task, alphas_between
 from ..homotopy.path import Point, Stage
+from ..inference.fit import Fit
 from ..integrate.forcing import INTERPOLATIONS
 from ..models.offers import MAX_CANDIDATES
 from ..models.parts import Condition, StatedNoise
 from ..models.system import System
-from ..objectives.estimation import Written, fit_written
+from ..noise.laws import Counts
+from ..objectives.data_misfit import DataMisfit, JointEstimate
+from ..objectives.estimation import estimate_parameters
 from ..objectives.magnitudes import state_scales
-from ..objectives.noise_levels import COMPETING_MARGIN, NoiseLevels, first_sigma, plausible_kinds
-from ..objectives.observables import check_noise
+from ..objectives.multiple_shooting import MultipleShooting
+from ..objectives.noise_levels import NoiseLevels, first_sigma, plausible_kinds
+from ..objectives.noise_models import check_noise
 from ..objectives.outliers import spikes
 from ..objectives.process_noise import negligible_process_noise
 from ..objectives.samples import Samples
+from ..objectives.solution import Solution
+from ..objectives.weak_constraint import WeakConstraint
+from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
 from .continuation import Continuation, SearchOutcome
 from .initialisation import Initialisation
@@ -38,15 +45,15 @@ NOISE_KINDS = ("absolute", "relative", "common", "counts")
 class GaussNewton:
     """Damped Gauss-Newton steps in the trajectory and the coefficients together, as the constraint tightens.
 
-    The penalty is the price of each term used, so alpha = 1 is the model that the evidence prefers.
+    The penalty is that of an information criterion on each term used, so alpha = 1 is the model that it prefers.
 
     Args:
         noise: "absolute" or "relative", with a level estimated for each column; "common", one absolute level for all
             columns; "counts", Poisson or negative binomial as the data decide; or the standard deviation itself, as
-            one number or one for each column. Left out, the evidence chooses between absolute and relative.
+            one number or one for each column. Left out, the likelihood chooses between absolute and relative.
         robust: whether to discount outliers. Left out, it is done when the data show some.
         interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
-        effort: for a written model, the factor by which to prolong the search for its best optimum.
+        effort: for a model with no terms to find, the factor by which to prolong the search for its best optimum.
     """
 
     noise: str | float | Sequence[float] | None = None
@@ -76,13 +83,13 @@ class GaussNewton:
 class GaussNewtonSolver:
     """Searches as the constraint tightens, then reads the path off the best model of each size.
 
-    A model that is written out in full is only fitted, and is the one rung of its ladder.
+    For a model that is given in full, only the parameters are estimated, and the path has that one model.
 
     Args:
         seeds: parameter vectors to start the search from.
     """
 
-    outcome: SearchOutcome | Written
+    outcome: SearchOutcome | Fit[Solution]
     noticed: tuple[str, ...] = ()
     front: Beam
 
@@ -101,7 +108,7 @@ class GaussNewtonSolver:
         if method.noise is not None and stated == set(system.output_names):
             raise InputError("The model states the noise of every column. Leave out the option `noise`.")
         if method.noise == "counts":
-            counted = (StatedNoise(name, ONE, family="counts") for name in system.output_names if name not in stated)
+            counted = (StatedNoise(name, ONE, family=Counts.name) for name in system.output_names if name not in stated)
             system = replace(system, stated_noise=(*system.stated_noise, *counted))
         self.samples = Samples(system, task.observations, method.interpolation)
         check_noise(self.samples)
@@ -111,15 +118,16 @@ class GaussNewtonSolver:
             self._noises = self._first_noises(self.samples)
 
     def prepare(self) -> Iterator[Stage]:
-        task, watch_outliers = self.task, self.method.robust is None and self.samples.is_plain
+        task, watch_outliers = self.task, self.method.robust is None and self.samples.has_plain_likelihood
         if task.system.is_searched:
             self.outcome = outcome = yield from self._search(watch_outliers)
             self.samples, self.prior = outcome.search.samples, outcome.search.prior
             self.front = self._remember(self.samples, ParetoFront(outcome).front)
         else:
-            fit = fit_written(self.samples, self._noises, self.seeds, watch_outliers, self.method.effort, task)
-            self.outcome = written = yield from fit
-            self.front = Beam(written.exact.objective, (written.exact.fit,))
+            effort = self.method.effort
+            self.outcome = yield from estimate_parameters(
+                self.samples, self._noises, self.seeds, watch_outliers, effort, task
+            )
 
     @property
     def system(self) -> System:
@@ -170,37 +178,48 @@ class GaussNewtonSolver:
         return alphas_between(*self._scores())
 
     def advance(self, alpha: float) -> Point:
-        deviances, penalties = self._scores()
+        (objective, estimates), (deviances, penalties) = self._on_path, self._scores()
         index = int((deviances + alpha * penalties).argmin())
-        objective, fit = self.front.objective, self.front.fits[index]
-        defects = fit.steps.defect * objective.defect_weight
+        estimate = estimates[index]
         diagnostics = {
-            "loss/data": float(fit.robust_weights @ fit.residuals**2),
-            "loss/constraint": float(np.square(defects).sum()),
+            "loss/data": float(estimate.robust_weights @ estimate.residuals**2),
+            "loss/constraint": objective.defect_squares(estimate.steps),
             "loss/penalty": float(penalties[index]),
             "loss/total": float(deviances[index] + alpha * penalties[index]),
-            "solver/iterations": fit.iterations,
-            "solver/residual": float(np.abs(fit.steps.defect).max()),
+            "solver/iterations": estimate.iterations,
+            "solver/residual": float(np.abs(estimate.steps.defect).max()),
         }
         if index not in self._points:
             rows = objective.grid.knot_nodes[self.samples.row_knots]
-            # The multipliers are the defects over the square of the slack, which rounding swamps if there is none.
-            slackened = objective.with_process_noise(
-                np.maximum(objective.noise.process, negligible_process_noise(self.samples))
-            )
-            smoothable = self.samples.is_plain or isinstance(self.outcome, SearchOutcome)
-            multipliers = slackened.multipliers(fit) if smoothable else np.full_like(fit.u, np.nan)
-            arrays = (*objective.system.split(fit.p), fit.u[rows], multipliers[rows])
+            arrays = (*self.system.split(estimate.p), estimate.u[rows], self._multipliers(objective, estimate)[rows])
             self._points[index] = [self.task.m.new_tensor(array) for array in arrays]
         m, constants, u, adjoint = self._points[index]
         return Point(alpha, m, constants, u, adjoint, diagnostics)
 
+    @property
+    def _on_path(self) -> tuple[DataMisfit, Sequence[JointEstimate]]:
+        if isinstance(self.outcome, Fit):
+            return self.outcome.exact.objective, [self.outcome.exact.estimate]
+        return self.front.objective, self.front.fits
+
+    def _multipliers(self, objective: DataMisfit, estimate: JointEstimate) -> np.ndarray:
+        """They are the defects over the square of the process noise, which rounding swamps if there is none."""
+        grid, noise = objective.grid, objective.noise
+        if isinstance(self.outcome, Fit):
+            if not self.samples.has_plain_likelihood:
+                return np.full_like(estimate.u, np.nan)
+            grid = MultipleShooting(self.samples, noise.scale, grid.pieces)
+        process = np.maximum(noise.process, negligible_process_noise(self.samples))
+        return WeakConstraint(grid, noise.with_process_noise(process)).multipliers(estimate)
+
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
-        objective, search = self.front.objective, Search(self.samples, self.prior, self.prior.candidates)
-        deviances, penalties = np.array(
-            [(objective.deviance(f), search.penalty(objective, f)) for f in self.front.fits]
-        ).T
-        return deviances, penalties
+        """The deviance and the complexity penalty of each model that the path may hold."""
+        objective, estimates = self._on_path
+        deviances = [objective.deviance(estimate) for estimate in estimates]
+        if isinstance(self.outcome, Fit):
+            return np.array(deviances), np.zeros(1)
+        search = Search(self.samples, self.prior, self.prior.candidates)
+        return np.array(deviances), np.array([search.penalty(self.front.objective, each) for each in estimates])
 
     def _remember(self, samples: Samples, compute: Callable[[], Beam]) -> Beam:
         # Trial models overflow as a matter of course. They get an infinite cost, which no comparison lets through.
@@ -218,7 +237,7 @@ class GaussNewtonSolver:
         if choice is None or isinstance(choice, str):
             is_open = choice is None and len(samples.system.stated_noise) < len(names)
             kinds = plausible_kinds(samples) if is_open else [choice == "relative"]
-            if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.column(v).all()]):
+            if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.columns[v].all()]):
                 raise InputError(
                     f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
                     "mark those values as missing."
@@ -234,7 +253,7 @@ class GaussNewtonSolver:
         else:
             raise InputError(f"noise has {np.size(choice)} values. Give one, or one for each of {', '.join(names)}.")
         # Whoever states the noise has said how far out a value may lie.
-        robust = self.method.robust if samples.is_plain else bool(self.method.robust)
+        robust = self.method.robust if samples.has_plain_likelihood else bool(self.method.robust)
         return [
             replace(noise, robust=bool(spikes(samples, noise).any()) if robust is None else robust) for noise in noises
         ]

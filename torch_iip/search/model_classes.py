@@ -155,7 +155,7 @@ def _networks(model_class: ModelClass, samples: Samples) -> Iterator[ModelClass]
     yield model_class
     if model_class.system.preequilibration:
         return
-    samples = Samples(model_class.system, samples.observations, samples.forcings[0].interpolation)
+    samples = samples.of_system(model_class.system)
     grid = CollocationGrid(samples, np.ones(len(samples.knots), np.int64))
     u, p = next(starting_points(grid, np.zeros(0, np.int64), samples.series))
     if quasi_steady_starts(grid, u, p):

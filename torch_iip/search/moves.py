@@ -13,12 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..noise.options import NOISE
+from ..objectives.data_misfit import JointEstimate
 from ..objectives.mesh_refinement import refined
-from ..objectives.noise_levels import COMPETING_MARGIN, ENOUGH_TO_SEE_A_PATTERN
 from ..objectives.process_noise import negligible_process_noise, tighten
 from ..objectives.samples import Samples
-from ..objectives.stated_noise import restated
-from ..objectives.weak_constraint import JointEstimate, WeakConstraint
+from ..objectives.stated_noise import reweighted
+from ..objectives.weak_constraint import WeakConstraint
+from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
 from .options import BEAM
 from .prior import Prior
@@ -81,7 +83,7 @@ class Search:
     def calibrated(self, beam: Beam) -> Beam:
         """The beam under the noise levels and the grid that suit its best model. It is `beam` if they already do."""
         for _ in range(BEAM.calibration_rounds):
-            objective = restated(beam.objective.rescaled(beam.best), beam.best)
+            objective = reweighted(beam.objective.rescaled(beam.best), beam.best)
             grid = refined(objective, beam.best) if beam.best.cost < math.inf else objective.grid
             if grid is objective.grid and _noise_has_converged(beam.objective, objective):
                 break
@@ -118,7 +120,7 @@ class Search:
                 beam = self.with_refits(beam, surrogate.proposals(self._tried(beam), refits, margin))
                 if beam.best is not best:
                     break
-            if beam.best is best and self.samples.count < ENOUGH_TO_SEE_A_PATTERN:
+            if beam.best is best and self.samples.count < NOISE.enough_to_see_a_pattern:
                 beam = self.with_refits(beam, surrogate.larger(self._tried(beam)))
             if beam.best is best or (known and self._same(beam.best, known[0])):
                 break
@@ -146,7 +148,7 @@ class Search:
             fit = objective.minimise(best.u, p, free, ceiling=ceiling)
             fits.append(fit)
             if distant and not fit.converged:
-                fits.append(tighten(objective, best.u, p, free, slack=BEAM.restart_process_noise))
+                fits.append(tighten(objective, best.u, p, free, start=BEAM.restart_process_noise))
             if not distant and fit.cost < BEAM.outdating_cost_share * best.cost:
                 break
         if objective.noise.process.max() <= negligible_process_noise(self.samples) and _obeys_equations(best):

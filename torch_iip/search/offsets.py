@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..objectives.weak_constraint import JointEstimate, WeakConstraint
+from ..objectives.data_misfit import JointEstimate
+from ..objectives.weak_constraint import WeakConstraint
 from .prior import Prior
 
 # The highest power of the shift that is fitted. A model that needs more fails the check of its shifted rates.

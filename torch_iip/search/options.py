@@ -10,8 +10,8 @@ values that define each term of `parametric_terms.py`.
 
 from dataclasses import dataclass
 
-from ..objectives.noise_levels import COMPETING_MARGIN
-from ..objectives.process_noise import LOOSE
+from ..objectives.options import SMOOTHER
+from ..optimize.options import COMPETING_MARGIN
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class ContinuationOptions:
     """The schedule of the process noise, and the rounds in which the library is enlarged."""
 
     # Factors of about three keep each fit within the basin of the next.
-    process_noises: tuple[float, ...] = (LOOSE, 0.03, 0.01, 0.003, 0.001, 0.0003)
+    process_noises: tuple[float, ...] = (SMOOTHER.loose, 0.03, 0.01, 0.003, 0.001, 0.0003)
     # A level below this many sampling steps over the span lets a run drift too little to matter, and is left out.
     least_drift: float = 0.3
     # At this level, and at the last, the best model must also beat the best one without each of its terms.
@@ -129,7 +129,7 @@ class BeamOptions:
     # A refit that leaves less than this share of the cost shows that the other proposals came from a poor surrogate.
     outdating_cost_share: float = 0.25
     # A distant proposal that stalls is fitted again by continuation from this process noise.
-    restart_process_noise: float = LOOSE / 3
+    restart_process_noise: float = SMOOTHER.loose / 3
     # Under a tight constraint, a fit whose defects make up this share of its squares does not obey its equations.
     max_defect_share: float = 0.5
     # Fits with the same terms have found the same optimum if their shared parameters agree to this share.
@@ -259,7 +259,7 @@ class AlternativeOptions:
     # That look stops when it gains less than this for each value.
     smaller_tolerance: float = 0.02
     # The process noises of that look. Continuation goes on from the last.
-    smaller_process_noises: tuple[float, ...] = (LOOSE, LOOSE / 10)
+    smaller_process_noises: tuple[float, ...] = (SMOOTHER.loose, SMOOTHER.loose / 10)
     # A model that leaves this share of the variance even with process noise does not follow the data.
     poor_fit_share: float = 1 / 3
     # Different laws that fit the same data part within this many ranges of those data.

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..objectives.noise_levels import ENOUGH_TO_SEE_A_PATTERN, SUSPECT_PATTERN
+from ..noise.options import NOISE
+from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from .beam import Beam
 from .moves import Search
@@ -42,8 +43,10 @@ class SearchOutcome:
     def is_complete(self) -> bool:
         """Whether the residuals are white, and many enough to show it."""
         objective = self.beam.objective
-        is_exact = self.score < math.inf and not self.disturbed and objective.samples.count >= ENOUGH_TO_SEE_A_PATTERN
-        return is_exact and not objective.is_patterned(self.beam.best, SUSPECT_PATTERN)
+        is_exact = (
+            self.score < math.inf and not self.disturbed and objective.samples.count >= NOISE.enough_to_see_a_pattern
+        )
+        return is_exact and not objective.is_patterned(self.beam.best, NOISE.suspect_pattern)
 
     @property
     def has_coloured_noise(self) -> bool:
@@ -60,7 +63,7 @@ class SearchOutcome:
     @property
     def exact_deviance(self) -> float:
         """The deviance of the best model without process noise."""
-        return self._exact.objective.deviance(self._exact.fit)
+        return self._exact.objective.deviance(self._exact.estimate)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -77,4 +80,4 @@ class SearchOutcome:
     @cached_property
     @np.errstate(all="ignore")
     def _exact(self) -> Solution:
-        return Solution.of(self.beam.objective, self.beam.best)
+        return SmoothedSolution.exact(self.beam.objective, self.beam.best)

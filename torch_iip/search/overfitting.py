@@ -10,7 +10,7 @@ import numpy as np
 from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import ONE, Expr
 from ..names import listed
-from ..objectives.weak_constraint import JointEstimate
+from ..objectives.data_misfit import JointEstimate
 from .prior import Prior
 
 

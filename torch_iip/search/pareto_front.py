@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..objectives.process_noise import LOOSE, tighten
-from ..objectives.solution import Solution
-from ..objectives.weak_constraint import JointEstimate
+from ..objectives.data_misfit import JointEstimate
+from ..objectives.options import SMOOTHER
+from ..objectives.process_noise import tighten
+from ..objectives.smoothed_solution import SmoothedSolution
 from .beam import Beam
 from .offsets import plainest
 from .options import ALTERNATIVES
@@ -40,7 +41,7 @@ class ParetoFront:
         search, beam = self.outcome.search, self.outcome.beam
         objective, best = beam.objective, beam.best
         # Far from the best model its tight quadratic says nothing, but a loose one still ranks the terms.
-        loose = objective.with_process_noise(np.maximum(objective.noise.process, LOOSE))
+        loose = objective.with_process_noise(np.maximum(objective.noise.process, SMOOTHER.loose))
         near = search.surrogate(objective, best)
         above = loose.minimise(best.u, best.p, best.free)
         far = search.surrogate(loose, above)
@@ -76,9 +77,9 @@ class ParetoFront:
                 fit = objective.with_process_noise(level).minimise(fit.u, fit.p, free, iterations, tolerance)
             is_poor = fit.squares > ALTERNATIVES.poor_fit_share * samples.counts @ (samples.spread / noise.sigma) ** 2
         if not is_poor:
-            return tighten(objective, fit.u, fit.p, free, slack=levels[-1]), False
+            return tighten(objective, fit.u, fit.p, free, start=levels[-1]), False
         # Continuation on a poor model is slow, and often fails. Its simulation will do, if it has one.
-        simulated = objective.minimise(Solution(objective, fit).simulated, fit.p, free, 0)
+        simulated = objective.minimise(SmoothedSolution(objective, fit).simulated, fit.p, free, 0)
         if simulated.cost < math.inf:
             return simulated, True
-        return tighten(objective, fit.u, fit.p, free, slack=levels[0]), True
+        return tighten(objective, fit.u, fit.p, free, start=levels[0]), True

@@ -16,7 +16,8 @@ from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import ZERO, Expr, substitute, symbol
 from ..models.expansion import equation_lines, reaction_rates, term_table
 from ..models.system import System
-from ..objectives.noise_levels import COMPETING_MARGIN, RESOLUTION
+from ..noise.options import NOISE
+from ..optimize.options import COMPETING_MARGIN
 from .findings import Candidate
 
 
@@ -146,6 +147,6 @@ class Ranking:
         best = max(r2.values(), key=np.mean, default=np.zeros(1))
         if best.mean() < _OPTIONS.least_r2:
             return 0
-        misfit = np.maximum(1 - best, RESOLUTION**2)
+        misfit = np.maximum(1 - best, NOISE.resolution**2)
         enough = np.maximum(best - _OPTIONS.negligible_share, 1 - _OPTIONS.misfit_growth * misfit)
         return next(index for index, shares in r2.items() if (shares >= enough).all())

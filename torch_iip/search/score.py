@@ -38,10 +38,11 @@ import numpy as np
 
 from ..dynamics.simulation import simulate
 from ..integrate.solver import Accuracy, SimulationError
-from ..objectives.noise_levels import ENOUGH_TO_SEE_A_PATTERN, PLAIN_PATTERN, SUSPECT_PATTERN
+from ..noise.options import NOISE
+from ..objectives.data_misfit import JointEstimate
 from ..objectives.samples import Samples
 from ..objectives.solution import Solution
-from ..objectives.weak_constraint import JointEstimate, WeakConstraint
+from ..objectives.weak_constraint import WeakConstraint
 from .beam import Beam
 from .options import COMPARISON, PENALTY
 from .prior import Prior
@@ -67,7 +68,7 @@ def autocorrelation_penalty(objective: WeakConstraint, fit: JointEstimate) -> fl
     if fit.cost == math.inf:
         return 0.0
     counts = objective.samples.counts
-    excess = counts * objective.correlation(fit) - PLAIN_PATTERN * np.sqrt(counts)
+    excess = counts * objective.correlation(fit) - NOISE.plain_pattern * np.sqrt(counts)
     return PENALTY.autocorrelation_share * max(float(excess.max()), 0.0)
 
 
@@ -91,7 +92,7 @@ def better(first: "SearchOutcome", second: "SearchOutcome") -> "SearchOutcome":
         if exact.disturbed or not relaxed.disturbed or not exact.score < math.inf:
             continue
         replaced = _has_terms(exact.beam) & ~_has_terms(relaxed.beam)
-        if replaced.any() and not exact.beam.objective.is_patterned(exact.beam.best, SUSPECT_PATTERN):
+        if replaced.any() and not exact.beam.objective.is_patterned(exact.beam.best, NOISE.suspect_pattern):
             return exact
     return lower_scoring(first, second)
 
@@ -121,7 +122,7 @@ def material_gain(samples: Samples) -> float:
 def deserves_search(reweighted_score: float, best: "SearchOutcome") -> bool:
     """Whether to search under another noise model, given the score that the best model has under it."""
     is_close = reweighted_score < best.score + COMPARISON.noise_model_margin
-    return is_close or best.search.samples.count < ENOUGH_TO_SEE_A_PATTERN
+    return is_close or best.search.samples.count < NOISE.enough_to_see_a_pattern
 
 
 def deserves_restart(challenger: "SearchOutcome", incumbent: "SearchOutcome") -> bool:
@@ -158,7 +159,7 @@ def simulation_score(solution: Solution, prior: Prior) -> float:
 
     The error is systematic, so the record counts as only one value for each of its time scales.
     """
-    samples, fit = solution.objective.samples, solution.fit
+    samples, fit = solution.objective.samples, solution.estimate
     if not samples.system.inputs or fit.cost == math.inf:
         return math.inf
     misfit = np.mean(1 - solution.r2(solution.simulated))
@@ -171,7 +172,7 @@ def simulation_score(solution: Solution, prior: Prior) -> float:
 
 def _survives_larger_inputs(solution: Solution) -> bool:
     """Whether the simulation stays finite when the inputs swing more widely. A positive input stays positive."""
-    grid, fit, scale = solution.objective.grid, solution.fit, solution.objective.noise.scale
+    grid, fit, scale = solution.objective.grid, solution.estimate, solution.objective.noise.scale
     for nodes, forcing in zip(grid.runs, grid.samples.forcings, strict=True):
         centre, values = np.nanmean(forcing.values, 0), forcing.values
         floor = np.where(np.nanmin(values, 0) < 0, -np.inf, values / 2)

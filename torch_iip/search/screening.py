@@ -17,7 +17,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..formulas.expression import Expr
-from ..objectives.noise_levels import COMPETING_MARGIN
+from ..optimize.options import COMPETING_MARGIN
 from ..optimize.quadratic import Quadratic
 from .options import GROWTH
 from .parametric_terms import ParametricTerm

@@ -31,12 +31,13 @@ import numpy as np
 from ..diagnostics import Code, Diagnostic, by_severity, diagnose
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
-from ..objectives.estimation import Written
+from ..inference.fit import Fit, ResidualPattern
 from ..objectives.multiple_shooting import MultipleShooting
-from ..objectives.noise_levels import COMPETING_MARGIN
-from ..objectives.residual_covariance import Relaxed, ResidualCovariance, scatter_of, white_scatter
+from ..objectives.residual_covariance import Relaxation, assess, under_white_noise
+from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
-from ..objectives.stated_noise import refitted
+from ..objectives.stated_noise import under_true_likelihood
+from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
 from .checks import THRESHOLDS, common_diagnostics, estimation_diagnostics, search_diagnostics
 from .continuation import SearchOutcome
@@ -81,43 +82,44 @@ def select(path: Path, method: GaussNewton) -> Findings:
     with np.errstate(all="ignore"):
         if isinstance(solver, WeakFormSolver):
             return field_findings(solver)
-        outcome = solver.outcome
-        if isinstance(outcome, Written):
-            return _written_findings(outcome)
-        return replace(_search_findings(outcome, solver.front), noticed=solver.noticed)
+        if isinstance(solver.outcome, Fit):
+            return _estimation_findings(solver.outcome)
+        return replace(_search_findings(solver.outcome, solver.front), noticed=solver.noticed)
 
 
-def _written_findings(written: Written) -> Findings:
-    scatter = written.scatter
-    exact, free = scatter.exact, scatter.exact.fit.free
-    optima = [(exact.fit.p, 0.0), *written.rivals]
-    ranking = Ranking([Scored(exact.objective.system, p, free, behind) for p, behind in optima])
-    ladder = {0: ranking.candidate(0, r2=exact.r2(exact.simulated))}
-    findings = _findings(scatter, ranking, ladder, 0, list(estimation_diagnostics(written)))
-    return replace(findings, starts=StartCount(written.tried, written.reached))
+def _estimation_findings(fit: Fit[Solution]) -> Findings:
+    solution, starts = fit.solution, fit.starts
+    assert starts is not None
+    ranking = Ranking([Scored(solution.system, p, fit.free, behind) for p, behind in [(fit.p, 0.0), *starts.competing]])
+    ladder = {0: ranking.candidate(0, r2=solution.r2(solution.simulated))}
+    findings = _findings(fit, ranking, ladder, 0, list(estimation_diagnostics(fit, starts)))
+    return replace(findings, starts=StartCount(starts.tried, starts.reached))
 
 
 def _search_findings(outcome: SearchOutcome, beam: Beam) -> Findings:
     objective, fits, leader = beam.objective, beam.fits, 0
     ranking = _ranking(outcome, beam)
     plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.front(len(fits))}
-    front = {index: Solution.of(objective, fit) for index, fit in plain.items()}
+    front = {index: SmoothedSolution.exact(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
         leader = best_by_simulation(
-            ranking, outcome.search.prior, {index: model for index, model in front.items() if model.fit.cost < math.inf}
+            ranking,
+            outcome.search.prior,
+            {index: model for index, model in front.items() if model.estimate.cost < math.inf},
         )
     smoothed = front[leader] if isinstance(objective.grid, MultipleShooting) else front[leader].polished()
-    exact, relaxed = refitted(smoothed), None
+    exact, relaxed = under_true_likelihood(smoothed), None
     # Where the smoother only approximates the likelihood, its call for process noise is no evidence of a disturbance.
     if outcome.disturbed and exact is smoothed:
         loose = objective.minimise(plain[leader].u, plain[leader].p, plain[leader].free)
-        relaxed = Relaxed(Solution(objective, loose), exact.objective.deviance(exact.fit) - objective.deviance(loose))
-    scatter = scatter_of(exact, lambda: relaxed)
-    front[leader] = scatter.exact
-    ladder = {i: ranking.candidate(i, model.fit.p, model.r2(model.simulated)) for i, model in front.items()}
-    own = np.isin(exact.fit.free, smoothed.fit.free)
-    diagnostics = search_diagnostics(smoothed, outcome, scatter.covariance[np.ix_(own, own)], scatter.is_clear)
-    findings = _findings(scatter, ranking, ladder, leader, list(diagnostics))
+        gain = exact.objective.deviance(exact.estimate) - objective.deviance(loose)
+        relaxed = Relaxation(SmoothedSolution(objective, loose), gain)
+    fit = assess(exact, lambda: relaxed)
+    shown = {**front, leader: fit.solution}
+    ladder = {i: ranking.candidate(i, model.estimate.p, model.r2(model.simulated)) for i, model in shown.items()}
+    own = np.isin(exact.estimate.free, smoothed.estimate.free)
+    diagnostics = search_diagnostics(smoothed, outcome, fit.covariance[np.ix_(own, own)], fit.residuals.is_clear)
+    findings = _findings(fit, ranking, ladder, leader, list(diagnostics))
     if leader == 0:
         findings = replace(findings, endings=(*findings.endings, *_competing_endings(beam, ranking)))
     # Nobody can set a latent state, and a new run leaves a lack of fit as it is.
@@ -134,7 +136,7 @@ def _competing_endings(beam: Beam, ranking: Ranking) -> list[Ending]:
     endings = []
     for fit, weight in zip(beam.fits[1:], ranking.weights[1:], strict=False):
         if weight > _OPTIONS.least_forecast_weight:
-            ending = _ending(white_scatter(Solution(beam.objective, fit)), weight)
+            ending = _ending(under_white_noise(SmoothedSolution(beam.objective, fit)), weight)
             if np.isfinite(ending.root).all():
                 endings.append(ending)
     return endings
@@ -160,59 +162,63 @@ def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
 
 
 def _findings(
-    scatter: ResidualCovariance, ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Iterable[Diagnostic]
+    fit: Fit[Solution], ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Iterable[Diagnostic]
 ) -> Findings:
-    exact, outliers = scatter.exact, _outliers(scatter.exact)
-    diagnostics = [*common_diagnostics(scatter, outliers), *own, *ranking.doubts(ladder[leader], leader)]
+    solution, outliers = fit.solution, _outliers(fit.solution)
+    diagnostics = [*common_diagnostics(fit, outliers), *own, *ranking.doubts(ladder[leader], leader)]
     return Findings(
-        p=exact.fit.p,
-        free=exact.fit.free,
-        covariance=scatter.covariance,
-        scale=exact.objective.noise.scale,
-        curves=_curves(exact, scatter.variance),
+        p=fit.p,
+        free=fit.free,
+        covariance=fit.covariance,
+        scale=solution.objective.noise.scale,
+        curves=_curves(solution, fit.residuals.variance),
         chosen=ladder[leader],
         rivals=ranking.rivals(leader),
         ladder=list(ladder.values()),
-        noise=_noise(scatter),
+        noise=_noise(fit),
         outliers=outliers,
         diagnostics=by_severity(diagnostics),
-        neg_log_likelihood=exact.neg_log_likelihood,
-        freedom=scatter.freedom,
-        is_sensitive=exact.departure > THRESHOLDS.sigmas,
-        endings=(_ending(scatter, ladder[leader].weight if leader == 0 else 1.0),),
+        neg_log_likelihood=fit.neg_log_likelihood,
+        freedom=fit.residuals.freedom,
+        is_sensitive=solution.departure > THRESHOLDS.sigmas,
+        endings=(_ending(fit, ladder[leader].weight if leader == 0 else 1.0),),
     )
 
 
-def _ending(scatter: ResidualCovariance, weight: float) -> Ending:
+def _disturbed(fit: Fit[Solution]) -> Solution | None:
+    """The trajectory under process noise, if that is what explains the residuals."""
+    return fit.relaxed if fit.residuals.pattern is ResidualPattern.DISTURBED and fit.residuals.is_explained else None
+
+
+def _ending(fit: Fit[Solution], weight: float) -> Ending:
     """A disturbed system goes on from where it is, not from where its equations alone would have taken it."""
-    fit = scatter.exact.fit
-    if scatter.relaxed and scatter.pattern == "disturbed" and scatter.is_explained:
-        fit = scatter.relaxed.fit
-    return Ending(float(weight), scatter.exact.fit.p, fit.free, fit.u[-1], scatter.root)
+    last_state = (_disturbed(fit) or fit.solution).estimate.u[-1]
+    return Ending(float(weight), fit.p, fit.free, last_state, fit.root)
 
 
-def _noise(scatter: ResidualCovariance) -> NoiseEstimate:
-    system, correlation = scatter.exact.objective.system, scatter.correlation
-    sigma = dict(zip(system.output_names, scatter.sigma.tolist(), strict=True))
-    noise = NoiseEstimate(scatter.exact.noise_kind, sigma, {}, scatter.pattern)
+def _noise(fit: Fit[Solution]) -> NoiseEstimate:
+    system, correlation = fit.solution.system, fit.residuals.correlation
+    sigma = dict(zip(system.output_names, fit.residuals.sigma.tolist(), strict=True))
+    noise = NoiseEstimate(fit.solution.noise_kind, sigma, {}, fit.residuals.pattern.value)
     if correlation:
         noise = replace(noise, correlation=correlation.neighbours, correlation_time=correlation.time)
-    if scatter.relaxed:
-        objective = scatter.relaxed.objective
-        noise = replace(noise, slack=dict(zip(system.states, objective.noise.process.tolist(), strict=True)))
-        if scatter.pattern == "disturbed" and scatter.is_explained:
-            rates = objective.noise.process * objective.state_noise()[-1] / math.sqrt(objective.samples.pace[-1])
-            rates *= math.sqrt(scatter.relaxed.variance)
-            noise = replace(noise, disturbance=dict(zip(system.states, rates.tolist(), strict=True)))
+    if fit.relaxed:
+        process = fit.relaxed.objective.noise.process
+        noise = replace(noise, slack=dict(zip(system.states, process.tolist(), strict=True)))
+    if disturbed := _disturbed(fit):
+        objective = disturbed.objective
+        rates = objective.noise.process * objective.state_noise[-1] / math.sqrt(objective.samples.local_step[-1])
+        rates *= math.sqrt(disturbed.variance)
+        noise = replace(noise, disturbance=dict(zip(system.states, rates.tolist(), strict=True)))
     return noise
 
 
 def _outliers(exact: Solution) -> list[Outlier]:
-    samples, grid = exact.objective.samples, exact.objective.grid
-    fitted = exact.objective.predictions(exact.fit.u, exact.fit.p)[grid.nodes, samples.observable]
+    samples, grid = exact.samples, exact.objective.grid
+    fitted = exact.objective.predictions(exact.estimate.u, exact.estimate.p)[grid.nodes, samples.observable]
     first_rows = samples.observations.first_rows
     outliers = []
-    for i in np.flatnonzero(exact.fit.robust_weights < _OPTIONS.outlier_weight):
+    for i in np.flatnonzero(exact.estimate.robust_weights < _OPTIONS.outlier_weight):
         run, time = int(samples.run[samples.knot[i]]), float(samples.knots[samples.knot[i]])
         row, column = int(samples.row[i] - first_rows[run]), samples.system.output_names[samples.observable[i]]
         outliers.append(Outlier(run, row, time, column, float(samples.value[i]), float(fitted[i])))
@@ -220,8 +226,8 @@ def _outliers(exact: Solution) -> list[Outlier]:
 
 
 def _curves(exact: Solution, variance: float) -> list[Curves]:
-    objective, fit, columns = exact.objective, exact.fit, len(exact.objective.system.outputs)
+    objective, fit, columns = exact.objective, exact.estimate, len(exact.system.outputs)
     outputs, simulated = (objective.predictions(u, fit.p)[:, :columns] for u in (fit.u, exact.simulated))
-    state_errors, output_errors = exact.deviations(variance)
+    state_errors, output_errors = exact.curve_errors(variance)
     arrays = (objective.grid.t, fit.u, state_errors, outputs, output_errors, simulated)
     return [Curves(*(array[nodes] for array in arrays)) for nodes in objective.grid.runs]

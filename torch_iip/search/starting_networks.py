@@ -22,7 +22,7 @@ from .options import INITIALISATION
 def hidden_species_starts(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> Iterator[np.ndarray]:
     """Parameters that add to `p` one reaction, which changes a hidden species along `u` (N, U) by about its size."""
     system, fluxes = grid.system, _fluxes(grid, u, p)
-    for species in np.flatnonzero(grid.samples.source < 0).tolist():
+    for species in np.flatnonzero(grid.samples.hidden).tolist():
         size = np.abs(u[:, species]).max()
         if size == 0:
             size = np.abs(u).max()
@@ -37,7 +37,7 @@ def hidden_species_starts(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -
 def quasi_steady_starts(grid: CollocationGrid, u: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
     """Parameters that add to `p` two reactions, which hold a measured species at its level in `u` (N, U)."""
     system, fluxes, found = grid.system, _fluxes(grid, u, p), []
-    for species in np.flatnonzero(grid.samples.source >= 0).tolist():
+    for species in np.flatnonzero(~grid.samples.hidden).tolist():
         for making, using in itertools.product(
             _simplest_reactions(system, species, 1), _simplest_reactions(system, species, -1)
         ):

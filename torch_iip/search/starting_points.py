@@ -14,7 +14,8 @@ from scipy.stats import qmc
 
 from ..formulas.expression import RUN, derivative, evaluate
 from ..objectives.collocation import CollocationGrid
-from ..objectives.magnitudes import Balance, instants
+from ..objectives.magnitudes import Balance
+from ..objectives.ode_space import instants
 from ..objectives.samples import Samples, Series
 from .options import INITIALISATION
 
@@ -77,7 +78,7 @@ def _is_linear(samples: Samples) -> bool:
     formulas = [*system.known, *(formula for _, formula in system.outputs)]
     derivatives = (derivative(formula, name) for formula in formulas for name in system.constant_names)
     return (
-        bool((samples.source >= 0).all())
+        bool(not samples.hidden.any())
         and not system.moving_switches
         and not any(set(s.names) & set(system.constant_names) for s in derivatives)
     )

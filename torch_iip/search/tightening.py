@@ -28,10 +28,10 @@ from operator import itemgetter
 import numpy as np
 
 from ..homotopy.path import Stage
-from ..objectives.noise_levels import ENOUGH_TO_SEE_A_PATTERN, SUSPECT_PATTERN
+from ..noise.options import NOISE
 from ..objectives.process_noise import negligible_process_noise, process_noise_penalty
 from ..objectives.samples import Samples
-from ..objectives.variance_components import most_likely
+from ..objectives.variance_components import likeliest_levels
 from .beam import Beam
 from .moves import Search
 from .options import CONTINUATION
@@ -79,7 +79,7 @@ class Tightening:
         loose, reached_last = trail[0][1], level == levels[-1]
         exact = self.outcome(search, beam, disturbed=False, loose=loose)
         if reached_last and stalls(best_score, exact.score):
-            if _is_white(beam) and self.samples.count >= ENOUGH_TO_SEE_A_PATTERN:
+            if _is_white(beam) and self.samples.count >= NOISE.enough_to_see_a_pattern:
                 return exact
             # No common level did better, but a separate level for each state might.
             objective = loose.objective.with_process_noise(CONTINUATION.relaxed_process_noise)
@@ -130,8 +130,8 @@ def _tightened(search: Search, beam: Beam, level: float) -> Beam:
 
 def _relaxed(search: Search, beam: Beam) -> Beam:
     beam = search.calibrated(beam)
-    return search.improved(search.moved(beam, most_likely(beam.objective, beam.best)))
+    return search.improved(search.moved(beam, likeliest_levels(beam.objective, beam.best)))
 
 
 def _is_white(beam: Beam) -> bool:
-    return not beam.objective.is_patterned(beam.best, SUSPECT_PATTERN)
+    return not beam.objective.is_patterned(beam.best, NOISE.suspect_pattern)

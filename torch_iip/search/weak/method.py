@@ -31,7 +31,7 @@ import torch
 
 from ...homotopy.loop import Task, alphas_between
 from ...homotopy.path import Point, Stage
-from ...objectives.noise_levels import COMPETING_MARGIN
+from ...optimize.options import COMPETING_MARGIN
 from ...optimize.quadratic import Quadratic
 from ..options import ALTERNATIVES, WEAK_FORM
 from ..prior import Prior

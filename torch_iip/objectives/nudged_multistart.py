@@ -1,0 +1,160 @@
+"""Multistart for a differential equation, where one long solve loses an oscillation whose period is a little wrong.
+
+So most starts on oscillating data, and a few on any, are first nudged toward the data, less and less: a continuation
+from an easy problem to the real one. After the first batch, some are nudged more firmly, and some are fitted to ever
+longer beginnings of the record instead. On a chaotic record no two exact starts agree, and the nudged minima lead.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..optimize.archive import Archive, LocalMinimum
+from ..optimize.batches import Job, Remember
+from ..optimize.multistart import Multistart, Start, Targets
+from ..optimize.options import COMPETING_MARGIN, MULTISTART
+from ..optimize.trust_region import Anchor, Iterate
+from .noise_levels import NoiseLevels
+from .noise_models import maximum_likelihood
+from .nudging import Nudging
+from .options import NUDGING, SHOOTING
+from .outliers import spikes
+from .single_shooting import SingleShooting
+
+
+class NudgedMultistart(Multistart):
+    """For `shooting`, with one objective for each of the kinds of noise in `noises`.
+
+    Attributes:
+        weights: that of each entry of the samples. No start knows the noise yet, so the robust loss has to wait, and
+            until then spikes are left out.
+    """
+
+    def __init__(
+        self,
+        shooting: SingleShooting,
+        noises: Sequence[NoiseLevels],
+        seeds: Sequence[np.ndarray] = (),
+        n_jobs: int | None = None,
+        remember: Remember | None = None,
+    ) -> None:
+        self.shooting, self.samples, self.noises = shooting, shooting.samples, noises
+        self.nudging = Nudging(shooting)
+        self.weights = np.ones(len(self.samples.value))
+        if noises[0].robust:
+            self.weights[spikes(self.samples, noises[0])] = 0.0
+        tolerance = SHOOTING.first_condition_tolerance
+        self._objectives = [maximum_likelihood(shooting, noise, self.weights, tolerance) for noise in noises]
+        projects = bool(shooting.system.stated_noise) and not shooting.is_dynamic.all()
+        super().__init__(self._objectives, shooting.space, seeds, n_jobs, remember, projects)
+        order = np.argsort(self.samples.observable[shooting.entries], kind="stable")
+        self._by_column = order[self.samples.measured[shooting.entries][order]]
+
+    def leading(self, archive: Archive) -> Archive:
+        if len(archive.exact.reached()) < MULTISTART.agreeing and self.needs_nudging(archive):
+            return archive.relaxed
+        return archive.exact
+
+    def needs_nudging(self, archive: Archive) -> bool:
+        """Whether nudging lets the model follow the data clearly better than any exact solution does."""
+        if not self.samples.has_plain_likelihood or self.nudging.held.any():
+            return False
+        return archive.exact.score - archive.relaxed.score > NUDGING.decisive_gain * len(self._by_column)
+
+    def carried_over(self, archive: Archive) -> Archive:
+        """The leading minima of an excerpt, followed down on these data. Each stands for the starts that found it."""
+        parts = [archive.exact]
+        if archive.relaxed.minima and self.samples.oscillates:  # a longer record may need what its excerpt did not
+            parts.append(archive.relaxed)
+        jobs: list[Job] = []
+        finders: list[set[int]] = []
+        for part in parts:
+            for minimum in part.distinct(NUDGING.carried_over):
+                if minimum.score < part.score + COMPETING_MARGIN:
+                    start = Start(len(jobs), minimum.p, minimum.objective)
+                    if minimum.is_relaxed:
+                        jobs.append(partial(self._nudged, start, NUDGING.strengths[1:], Targets()))
+                    else:
+                        jobs.append(partial(self._descend, start))
+                    better = part.reached(minimum.score - 2 * archive.resolution)
+                    finders.append(set(part.reached(minimum.score)) - set(better))
+        if np.isfinite(self.space.given).any():
+            jobs.append(partial(self._descend, Start(len(jobs), self.space.centre, 0)))
+            finders.append({len(self.seeds) - 1})
+        minima, _ = self.batches.run(jobs, NUDGING.carrying_effort)
+        found = (replace(minimum, start=number) for minimum in minima for number in finders[minimum.start])
+        return Archive(self.resolution).extended(archive.tried, found)
+
+    def _parents(self, archive: Archive) -> list[LocalMinimum]:
+        return (archive.relaxed if self.needs_nudging(archive) else archive.exact).distinct(MULTISTART.parents)
+
+    def _explore(self, start: Start, targets: Targets, rng: np.random.Generator) -> list[LocalMinimum]:
+        samples = self.samples
+        if start.number < len(self.seeds) or (self.batches.is_very_expensive and not samples.oscillates):
+            return self._descend(start, targets.exact)
+        # A later batch means that plain starts have not sufficed.
+        is_later = start.number >= MULTISTART.batch
+        share = NUDGING.share_later if is_later else NUDGING.share_at_first
+        if samples.oscillates:
+            share = NUDGING.share_if_oscillating
+        if self.nudging.is_possible and samples.time_scale > samples.step and rng.random() < share:
+            strengths = NUDGING.strengths
+            if is_later and rng.random() < NUDGING.share_with_more_help:
+                strengths = (*self._firm_strengths(), *strengths)
+            return self._nudged(start, strengths, targets)
+        if is_later and rng.random() < NUDGING.share_with_more_help:
+            start = self._by_growing_horizon(start)
+        return self._descend(start, targets.exact)
+
+    def _firm_strengths(self) -> tuple[float, ...]:
+        """From one that all but replaces the state at each sample, for features far briefer than the time scale."""
+        firmest = 2 * self.samples.time_scale / self.samples.step
+        return tuple(strength for strength in (firmest, firmest / 4) if strength > 2 * NUDGING.strengths[0])
+
+    def _nudged(self, start: Start, strengths: Sequence[float], targets: Targets) -> list[LocalMinimum]:
+        """Down under each of the `strengths`, and then with no nudging."""
+        p, minima = self.nudging.with_feasible_offsets(start.p, start.number), []
+        for strength in strengths:
+            objective = replace(self._objectives[start.objective], model=self.nudging.model(p, strength))
+            minimiser = replace(
+                self.minimisers[start.objective], objective=objective, max_steps=NUDGING.steps, projects=False
+            )
+            transform = self.space.within_signs(p).holding(self.nudging.held, p)
+            is_compared = strength == NUDGING.compared_strength
+            if is_compared:
+                end = minimiser.minimise(p, transform, target=targets.relaxed)
+            else:
+                end = replace(minimiser, tolerance=10 * self.resolution).minimise(p, transform)
+            if end is None:
+                break
+            if is_compared:
+                if not self.nudging.held.any():
+                    end = self._past_zero(minimiser, end, np.zeros(len(p), bool), targets.relaxed)
+                minima.append(self._record(end, start.number, start.objective, is_relaxed=True))
+                if end.deviance > max(targets):  # with no nudging it would only be worse
+                    return minima
+            p = end.p
+        return minima + self._minima(start._replace(p=p), targets.exact)
+
+    def _by_growing_horizon(self, start: Start) -> Start:
+        """Fitted to ever longer beginnings of the runs, so that an oscillation falls into step bit by bit."""
+        p, noise, run = start.p, self.noises[start.objective], self.samples.run[self.samples.knot]
+        progress = (np.arange(len(run)) - np.searchsorted(run, run)) / np.bincount(run)[run]
+        rough = replace(self.minimisers[start.objective], tolerance=10 * self.resolution, max_steps=NUDGING.steps)
+        for horizon in NUDGING.horizons:
+            weights = np.where(progress < horizon, self.weights, 0.0)
+            objective = maximum_likelihood(self.shooting, noise, weights, SHOOTING.first_condition_tolerance)
+            if end := replace(rough, objective=objective).minimise(p, self.space.within_signs(p), Anchor(p, 1.0)):
+                p = end.p
+        return start._replace(p=p)
+
+    def _record(self, end: Iterate, number: int, objective: int, is_relaxed: bool = False) -> LocalMinimum:
+        residuals = end.residuals[self._by_column]
+        return replace(
+            super()._record(end, number, objective, is_relaxed),
+            autocorrelation=float(residuals[1:] @ residuals[:-1] / math.sqrt(len(residuals))),
+            is_aliased=not is_relaxed and not self.batches.is_very_expensive and self.shooting.is_aliased(end.p),
+        )
