@@ -16,8 +16,8 @@ from .implicit.adjoint import WarmStart as WarmStart
 from .implicit.newton import Newton as Newton
 from .implicit.solve import implicit_solve as implicit_solve
 from .models.basis import Basis as Basis
+from .ode.delegation import odeint_adjoint as odeint_adjoint
 from .ode.events import odeint_event as odeint_event
-from .ode.handed_on import odeint_adjoint as odeint_adjoint
 from .ode.layer import ODELayer as ODELayer
 from .ode.odeint import odeint as odeint
 from .parallel import discover_each as discover_each

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .errors import InputError, NumericalError
+from .private_api import PrivateApiError
 
 NUMERICAL_FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -16,17 +17,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a name that the console cannot show must not lose the result
             stream.reconfigure(errors="backslashreplace")
     try:
-        from .integrate import head_start
+        from .integrate import precompile
 
         if options.command != "simulate":
-            head_start.begin()  # The other imports take seconds.
+            precompile.begin()  # The other imports take seconds.
         from . import commands
 
         actions = {"train": commands.train, "simulate": commands.simulate, "compile": commands.compile_kernels}
         actions[options.command](options)
-    except (InputError, NumericalError) as error:
+    except (InputError, NumericalError, PrivateApiError) as error:
         print(f"error: {error}", file=sys.stderr)
-        return BAD_INPUT if isinstance(error, InputError) else NUMERICAL_FAILURE
+        return NUMERICAL_FAILURE if isinstance(error, NumericalError) else BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted. To go on, repeat the command with --out and this run's folder.", file=sys.stderr)
         return INTERRUPTED

@@ -19,9 +19,9 @@ from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
 from .models.basis import Basis
+from .models.candidates import with_steps, with_terms
 from .models.equations import parse_equations
 from .models.library import with_library
-from .models.offers import with_steps, with_terms
 from .models.system import System
 from .results import storage
 from .results.result import Result

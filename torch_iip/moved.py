@@ -22,6 +22,7 @@ _MOVED = {
     "models.simulation": "dynamics.simulation",
     "models.tape": "formulas.tape",
     "models.trapezoid": "dynamics.trapezoid",
+    "ode.handed_on": "ode.delegation",
     "report": "results",
     "report.path_figures": "results.path_figures",
     "result": "results.result",
@@ -29,7 +30,7 @@ _MOVED = {
 
 # A result that was printed and then pickled by an earlier release holds the machinery behind its intervals, from these
 # modules and packages. Nothing reads it again, but the pickle opens only if its classes are found.
-_RETIRED = ("fitting", "formulas.vector_field", "models.course", "models.jumps")
+_RETIRED = ("fitting", "formulas.readings", "formulas.vector_field", "models.course", "models.jumps")
 
 # Fields that a pickle may hold under an earlier name.
 _FORMER_FIELDS = {"belief": "prior", "rest": "preequilibration", "settles": "steady_from", "spreads": "stated_noise"}

@@ -22,7 +22,7 @@ from .homotopy.journal import Journal
 from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, trace
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
-from .integrate import head_start
+from .integrate import precompile
 from .results.progress import ProgressBar, compiling_announced
 from .results.schema import settings_of
 from .results.storage import fingerprint
@@ -90,7 +90,7 @@ class HomotopyTrainer:
         m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
         settings = settings_of(self.method)
         if isinstance(self.model, Dynamics):
-            head_start.begin()
+            precompile.begin()
             start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
             system, observations = self.model.system, self._observations(d, t)
             journal = self._journal(system, observations, start, m, settings)

@@ -77,7 +77,7 @@ STIFF_PROBLEMS = {
 def test_the_classic_stiff_problems_and_their_sensitivities_agree_with_scipy(model, u0, t):
     expected = model.by_scipy(u0, t)
     size = np.abs(expected).max(0)
-    y = model.solve(u0, t, Accuracy(1e-9, leeway=1e3, budget=30_000, per_stop=1), size=size, sensitive=True)
+    y = model.solve(u0, t, Accuracy(1e-9, sensitivity_factor=1e3, budget=30_000, per_stop=1), size=size, sensitive=True)
     np.testing.assert_allclose(y[..., 0] / size, expected / size, atol=1e-6)
     name, value = next(iter(model.constants.items()))
     above, below = (model.by_scipy(u0, t, **{name: value * factor}) for factor in (1 + 1e-5, 1 - 1e-5))

@@ -40,7 +40,7 @@ def dosed_from_empty(system: System, observations: Observations) -> System:
     depots = set(system.states) - {condition.state for condition in system.conditions} - set(system.output_names)
     for index, run in enumerate(observations.runs):
         events = jumps.events(np.ones(len(system.constants)), observations.forcing(system, index, "held"))
-        events = [event for event in events if event.delay is None]
+        events = [event for event in events if event.time_gradient is None]
         starts.add(start := float(min([run.t[0], *fixed, *(event.time for event in events)])))
         depots &= {state for event in events if event.time == start for state, _ in system.jumps[event.index].changes}
     if len(starts) > 1 or system.preequilibration:

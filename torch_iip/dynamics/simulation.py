@@ -64,11 +64,11 @@ def right_hand_side(
             point[1 + states : 1 + states + len(system.inputs)] = forcing(np.array([t])).T
         return system.rates(point, weights)[0]
 
-    def after(index: int, givens: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return timeline.applied(index, np.array(u, float)[None, :, None], givens[None], parameters)[0, :, 0]
+    def after(index: int, data: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return timeline.applied(index, np.array(u, float)[None, :, None], data[None], parameters)[0, :, 0]
 
     timeline, parameters = Timeline(system), system.split(p)[1]
-    jumps = [(event.time, partial(after, event.index, event.givens)) for event in timeline.events(parameters, forcing)]
+    jumps = [(event.time, partial(after, event.index, event.data)) for event in timeline.events(parameters, forcing)]
     rate.jumps = jumps  # type: ignore[attr-defined]
     return rate
 

@@ -9,7 +9,7 @@ from ..dynamics.trapezoid import trapezoid_problem
 from ..errors import InputError
 from ..implicit.problem import Problem
 from ..integrate.forcing import distinct_samples
-from ..models.system import System
+from ..models.system import HIDDEN, System
 from .loop import Task
 from .options import PATH
 
@@ -80,7 +80,7 @@ def _check_supported(system: System) -> None:
         "jumps": system.jumps,
         "a steady state": system.preequilibration,
         "stated noise": system.stated_noise,
-        "hidden states": -1 in system.sources,
+        "hidden states": HIDDEN in system.sources,
         "columns other than one for each state": len(system.outputs) > len(set(system.sources) - {-1}),
         "reactions or constraints": system.effects,
         "no terms to search": not system.terms,

@@ -26,7 +26,7 @@ _FROZEN_TIME = "frozen time"
 _ONE_SIDED_ULPS = 64
 
 
-def experiment_of(system: System, used: np.ndarray, forcing: Forcing | None) -> "Experiment | None":
+def experiment_of(system: System, used: np.ndarray, forcing: Forcing | None) -> "CompiledExperiment | None":
     """The run of `forcing`, for the model that has only the parameters `used`.
 
     Returns None if one of their terms comes from a Python callable, which cannot be compiled.
@@ -57,7 +57,7 @@ class CompiledSystem:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._experiments: dict[int, Experiment] = {}
+        self._experiments: dict[int, CompiledExperiment] = {}
         self._condition_specific: dict[Expr, str] = {}
         rates = [self._hoisted(rate) for rate in system.known]
         named = {name for rate in rates for name in rate.names}
@@ -69,16 +69,16 @@ class CompiledSystem:
         self.formulas, self.sensitive_count = [*sensitive, *held], len(sensitive)
         self.solver = Solver(rates, system.states, system.inputs, [*sensitive.values()], [*held.values()])
 
-    def experiment(self, run: int) -> "Experiment":
+    def experiment(self, run: int) -> "CompiledExperiment":
         """The run, with a sensitivity for every parameter."""
         if run not in self._experiments:
-            self._experiments[run] = Experiment(self, run, np.arange(len(self.system.constants)))
+            self._experiments[run] = CompiledExperiment(self, run, np.arange(len(self.system.constants)))
         return self._experiments[run]
 
-    def lean_experiment(self, run: int) -> "Experiment":
+    def lean_experiment(self, run: int) -> "CompiledExperiment":
         """The run, with sensitivities only for the parameters on which its solution depends."""
         names = {name for formula in self.setting(run) for name in formula.names}
-        return Experiment(self, run, np.flatnonzero([name in names for name in self.system.constant_names]))
+        return CompiledExperiment(self, run, np.flatnonzero([name in names for name in self.system.constant_names]))
 
     def setting(self, run: int) -> tuple[Expr, ...]:
         """The formulas that can make the solution of one run differ from another's, apart from their data."""
@@ -114,7 +114,7 @@ class CompiledSystem:
         return expr.op == "number" or (expr.op == "name" and expr.value in self.system.constant_names)
 
 
-class Experiment:
+class CompiledExperiment:
     """One run of a compiled system.
 
     Its methods take the values `p` (C,) of all the system's `constants`. If they are also given `units` (C,), the last
@@ -224,7 +224,7 @@ class Experiment:
             known[key] = steady_state(solve_segment, start, 0.0, t, size, accuracy)
         if stage.then is None:
             return known[key]
-        reset = Event(t[0], len(system.jumps), self.compiled.timeline.givens(t[0], forcing))
+        reset = Event(t[0], len(system.jumps), self.compiled.timeline.data(t[0], forcing))
         return self._after(reset, known[key], p, units)
 
     def _solver_parameters(
@@ -261,17 +261,17 @@ class Experiment:
         def jumped(y: np.ndarray) -> np.ndarray:
             if isinstance(event, MovingSwitch):
                 return y
-            return self.compiled.timeline.applied(event.index, y[None], event.givens[None], p, seeds, columns)[0]
+            return self.compiled.timeline.applied(event.index, y[None], event.data[None], p, seeds, columns)[0]
 
-        if event.delay is None or seeds is None or columns is None:
+        if event.time_gradient is None or seeds is None or columns is None:
             return jumped(y)
         # If the event comes later, the state first follows its old rate for longer, and then its new one for less.
-        shift = np.bincount(columns[:-1], event.delay * seeds[:-1], y.shape[1])
+        shift = np.bincount(columns[:-1], event.time_gradient * seeds[:-1], y.shape[1])
         y = jumped(y + np.outer(self._one_sided_rate(event, -1, y, p), shift))
         return y - np.outer(self._one_sided_rate(event, 1, y, p), shift)
 
     def _one_sided_rate(self, event: Event | MovingSwitch, side: int, y: np.ndarray, p: np.ndarray) -> np.ndarray:
         """du/dt (U,) just before the event if `side` is -1, and just after it if `side` is 1."""
         t = np.array([event.time + side * (_ONE_SIDED_ULPS * np.spacing(abs(event.time)) + 1e-290)])
-        system, inputs = self.system, event.givens[None, 2 : 2 + len(self.system.inputs)]
+        system, inputs = self.system, event.data[None, 2 : 2 + len(self.system.inputs)]
         return system.rates(system.points(t, y.T[:1], inputs, p, self.run), system.weights(p))[0]

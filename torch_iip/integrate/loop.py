@@ -51,7 +51,7 @@ class Accuracy(NamedTuple):
 
     Attributes:
         rtol, floor: a step may err by rtol * (|u| + floor * the size of that state).
-        leeway: the tolerance of the sensitivities, as a multiple of that of the states.
+        sensitivity_factor: the tolerance of the sensitivities, as a multiple of that of the states.
         budget: the number of steps that may be tried.
         per_stop: how many more steps each output and each break of an input adds to the budget.
         ceiling: the multiple of its size at which a state has blown up.
@@ -59,7 +59,7 @@ class Accuracy(NamedTuple):
 
     rtol: float
     floor: float = 1e-4
-    leeway: float = 10.0
+    sensitivity_factor: float = 10.0
     budget: float = 1e7
     ceiling: float = 1e100
     per_stop: float = 1e3
@@ -230,7 +230,8 @@ def _error(tableau: RosenbrockTableau, accuracy: Accuracy, work: Workspace, h: f
         jitter = min(tick * (abs(k[0, i, 0]) + own), _MOST_JITTER * work.size[i])
         worst = max(worst, abs(h) * own / (work.atol[i] + accuracy.rtol * size + jitter))
         worst = max(
-            worst, abs(h) * others / (accuracy.leeway * (work.atol[i] + accuracy.rtol * largest) + tick * others)
+            worst,
+            abs(h) * others / (accuracy.sensitivity_factor * (work.atol[i] + accuracy.rtol * largest) + tick * others),
         )
     return worst
 

@@ -18,7 +18,7 @@ from ..errors import NumericalError
 from ..formulas.expression import Expr
 from ..formulas.switches import TIME
 from ..meter import charge
-from . import head_start, loop
+from . import loop, precompile
 from .forcing import Forcing
 from .loop import Accuracy
 from .vector_field import VectorField, vector_field
@@ -130,7 +130,7 @@ class Solver:
         if columns is None:
             columns = np.arange(width - len(_contiguous(seeds)), width)
         nudging = _NO_NUDGING if nudging is None else _contiguous(nudging)
-        head_start.wait()
+        precompile.wait()
         status, done, time, steps = loop.integration_loop(
             field.plan[:], field[1:], tuple(map(float, accuracy)), inputs[:], allocate(field, len(self.inputs), width),
             _contiguous(parameters), _contiguous(size), _contiguous(seeds), columns, _contiguous(restarts),

@@ -55,7 +55,7 @@ def steady_state(
         now += length
         change = np.abs(y - halfway) / accuracy.rtol
         states_are_steady = (change[:, 0] <= np.abs(y[:, 0]) + least).all()
-        if states_are_steady and (change.max(1) <= accuracy.leeway * (np.abs(y).max(1) + least)).all():
+        if states_are_steady and (change.max(1) <= accuracy.sensitivity_factor * (np.abs(y).max(1) + least)).all():
             y[np.abs(y[:, 0]) < STEADY_STATE.extinct * accuracy.rtol * least, 0] = 0.0
             return y
     raise NoSteadyStateError(now, t[:0], np.zeros((0, len(y))))

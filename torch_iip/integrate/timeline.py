@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..formulas.expression import RUN, ZERO, Expr, in_run, number, substitute
-from ..formulas.readings import Readings
+from ..formulas.point_formulas import PointFormulas
 from ..formulas.switches import switching_times
 from ..models.system import System
 from .forcing import Forcing
@@ -46,23 +46,23 @@ class Event(NamedTuple):
     """The jump `system.all_jumps[index]` at one time.
 
     Attributes:
-        givens: the time, the run, the inputs and the dose columns, which its formulas may use beside the states and
+        data: the time, the run, the inputs and the dose columns, which its formulas may use beside the states and
             the parameters.
-        delay: (C,) the derivative of the time in each parameter, or None if no parameter moves it.
+        time_gradient: (C,) the derivative of the time in each parameter, or None if no parameter moves it.
     """
 
     time: float
     index: int  # type: ignore[assignment]
-    givens: np.ndarray
-    delay: np.ndarray | None = None
+    data: np.ndarray
+    time_gradient: np.ndarray | None = None
 
 
 class MovingSwitch(NamedTuple):
     """A switch whose time depends on a parameter, so that the sensitivities jump there. See `Event` for the fields."""
 
     time: float
-    givens: np.ndarray
-    delay: np.ndarray
+    data: np.ndarray
+    time_gradient: np.ndarray
 
 
 def schedule(
@@ -128,13 +128,13 @@ class Timeline:
     def __init__(self, system: System) -> None:
         self.system = system
         jumps, parameters = system.all_jumps, system.constant_names
-        givens = ("t", RUN, *system.inputs, *system.dose_columns)
+        data = ("t", RUN, *system.inputs, *system.dose_columns)
         amounts = [amount for jump in jumps for _, amount in jump.changes]
-        self._amounts = Readings(amounts, system.states, parameters, givens)
+        self._amounts = PointFormulas(amounts, system.states, parameters, data)
         self._first_amounts = np.cumsum([0, *(len(jump.changes) for jump in jumps)])
         self._changed_states = [[system.states.index(state) for state, _ in jump.changes] for jump in jumps]
         self._written = _written(system, system.moving_switches)
-        self._times = Readings([occurrence.time for occurrence in self._written], (), parameters, (RUN,))
+        self._times = PointFormulas([occurrence.time for occurrence in self._written], (), parameters, (RUN,))
         self._latest_doses: dict[int, tuple[Forcing, list[Event]]] = {}
 
     def events(self, p: np.ndarray, forcing: Forcing | None) -> list[Event]:
@@ -149,17 +149,17 @@ class Timeline:
         for occurrence, (time, *partials) in zip(self._written, self._written_times(p, forcing).tolist(), strict=True):
             gradient = np.array(partials) if any(partials) else None
             if occurrence.jump is not None:
-                found.append(Event(time, occurrence.jump, self.givens(time, forcing), gradient))
+                found.append(Event(time, occurrence.jump, self.data(time, forcing), gradient))
             elif gradient is not None and time not in corrected:
-                found.append(MovingSwitch(time, self.givens(time, forcing), gradient))
+                found.append(MovingSwitch(time, self.data(time, forcing), gradient))
             if gradient is not None:
                 corrected.add(time)
         if forcing:
             found += self._doses(forcing)
         return sorted(found, key=lambda each: _precedence(each.time, each.index if isinstance(each, Event) else None))
 
-    def givens(self, time: float, forcing: Forcing | None, dose: np.ndarray | None = None) -> np.ndarray:
-        """`Event.givens` at one time. With no `dose`, the dose columns are zero."""
+    def data(self, time: float, forcing: Forcing | None, dose: np.ndarray | None = None) -> np.ndarray:
+        """`Event.data` at one time. With no `dose`, the dose columns are zero."""
         inputs = forcing(np.array([time]))[0] if forcing and self.system.inputs else ()
         if dose is None:
             dose = np.zeros(len(self.system.dose_columns))
@@ -169,19 +169,19 @@ class Timeline:
         self,
         index: int,
         y: np.ndarray,
-        givens: np.ndarray,
+        data: np.ndarray,
         p: np.ndarray,
         seeds: np.ndarray | None = None,
         columns: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The states and sensitivities (B, U, W) after a jump. `seeds` and `columns` are as for `Readings.fill`."""
+        """The states and sensitivities (B, U, W) after a jump. See `PointFormulas.fill` for the last two."""
         batch, _, width = y.shape
         changes = np.arange(self._first_amounts[index], self._first_amounts[index + 1])
         out, at = np.zeros((batch * len(changes), width)), np.repeat(np.arange(batch), len(changes))
         if seeds is None or columns is None:
             seeds, columns = np.zeros(len(p)), np.zeros(len(p), np.int64)
         y = np.array(y, order="C")
-        self._amounts.fill(out, np.tile(changes, batch), at, givens[at], y, p, seeds, columns, np.arange(width))
+        self._amounts.fill(out, np.tile(changes, batch), at, data[at], y, p, seeds, columns, np.arange(width))
         y[:, self._changed_states[index]] += out.reshape(batch, -1, width)
         return y
 
@@ -200,7 +200,7 @@ class Timeline:
         latest = self._latest_doses.get(forcing.run)
         if latest is None or latest[0] is not forcing:
             events = [
-                Event(time.value, jump, self.givens(time.value, forcing, dose))
+                Event(time.value, jump, self.data(time.value, forcing, dose))
                 for time, jump, dose in _from_doses(self.system, forcing)
                 if jump is not None
             ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..formulas.expression import ONE, Expr, apply, symbol
 from .basis import monomials
-from .offers import directions, with_terms
+from .candidates import directions, with_terms
 from .system import System
 
 

@@ -22,16 +22,16 @@ class GridEvents:
             turns = Counter[int]()
             for event in self._timeline.events(np.ones(len(system.constants)), forcing):
                 if (step := int(nodes.start + np.searchsorted(t[nodes], event.time, "right"))) < nodes.stop:
-                    batches.setdefault((turns[step], event.index), {})[step] = event.givens
+                    batches.setdefault((turns[step], event.index), {})[step] = event.data
                     turns[step] += 1
-        # In the order in which they act: a jump, the steps that set out with it, and its givens in each.
+        # In the order in which they act: a jump, the steps that set out with it, and its data in each.
         self._batches = [(key[1], [*batches[key]], np.array([*batches[key].values()])) for key in sorted(batches)]
         self._steps = [step for batch in batches.values() for step in batch]
 
     def applied(self, y: np.ndarray, p: np.ndarray, *directions: np.ndarray) -> np.ndarray:
         """The states (N, U, W) from which the steps set out, from those at the nodes before them."""
-        for index, steps, givens in self._batches:
-            y[steps] = self._timeline.applied(index, y[steps], givens, self.system.split(p)[1], *directions)
+        for index, steps, data in self._batches:
+            y[steps] = self._timeline.applied(index, y[steps], data, self.system.split(p)[1], *directions)
         return y
 
     def chain(self, rows: np.ndarray, steps: np.ndarray, before: np.ndarray, p: np.ndarray, free: np.ndarray) -> None:

@@ -22,7 +22,7 @@ class MultipleShooting(CollocationGrid):
         super().__init__(samples, np.ones(len(samples.knots), np.int64) if pieces is None else pieces)
         self.size, self.accuracy = (
             size,
-            Accuracy(rtol, leeway=SHOOTING.sensitivity_leeway, budget=100_000, per_stop=200),
+            Accuracy(rtol, sensitivity_factor=SHOOTING.sensitivity_leeway, budget=100_000, per_stop=200),
         )
         self._latest: dict[bool, tuple[np.ndarray, bytes, np.ndarray]] = {}
 

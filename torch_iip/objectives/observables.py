@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formulas.expression import ONE, Expr, in_run, symbol
-from ..formulas.readings import Readings
+from ..formulas.point_formulas import PointFormulas
 from ..optimize.forward_model import Prediction
 from .samples import Samples
 
@@ -22,7 +22,7 @@ class _FormulaTable(NamedTuple):
     """The distinct `formulas`, compiled, and `which` (n,) of them each entry has."""
 
     formulas: list[Expr]
-    compiled: Readings
+    compiled: PointFormulas
     which: np.ndarray
 
 
@@ -65,7 +65,7 @@ class Observables:
         own = {(observable, run): in_run(formulas[observable], run) for observable, run in sorted(set(pairs))}
         places = {formula: place for place, formula in enumerate(dict.fromkeys(own.values()))}
         knowns = ("t", *system.inputs, *system.noise_columns)
-        compiled = Readings([*places], system.states, system.constant_names, knowns)
+        compiled = PointFormulas([*places], system.states, system.constant_names, knowns)
         return _FormulaTable([*places], compiled, np.array([places[own[pair]] for pair in pairs], np.int64))
 
     def _evaluated(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..formulas.expression import symbol
-from ..integrate.experiment import CompiledSystem, Experiment
+from ..integrate.experiment import CompiledExperiment, CompiledSystem
 from ..models.pruning import pruned, seen_states
 from .options import SHOOTING
 from .samples import Samples
@@ -23,7 +23,7 @@ class RunPlan:
         leader: the run whose solution it shares. That is the first of those that differ only in what is measured.
     """
 
-    experiment: Experiment
+    experiment: CompiledExperiment
     open_states: np.ndarray
     columns: np.ndarray
     t: np.ndarray

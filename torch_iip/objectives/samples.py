@@ -15,7 +15,7 @@ from ..formulas.tape import Program
 from ..integrate.forcing import distinct_samples
 from ..integrate.timeline import instant, knot_times
 from ..models.parts import StatedNoise
-from ..models.system import System
+from ..models.system import HIDDEN, System
 from ..noise.correlation import SerialOrder
 from .options import SERIES
 
@@ -79,7 +79,7 @@ class Samples:
         self.counts = np.bincount(self.observable[self.measured & (self.side == 0)], minlength=len(outputs)).clip(1)
         self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
         self.source = np.array(system.sources)
-        self.hidden = self.source < 0
+        self.hidden = self.source == HIDDEN
 
     def of_system(self, system: System) -> "Samples":
         """The same observations, laid out for another system."""

@@ -12,7 +12,7 @@ from itertools import chain
 import numpy as np
 
 from ..formulas.expression import ZERO, in_run
-from ..formulas.readings import Readings
+from ..formulas.point_formulas import PointFormulas
 from ..integrate.solver import Accuracy, SimulationError
 from ..optimize.forward_model import ForwardModel, Prediction
 from ..optimize.space import ParameterSpace
@@ -50,7 +50,7 @@ class SingleShooting(ForwardModel):
             state = system.states.index(condition.state)
             values[run][state], self.open[run, state] = in_run(condition.value, run), False
         places = {formula: place for place, formula in enumerate(dict.fromkeys(chain(*values)))}
-        self._initial_values = Readings([*places], (), system.constant_names, system.inputs)
+        self._initial_values = PointFormulas([*places], (), system.constant_names, system.inputs)
         self._which_initial_value = np.array([places[formula] for formula in chain(*values)])
         firsts = samples.gaps == 0
         inputs = samples.inputs(samples.knots[firsts], samples.run[firsts])

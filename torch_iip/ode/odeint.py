@@ -14,9 +14,9 @@ from ..implicit.adjoint import AdjointSolver
 from ..implicit.arguments import Arguments, Returned, check_adjoint, check_times, outside_compiler
 from ..implicit.derivatives import gradients_only, reverse_mode_only
 from ..implicit.function import DIRECT
+from .delegation import needs_torchdiffeq
 from .explicit import ExplicitAttempt
 from .field import Field, Layout, State
-from .handed_on import needs_torchdiffeq
 from .integration import Integration
 from .options import SolveSettings
 from .schemes import SCHEMES
@@ -110,9 +110,9 @@ def odeint(
         u = f.compiled_flow(u0, t, settings.rtol, settings.atol)
         if u is not None:
             return u
-    if hasattr(f, "in_stretches"):
+    if hasattr(f, "solve_piecewise"):
         again = partial(odeint, rtol=rtol, atol=atol, method=method, adjoint=adjoint, adaptive=adaptive)
-        if (u := f.in_stretches(u0, t, partial(again, max_steps=max_steps, status=status))) is not None:
+        if (u := f.solve_piecewise(u0, t, partial(again, max_steps=max_steps, status=status))) is not None:
             return u
     start = layout.pack(u0)
     times, precision = _times(t, layout, start.device)

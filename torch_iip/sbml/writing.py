@@ -79,7 +79,7 @@ class _Writer:
                 Math=_parsed(f"time > {event.time - self.first_time!r}"),
             )
             _set(made.createPriority(), Math=_parsed(str(len(events) - index)))
-            row = event.givens[len(event.givens) - len(system.dose_columns) :]
+            row = event.data[len(event.data) - len(system.dose_columns) :]
             doses = dict(zip(system.dose_columns, map(number, row), strict=True))
             for state, amount in system.jumps[event.index].changes:
                 self._rule(

@@ -22,8 +22,8 @@ from ..objectives.process_noise import tighten
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from ..optimize.options import MULTISTART
-from .continuation import SearchOutcome
 from .findings import Outlier
+from .outcome import SearchOutcome
 from .overfitting import constant_losses, insignificant_terms, overfitted_equations
 
 

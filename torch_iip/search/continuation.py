@@ -76,7 +76,7 @@ class Continuation:
         beam = yield from tightening.step(best.search, last_step)
         best = tightening.outcome(best.search, beam, best.disturbed, best.loose)
         competing = tuple(model for model in tightening.scored if model.score < best.score + COMPETING_MARGIN)
-        return replace(best, elsewhere=competing)
+        return replace(best, competing=competing)
 
     def _search_libraries(self, noise: NoiseLevels) -> Progress:
         """Search the families of terms, then the parametric terms, then the terms that were held back."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formulas.expression import Expr
-from ..models.offers import directions, with_terms
+from ..models.candidates import directions, with_terms
 from ..models.system import System
 from ..objectives.samples import Samples
 from .beam import Beam

@@ -14,7 +14,7 @@ from ..homotopy.loop import ImplicitTask, Task, alphas_between
 from ..homotopy.path import Point, Stage
 from ..inference.fit import Fit
 from ..integrate.forcing import INTERPOLATIONS
-from ..models.offers import MAX_CANDIDATES
+from ..models.candidates import MAX_CANDIDATES
 from ..models.parts import Condition, StatedNoise
 from ..models.system import System
 from ..noise.laws import Counts
@@ -31,12 +31,13 @@ from ..objectives.solution import Solution
 from ..objectives.weak_constraint import WeakConstraint
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
-from .continuation import Continuation, SearchOutcome
+from .continuation import Continuation
 from .initialisation import Initialisation
 from .model_classes import ModelClass, model_classes
-from .moves import Search
+from .outcome import SearchOutcome
 from .pareto_front import ParetoFront
 from .prior import Assumptions, Prior
+from .score import complexity_penalty, displaces
 
 NOISE_KINDS = ("absolute", "relative", "common", "counts")
 
@@ -157,7 +158,7 @@ class GaussNewtonSolver:
         for outcome, model_class in tried[1:]:
             best, chosen = (
                 (outcome, model_class)
-                if outcome.displaces(best, model_class.penalty - chosen.penalty)
+                if displaces(outcome, best, model_class.penalty - chosen.penalty)
                 else (best, chosen)
             )
         if best.score == math.inf:
@@ -170,9 +171,9 @@ class GaussNewtonSolver:
         scored = (
             model.penalised(model_class.penalty - chosen.penalty)
             for each, model_class in tried
-            for model in each.elsewhere
+            for model in each.competing
         )
-        return replace(best, elsewhere=tuple(each for each in scored if each.score < best.score + COMPETING_MARGIN))
+        return replace(best, competing=tuple(each for each in scored if each.score < best.score + COMPETING_MARGIN))
 
     def default_alphas(self) -> Sequence[float]:
         return alphas_between(*self._scores())
@@ -218,8 +219,9 @@ class GaussNewtonSolver:
         deviances = [objective.deviance(estimate) for estimate in estimates]
         if isinstance(self.outcome, Fit):
             return np.array(deviances), np.zeros(1)
-        search = Search(self.samples, self.prior, self.prior.candidates)
-        return np.array(deviances), np.array([search.penalty(self.front.objective, each) for each in estimates])
+        return np.array(deviances), np.array(
+            [complexity_penalty(self.prior, self.front.objective, each) for each in estimates]
+        )
 
     def _remember(self, samples: Samples, compute: Callable[[], Beam]) -> Beam:
         # Trial models overflow as a matter of course. They get an infinite cost, which no comparison lets through.

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..formulas.expression import ONE, ZERO, number, symbol, total
+from ..models.candidates import with_steps
 from ..models.library import with_library
-from ..models.offers import with_steps
 from ..models.orders import state_name
 from ..models.system import System
 from ..names import listed

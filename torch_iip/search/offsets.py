@@ -25,7 +25,7 @@ _ZERO_SHIFT = 1e3 * _ROUNDING
 _POINTS_PER_TERM = 4
 
 
-def plainest(objective: WeakConstraint, prior: Prior, fit: JointEstimate) -> JointEstimate:
+def simplest_offset(objective: WeakConstraint, prior: Prior, fit: JointEstimate) -> JointEstimate:
     """The same model, with the offsets that give it the fewest terms, and then the lowest complexity penalty."""
     if objective.system.effects or objective.system.conditions:
         return fit

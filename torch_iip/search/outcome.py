@@ -13,7 +13,7 @@ from .beam import Beam
 from .moves import Search
 from .options import COMPARISON
 from .ranking import Scored
-from .score import displaces, simulation_score
+from .score import simulation_score
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class SearchOutcome:
         disturbed: whether the data call for process noise, so that the residuals are not just measurement noise.
         score: the information criterion of the best model, with the penalty for any process noise.
         loose: the beam at the first, largest process noise.
-        elsewhere: the models that came close under any noise model, process noise or library, with their scores.
+        competing: the models that came close under any noise model, process noise or library, with their scores.
     """
 
     search: Search
@@ -32,7 +32,7 @@ class SearchOutcome:
     disturbed: bool
     score: float
     loose: Beam
-    elsewhere: tuple[Scored, ...] = ()
+    competing: tuple[Scored, ...] = ()
 
     @property
     def model(self) -> Scored:
@@ -72,10 +72,6 @@ class SearchOutcome:
         if not self.search.samples.system.inputs:
             return math.inf
         return simulation_score(self._exact, self.search.prior)
-
-    def displaces(self, other: "SearchOutcome", margin: float = 0.0) -> bool:
-        """Whether this outcome is better than `other` by more than `margin`, by the rules of `score.py`."""
-        return displaces(self, other, margin)
 
     @cached_property
     @np.errstate(all="ignore")

@@ -17,7 +17,7 @@ from ..objectives.options import SMOOTHER
 from ..objectives.process_noise import tighten
 from ..objectives.smoothed_solution import SmoothedSolution
 from .beam import Beam
-from .offsets import plainest
+from .offsets import simplest_offset
 from .options import ALTERNATIVES
 from .outcome import SearchOutcome
 
@@ -55,7 +55,7 @@ class ParetoFront:
             for p, free in far.proposals(set(), 1, size=size):
                 if search.prior.assumed.latent:
                     # A latent state shifts as terms go, so each model starts from the next larger one.
-                    above = plainest(loose, search.prior, loose.minimise(above.u, p, free))
+                    above = simplest_offset(loose, search.prior, loose.minimise(above.u, p, free))
                     far, p, free = search.surrogate(loose, above), above.p, above.free
                 fit, is_poor = self._smaller(above.u if search.prior.assumed.latent else best.u, p, free, is_poor)
                 fits.append(fit)

@@ -27,7 +27,7 @@ from scipy.optimize import nnls
 from scipy.special import gammaln
 
 from ..formulas.expression import COMPARISONS, FUNCTIONS, ONE, SWITCHES, Expr, evaluate, substitute, symbol
-from ..models.offers import safe_signs
+from ..models.candidates import safe_signs
 from ..models.system import System
 from .options import PENALTY
 from .parametric_terms import ParametricTerm

@@ -40,14 +40,14 @@ from ..objectives.stated_noise import under_true_likelihood
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
 from .checks import THRESHOLDS, common_diagnostics, estimation_diagnostics, search_diagnostics
-from .continuation import SearchOutcome
 from .design import discriminating_start
+from .equivalence import is_equivalent
 from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
-from .offsets import plainest
+from .offsets import simplest_offset
+from .outcome import SearchOutcome
 from .ranking import Ranking, Scored
-from .simulation_error import best_by_simulation
-from .spellings import is_respelling
+from .score import best_by_simulation
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
 
@@ -99,7 +99,7 @@ def _estimation_findings(fit: Fit[Solution]) -> Findings:
 def _search_findings(outcome: SearchOutcome, beam: Beam) -> Findings:
     objective, fits, leader = beam.objective, beam.fits, 0
     ranking = _ranking(outcome, beam)
-    plain = {index: plainest(objective, outcome.search.prior, fits[index]) for index in ranking.front(len(fits))}
+    plain = {index: simplest_offset(objective, outcome.search.prior, fits[index]) for index in ranking.front(len(fits))}
     front = {index: SmoothedSolution.exact(objective, fit) for index, fit in plain.items()}
     if outcome.disturbed:
         leader = best_by_simulation(
@@ -149,13 +149,13 @@ def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
     # A model on the Pareto front may have beaten the winner of the search.
     lowest = outcome.score + best - score(outcome.beam.best)
     # A model that loses under the winner's process and measurement noise may come close under its own.
-    for other in outcome.elsewhere:
+    for other in outcome.competing:
         model = other._replace(score=max(other.score - lowest, 0.0))
         if (place := next((i for i, each in enumerate(models) if model.repeats(each)), None)) is None:
             models.append(model)
         elif model.score < models[place].score:
             models[place] = models[place]._replace(score=model.score)
-    is_same = partial(is_respelling, model=models[0], grid=beam.objective.grid, fitted=beam.best.u)
+    is_same = partial(is_equivalent, model=models[0], grid=beam.objective.grid, fitted=beam.best.u)
     return Ranking(
         [each.penalised(math.inf) if each.score < COMPETING_MARGIN and is_same(each) else each for each in models]
     )

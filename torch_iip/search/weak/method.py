@@ -52,13 +52,13 @@ class WeakForm:
 
 @dataclass(frozen=True)
 class WeakFormModel:
-    """Parameters of which `free` are fitted, with their chi-square under `weighing`, and their complexity penalty."""
+    """Parameters of which `free` are fitted, with their chi-square under `problem`, and their complexity penalty."""
 
     p: np.ndarray
     free: np.ndarray
     misfit: float
     penalty: float
-    weighing: "WeightedProblem"
+    problem: "WeightedProblem"
 
     @property
     def score(self) -> float:
@@ -118,32 +118,32 @@ class WeakFormSolver:
         best = min((self._reweighted(model, candidates, exact=False) for model in self._starts()), key=_score)
         for exact in (False, True):
             if exact and len(candidates) > 2 * WEAK_FORM.shortlist:
-                candidates = best.weighing.surrogate(best.free).shortlist(WEAK_FORM.shortlist)
+                candidates = best.problem.surrogate(best.free).shortlist(WEAK_FORM.shortlist)
             best = self._reweighted(best, candidates, exact)
             for _ in range(WEAK_FORM.rounds):
                 yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
-                others = [m for m in best.weighing.proposed(best.free, 1) if not np.array_equal(m.free, best.free)]
+                others = [m for m in best.problem.proposed(best.free, 1) if not np.array_equal(m.free, best.free)]
                 before, best = best, min([best, *(self._reweighted(m, candidates, exact) for m in others)], key=_score)
                 if best is before:
                     break
-        models = best.weighing.proposed(best.free, WEAK_FORM.competing_models, COMPETING_MARGIN)
+        models = best.problem.proposed(best.free, WEAK_FORM.competing_models, COMPETING_MARGIN)
         largest = min(len(self.prior.support(best.free)) + ALTERNATIVES.nearby_sizes, len(candidates))
         for size in range(largest + 1):
-            models += best.weighing.proposed(best.free, 1, size=size)
+            models += best.problem.proposed(best.free, 1, size=size)
         # A lead that a model has only under the winner's weights is an artefact of those weights.
         trailing = {m.free.tobytes(): m for m in models if m.score > best.score} | {best.free.tobytes(): best}
         self.models = sorted(trailing.values(), key=_score)
 
-    def twins(self, model: WeakFormModel) -> Iterator[list[int]]:
+    def substitutes(self, model: WeakFormModel) -> Iterator[list[int]]:
         """Each term of `model` that others could replace, with those. Every swap is scored under its own weights."""
-        candidates = self.prior.support(model.weighing.quadratic.free)
+        candidates = self.prior.support(model.problem.quadratic.free)
         unused = np.setdiff1d(candidates, model.free).tolist()
         for kept in self.prior.support(model.free).tolist():
             correlations = {other: self.moments.correlation(kept, other) for other in unused}
             substitutes = []
             for other in sorted(unused, key=correlations.__getitem__)[-WEAK_FORM.substitutes :]:
                 if correlations[other] > WEAK_FORM.substitute_correlation:
-                    swapped = model.weighing.fitted(np.sort(np.where(model.free == kept, other, model.free)))
+                    swapped = model.problem.fitted(np.sort(np.where(model.free == kept, other, model.free)))
                     if self._reweighted(swapped, candidates, exact=True).misfit < model.misfit + COMPETING_MARGIN:
                         substitutes.append(other)
             if substitutes:
@@ -152,7 +152,7 @@ class WeakFormSolver:
     @property
     def test_count(self) -> int:
         """The number of test functions, which is that of the moments."""
-        tested = self.models[0].weighing.quadratic.free.tolist()
+        tested = self.models[0].problem.quadratic.free.tolist()
         return sum(i in column for column in self.moments.formulas for i in tested)
 
     def default_alphas(self) -> Sequence[float]:
@@ -180,7 +180,7 @@ class WeakFormSolver:
 
     def _tensors(self, index: int) -> list[torch.Tensor]:
         model = self.models[index]
-        adjoint = np.moveaxis(self.moments.multipliers(model.p, model.weighing.linear), 0, -1)
+        adjoint = np.moveaxis(self.moments.multipliers(model.p, model.problem.linear), 0, -1)
         return [self.task.m.new_tensor(array) for array in (*self.system.split(model.p), adjoint)]
 
     def _weighted_problem(

@@ -80,7 +80,7 @@ def field_findings(solver: WeakFormSolver) -> Findings:
         *ranking.doubts(ladder[leader], leader),
         *_field_diagnostics(solver, leader, simulations[leader], patterned, windows),
     )
-    quadratic = model.weighing.quadratic
+    quadratic = model.problem.quadratic
     root = quadratic.restricted(np.isin(quadratic.free, model.free)).root()
     states, simulated = (np.moveaxis(u, 1, -1) for u in (denoised, simulations[leader]))
     no_errors = np.zeros(0)
@@ -114,7 +114,7 @@ def _field_diagnostics(
             "From the denoised field, the model blows up or cannot be solved. Do not forecast with it.",
         )
     if not patterned:
-        for collinear in solver.twins(solver.models[leader]):
+        for collinear in solver.substitutes(solver.models[leader]):
             names = [str(solver.system.term(index)) for index in collinear]
             yield diagnose(
                 Code.COLLINEAR_TERMS,

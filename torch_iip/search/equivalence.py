@@ -11,7 +11,7 @@ from .options import ALTERNATIVES
 from .ranking import Scored
 
 
-def is_respelling(other: Scored, model: Scored, grid: CollocationGrid, fitted: np.ndarray) -> bool:
+def is_equivalent(other: Scored, model: Scored, grid: CollocationGrid, fitted: np.ndarray) -> bool:
     """Whether the rates of `other` are those of `model`, also far from the states `fitted` (N, U) on the `grid`."""
     system = model.system
     if other.system.states != system.states or system.is_network or len(other.chosen) != len(model.chosen):

@@ -13,14 +13,14 @@ from .expression import Expr, gradient, symbol
 from .tape import NUMBER, Recorder, operate
 
 
-class Readings:
-    """Compiled `formulas` in the `states`, the `parameters`, and the `givens`, which have a value at each point."""
+class PointFormulas:
+    """Compiled `formulas` in the `states`, the `parameters`, and the `data`, which have a value at each point."""
 
     def __init__(
-        self, formulas: Sequence[Expr], states: Sequence[str], parameters: Sequence[str], givens: Sequence[str]
+        self, formulas: Sequence[Expr], states: Sequence[str], parameters: Sequence[str], data: Sequence[str]
     ) -> None:
         unknowns = {name: index for index, name in enumerate((*states, *parameters))}
-        recorder, known = Recorder([*map(symbol, (*unknowns, *givens))]), dict[Expr, dict[str, Expr]]()
+        recorder, known = Recorder([*map(symbol, (*unknowns, *data))]), dict[Expr, dict[str, Expr]]()
         values = [recorder.row(formula) for formula in formulas]
         partials = [
             [(unknowns[name], recorder.row(part)) for name, part in gradient(f, known).items() if name in unknowns]
@@ -37,7 +37,7 @@ class Readings:
         )
 
     def fill(
-        self, out: ndarray, which: ndarray, at: ndarray, givens: ndarray, y: ndarray, p: ndarray, seeds: ndarray,
+        self, out: ndarray, which: ndarray, at: ndarray, data: ndarray, y: ndarray, p: ndarray, seeds: ndarray,
         columns: ndarray, targets: ndarray,
     ) -> None:  # fmt: skip
         """Add to each row of `out` (n, ...) the value of a formula, followed by its sensitivities.
@@ -45,12 +45,12 @@ class Readings:
         Args:
             which: (n,) the formula of each point.
             at: (n,) the row of `y` at each point.
-            givens: (n, givens) their values at each point.
+            data: (n, data) their values at each point.
             y: (T, U, W) the states and their sensitivities. Column c of it goes to the column `targets[c]` of `out`.
             p: (C,) the values of the parameters.
             seeds, columns: (C,) the unit of each parameter, and the column of `out` that holds the sensitivity to it.
         """
-        _fill(*self._parts, out, which, at, givens, y, p, seeds, columns, targets)
+        _fill(*self._parts, out, which, at, data, y, p, seeds, columns, targets)
 
 
 def _needed(recorder: Recorder, rows: list[int]) -> list[tuple[int, ...]]:
@@ -73,7 +73,7 @@ def _joined(groups: Sequence[Sequence[tuple[int, ...]]], width: int) -> tuple[nd
 @kernel
 def _fill(
     numbers: ndarray, values: ndarray, code: ndarray, code_starts: ndarray, partials: ndarray,
-    partial_starts: ndarray, out: ndarray, which: ndarray, at: ndarray, givens: ndarray, y: ndarray, p: ndarray,
+    partial_starts: ndarray, out: ndarray, which: ndarray, at: ndarray, data: ndarray, y: ndarray, p: ndarray,
     seeds: ndarray, columns: ndarray, targets: ndarray,
 ) -> None:  # fmt: skip
     table, states = numbers.copy(), y.shape[1]
@@ -82,8 +82,8 @@ def _fill(
     for n in range(len(which)):
         for i in range(states):
             table[i] = y[at[n], i, 0]
-        for i in range(givens.shape[1]):
-            table[states + len(p) + i] = givens[n, i]
+        for i in range(data.shape[1]):
+            table[states + len(p) + i] = data[n, i]
         for i in range(code_starts[which[n]], code_starts[which[n] + 1]):
             table[code[i, 3]] = operate(code[i, 0], table[code[i, 1]], table[code[i, 2]])
         out[n, 0] += table[values[which[n]]]
