@@ -124,7 +124,7 @@ class Dynamics(nn.Module):
         u0 = torch.stack([values[state] + torch.zeros_like(u0[..., 0]) for state in self.system.states], -1)
         return preequilibrated(self, u0, t) if self.system.preequilibration else u0
 
-    def solve_piecewise(self, u0: Any, t: Any, integrate: Callable[..., Tensor]) -> Tensor | None:
+    def in_stretches(self, u0: Any, t: Any, integrate: Callable[..., Tensor]) -> Tensor | None:
         """What `odeint` should return if the model has jumps or switching times, and otherwise None."""
         return integrate_piecewise(self, self, self.constants, u0, t, integrate)
 

@@ -110,9 +110,9 @@ def odeint(
         u = f.compiled_flow(u0, t, settings.rtol, settings.atol)
         if u is not None:
             return u
-    if hasattr(f, "solve_piecewise"):
+    if hasattr(f, "in_stretches"):
         again = partial(odeint, rtol=rtol, atol=atol, method=method, adjoint=adjoint, adaptive=adaptive)
-        if (u := f.solve_piecewise(u0, t, partial(again, max_steps=max_steps, status=status))) is not None:
+        if (u := f.in_stretches(u0, t, partial(again, max_steps=max_steps, status=status))) is not None:
             return u
     start = layout.pack(u0)
     times, precision = _times(t, layout, start.device)
