@@ -10,7 +10,19 @@ PACKAGE = Path(iip.__file__).parent
 # Each may import only from those before it. Other top-level modules come last.
 ORDER = ["errors", "names", "atomic", "extras", "moved", "meter", "diagnostics", "private_api"]
 ORDER += ["linalg", "optimize", "noise", "inference", "implicit", "ode"]
-ORDER += ["formulas", "models", "integrate", "dynamics", "data", "sbml", "homotopy", "objectives", "search", "results"]
+ORDER += [
+    "formulas",
+    "models",
+    "laws",
+    "integrate",
+    "dynamics",
+    "data",
+    "sbml",
+    "homotopy",
+    "objectives",
+    "search",
+    "results",
+]
 
 
 def rank(name):
@@ -59,7 +71,7 @@ def test_no_two_classes_share_a_name():
 
 def test_every_public_name_loads_and_is_documented():
     assert all(getattr(iip, name).__doc__ for name in iip.__all__)
-    assert len(iip.__all__) <= 27
+    assert len(iip.__all__) <= 28
 
 
 def test_the_help_text_needs_no_heavy_import():

@@ -15,6 +15,7 @@ from .implicit.adjoint import Landweber as Landweber
 from .implicit.adjoint import WarmStart as WarmStart
 from .implicit.newton import Newton as Newton
 from .implicit.solve import implicit_solve as implicit_solve
+from .laws.law import Law as Law
 from .models.basis import Basis as Basis
 from .ode.delegation import odeint_adjoint as odeint_adjoint
 from .ode.events import odeint_event as odeint_event

@@ -42,6 +42,7 @@ class Code(StrEnum):
     NOISE_NOT_REACHED = "noise_not_reached"
     ALPHA_AT_END = "alpha_at_end"
 
+    SMALL_DISCREPANCY = "small_discrepancy"
     PERMUTATION_SYMMETRY = "permutation_symmetry"
     NEGATIVE_PARAMETER = "negative_parameter"
     POSITIVE_PREFERRED = "positive_preferred"

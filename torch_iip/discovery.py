@@ -5,12 +5,14 @@ import os
 import pathlib
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 from torch import Tensor
 
 from .data.dosing import dosed_from_empty
 from .data.observations import Observations
+from .data.set_columns import set_columns, with_notes_on
 from .data.sources import observe
 from .dynamics.module import Dynamics
 from .errors import InputError
@@ -18,6 +20,8 @@ from .extras import sbml
 from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
+from .laws.catalogue import LawsLike, is_laws_only, laws_for, own_laws
+from .laws.law import Law
 from .models.basis import Basis
 from .models.candidates import with_steps, with_terms
 from .models.equations import parse_equations
@@ -27,6 +31,7 @@ from .results import storage
 from .results.result import Result
 from .search import selection
 from .search.method import GaussNewton, check_size
+from .search.named_laws import is_blank
 from .trainer import HomotopyTrainer, placement
 
 BasisLike = Basis | str | Callable[[Tensor], Tensor]
@@ -48,6 +53,7 @@ def discover(
     progress: bool = False,
     n_jobs: int | None = None,
     effort: float = 1.0,
+    laws: LawsLike = None,
 ) -> Result:
     """Find the differential equation behind noisy samples.
 
@@ -56,23 +62,24 @@ def discover(
             the `Observations` from `observe`, which has more options for reading files. Or the path of a PEtab
             problem's YAML file, which brings its own model.
         t: (T,) times, or a list of them. DataFrames and files carry their own.
-        basis: the candidate terms, such as "poly:3" or "reactions:2". Left out, they are grown from linear upward.
+        basis: the candidate terms, such as "poly:3" or "reactions:2". Left out, they are grown from linear upward, and
+            the named laws compete with them. "laws" is those laws alone, and "laws:growth" those of one field.
         names: the names of the U columns.
         equations: what is already known, such as "x' = v; v' = -k*x + ...", or the path of an SBML file.
         noise, robust, interpolation, effort: as for `GaussNewton`. By default the data decide.
         log_dir: a folder for TensorBoard events.
         checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
         progress: whether to show progress on standard error.
+        laws: named laws of your own, to compete with those of the catalogue: a `Law`, several, or a TOML file of them.
         n_jobs: as in joblib, for the starts; by default those of a given model use every core.
             The result is the same.
     """
     if problem := petab_problem(data, t=t, basis=basis, names=names, equations=equations):
         observations, system = problem.observations, problem.system
     else:
-        observations = observe(data, t, names=names)
-        system = system_for(observations, basis, equations)
+        observations, system = posed(observe(data, t, names=names), basis, equations)
     model = Dynamics(system, **placement(data))
-    method = GaussNewton(noise, robust, interpolation, effort)
+    method = GaussNewton(noise, robust, interpolation, effort, competing_laws(system, basis, laws))
     trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
     return select(trainer.fit(observations))
 
@@ -121,19 +128,45 @@ def _is_file(path: object, *suffixes: str) -> bool:
     return isinstance(path, str | os.PathLike) and os.fsdecode(path).lower().endswith(suffixes)
 
 
-def system_for(observations: Observations, basis: BasisLike | None, equations: str | None) -> System:
-    """The form of the model that the arguments of `discover` describe."""
+def competing_laws(system: System, basis: BasisLike | None, laws: LawsLike) -> tuple[Law, ...] | None:
+    """The `laws` of `GaussNewton` that the arguments of `discover` ask for."""
+    own = own_laws(laws)
+    if not own and not is_laws_only(basis):
+        return None
+    if not is_blank(system):
+        raise InputError(
+            'A named law is a whole model, so `equations` may only say which columns are states, as in "x\' = ...". '
+            "Leave out the rest, or leave out the laws."
+        )
+    if basis is not None and not is_laws_only(basis):
+        raise InputError('Named laws do not compete with a chosen basis. Leave out `basis`, or give basis="laws".')
+    return laws_for(str(basis or "laws"), own)
+
+
+def posed(observations: Observations, basis: BasisLike | None, equations: str | None) -> tuple[Observations, System]:
+    """The form of the model that the arguments of `discover` describe, and the data with any notes on that."""
+    inputs = set_columns(observations) if equations is None else ()
+    return with_notes_on(inputs, observations), system_for(observations, basis, equations, inputs)
+
+
+def system_for(
+    observations: Observations, basis: BasisLike | None, equations: str | None, inputs: tuple[str, ...] = ()
+) -> System:
+    """With no `equations`, every column but the `inputs` is a state whose rate is sought."""
     if equations is not None and is_sbml(equations):
         return sbml("reading").system_of(pathlib.Path(equations), observations.names)
     if equations is not None and not isinstance(equations, str):
         raise InputError(f'equations must be text, such as "x\' = -k*x", not {type(equations).__name__}.')
     names = observations.names
-    reactants = 0 if basis is None else Basis(basis).reactants
-    system = System.unknown(names)
+    laws_only = is_laws_only(basis)
+    reactants = 0 if basis is None or laws_only else Basis(basis).reactants
+    system = replace(System.unknown([name for name in names if name not in inputs]), inputs=inputs)
     if equations is not None:
         system = parse_equations(equations, names, observations.run_labels, network=bool(reactants))
     if system.jumps:
         system = dosed_from_empty(system, observations)
+    if laws_only:
+        return system
     terms = () if basis is None or reactants else Basis(basis).terms(system.states + system.inputs)
     searched = set(itertools.compress(system.states, system.searched))
     if searched and reactants:

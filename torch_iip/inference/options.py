@@ -88,6 +88,29 @@ class IdentifiabilityOptions:
     polished_minima: int = 3
 
 
+@dataclass(frozen=True)
+class EvidenceOptions:
+    """For the marginal likelihood. The first three were set on simulated series (`scripts/benchmarks/series.py`)."""
+
+    # The prior probability that a model is exact.
+    exact_probability: float = 0.5
+    # Otherwise it misses by at least this share of each column's standard deviation. The natural logarithm of any
+    # larger share is half-normal about that, with this deviation.
+    discrepancy: float = 0.01
+    discrepancy_spread: float = 1.5
+    # Over fewer samples than these a discrepancy could not be told from noise.
+    shortest_length: float = 2.0
+    # Noise below this share of the signal counts as none, as in `noise/options.py`.
+    resolution: float = 1e-4
+    # The spectra change by under a half within one bin.
+    bins_per_e_fold: int = 10
+    # The variances change by at most this factor at a time, so often, or until the deviance changes by this little.
+    largest_change: float = 10.0
+    iterations: int = 50
+    tolerance: float = 0.01
+
+
 PROFILE = ProfileOptions()
 INTERVALS = IntervalOptions()
 IDENTIFIABILITY = IdentifiabilityOptions()
+EVIDENCE = EvidenceOptions()

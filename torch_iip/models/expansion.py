@@ -62,6 +62,13 @@ def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
     return lines
 
 
+def form_lines(system: System) -> list[str]:
+    """A model that is given in full as the language writes it, with the names of its parameters."""
+    lines = [f"{system.rate_name(state)} = {rate}" for state, rate in zip(system.states, system.known, strict=True)]
+    lines += [f"{name} = {formula}" for name, formula in system.outputs if formula != symbol(name)]
+    return lines + [f"{c.state}({c.time:.15g}) = {c.value}" for c in system.conditions]
+
+
 def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Expr]:
     """The value of each named parameter, to substitute in a formula."""
     values = zip(system.constant_names, system.split(p)[1], strict=True)

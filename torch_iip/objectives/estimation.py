@@ -15,7 +15,6 @@ from functools import partial
 import numpy as np
 
 from ..errors import NumericalError
-from ..homotopy.loop import Task
 from ..homotopy.path import Stage
 from ..inference.estimation import finishing_budget
 from ..inference.fit import Fit, Starts
@@ -24,6 +23,7 @@ from ..inference.options import IDENTIFIABILITY
 from ..integrate.solver import SimulationError
 from ..meter import metered
 from ..optimize.archive import Archive
+from ..optimize.batches import Remember
 from ..optimize.options import COMPETING_MARGIN, POLISH
 from ..optimize.trust_region import TrustRegion
 from .excerpt import excerpt
@@ -49,12 +49,13 @@ def estimate_parameters(
     seeds: Sequence[np.ndarray],
     watch_outliers: bool,
     effort: float,
-    task: Task,
+    n_jobs: int | None = 1,
+    remember: Remember | None = None,
 ) -> Generator[Stage, None, Fit[Solution]]:
     """Yield a stage for each batch of starts. The arguments are those of `NudgedMultistart` and `FinalFit`."""
 
     def multistart_on(samples: Samples) -> NudgedMultistart:
-        return NudgedMultistart(SingleShooting(samples), noises, seeds, task.n_jobs, task.journal.remembered)
+        return NudgedMultistart(SingleShooting(samples), noises, seeds, n_jobs, remember)
 
     with np.errstate(all="ignore"):
         multistart, short = multistart_on(samples), excerpt(samples)

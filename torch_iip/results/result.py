@@ -40,7 +40,7 @@ Inputs = Mapping[str, ArrayLike] | Forcing
 _JSON_KEYS = (
     *("states", "equations", "terms", "parameters", "std_errors", "noise", "r2", "weight", "confident", "rivals"),
     *("ladder", "outliers", "warnings", "neg_log_likelihood", "starts", "statements", "reactions", "noticed"),
-    *("intervals", "next_start", "diagnostics"),
+    *("intervals", "next_start", "diagnostics", "law"),
 )
 # The tolerances of one simulation, which should be exact to the eye, and of each of the many in a band.
 _TOLERANCE, _DRAW_TOLERANCE = 1e-10, 1e-8
@@ -53,6 +53,7 @@ class Result:
 
     Attributes:
         path: the regularisation path, with the stages of the search.
+        law: the usual name of the law, or None if the model is no named law.
         states: the names of the U states.
         equations: a line of text for each state.
         statements: lines for the rest of the model: what the columns measure, fixed values, jumps, stated noise.
@@ -81,8 +82,9 @@ class Result:
     def __init__(self, path: Path, findings: Findings) -> None:
         if type(self) is Result:
             self.__class__ = _kind_for(path)
-        self.path, self._findings, self._system = path, findings, path.system
-        self.states: tuple[str, ...] = path.system.states
+        self.path, self._findings, self._system = path, findings, findings.system or path.system
+        self.law: str | None = findings.chosen.law
+        self.states: tuple[str, ...] = self._system.states
         self.equations: list[str] = findings.chosen.equations
         self.terms: dict[str, dict[str, float]] = findings.chosen.terms
         self.r2: dict[str, float | None] = findings.chosen.r2
@@ -99,7 +101,7 @@ class Result:
         self.confident: bool = is_confident(self.diagnostics)
         self.noticed = list(findings.noticed)
         self.curves: list[Curves] = findings.curves
-        bases = {constant.name for constant in path.system.constants}
+        bases = {constant.name for constant in self._system.constants}
         self.parameters: dict[str, float] = {
             name: float(findings.p[findings.free] @ parts) for name, parts in self._named.items() if name in bases
         }
@@ -287,9 +289,14 @@ class Result:
         model.assign(self._findings.p)
         return model
 
+    @property
+    def _fitted(self) -> Path:
+        """The path with the form of the chosen model, which differs from that of its points if it is a named law."""
+        return dataclasses.replace(self.path, system=self._system)
+
     @cached_property
     def _intervals(self) -> Intervals:
-        return intervals_of(self.path, self._findings)
+        return intervals_of(self._fitted, self._findings)
 
     @property
     def _named(self) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ The keys on the left never change. When a class or a field is renamed, only the 
 saved results nor the fingerprints of checkpoints notice.
 """
 
+import hashlib
 from typing import Any, NamedTuple
 
 from ..data.observations import Observations, Run
@@ -69,14 +70,14 @@ RECORDS = {
     "Point": _record(Point, "alpha m constants u adjoint diagnostics"),
     "Run": _record(Run, "t values label censored"),
     "Stage": _record(Stage, "library noise slack size score starts reached"),
-    "Candidate": _record(Candidate, "equations terms size score weight r2 reactions differing"),
+    "Candidate": _record(Candidate, "equations terms size score weight r2 reactions differing law form parameters"),
     "Curves": _record(Curves, "t states state_errors outputs output_errors simulated"),
     "Diagnostic": _record(Diagnostic, "code severity names message"),
     "Ending": _record(Ending, "weight p free state root"),
     "Findings": _record(
         Findings,
         "p free covariance scale curves chosen rivals ladder noise outliers diagnostics "
-        "neg_log_likelihood starts noticed freedom is_sensitive endings next_start",
+        "neg_log_likelihood starts noticed freedom is_sensitive endings next_start system source derived discrepancy",
     ),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
     "Outlier": _record(Outlier, "run row time column value fitted"),
@@ -105,7 +106,11 @@ _SETTING_KEYS = {record.kind: key for key, record in SETTINGS.items()}
 def settings_of(method: object) -> dict[str, str]:
     """An inner method's name and settings, as text. A user's own method goes by the names in its class."""
     name, values = _described(method) or (type(method).__name__, vars(method))
-    return {"method": name} | {key: _setting_text(value) for key, value in values.items()}
+    settings = {"method": name} | {key: _setting_text(value) for key, value in values.items()}
+    if isinstance(method, GaussNewton) and method.laws is not None:
+        digest = hashlib.sha256(repr(method.laws).encode()).hexdigest()
+        settings["laws"] = f"{len(method.laws)} laws, with the digest {digest[:12]}"
+    return settings
 
 
 def _described(value: object) -> tuple[str, dict[str, Any]] | None:

@@ -41,7 +41,7 @@ class SeriesResult(Result):
         seed: int = 0,
     ) -> np.ndarray:
         times, last = checked_times(t), self.of_run(self.path.observations.run_labels[-1])
-        forecast = Forecast(self.path, self._findings, times, last._forcing(inputs, times))
+        forecast = Forecast(self._fitted, self._findings, times, last._forcing(inputs, times))
         if quantiles is None:
             return forecast.expected()
         levels = checked_levels(quantiles, draws)
@@ -51,7 +51,7 @@ class SeriesResult(Result):
         observations, own = observe(data, t, names=names), self.path.observations
         if not observations.named and names is None and len(observations.names) == len(own.names):
             observations = dataclasses.replace(observations, names=own.names, labels=own.labels)
-        return validate(self.path, self._findings, checked(self._system, observations), self._run or 0)
+        return validate(self._fitted, self._findings, checked(self._system, observations), self._run or 0)
 
     def to_scipy(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> Callable[..., np.ndarray]:
         return right_hand_side(self._system, self._findings.p, self._exported_forcing(t, inputs))
@@ -69,7 +69,7 @@ class SeriesResult(Result):
         return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
 
     def _figure(self) -> "Figure":
-        return fit_figure(self.path, self.curves, self.outliers)
+        return fit_figure(self._fitted, self.curves, self.outliers)
 
     def _new_model(self) -> Dynamics:
         model = super()._new_model()
@@ -116,7 +116,7 @@ class SeriesResult(Result):
 
     @property
     def _own_forcing(self) -> Forcing:
-        return self.path.forcing_of(self.path.observations.runs[self._run or 0])
+        return self._fitted.forcing_of(self.path.observations.runs[self._run or 0])
 
     def _exported_forcing(self, t: ArrayLike | None, inputs: Inputs | None) -> Forcing:
         return self._forcing(inputs, None if t is None else checked_times(t))

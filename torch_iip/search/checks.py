@@ -23,6 +23,7 @@ from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from ..optimize.options import MULTISTART
 from .findings import Outlier
+from .options import CONTENDERS
 from .outcome import SearchOutcome
 from .overfitting import constant_losses, insignificant_terms, overfitted_equations
 
@@ -121,6 +122,27 @@ def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagn
         yield from _not_identifiable(_names(exact, identifiability.undetermined), patterned, known)
         yield from _symmetries(exact, [symmetry.pair for symmetry in identifiability.symmetries])
     yield from _preferences(exact, starts)
+
+
+def allowing_discrepancy(diagnostics: Iterable[Diagnostic], discrepancy: float) -> Iterator[Diagnostic]:
+    """The diagnostics of a named law, which is not expected to be exact, with its `discrepancy` for any pattern.
+
+    That is the largest share of a column's spread by which the law misses the data systematically.
+    """
+    of_pattern = (Code.LACK_OF_FIT, Code.CORRELATED_NOISE, Code.PROCESS_NOISE)
+    diagnostics = list(diagnostics)
+    yield from (each for each in diagnostics if each.code not in of_pattern)
+    if discrepancy > CONTENDERS.tolerable_discrepancy:
+        yield diagnose(
+            Code.LACK_OF_FIT,
+            f"The residuals are not noise: the law misses the data systematically, by {discrepancy:.0%} of their "
+            "spread. It lacks a term, or the system was disturbed. Take its parameters as a rough summary.",
+        )
+    elif any(each.code in of_pattern for each in diagnostics):
+        yield diagnose(
+            Code.SMALL_DISCREPANCY,
+            "The residuals have a slight pattern, as those of most real experiments do. The error bars allow for it.",
+        )
 
 
 def _doubtful_optimum(starts: Starts) -> Iterator[Diagnostic]:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics import Diagnostic, from_texts
+from ..formulas.expression import Expr
+from ..models.system import System
 
 
 @dataclass(frozen=True)
@@ -16,12 +18,14 @@ class Candidate:
     Attributes:
         equations: one line for each state.
         terms: {state: {term: coefficient}}.
-        size: the number of terms that were found by search.
+        size: the number of terms that were found by search; for a named law, that of its parameters.
         score: its information criterion, on the scale of -2 log probability, less that of the best model.
         weight: its probability among the models that were examined.
         r2: on the Pareto front, each column's R^2 when the model is simulated; None where that is undefined.
         reactions: {reaction: its rate}, for those that were written or found.
         differing: the values, such as "k[2]", in which one run was found to differ from the rest.
+        law: its name, if it is a named law.
+        form, parameters: that law's equations as they are usually written, and the value of each name in them.
     """
 
     equations: list[str]
@@ -32,10 +36,13 @@ class Candidate:
     r2: dict[str, float | None] = field(default_factory=dict)
     reactions: dict[str, float | str] = field(default_factory=dict)
     differing: list[str] = field(default_factory=list)
+    law: str | None = None
+    form: list[str] = field(default_factory=list)
+    parameters: dict[str, float] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle may be older than the last fields."""
-        vars(self).update({"reactions": {}, "differing": []} | state)
+        vars(self).update({"reactions": {}, "differing": [], "form": [], "parameters": {}} | state)
 
 
 @dataclass(frozen=True)
@@ -134,6 +141,9 @@ class Findings:
         is_sensitive: whether a simulation from the first state loses the fitted trajectory.
         endings: that of the chosen model, and those of the competing ones.
         next_start: where competing models leave doubt, the first state of the run that would best settle it.
+        system: the form of the chosen model, if it is a named law and so not that of the path.
+        source, derived: whom that law is due to, and the formula of each value that follows from its parameters.
+        discrepancy: the largest share of a column's spread by which the model misses the data systematically.
     """
 
     p: np.ndarray
@@ -154,6 +164,10 @@ class Findings:
     is_sensitive: bool = False
     endings: tuple[Ending, ...] = ()
     next_start: dict[str, float] | None = None
+    system: System | None = None
+    source: str = ""
+    derived: tuple[tuple[str, Expr], ...] = ()
+    discrepancy: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may be older than the diagnostics."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..homotopy.loop import ImplicitTask, Task, alphas_between
 from ..homotopy.path import Point, Stage
 from ..inference.fit import Fit
 from ..integrate.forcing import INTERPOLATIONS
+from ..laws.catalogue import catalogue
+from ..laws.law import Law
 from ..models.candidates import MAX_CANDIDATES
 from ..models.parts import Condition, StatedNoise
 from ..models.system import System
@@ -31,9 +34,13 @@ from ..objectives.solution import Solution
 from ..objectives.weak_constraint import WeakConstraint
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
+from .comparison import distinct, final_fit
+from .contenders import Contender, Referee
 from .continuation import Continuation
 from .initialisation import Initialisation
 from .model_classes import ModelClass, model_classes
+from .named_laws import is_blank, law_contenders
+from .options import CONTENDERS
 from .outcome import SearchOutcome
 from .pareto_front import ParetoFront
 from .prior import Assumptions, Prior
@@ -55,12 +62,14 @@ class GaussNewton:
         robust: whether to discount outliers. Left out, it is done when the data show some.
         interpolation: how an input behaves between its samples: "smooth", "linear" or "held".
         effort: for a model with no terms to find, the factor by which to prolong the search for its best optimum.
+        laws: the named laws that compete with a search of the default library. Left out, those of the catalogue.
     """
 
     noise: str | float | Sequence[float] | None = None
     robust: bool | None = None
     interpolation: str = "smooth"
     effort: float = 1.0
+    laws: tuple[Law, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.noise is not None and not (
@@ -91,7 +100,8 @@ class GaussNewtonSolver:
     """
 
     outcome: SearchOutcome | Fit[Solution]
-    noticed: tuple[str, ...] = ()
+    named: Sequence[Contender] = ()
+    model_class: ModelClass
     front: Beam
 
     def __init__(self, method: GaussNewton, task: Task, seeds: Sequence[np.ndarray] = ()) -> None:
@@ -105,13 +115,13 @@ class GaussNewtonSolver:
                 Condition(s, runs[0].t[0], number(v)) for s, v in zip(system.states, task.u0.tolist(), strict=True)
             )
             system = replace(system, conditions=(*system.conditions, *fixed))
-        stated = {spread.output for spread in system.stated_noise}
+        stated = {noise.output for noise in system.stated_noise}
         if method.noise is not None and stated == set(system.output_names):
             raise InputError("The model states the noise of every column. Leave out the option `noise`.")
         if method.noise == "counts":
             counted = (StatedNoise(name, ONE, family=Counts.name) for name in system.output_names if name not in stated)
             system = replace(system, stated_noise=(*system.stated_noise, *counted))
-        self.samples = Samples(system, task.observations, method.interpolation)
+        self.samples = self._first_samples = Samples(system, task.observations, method.interpolation)
         check_noise(self.samples)
         self.prior = Prior(system, self.samples.count, len(runs))
         self._points: dict[int, list[Tensor]] = {}
@@ -119,24 +129,69 @@ class GaussNewtonSolver:
             self._noises = self._first_noises(self.samples)
 
     def prepare(self) -> Iterator[Stage]:
-        task, watch_outliers = self.task, self.method.robust is None and self.samples.has_plain_likelihood
-        if task.system.is_searched:
-            self.outcome = outcome = yield from self._search(watch_outliers)
+        task, effort = self.task, self.method.effort
+        if not task.system.is_searched:
+            self.outcome = yield from estimate_parameters(
+                self.samples,
+                self._noises,
+                self.seeds,
+                self._watches_outliers,
+                effort,
+                task.n_jobs,
+                task.journal.remembered,
+            )
+            return
+        self.named = yield from self._named_laws()
+        if task.system.terms or not self._laws:
+            self.outcome = outcome = yield from self._search()
             self.samples, self.prior = outcome.search.samples, outcome.search.prior
             self.front = self._remember(self.samples, ParetoFront(outcome).front)
+        elif self.named:
+            self.outcome = self.fitted(self.named[0])
+            self.samples = self.outcome.solution.samples
         else:
-            effort = self.method.effort
-            self.outcome = yield from estimate_parameters(
-                self.samples, self._noises, self.seeds, watch_outliers, effort, task
+            raise InputError(
+                "None of these laws suits the data: a law needs its own number of columns, their shape, and more "
+                "values than it has parameters. Leave out `basis`, or write the equations."
             )
+
+    def fitted(self, law: Contender) -> Fit[Solution]:
+        return final_fit(self.referee, law, self._watches_outliers, CONTENDERS.final_effort * self.method.effort)
+
+    @cached_property
+    def referee(self) -> Referee:
+        samples, noise = self._first_samples, self._noises[0]
+        outliers = spikes(samples, noise) if noise.robust else np.zeros(len(samples.value), bool)
+        return Referee(samples, self._noises, outliers)
+
+    @property
+    def _watches_outliers(self) -> bool:
+        return self.method.robust is None and self._first_samples.has_plain_likelihood
+
+    @property
+    def _laws(self) -> Sequence[Law]:
+        """A named law would override whatever the user has said of the model, and any basis that they chose."""
+        system = self.task.system
+        if self.seeds or self.task.u0 is not None or not is_blank(system) or (system.terms and not system.libraries):
+            return ()
+        return catalogue() if self.method.laws is None else self.method.laws
+
+    def _named_laws(self) -> Generator[Stage, None, list[Contender]]:
+        if not self._laws:
+            return []
+        with np.errstate(all="ignore"):
+            named = distinct(list(law_contenders(self.referee, self._laws, bool(self.task.system.terms))))
+        if named:
+            yield Stage("named laws", named[0].noise.kind, 0.0, len(named[0].parameters), named[0].score)
+        return named
 
     @property
     def system(self) -> System:
         """The form of the models on the path, which a search may have widened."""
         return self.samples.system
 
-    def _search(self, watch_outliers: bool) -> Generator[Stage, None, SearchOutcome]:
-        """The best outcome in any frame, with those of the others that come close."""
+    def _search(self) -> Generator[Stage, None, SearchOutcome]:
+        """The best outcome in any class of model, with those of the others that come close."""
         observations, tried = self.samples.observations, list[tuple[SearchOutcome, ModelClass]]()
         with np.errstate(all="ignore"):
             ways = [ModelClass(self.system, Assumptions())] if self.seeds else model_classes(self.samples)
@@ -150,8 +205,8 @@ class GaussNewtonSolver:
             continuation = Continuation(
                 samples, prior, Initialisation(self.seeds, self.task.n_jobs, model_class.is_stiff), self._remember
             )
-            outcome = yield from continuation.run(noises, watch_outliers)
-            # With slack a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
+            outcome = yield from continuation.run(noises, self._watches_outliers)
+            # With process noise a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
             if not (model_class.assumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):
                 tried.append((outcome, model_class))
         best, chosen = tried[0]
@@ -167,7 +222,7 @@ class GaussNewtonSolver:
                 "zero or a logarithm of a negative number, and give starting values, as in k ~ 0.5. A search also "
                 "fails on rates thousands of times faster than the sampling: write out the model, with no '...'."
             )
-        self.noticed = chosen.noticed
+        self.model_class = chosen
         scored = (
             model.penalised(model_class.penalty - chosen.penalty)
             for each, model_class in tried

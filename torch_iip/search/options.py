@@ -351,7 +351,71 @@ class DenoisingOptions:
     cg_iterations: int = 60
 
 
+@dataclass(frozen=True)
+class PriorOptions:
+    """The priors of the parameters in the final comparison. A width is a standard deviation in natural logarithms."""
+
+    # A positive parameter is seldom more than a factor of twenty from the size that balances its equation.
+    positive_width: float = 1.5
+    # One with a usual value, such as an exponent, is within a factor of four of that, unless the law calls it broad.
+    usual_value_width: float = 0.7
+    broad_width: float = 2.0
+    # A parameter of either sign is about uniform within this share of its size, and has long tails beyond.
+    signed_knee: float = 0.3
+    signed_width: float = 2.0
+    # A level, such as an ambient temperature, is within a few ranges of its column.
+    level_width: float = 1.5
+    # A first value is a logarithm down to this share of its column's range, which noise seldom lets one see below.
+    first_value_knee: float = 0.02
+
+
+@dataclass(frozen=True)
+class ContenderOptions:
+    """For the final comparison. A penalty is -2 log of a prior weight, over that of a common named law."""
+
+    # A model with no name pays this, beside the penalties of its terms.
+    unnamed_penalty: float = 6.0
+    # All the variants of a law together pay these: with one more term, and with one parameter for each run.
+    extra_term_penalty: float = 4.0
+    per_run_penalty: float = 2.0
+    # So many of the leading laws get variants for the runs. Only the first gets more terms.
+    varied_laws: int = 3
+    # Noise is absolute unless the data favour relative noise by three to one.
+    relative_noise_penalty: float = 2.2
+    # A record that begins within this share of its length after time zero is taken to count from there.
+    near_origin: float = 0.25
+    # A named law follows the data if it misses no column systematically by more than this share of its spread.
+    tolerable_discrepancy: float = 0.06
+    # The effort of the final fit, which has the posterior mode to start from.
+    final_effort: float = 0.25
+    # Of the search's models, at most so many are scored anew.
+    most_found: int = 12
+    # Two models are the same if their tangent spaces differ by less than this angle.
+    same_angle: float = 0.02
+    # A score is needed to a small part of 1, or of its scatter on a long record.
+    tolerance: float = 0.02
+    tolerance_per_value: float = 1e-4
+    nudged_tolerance: float = 1.0
+    rtol: float = 1e-6
+    steps: int = 60
+    # A model gets a + b * parameters starts, which scatter by this share of the prior's width. Two agree within so
+    # many tolerances, and one is abandoned if it will trail by this much.
+    most_starts: tuple[int, int] = (2, 1)
+    start_scatter: float = 0.6
+    agreement: float = 10.0
+    hopeless: float = 2.0
+    # The work for one model, in the nominal seconds of `meter.py`.
+    budget: float = 0.15
+    budget_per_value: float = 2e-4
+    # A first value at or below zero starts at this share of its knee.
+    least_first_value: float = 0.1
+    # The optimiser's coordinate for a level stays linear up to this multiple of its offset.
+    offset_knee: float = 1.0
+
+
 PENALTY = PenaltyOptions()
+PRIORS = PriorOptions()
+CONTENDERS = ContenderOptions()
 COMPARISON = ComparisonOptions()
 CONTINUATION = ContinuationOptions()
 BEAM = BeamOptions()

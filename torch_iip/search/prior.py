@@ -6,13 +6,11 @@ It is -2 log of a prior over sets of terms, plus the cost of their parameters. F
 - Choosing k of the c candidates in a group of like terms costs 2 log binomial(c, k), as in the extended BIC. A group
   that is not used costs nothing, so models from different libraries can be compared.
 - Terms of high degree, parametric terms and terms that go against an assumption cost more (`options.PenaltyOptions`).
-- The total is multiplied by the small-sample factor of AICc.
 
 References:
     Schwarz (1978), Estimating the dimension of a model, Annals of Statistics 6.
     Chen and Chen (2008), Extended Bayesian information criteria for model selection with large model spaces,
     Biometrika 95.
-    Hurvich and Tsai (1989), Regression and time series model selection in small samples, Biometrika 76.
 """
 
 import itertools
@@ -120,8 +118,7 @@ class Prior:
         self._group, self._each, self._by_count = self._penalty_tables()
         self._against = self._sign_penalties()
         self._original = self._first_copies()
-        # The degrees of freedom that are left after the initial states, less the 1 of AICc.
-        self._spare = samples - runs * len(system.states) + len(system.conditions) * runs - 1
+        self._freedom = samples - runs * (len(system.states) - len(system.conditions))
 
     def widened(self, system: System, grown: tuple[TermGroup, ...]) -> "Prior":
         """The prior of `system`, which also has the parametric terms `grown`."""
@@ -155,7 +152,11 @@ class Prior:
             total += PENALTY.assumption * sum(self._is_nearly_whole(index, p[index]) for index in free)
         if self.system.is_network and not self._keeps_mass(support):
             total += PENALTY.unbalanced_network
-        return float(total * self._small_sample_factor(len(free)))
+        return float(total + self._saturation(len(free)))
+
+    def form_penalty(self, free: np.ndarray, p: np.ndarray) -> float:
+        """-2 log of the prior of the model's form alone, without what BIC charges for the values of its parameters."""
+        return self.penalty(free, p) - math.log(self._samples) * (len(free) - len(self.shared))
 
     def drains(self, free: np.ndarray, p: np.ndarray) -> list[int]:
         """The chosen terms that would take from a non-negative state that has run out."""
@@ -164,8 +165,7 @@ class Prior:
     def penalties(self, candidates: np.ndarray, size: int | None = None) -> Penalties:
         """The penalties of sets of `candidates`, for a tabu search. With `size`, any other size is excluded."""
         sizes = np.arange(len(candidates) + 2)
-        # The search needs a sum, so there the correction for few samples is taken at the mean penalty.
-        by_size = sizes * self._each[candidates].mean() * (self._small_sample_factor(sizes + len(self.shared)) - 1)
+        by_size = self._saturation(sizes + len(self.shared))
         if size is not None:
             by_size = EXCLUDED * np.abs(sizes - size)
         return Penalties(
@@ -270,9 +270,9 @@ class Prior:
                 is_exchange[index] = reactants + products == 1
         return is_exchange
 
-    def _small_sample_factor(self, fitted: int | np.ndarray) -> np.ndarray:
-        """The factor n / (n - k - 1) of AICc. It is huge, but finite, if no degree of freedom is left."""
-        return np.asarray(self._samples / np.maximum(self._spare - fitted, 1e-3))
+    def _saturation(self, fitted: int | np.ndarray) -> np.ndarray:
+        """A model may not have so many parameters that it leaves the noise under two degrees of freedom."""
+        return EXCLUDED * np.maximum(fitted - max(self._freedom - 2, len(self.shared)), 0.0)
 
     def _classified(self, candidate: int) -> tuple[Hashable, float, float]:
         """The key of a candidate's group, its own penalty, and the penalty of having any member of that group."""

@@ -6,7 +6,7 @@ over the models examined (Burnham and Anderson 2002, "Model Selection and Multim
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from scipy.special import softmax
 
 from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import ZERO, Expr, substitute, symbol
-from ..models.expansion import equation_lines, reaction_rates, term_table
+from ..laws.binding import BoundLaw
+from ..models.expansion import equation_lines, form_lines, reaction_rates, term_table
 from ..models.system import System
 from ..noise.options import NOISE
 from ..optimize.options import COMPETING_MARGIN
@@ -43,12 +44,13 @@ _OPTIONS = RankingOptions()
 
 
 class Scored(NamedTuple):
-    """A model: its form, its parameters, the fitted ones among them, and its score."""
+    """A model: its form, its parameters, the fitted ones among them, and its score; and its `law` if it has a name."""
 
     system: System
     p: np.ndarray
     free: np.ndarray
     score: float
+    law: BoundLaw | None = None
 
     def penalised(self, penalty: float) -> "Scored":
         return self._replace(score=self.score + penalty)
@@ -81,11 +83,12 @@ class Scored(NamedTuple):
 
 
 class Ranking:
-    """Models by index, with the best at index 0."""
+    """Models by index. That of the `best` is the first with the lowest score."""
 
     def __init__(self, models: Sequence[Scored]) -> None:
         self.models, self.sizes = models, [len(model.chosen) for model in models]
-        self.scores = np.array([model.score - models[0].score for model in models])
+        self.best = int(np.argmin([model.score for model in models]))
+        self.scores = np.array([model.score - models[self.best].score for model in models])
         self.weights = softmax(-self.scores / 2)
 
     def front(self, among: int | None = None) -> list[int]:
@@ -106,7 +109,12 @@ class Ranking:
         differing = [
             c.name for c, value in zip(system.constants, system.split(p)[1], strict=True) if c.added_to and value
         ]
-        return Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
+        candidate = Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
+        if law := self.models[index].law:
+            parameters = dict(zip(system.constant_names, p.tolist(), strict=True))
+            size = len(parameters)
+            return replace(candidate, size=size, law=law.name, form=form_lines(system), parameters=parameters)
+        return candidate
 
     def rivals(self, leader: int) -> list[Candidate]:
         """The models that compete with the one at the index `leader`, best first."""
@@ -116,27 +124,32 @@ class Ranking:
     @property
     def challengers(self) -> list[Scored]:
         """The models that leave the best in doubt, best first. One that only adds to it does so only by its weight."""
-        best, is_weak = self.models[0], self.weights[0] < _OPTIONS.least_weight
-        close = [self.models[index] for index in self._close(_OPTIONS.doubting_margin) if index != 0]
+        best, is_weak = self.models[self.best], self.weights[self.best] < _OPTIONS.least_weight
+        close = [self.models[index] for index in self._close(_OPTIONS.doubting_margin) if index != self.best]
         return [model for model in close if is_weak or not model.terms > best.terms]
 
     def doubts(self, chosen: Candidate, leader: int) -> Iterator[Diagnostic]:
         """Those about the model `chosen`, which is the one at the index `leader`."""
         if not any(chosen.terms.values()):
             yield diagnose(Code.NO_TERMS, "No term is supported by the data: they look like noise about fixed values.")
-        if leader != 0:
+        if leader != self.best:
             yield diagnose(
                 Code.SMALLER_MODEL_SHOWN,
-                f"The information criterion prefers a model of {self.sizes[0]} terms. This one, of {chosen.size}, is "
-                "shown because it is the smallest that follows the data about as well. The Pareto front (`ladder`) "
-                "has both.",
+                f"The information criterion prefers a model of {self.sizes[self.best]} terms. This one, of "
+                f"{chosen.size}, is shown because it is the smallest that follows the data about as well. The Pareto "
+                "front (`ladder`) has both.",
             )
-        elif chosen.weight < _OPTIONS.least_weight or (self.challengers and self.models[0].system.is_searched):
+        elif chosen.weight < _OPTIONS.least_weight or (self.challengers and self.is_open):
             yield diagnose(
                 Code.COMPETING_MODELS,
                 f"The data do not single out this model: its weight is {chosen.weight:.0%}, and another fits about as "
                 "well. Look at the competing models (`rivals`).",
             )
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the models differ in form, and not only in the optimum of one given model."""
+        return any(model.law or model.system.is_searched for model in self.models)
 
     def _close(self, margin: float) -> list[int]:
         return [index for index in np.argsort(self.scores, kind="stable").tolist() if self.scores[index] < margin]

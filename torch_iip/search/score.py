@@ -135,23 +135,9 @@ def deserves_restart(challenger: "SearchOutcome", incumbent: "SearchOutcome") ->
     return challenger.score < incumbent.score - COMPARISON.least_gain
 
 
-def best_by_simulation(ranking: Ranking, prior: Prior, front: dict[int, Solution]) -> int:
-    """The index of the model of the Pareto `front` to report when none fits exactly.
-
-    For a system with inputs it is the one with the best `simulation_score`. Otherwise it is the smallest that
-    simulates about as well as the best. If chaos makes simulations useless, the fitted trajectories are compared.
-    """
-    scores = {index: simulation_score(solution, prior) for index, solution in front.items()}
-    if min(scores.values(), default=math.inf) < math.inf:
-        return min(scores, key=scores.__getitem__)
-    fitted, simulated = {}, {}
-    for index, solution in front.items():
-        fitted[index] = np.nan_to_num(solution.explained, nan=1.0)
-        r2 = np.nan_to_num(solution.r2(solution.simulated), nan=-1.0)
-        simulated[index] = np.where(np.isnan(solution.explained), 1.0, r2)
-    if 0 in front and (simulated[0] > fitted[0] - COMPARISON.chaotic_r2_loss).all():
-        return ranking.smallest_adequate(simulated)
-    return ranking.smallest_adequate(fitted)
+def smallest_adequate(ranking: Ranking, front: dict[int, Solution]) -> int:
+    """The index of the model to report for a chaotic record that none fits exactly, by the fitted trajectories."""
+    return ranking.smallest_adequate({index: np.nan_to_num(each.explained, nan=1.0) for index, each in front.items()})
 
 
 def simulation_score(solution: Solution, prior: Prior) -> float:

@@ -1,53 +1,44 @@
-"""Model selection: choosing one model from a path, without knowing the truth.
+"""Model selection: choosing one model from a path and the named laws, without knowing the truth.
 
-Real data obey no model, and an exact constraint would then keep nearly every term. So each state's measurement noise
-and process noise are also estimated by restricted maximum likelihood (Patterson and Thompson 1971, "Recovery of
-inter-block information when block sizes are unequal", Biometrika 58), and the search is repeated under them. If that
-scores better, by more than `log(samples) + states`, the residuals are not noise. (The exception is process noise that
-would replace a whole equation whose residuals are white: a random walk can follow any short record.) Then:
+The search's own criterion decides among its models when the best leaves many white residuals. Otherwise, and against
+any named law, they are scored anew by `comparison.py`. A chaotic record defeats the single shooting which that needs.
+There the smallest model leads whose fitted trajectory follows the data about as well as any.
 
-- Each model on the Pareto front is refitted with the constraint exact, since a weak-constraint fit simulates badly. A
-  tenth of each column's spread is added to its sigma, so that no column is fitted at the expense of another.
-- The smallest model within 1% of each column's variance of the best one leads, and a diagnostic says so. It may not
-  leave more than 100 times the misfit of the best, which protects small terms in nearly exact data.
-- With inputs, the score of each model's own simulation decides instead. A machine's misfit is systematic, so the record
-  counts as one value for each of its time scales, from 20 to 200. A model that diverges on inputs that swing half as
-  widely again is out.
-- The errors allow for the pattern.
-- Competing models show their coefficients as fitted with the process noise.
-
-The chosen model is refitted without the penalty and with the constraint exact. Standard errors come from the inverse
-of that fit's quadratic. It is then simulated by the compiled solver, which shares no scheme with the fit. The grid is
-halved until the two agree, and R² is that of the simulation.
+The chosen model is refitted without the penalty and with the constraint exact, and its errors are those of that fit.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from ..diagnostics import Code, Diagnostic, by_severity, diagnose
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
-from ..inference.fit import Fit, ResidualPattern
+from ..inference.fit import Fit
+from ..objectives.data_misfit import JointEstimate
 from ..objectives.multiple_shooting import MultipleShooting
-from ..objectives.residual_covariance import Relaxation, assess, under_white_noise
+from ..objectives.residual_covariance import Relaxation, assess
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from ..objectives.stated_noise import under_true_likelihood
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
-from .checks import THRESHOLDS, common_diagnostics, estimation_diagnostics, search_diagnostics
+from .checks import THRESHOLDS, allowing_discrepancy, common_diagnostics, estimation_diagnostics, search_diagnostics
+from .comparison import Comparison, compare
+from .contenders import Contender
 from .design import discriminating_start
+from .endings import disturbed_solution, endings
 from .equivalence import is_equivalent
-from .findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
+from .findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
 from .method import GaussNewton, GaussNewtonSolver
 from .offsets import simplest_offset
+from .options import CONTENDERS
 from .outcome import SearchOutcome
 from .ranking import Ranking, Scored
-from .score import best_by_simulation
+from .score import smallest_adequate
 from .weak.method import WeakForm, WeakFormSolver
 from .weak.selection import field_findings
 
@@ -56,8 +47,6 @@ from .weak.selection import field_findings
 class FindingsOptions:
     """What is worth keeping in the findings."""
 
-    # A competing model of less weight would get only a handful of a forecast's draws.
-    least_forecast_weight: float = 0.01
     # A value counts as an outlier once the robust loss has taken away more than half of its weight.
     outlier_weight: float = 0.5
 
@@ -82,64 +71,152 @@ def select(path: Path, method: GaussNewton) -> Findings:
     with np.errstate(all="ignore"):
         if isinstance(solver, WeakFormSolver):
             return field_findings(solver)
-        if isinstance(solver.outcome, Fit):
-            return _estimation_findings(solver.outcome)
-        return replace(_search_findings(solver.outcome, solver.front), noticed=solver.noticed)
+        if not isinstance(solver.outcome, Fit):
+            return _search_findings(solver, solver.outcome)
+        if solver.named:
+            return _law_findings(
+                solver.outcome, Ranking(list(map(_scored, solver.named))), dict(enumerate(solver.named)), []
+            )
+        return _estimation_findings(solver.outcome)
 
 
 def _estimation_findings(fit: Fit[Solution]) -> Findings:
     solution, starts = fit.solution, fit.starts
     assert starts is not None
     ranking = Ranking([Scored(solution.system, p, fit.free, behind) for p, behind in [(fit.p, 0.0), *starts.competing]])
-    ladder = {0: ranking.candidate(0, r2=solution.r2(solution.simulated))}
-    findings = _findings(fit, ranking, ladder, 0, list(estimation_diagnostics(fit, starts)))
-    return replace(findings, starts=StartCount(starts.tried, starts.reached))
+    chosen = ranking.candidate(0, r2=solution.r2(solution.simulated))
+    findings = _findings(fit, ranking, chosen, 0, [chosen], list(estimation_diagnostics(fit, starts)))
+    return replace(findings, starts=StartCount(starts.tried, starts.reached), endings=endings(fit, ranking, 0, {}))
 
 
-def _search_findings(outcome: SearchOutcome, beam: Beam) -> Findings:
-    objective, fits, leader = beam.objective, beam.fits, 0
-    ranking = _ranking(outcome, beam)
-    plain = {index: simplest_offset(objective, outcome.search.prior, fits[index]) for index in ranking.front(len(fits))}
-    front = {index: SmoothedSolution.exact(objective, fit) for index, fit in plain.items()}
-    if outcome.disturbed:
-        leader = best_by_simulation(
-            ranking,
-            outcome.search.prior,
-            {index: model for index, model in front.items() if model.estimate.cost < math.inf},
-        )
-    smoothed = front[leader] if isinstance(objective.grid, MultipleShooting) else front[leader].polished()
-    exact, relaxed = under_true_likelihood(smoothed), None
+def _law_findings(
+    fit: Fit[Solution], ranking: Ranking, contenders: Mapping[int, Contender], ladder: list[Candidate]
+) -> Findings:
+    """`fit` is that of the best of the `ranking`, and `ladder` is the Pareto front of any search."""
+    leader = ranking.best
+    winner = contenders[leader]
+    solution, law = fit.solution, winner.law
+    assert law is not None
+    assert fit.starts is not None
+    models = list(ranking.models)
+    models[leader] = models[leader]._replace(system=solution.system, p=fit.p)
+    ranking = Ranking(models)
+    chosen = ranking.candidate(leader, r2=solution.r2(solution.simulated))
+    findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], estimation_diagnostics(fit, fit.starts))
+    return replace(
+        findings,
+        diagnostics=by_severity(allowing_discrepancy(findings.diagnostics, winner.discrepancy)),
+        system=solution.system,
+        source=law.law.source,
+        derived=tuple(law.derived.items()),
+        discrepancy=winner.discrepancy,
+        endings=endings(fit, ranking, leader, contenders),
+    )
+
+
+def _search_findings(solver: GaussNewtonSolver, outcome: SearchOutcome) -> Findings:
+    beam, prior = solver.front, outcome.search.prior
+    objective, ranking = beam.objective, _ranking(outcome, beam)
+
+    @cache
+    def plain(index: int) -> JointEstimate:
+        return simplest_offset(objective, prior, beam.fits[index])
+
+    @cache
+    def exact(index: int) -> SmoothedSolution:
+        return SmoothedSolution.exact(objective, plain(index))
+
+    sizes, leader = ranking.front(len(beam.fits)), 0
+    comparison = _comparison(solver, outcome, ranking, exact)
+    contenders: dict[int, Contender] = {}
+    if comparison:
+        contenders = {**comparison.found, **dict(enumerate(comparison.named, len(ranking.models)))}
+        ranking = _rescored(ranking, comparison)
+        leader = ranking.best
+    elif outcome.disturbed:
+        leader = smallest_adequate(ranking, {i: exact(i) for i in sizes if exact(i).estimate.cost < math.inf})
+
+    def on_front(index: int, solution: Solution) -> Candidate:
+        return ranking.candidate(index, solution.estimate.p, solution.r2(solution.simulated))
+
+    if ranking.models[leader].law:
+        winner = contenders[leader]
+        fit = solver.fitted(winner)
+        findings = _law_findings(fit, ranking, contenders, [on_front(i, exact(i)) for i in sizes])
+        return _with_next_start(findings, fit.solution, ranking) if _can_advise(outcome, winner) else findings
+
+    smoothed = exact(leader) if isinstance(objective.grid, MultipleShooting) else exact(leader).polished()
+    final, relaxed = under_true_likelihood(smoothed), None
     # Where the smoother only approximates the likelihood, its call for process noise is no evidence of a disturbance.
-    if outcome.disturbed and exact is smoothed:
-        loose = objective.minimise(plain[leader].u, plain[leader].p, plain[leader].free)
-        gain = exact.objective.deviance(exact.estimate) - objective.deviance(loose)
+    if outcome.disturbed and final is smoothed:
+        loose = objective.minimise(plain(leader).u, plain(leader).p, plain(leader).free)
+        gain = final.objective.deviance(final.estimate) - objective.deviance(loose)
         relaxed = Relaxation(SmoothedSolution(objective, loose), gain)
-    fit = assess(exact, lambda: relaxed)
-    shown = {**front, leader: fit.solution}
-    ladder = {i: ranking.candidate(i, model.estimate.p, model.r2(model.simulated)) for i, model in shown.items()}
-    own = np.isin(exact.estimate.free, smoothed.estimate.free)
+    fit = assess(final, lambda: relaxed)
+    chosen = on_front(leader, fit.solution)
+    ladder = [chosen if ranking.sizes[i] == chosen.size else on_front(i, exact(i)) for i in sizes]
+    own = np.isin(fit.free, smoothed.estimate.free)
     diagnostics = search_diagnostics(smoothed, outcome, fit.covariance[np.ix_(own, own)], fit.residuals.is_clear)
-    findings = _findings(fit, ranking, ladder, leader, list(diagnostics))
-    if leader == 0:
-        findings = replace(findings, endings=(*findings.endings, *_competing_endings(beam, ranking)))
-    # Nobody can set a latent state, and a new run leaves a lack of fit as it is.
-    is_open = not (outcome.disturbed or outcome.search.prior.assumed.latent)
-    if is_open and (start := discriminating_start(smoothed, ranking.challengers)):
-        place = ", ".join(f"{name} = {value:g}" for name, value in start.items())
-        advice = diagnose(Code.NEXT_RUN, f"A new run from {place} would best tell this model from the others.", start)
-        findings = replace(findings, next_start=start, diagnostics=(*findings.diagnostics, advice))
-    return findings
+    findings = replace(_findings(fit, ranking, chosen, leader, ladder, diagnostics), noticed=solver.model_class.noticed)
+    discrepancy = contenders[leader].discrepancy if leader in contenders else None
+    findings = replace(findings, discrepancy=discrepancy, endings=endings(fit, ranking, leader, contenders, beam))
+    return _with_next_start(findings, smoothed, ranking) if _can_advise(outcome, None) else findings
 
 
-def _competing_endings(beam: Beam, ranking: Ranking) -> list[Ending]:
-    """Where the models that have a say in a forecast, other than the best, end the last run."""
-    endings = []
-    for fit, weight in zip(beam.fits[1:], ranking.weights[1:], strict=False):
-        if weight > _OPTIONS.least_forecast_weight:
-            ending = _ending(under_white_noise(SmoothedSolution(beam.objective, fit)), weight)
-            if np.isfinite(ending.root).all():
-                endings.append(ending)
-    return endings
+def _comparison(
+    solver: GaussNewtonSolver, outcome: SearchOutcome, ranking: Ranking, exact: Callable[[int], Solution]
+) -> Comparison | None:
+    """None where the search's own criterion is enough, or where single shooting cannot score its models."""
+    prior, count = outcome.search.prior, len(solver.front.fits)
+    is_too_rich = (
+        prior.assumed.latent or prior.system.rates.externals or not outcome.search.samples.has_plain_likelihood
+    )
+    if not solver.named and (outcome.is_complete or is_too_rich):
+        return None
+    indices = [0]
+    if not outcome.is_complete:
+        close = np.flatnonzero(ranking.scores[:count] < COMPETING_MARGIN).tolist()
+        indices = list(dict.fromkeys([0, *ranking.front(count), *close]))[: CONTENDERS.most_found]
+    found = {index: exact(index) for index in indices}
+    return compare(solver.referee, solver.named, found, prior, solver.model_class.penalty)
+
+
+def _rescored(ranking: Ranking, comparison: Comparison) -> Ranking:
+    """The search's models under the scores of the comparison, followed by the named laws.
+
+    A model that was not scored anew stays as far behind the search's best as it was.
+    """
+    first = comparison.found[0].score if 0 in comparison.found else math.inf
+    models = []
+    for index, (model, behind) in enumerate(zip(ranking.models, ranking.scores, strict=True)):
+        score = first + behind
+        if contender := comparison.found.get(index):
+            score = math.inf if comparison.is_redundant(contender) else contender.score
+        elif len(comparison.found) > 1:
+            score = math.inf
+        models.append(model._replace(score=score))
+    return Ranking([*models, *map(_scored, comparison.named)])
+
+
+def _scored(named: Contender) -> Scored:
+    p = named.parameters
+    return Scored(named.shooting.system, p, np.arange(len(p)), named.score, named.law)
+
+
+def _can_advise(outcome: SearchOutcome, winner: Contender | None) -> bool:
+    """Nobody can set a latent state, and a new run leaves a lack of fit as it is."""
+    if winner and winner.shooting.system.states != outcome.search.prior.system.states:
+        return False
+    return not (outcome.disturbed or outcome.search.prior.assumed.latent)
+
+
+def _with_next_start(findings: Findings, solution: Solution, ranking: Ranking) -> Findings:
+    start = discriminating_start(solution, ranking.challengers)
+    if not start:
+        return findings
+    place = ", ".join(f"{name} = {value:g}" for name, value in start.items())
+    advice = diagnose(Code.NEXT_RUN, f"A new run from {place} would best tell this model from the others.", start)
+    return replace(findings, next_start=start, diagnostics=(*findings.diagnostics, advice))
 
 
 def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
@@ -162,38 +239,31 @@ def _ranking(outcome: SearchOutcome, beam: Beam) -> Ranking:
 
 
 def _findings(
-    fit: Fit[Solution], ranking: Ranking, ladder: dict[int, Candidate], leader: int, own: Iterable[Diagnostic]
+    fit: Fit[Solution],
+    ranking: Ranking,
+    chosen: Candidate,
+    leader: int,
+    ladder: list[Candidate],
+    own: Iterable[Diagnostic],
 ) -> Findings:
     solution, outliers = fit.solution, _outliers(fit.solution)
-    diagnostics = [*common_diagnostics(fit, outliers), *own, *ranking.doubts(ladder[leader], leader)]
+    diagnostics = [*common_diagnostics(fit, outliers), *own, *ranking.doubts(chosen, leader)]
     return Findings(
         p=fit.p,
         free=fit.free,
         covariance=fit.covariance,
         scale=solution.objective.noise.scale,
         curves=_curves(solution, fit.residuals.variance),
-        chosen=ladder[leader],
+        chosen=chosen,
         rivals=ranking.rivals(leader),
-        ladder=list(ladder.values()),
+        ladder=ladder,
         noise=_noise(fit),
         outliers=outliers,
         diagnostics=by_severity(diagnostics),
         neg_log_likelihood=fit.neg_log_likelihood,
         freedom=fit.residuals.freedom,
         is_sensitive=solution.departure > THRESHOLDS.sigmas,
-        endings=(_ending(fit, ladder[leader].weight if leader == 0 else 1.0),),
     )
-
-
-def _disturbed(fit: Fit[Solution]) -> Solution | None:
-    """The trajectory under process noise, if that is what explains the residuals."""
-    return fit.relaxed if fit.residuals.pattern is ResidualPattern.DISTURBED and fit.residuals.is_explained else None
-
-
-def _ending(fit: Fit[Solution], weight: float) -> Ending:
-    """A disturbed system goes on from where it is, not from where its equations alone would have taken it."""
-    last_state = (_disturbed(fit) or fit.solution).estimate.u[-1]
-    return Ending(float(weight), fit.p, fit.free, last_state, fit.root)
 
 
 def _noise(fit: Fit[Solution]) -> NoiseEstimate:
@@ -205,7 +275,7 @@ def _noise(fit: Fit[Solution]) -> NoiseEstimate:
     if fit.relaxed:
         process = fit.relaxed.objective.noise.process
         noise = replace(noise, slack=dict(zip(system.states, process.tolist(), strict=True)))
-    if disturbed := _disturbed(fit):
+    if disturbed := disturbed_solution(fit):
         objective = disturbed.objective
         rates = objective.noise.process * objective.state_noise[-1] / math.sqrt(objective.samples.local_step[-1])
         rates *= math.sqrt(disturbed.variance)

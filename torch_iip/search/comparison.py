@@ -1,0 +1,86 @@
+"""The final comparison: named laws and the models of the sparse search, under one score.
+
+    score = -2 log (marginal likelihood * prior probability of the model's form)
+
+The marginal likelihood is that of `inference/evidence.py`, with the priors of `parameter_priors.py`. A named law's
+prior is its prevalence, and that of a model with no name falls with the number and the complexity of its terms. The
+sparse search only proposes models, by the cheaper criterion of `score.py`, to which this one reduces on many white
+residuals.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..inference.fit import Fit
+from ..objectives.estimation import estimate_parameters
+from ..objectives.refit import WrittenOut
+from ..objectives.solution import Solution
+from .contenders import Contender, Referee
+from .named_laws import samples_for
+from .options import COMPARISON, CONTENDERS
+from .prior import Prior
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The `named` laws, best first, and the models `found` by the search, by their index in its beam."""
+
+    named: Sequence[Contender]
+    found: Mapping[int, Contender]
+
+    def is_redundant(self, contender: Contender) -> bool:
+        """Whether it is a named law in another spelling."""
+        return any(contender.repeats(law) for law in self.named)
+
+
+def distinct(contenders: Sequence[Contender]) -> list[Contender]:
+    """Best first, without the variants that are another law in disguise, and the laws that repeat in another order."""
+    kept: list[Contender] = []
+    for contender in sorted(contenders, key=lambda each: (bool(each.law and each.law.extra), each.score)):
+        assert contender.law is not None
+        twins = (each for each in kept if contender.law.extra or (each.law and each.law.law is contender.law.law))
+        if not any(map(contender.repeats, twins)):
+            kept.append(contender)
+    return sorted(kept, key=lambda each: each.score)
+
+
+def compare(
+    referee: Referee, named: Sequence[Contender], found: Mapping[int, Solution], prior: Prior, class_penalty: float
+) -> Comparison | None:
+    """`found` are fits of the search with no process noise, and `class_penalty` is that of their class of model.
+
+    None if no single solution follows the data as those fits do, as on a chaotic record.
+    """
+    contenders = {}
+    for index, solution in found.items():
+        estimate = solution.estimate
+        if np.isfinite(estimate.cost):
+            first_states = estimate.u[solution.objective.grid.firsts]
+            written = WrittenOut.of(solution.samples, estimate.p, estimate.free, first_states)
+            penalty = CONTENDERS.unnamed_penalty + class_penalty + prior.form_penalty(estimate.free, estimate.p)
+            if contender := referee.contender(written.shooting, penalty, start=written.p):
+                contenders[index] = contender
+    explained = max((np.nan_to_num(each.explained, nan=1.0).min() for each in found.values()), default=-np.inf)
+    reached = max((each.r2.min() for each in (*named, *contenders.values())), default=-np.inf)
+    return Comparison(named, contenders) if reached > explained - COMPARISON.chaotic_r2_loss else None
+
+
+def final_fit(referee: Referee, winner: Contender, watch_outliers: bool, effort: float) -> Fit[Solution]:
+    """The maximum-likelihood fit of a named law, as if the user had written it, from its posterior mode.
+
+    The laws are compared with their time counted from the first sample, so that its offset does not matter. A record
+    that begins soon after zero most likely counts from the start of the experiment, and the estimates then do too.
+    """
+    law, samples = winner.law, referee.samples
+    assert law is not None
+    if 0 < law.origin < CONTENDERS.near_origin * samples.span:
+        law = replace(law, origin=0.0)
+    own = samples_for(law, samples)
+    stages = estimate_parameters(own, [winner.noise], [winner.parameters], watch_outliers, effort)
+    while True:
+        try:
+            next(stages)
+        except StopIteration as end:
+            return end.value

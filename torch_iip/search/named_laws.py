@@ -1,0 +1,83 @@
+"""The named laws as contenders: each that suits the columns, and then variants of those that lead."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..formulas.expression import ZERO
+from ..laws.binding import BoundLaw, Column, bindings
+from ..laws.law import Law
+from ..laws.shapes import shapes_of
+from ..models.system import System
+from ..objectives.noise_levels import NoiseLevels, first_sigma
+from ..objectives.outliers import despiked
+from ..objectives.samples import Samples
+from ..objectives.single_shooting import SingleShooting
+from .contenders import Contender, Referee
+from .options import CONTENDERS, MODEL_CLASSES
+
+
+def is_blank(system: System) -> bool:
+    """Whether the user has said nothing of the model but which columns are states and which are inputs."""
+    has_statements = system.constants or system.conditions or system.jumps or system.preequilibration or system.rules
+    is_open = all(system.searched) and set(system.known) == {ZERO} and system.measures_states
+    return is_open and not has_statements and not system.stated_noise and not system.space
+
+
+def law_contenders(referee: Referee, laws: Sequence[Law], with_extra_terms: bool) -> Iterator[Contender]:
+    """Each law that can be fitted, and then variants of the best: a parameter for each run, or one more term."""
+    samples, plain = referee.samples, list[Contender]()
+    columns, labels = _columns(samples, referee.noises[0]), samples.observations.run_labels
+    for law in laws:
+        for bound in bindings(law, columns, samples.system.inputs, labels, float(samples.knots.min())):
+            if contender := _contender(referee, bound, law.penalty):
+                plain.append(contender)
+                yield contender
+    leaders = sorted(plain, key=lambda each: each.score)[: CONTENDERS.varied_laws]
+    for rank, leader in enumerate(leaders):
+        assert leader.law is not None
+        families = [(leader.law.variants_per_run(), CONTENDERS.per_run_penalty)]
+        if with_extra_terms and rank == 0:
+            families.append((leader.law.variants_with_a_term(), CONTENDERS.extra_term_penalty))
+        for variants, family_penalty in families:
+            for variant in variants:
+                # The variants of a family share its prior weight.
+                penalty = leader.law.law.penalty + family_penalty + 2 * math.log(len(variants))
+                if contender := _contender(referee, variant, penalty, leader):
+                    yield contender
+
+
+def samples_for(law: BoundLaw, samples: Samples) -> Samples:
+    """The observations as that law sees them, with any noise that the user has chosen for them."""
+    return samples.of_system(replace(law.system(), stated_noise=samples.system.stated_noise))
+
+
+def _contender(referee: Referee, law: BoundLaw, penalty: float, parent: Contender | None = None) -> Contender | None:
+    try:
+        shooting = SingleShooting(samples_for(law, referee.samples))
+    except InputError:  # the language cannot say this variant, such as a first value's parameter for each run
+        if parent is None:
+            raise
+        return None
+    return referee.contender(shooting, penalty, law, None if parent is None else _inherited(parent, shooting))
+
+
+def _inherited(parent: Contender, shooting: SingleShooting) -> np.ndarray:
+    """The unknowns of a variant at which it is its parent."""
+    values = dict(zip(parent.shooting.space.names, parent.end.p, strict=True))
+    return np.array([values.get(name, values.get(name.partition("[")[0], 0.0)) for name in shooting.space.names])
+
+
+def _columns(samples: Samples, noise: NoiseLevels) -> list[Column]:
+    labels = dict(zip(samples.observations.names, samples.observations.labels, strict=True))
+    every_series = despiked(samples, noise) if noise.robust else samples.series
+    columns = []
+    for name, series, sigma in zip(samples.system.output_names, every_series, first_sigma(samples, False), strict=True):
+        values = np.concatenate([values for _, values in series])
+        allowance = min(MODEL_CLASSES.negative_sigmas * sigma, MODEL_CLASSES.negative_share * values.max())
+        shapes = set().union(*(shapes_of(t, values, sigma) for t, values in series))
+        columns.append(Column(name, labels[name], shapes, bool(values.min() >= -allowance), float(np.ptp(values))))
+    return columns
