@@ -72,7 +72,7 @@ class Spectrum:
         column, counts, shares = [], [], []
         for record in records:
             times, firsts, replicates = np.unique(record.times, return_index=True, return_counts=True)
-            length = _correlation_length(np.add.reduceat(record.values, firsts) / replicates)
+            length = EVIDENCE.length_share * _correlation_length(np.add.reduceat(record.values, firsts) / replicates)
             self.correlation_times[record.column] = length * np.ptp(times) / max(len(times) - 1, 1)
             frequencies = length * np.pi * np.arange(len(times)) / len(times)
             densities = np.array([1 / (1 + frequencies**2), 1 / (1 + frequencies**2 / 3) ** 2])
@@ -107,12 +107,14 @@ class Hypothesis:
     Attributes:
         deviance: -2 log of the marginal likelihood and of the hypothesis's prior, less the residuals' own squares.
         noise, discrepancy: (V,) the standard deviation of each, in the units of the residuals.
+        misfit: (V,) the root mean square of the part of the residuals that is put down to the discrepancy.
         step, covariance: (P,) from the fit to the posterior mean of z, and (P, P) the posterior covariance.
     """
 
     deviance: float
     noise: np.ndarray
     discrepancy: np.ndarray
+    misfit: np.ndarray
     step: np.ndarray
     covariance: np.ndarray
 
@@ -162,9 +164,13 @@ def evidence(
         np.column_stack([ones, zeros, zeros]), np.column_stack([least_white, zeros, zeros]), upper, usual
     )
     upper[:, _ROUGH:] = np.inf
+    least = np.column_stack([least_white, EVIDENCE.rough_share * usual, (1 - EVIDENCE.rough_share) * usual])
     start = np.column_stack([ones / 2, np.minimum(usual, 1.0) / 4, usual])
-    discrepant = problem.maximised(start, np.column_stack([least_white, zeros, usual]), upper, usual)
-    return Evidence(exact.penalised(EVIDENCE.exact_probability), discrepant.penalised(1 - EVIDENCE.exact_probability))
+    discrepant = problem.maximised(start, least, upper, usual)
+    return Evidence(
+        problem.hypothesis(exact, EVIDENCE.exact_probability),
+        problem.hypothesis(discrepant, 1 - EVIDENCE.exact_probability),
+    )
 
 
 class _State(NamedTuple):
@@ -172,10 +178,6 @@ class _State(NamedTuple):
     deviance: float
     step: np.ndarray
     covariance: np.ndarray
-
-    def penalised(self, probability: float) -> Hypothesis:
-        noise, discrepancy = np.sqrt(self.variances[:, _WHITE]), np.sqrt(self.variances[:, _ROUGH:].sum(1))
-        return Hypothesis(self.deviance - 2 * math.log(probability), noise, discrepancy, self.step, self.covariance)
 
 
 @dataclass(frozen=True)
@@ -186,6 +188,20 @@ class _Marginal:
     grams: np.ndarray
     fixed_gram: np.ndarray
     squares: float
+
+    def hypothesis(self, state: _State, probability: float) -> Hypothesis:
+        """With its prior `probability`. The misfit is that of the fit itself, by the Wiener filter of these variances."""
+        spectrum, variances = self.spectrum, state.variances
+        parts = spectrum.shares * variances[spectrum.column]
+        systematic = (parts[:, _ROUGH:].sum(1) / parts.sum(1)) ** 2 * self.grams[:, -1, -1]
+        return Hypothesis(
+            deviance=state.deviance - 2 * math.log(probability),
+            noise=np.sqrt(variances[:, _WHITE]),
+            discrepancy=np.sqrt(variances[:, _ROUGH:].sum(1)),
+            misfit=np.sqrt(spectrum.members @ systematic / (spectrum.members @ spectrum.counts)),
+            step=state.step,
+            covariance=state.covariance,
+        )
 
     def maximised(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, usual: np.ndarray) -> _State:
         """A discrepancy above the `usual` variance (V,) pays for that by a half-normal prior on its logarithm."""

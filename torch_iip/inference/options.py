@@ -98,6 +98,8 @@ class EvidenceOptions:
     # larger share is half-normal about that, with this deviation.
     discrepancy: float = 0.01
     discrepancy_spread: float = 1.5
+    rough_share: float = 0.0
+    length_share: float = 1.0
     # Over fewer samples than these a discrepancy could not be told from noise.
     shortest_length: float = 2.0
     # Noise below this share of the signal counts as none, as in `noise/options.py`.

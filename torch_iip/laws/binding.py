@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -50,7 +50,7 @@ class BoundLaw:
 
     Attributes:
         names: the name in the series of each of the law's own.
-        runs: the labels of the runs.
+        columns, runs: the names of the measured columns in the order of the data, and the labels of the runs.
         origin: the time that the law calls zero.
         per_run: a parameter that has its own value in each run.
     """
@@ -58,10 +58,11 @@ class BoundLaw:
     law: Law
     title: str
     names: Mapping[str, str]
+    columns: Sequence[str]
     runs: Sequence[str]
     origin: float
     per_run: str | None = None
-    extra: ExtraTerm | None = field(default=None)
+    extra: ExtraTerm | None = None
 
     @property
     def name(self) -> str:
@@ -76,7 +77,7 @@ class BoundLaw:
         system = parse_equations(text, [self.names[name] for name in (*own.output_names, *own.inputs)], self.runs)
         conditions = tuple(replace(condition, time=condition.time + self.origin) for condition in system.conditions)
         constants = tuple(map(self._with_sign, system.constants))
-        system = replace(system, conditions=conditions, constants=constants)
+        system = _in_order(replace(system, conditions=conditions, constants=constants), self.columns)
         if self.extra is None:
             return system
         state, term, coefficient = self.extra
@@ -157,7 +158,15 @@ def bindings(
         if all(_suits(law, part, column) for part, column in parts.items()):
             names = {part: column.name for part, column in parts.items()}
             names |= zip(system.inputs, own_inputs, strict=True)
-            yield BoundLaw(law, title, _with_other_names(law, names), runs, origin)
+            yield BoundLaw(law, title, _with_other_names(law, names), [column.name for column in columns], runs, origin)
+
+
+def _in_order(system: System, columns: Sequence[str]) -> System:
+    """With its outputs and measured states in the order of the data, as a search has them, and the hidden ones last."""
+    outputs, rates = dict(system.outputs), dict(zip(system.states, system.known, strict=True))
+    states = (*(name for name in columns if name in rates), *(name for name in rates if name not in columns))
+    known, ordered = tuple(rates[name] for name in states), tuple((name, outputs[name]) for name in columns)
+    return replace(system, states=states, known=known, outputs=ordered)
 
 
 def _suits(law: Law, part: str, column: Column) -> bool:

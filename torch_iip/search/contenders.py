@@ -56,7 +56,7 @@ class Contender:
     @property
     def discrepancy(self) -> float:
         """The largest share of a column's spread by which it misses the data systematically."""
-        return float((self.evidence.likelier.discrepancy / self.signal).max())
+        return float((self.evidence.likelier.misfit / self.signal).max())
 
     @property
     def r2(self) -> np.ndarray:
@@ -93,10 +93,7 @@ class Referee:
 
     def __init__(self, samples: Samples, noises: Sequence[NoiseLevels], outliers: np.ndarray) -> None:
         self.samples, self.noises = samples, noises
-        self._outliers = [
-            (samples.row[entry], samples.system.output_names[samples.observable[entry]])
-            for entry in np.flatnonzero(outliers)
-        ]
+        self._outliers = outliers[samples.measured]
         self._spectra: dict[bytes, Spectrum] = {}
 
     def contender(
@@ -104,9 +101,9 @@ class Referee:
     ) -> Contender | None:
         """From `start` if one is known, and else from draws of the prior. None if the model cannot be fitted."""
         prior, weights = parameter_prior(shooting, law), self._weights(shooting.samples)
-        if len(prior.origin) >= shooting.samples.count - len(self._outliers):
+        if len(prior.origin) >= shooting.samples.count - self._outliers.sum():
             return None
-        noises = [self._in_order_of(shooting.samples, noise) for noise in self.noises]
+        noises = [self._for_states(shooting.samples, noise) for noise in self.noises]
         tolerance = SHOOTING.first_condition_tolerance
         posteriors = [Posterior(maximum_likelihood(shooting, noise, weights, tolerance), prior) for noise in noises]
         space = shooting.space
@@ -159,20 +156,17 @@ class Referee:
 
     def _weights(self, samples: Samples) -> np.ndarray:
         weights = np.ones(len(samples.value))
-        for row, column in self._outliers:
-            weights[(samples.row == row) & (samples.observable == samples.system.output_names.index(column))] = 0.0
+        weights[samples.measured] = ~self._outliers
         return weights
 
-    def _in_order_of(self, samples: Samples, noise: NoiseLevels) -> NoiseLevels:
-        """A law may list the columns in another order, and have other states."""
-        order = [self.samples.system.output_names.index(name) for name in samples.system.output_names]
+    def _for_states(self, samples: Samples, noise: NoiseLevels) -> NoiseLevels:
         scale = np.where(samples.hidden, 1.0, samples.spread[samples.source])
-        return replace(noise, sigma=noise.sigma[order], scale=scale, process=np.ones(len(scale)))
+        return replace(noise, scale=scale, process=np.ones(len(scale)))
 
     def _spectrum(self, shooting: SingleShooting, is_counted: np.ndarray) -> Spectrum:
         samples, entries = shooting.samples, shooting.entries
         column, knot, values = samples.observable[entries], samples.knot[entries], samples.value[entries]
-        key = column.tobytes() + values.tobytes()
+        key = column.tobytes()  # A condition inside a run would shift the rows.
         if key not in self._spectra:
             records = []
             for output, run in np.ndindex(len(samples.counts), len(samples.forcings)):

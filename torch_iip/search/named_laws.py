@@ -46,7 +46,9 @@ def law_contenders(referee: Referee, laws: Sequence[Law], with_extra_terms: bool
             for variant in variants:
                 # The variants of a family share its prior weight.
                 penalty = leader.law.law.penalty + family_penalty + 2 * math.log(len(variants))
-                if contender := _contender(referee, variant, penalty, leader):
+                contender = _contender(referee, variant, penalty, leader)
+                # A variant that the data do not favour is only its parent again, with a term or a difference near zero.
+                if contender and contender.score - penalty < leader.score - leader.law.law.penalty - CONTENDERS.favour:
                     yield contender
 
 

@@ -378,6 +378,8 @@ class ContenderOptions:
     # All the variants of a law together pay these: with one more term, and with one parameter for each run.
     extra_term_penalty: float = 4.0
     per_run_penalty: float = 2.0
+    # A variant counts only if its marginal likelihood beats its parent's by this, a Bayes factor of three.
+    favour: float = 2.2
     # So many of the leading laws get variants for the runs. Only the first gets more terms.
     varied_laws: int = 3
     # Noise is absolute unless the data favour relative noise by three to one.
