@@ -18,6 +18,8 @@ def is_true_law(found: Terms, problem: Problem) -> bool:
     No term or number may then vanish, nor a term repeat the others. So `x**n/(k**n + x**n)` is the law
     `x**2/(4 + x**2)`, but no approximation is, however close along the data.
     """
+    if set(found) != set(problem.names):
+        return False
     u = np.concatenate(problem.runs)
     points = np.random.default_rng(0).uniform(u.min(0), u.max(0), (400, u.shape[1]))
     box = dict(zip(problem.names, points.T, strict=True))

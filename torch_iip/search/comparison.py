@@ -14,11 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inference.fit import Fit
+from ..laws.binding import BoundLaw
+from ..laws.multiplied import multiplied_out
 from ..objectives.estimation import estimate_parameters
 from ..objectives.refit import WrittenOut
 from ..objectives.solution import Solution
 from .contenders import Contender, Referee
-from .named_laws import samples_for
+from .named_laws import system_of
 from .options import COMPARISON, CONTENDERS
 from .prior import Prior
 
@@ -67,17 +69,21 @@ def compare(
     return Comparison(named, contenders) if reached > explained - COMPARISON.chaotic_r2_loss else None
 
 
-def final_fit(referee: Referee, winner: Contender, watch_outliers: bool, effort: float) -> Fit[Solution]:
-    """The maximum-likelihood fit of a named law, as if the user had written it, from its posterior mode.
+def as_reported(winner: Contender) -> BoundLaw:
+    """Its law, with the origin of time that a scientist would take.
 
     The laws are compared with their time counted from the first sample, so that its offset does not matter. A record
     that begins soon after zero most likely counts from the start of the experiment, and the estimates then do too.
     """
-    law, samples = winner.law, referee.samples
-    assert law is not None
-    if 0 < law.origin < CONTENDERS.near_origin * samples.span:
-        law = replace(law, origin=0.0)
-    own = samples_for(law, samples)
+    assert winner.law is not None
+    is_soon = 0 < winner.law.origin < CONTENDERS.near_origin * winner.shooting.samples.span
+    return replace(winner.law, origin=0.0) if is_soon else winner.law
+
+
+def final_fit(referee: Referee, winner: Contender, watch_outliers: bool, effort: float) -> Fit[Solution]:
+    """The maximum-likelihood fit of a named law, as if the user had written it, from its posterior mode."""
+    law, samples = as_reported(winner), referee.samples
+    own = samples.of_system(multiplied_out(system_of(law, samples)))
     stages = estimate_parameters(own, [winner.noise], [winner.parameters], watch_outliers, effort)
     while True:
         try:

@@ -52,14 +52,14 @@ def law_contenders(referee: Referee, laws: Sequence[Law], with_extra_terms: bool
                     yield contender
 
 
-def samples_for(law: BoundLaw, samples: Samples) -> Samples:
-    """The observations as that law sees them, with any noise that the user has chosen for them."""
-    return samples.of_system(replace(law.system(), stated_noise=samples.system.stated_noise))
+def system_of(law: BoundLaw, samples: Samples) -> System:
+    """That of the law, with any noise that the user has chosen for these samples."""
+    return replace(law.system(), stated_noise=samples.system.stated_noise)
 
 
 def _contender(referee: Referee, law: BoundLaw, penalty: float, parent: Contender | None = None) -> Contender | None:
     try:
-        shooting = SingleShooting(samples_for(law, referee.samples))
+        shooting = SingleShooting(referee.samples.of_system(system_of(law, referee.samples)))
     except InputError:  # the language cannot say this variant, such as a first value's parameter for each run
         if parent is None:
             raise

@@ -113,7 +113,7 @@ class Ranking:
         if law := self.models[index].law:
             parameters = dict(zip(system.constant_names, p.tolist(), strict=True))
             size = len(parameters)
-            return replace(candidate, size=size, law=law.name, form=form_lines(system), parameters=parameters)
+            return replace(candidate, size=size, law=law.name, form=form_lines(law.system()), parameters=parameters)
         return candidate
 
     def rivals(self, leader: int) -> list[Candidate]:

@@ -18,6 +18,7 @@ from ..diagnostics import Code, Diagnostic, by_severity, diagnose
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
 from ..inference.fit import Fit
+from ..laws.multiplied import multiplied_out
 from ..objectives.data_misfit import JointEstimate
 from ..objectives.multiple_shooting import MultipleShooting
 from ..objectives.residual_covariance import Relaxation, assess
@@ -27,7 +28,7 @@ from ..objectives.stated_noise import under_true_likelihood
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
 from .checks import THRESHOLDS, allowing_discrepancy, common_diagnostics, estimation_diagnostics, search_diagnostics
-from .comparison import Comparison, compare
+from .comparison import Comparison, as_reported, compare
 from .contenders import Contender
 from .design import discriminating_start
 from .endings import disturbed_solution, endings
@@ -95,11 +96,10 @@ def _law_findings(
     """`fit` is that of the best of the `ranking`, and `ladder` is the Pareto front of any search."""
     leader = ranking.best
     winner = contenders[leader]
-    solution, law = fit.solution, winner.law
-    assert law is not None
+    solution, law = fit.solution, as_reported(winner)
     assert fit.starts is not None
     models = list(ranking.models)
-    models[leader] = models[leader]._replace(system=solution.system, p=fit.p)
+    models[leader] = models[leader]._replace(system=solution.system, p=fit.p, law=law)
     ranking = Ranking(models)
     chosen = ranking.candidate(leader, r2=solution.r2(solution.simulated))
     findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], estimation_diagnostics(fit, fit.starts))
@@ -200,7 +200,7 @@ def _rescored(ranking: Ranking, comparison: Comparison) -> Ranking:
 
 def _scored(named: Contender) -> Scored:
     p = named.parameters
-    return Scored(named.shooting.system, p, np.arange(len(p)), named.score, named.law)
+    return Scored(multiplied_out(named.shooting.system), p, np.arange(len(p)), named.score, named.law)
 
 
 def _can_advise(outcome: SearchOutcome, winner: Contender | None) -> bool:
