@@ -69,6 +69,9 @@ def test_equations_come_from_a_file_and_a_forecast_from_the_folder(table, capsys
         ("t,x\n0,1\n1,2\n2,3\n", ["--noise", "loud"], "absolute"),
         ("t,x\n0,1\n1,2\n2,3\n", ["--equations", "absent.txt"], "readable file"),
         ("t,x\n0,1\n1,2\n2,3\n", ["--method", "landweber"], "--basis"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--basis", "laws:astrology"], "growth"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--laws", "absent.toml"], "absent.toml"),
+        ("t,x\n0,1\n1,2\n2,3\n", ["--basis", "laws", "--method", "landweber"], "no named laws"),
         ("t,x\n0,1\n1,2\n2,3\n", ["--out", "bad.csv"], "another folder"),
     ],
 )

@@ -43,7 +43,13 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument(
         "data", nargs="*", metavar="DATA", help="a table of samples; several files are several runs; or a PEtab problem"
     )
-    train.add_argument("--basis", metavar="SPEC", help="candidate terms, such as poly:3; by default, a growing library")
+    train.add_argument(
+        "--basis",
+        metavar="SPEC",
+        help="candidate terms, such as poly:3, or only named laws, as in laws or laws:growth; by default, a growing "
+        "library and the named laws",
+    )
+    train.add_argument("--laws", metavar="FILE", help="a TOML file of your own named laws, to compete with the rest")
     train.add_argument("--equations", metavar="TEXT|FILE", help="what is known, such as \"x' = v; v' = -k*x + ...\"")
     train.add_argument("--method", choices=["gauss-newton", "landweber"], help="with DATA, gauss-newton by default")
     train.add_argument(

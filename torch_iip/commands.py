@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from .data.observations import Observations
 from .data.options import Options
 from .data.sources import observe
 from .data.text import decode
-from .discovery import discover, is_sbml, load, petab_problem, select, system_for
+from .discovery import competing_laws, discover, is_sbml, load, petab_problem, posed, select, system_for
 from .dynamics.module import BasisDynamics, Dynamics
 from .dynamics.simulation import simulate_given
 from .errors import InputError
@@ -30,12 +30,14 @@ from .homotopy.descent import AdjointDescent
 from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
 from .integrate.solver import SimulationError
+from .laws.catalogue import is_laws_only
 from .models.equations import parse_equations
 from .models.system import System
 from .pde import field_system
 from .results import run_folder
 from .results.progress import compiling_announced
 from .results.result import Result
+from .results.tensorboard import log_answer
 from .results.validation import Validation, checked
 from .search.method import GaussNewton
 from .search.weak.method import WeakForm
@@ -95,6 +97,7 @@ def _write_outputs(folder: Path, job: _Job, result: Result, validation: Validati
     table = None if job.parameters is None else job.parameters.table(result.parameters)
     for file in run_folder.finish(folder, result, table, validation):
         print(f"{file} already exists and is left as it is.", file=sys.stderr)
+    log_answer(folder, str(result))
 
 
 def _print_result(result: Result, validation: Validation | None, as_json: bool) -> None:
@@ -130,9 +133,10 @@ def _series_job(options: Namespace, gauss_newton: GaussNewton) -> _Job:
     method = AdjointDescent() if by_paper else gauss_newton
     if options.periodic is not None:
         raise InputError("--periodic applies to a field: a mat or npz file with vectors t and x and an array (T, X).")
-    if problem := petab_problem(
-        options.data[0] if len(options.data) == 1 else None, basis=options.basis, equations=equations, **reading
-    ):
+    if _asks_for_laws(options) and (by_paper or not options.data):
+        raise InputError("The paper's experiment and method try no named laws. Give DATA, and leave out --method.")
+    model = {"basis": options.basis, "equations": equations, "laws": options.laws}
+    if problem := petab_problem(options.data[0] if len(options.data) == 1 else None, **model, **reading):
         return _Job(problem.observations, problem.system, method, parameters=problem.parameters)
     if not options.data:
         trial = paper.experiment()
@@ -140,9 +144,16 @@ def _series_job(options: Namespace, gauss_newton: GaussNewton) -> _Job:
         system = system_for(observations, options.basis or paper.BASIS, equations)
         return _Job(observations, system, method, trial.u0, None if options.basis or equations else trial.m)
     observations = observe(options.data, **reading)
-    if by_paper and options.basis is None:
-        raise InputError("The paper's method needs a fixed library. Give one, as in --basis poly:2.")
-    return _Job(observations, system_for(observations, options.basis, equations), method)
+    if by_paper:
+        if options.basis is None:
+            raise InputError("The paper's method needs a fixed library. Give one, as in --basis poly:2.")
+        return _Job(observations, system_for(observations, options.basis, equations), method)
+    observations, system = posed(observations, options.basis, equations)
+    return _Job(observations, system, replace(gauss_newton, laws=competing_laws(system, options.basis, options.laws)))
+
+
+def _asks_for_laws(options: Namespace) -> bool:
+    return options.laws is not None or is_laws_only(options.basis)
 
 
 def _field_job(options: Namespace, field: tuple[dict[str, Any], Any, list[Any]]) -> _Job:
@@ -150,6 +161,8 @@ def _field_job(options: Namespace, field: tuple[dict[str, Any], Any, list[Any]])
         raise InputError(
             "A field is fitted with its own estimate of absolute noise. Leave out --method, --noise, --robust."
         )
+    if _asks_for_laws(options):
+        raise InputError("Named laws are for time series. For a field, leave out --laws and --basis laws.")
     observations = observe_field(*field, options.names, options.periodic)
     return _Job(observations, field_system(observations, options.basis, _equation_text(options.equations)), WeakForm())
 
@@ -167,7 +180,7 @@ def simulate(options: Namespace) -> None:
 
 def _simulate_result(options: Namespace) -> None:
     result = load(options.folder)
-    system, labels = result.path.system, result.path.observations.run_labels
+    system, labels = result.model.system, result.path.observations.run_labels
     if system.space:
         raise InputError("A field does not fit a table. Forecast it in Python, with iip.load(folder).simulate(u0, t).")
     result = result if options.run is None else result.of_run(options.run)

@@ -11,8 +11,9 @@ from .data.arrays import as_numbers
 from .data.sources import observe
 from .discovery import BasisLike, NoiseLike, discover
 from .errors import InputError
-from .formulas.expression import RUN
-from .models.expansion import equation_lines
+from .formulas.expression import RUN, substitute, symbol
+from .laws.catalogue import LawsLike
+from .models import expansion
 
 
 class DynamicsEstimator(BaseEstimator):
@@ -20,6 +21,8 @@ class DynamicsEstimator(BaseEstimator):
 
     As elsewhere in scikit-learn, a DataFrame must have the columns that were fitted, in the same order.
     """
+
+    laws: LawsLike = None  # for an estimator that was pickled without it
 
     def __init__(
         self,
@@ -29,8 +32,10 @@ class DynamicsEstimator(BaseEstimator):
         equations: str | None = None,
         noise: NoiseLike = None,
         robust: bool | None = None,
+        laws: LawsLike = None,
     ) -> None:
         self.basis, self.names, self.equations, self.noise, self.robust = basis, names, equations, noise, robust
+        self.laws = laws
 
     def fit(self, x: Any, t: Any = None) -> "DynamicsEstimator":
         """Samples `x` (T, U) at times `t` (T,), which take the place of scikit-learn's y."""
@@ -71,14 +76,21 @@ class DynamicsEstimator(BaseEstimator):
         """The mean R^2 on other samples, of the model simulated from the first state that suits them best."""
         check_is_fitted(self)
         self._checked(x)
-        system, model = self.result_.path.system, self.result_.model
-        if not system.measures_states or system.rates.externals or system.jumps or RUN in system.variables:
+        model = self.result_.model
+        system = model.system
+        # The user did not ask for the hidden states of a named law, so they must not stop a cross-validation.
+        is_measured = system.measures_states or self.result_.law is not None
+        if not is_measured or system.rates.externals or system.jumps or RUN in system.variables:
             raise InputError(
-                "Only a model of measured states and written terms, with no jumps and nothing per run, can be scored. "
-                "Use result_.r2 instead."
+                "Only a named law or a model of measured states and written terms, with no jumps and nothing per run, "
+                "can be scored. Use result_.r2 instead."
             )
         constants = [] if model.constants is None else model.constants.tolist()
-        equations = equation_lines(system, np.array([*model.m.flatten().tolist(), *constants]), digits=17)
+        p = np.array([*model.m.flatten().tolist(), *constants])
+        equations = expansion.equation_lines(system, p, digits=17)
+        for name, formula in system.outputs:
+            if formula != symbol(name):
+                equations.append(f"{name} = {substitute(formula, expansion.as_numbers(system, p))}")
         shares = discover(x, t, names=self.names, equations="\n".join(equations), noise="absolute").r2.values()
         return float(np.mean([-np.inf if share is None else share for share in shares]))
 

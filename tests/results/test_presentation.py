@@ -9,7 +9,6 @@ from scipy.integrate import solve_ivp
 
 import torch_iip as iip
 from torch_iip.results import run_folder, typeset
-from torch_iip.results.changes import changes
 
 
 @pytest.fixture(scope="module")
@@ -45,25 +44,6 @@ def shape(markup):
 )
 def test_a_typeset_line_keeps_its_meaning(line, expected):
     assert shape(typeset.line(line)) == expected
-
-
-def model(*equations):
-    terms = {line.partition("'")[0]: {} for line in equations}
-    return {"equations": equations, "terms": terms, "ladder": [], "differing": []}
-
-
-def test_a_rival_may_have_other_states_in_another_order():
-    own, rival = model("x' = -x + z", "y' = x", "z' = -z"), model("y' = 2*x", "x' = -2*x")
-    lines = [line for change in changes(own, rival, False) for line in change.lines()]
-    assert lines == ["x' loses z", "loses z' = -z"]
-    assert [line for change in changes(rival, own, False) for line in change.lines()] == ["x' gains z", "gains z' = -z"]
-
-
-def test_a_rival_is_told_by_what_it_changes():
-    own = model("x' = 1.5*x - 2*x*y/(3.1234 + y)", "y' = x**2", "z' = -z")
-    rival = model("x' = 1.4*x - 2.1*x*y/(2.9876 + y) + 0.1", "y' = 0.9*x**3", "z' = 0")
-    lines = [line for change in changes(own, rival, False) for line in change.lines()]
-    assert lines == ["x' gains 0.1", "y' has 0.9*x**3 in place of x**2", "z' loses - z"]
 
 
 def test_the_python_source_simulates_the_model(result):

@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from ..diagnostics import Diagnostic, verdict
+from ..diagnostics import Diagnostic
 from ..homotopy.path import Path
 from . import text, typeset
 from .path_slider import path_slider
@@ -36,7 +36,8 @@ def report_page(
     script = _asset("page.js")
     page = environment.from_string(_asset("page.html")).render(
         result=result,
-        verdict=verdict(diagnostics),
+        verdict=text.verdict_sentence(diagnostics),
+        answers=text.answers(result, diagnostics),
         warnings=text.warning_messages(diagnostics),
         notes=text.note_messages(diagnostics),
         observations=path.observations,
@@ -58,6 +59,8 @@ def report_page(
 
 def _has_slider(result: Mapping[str, Any], path: Path) -> bool:
     """A given model that is long, or that has many columns, has too much to show and no terms that come and go."""
+    if result["law"] and not path.system.terms:  # only named laws were tried
+        return False
     has_many_columns = bool(text.columns(result) and result["starts"])
     return bool(path.points) and not text.is_large(result) and not has_many_columns
 

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from functools import cached_property
@@ -14,7 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..data.table import listing
-from ..diagnostics import Code, Diagnostic, diagnose, is_confident, verdict
+from ..diagnostics import Code, Diagnostic, diagnose, is_confident
 from ..dynamics.module import Dynamics
 from ..errors import InputError
 from ..homotopy.path import Path
@@ -27,10 +26,13 @@ from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlie
 from . import storage
 from .arguments import checked_times
 from .bands import band, checked_levels, drawn_parameters
+from .derived import derived_values
 from .intervals import intervals_of
+from .library_form import in_library
 from .path_figures import on_screen
-from .text import summary
+from .text import markdown, summary
 from .validation import Validation
+from .verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +42,7 @@ Inputs = Mapping[str, ArrayLike] | Forcing
 _JSON_KEYS = (
     *("states", "equations", "terms", "parameters", "std_errors", "noise", "r2", "weight", "confident", "rivals"),
     *("ladder", "outliers", "warnings", "neg_log_likelihood", "starts", "statements", "reactions", "noticed"),
-    *("intervals", "next_start", "diagnostics", "law"),
+    *("intervals", "next_start", "diagnostics", "law", "form", "source", "derived", "discrepancy", "verdict"),
 )
 # The tolerances of one simulation, which should be exact to the eye, and of each of the many in a band.
 _TOLERANCE, _DRAW_TOLERANCE = 1e-10, 1e-8
@@ -52,21 +54,27 @@ class Result:
     `Result(path, findings)` is of the subclass that suits the path's model: a `SeriesResult` or a `FieldResult`.
 
     Attributes:
-        path: the regularisation path, with the stages of the search.
+        path: the regularisation path, with the stages of the search. A named law that beats the search is not on it.
         law: the usual name of the law, or None if the model is no named law.
+        form, source: that law's equations with the names of its parameters, and whom it is due to. Otherwise empty.
+        derived: {name: value} for what follows from that law's parameters, such as a half-life, where it is defined.
         states: the names of the U states.
         equations: a line of text for each state.
         statements: lines for the rest of the model: what the columns measure, fixed values, jumps, stated noise.
         reactions: {reaction: its rate constant}; after `=>`, its whole rate as text.
         terms: {state: {term: coefficient}}, the non-zero terms of each whole equation, in the data's units.
         parameters: {name: value} for the named parameters.
-        std_errors: {state: {term: error}} for the terms, and {name: error} for parameters and reactions found.
+        std_errors: {state: {term: error}} for the terms, and {name: error} for parameters, derived values and
+            reactions found.
         r2: {column: R^2} of the simulated model against the data; None where that is undefined.
         noise: the kind of noise, and its level in each column.
         neg_log_likelihood: that of the data under the fitted model and noise, with no constant dropped.
         starts: for a model that was given, how many starts were `tried` and how many `reached` the best value.
         weight: the model's probability among those examined.
-        confident: True if nothing casts doubt on the model.
+        discrepancy: the largest share of a column's spread by which the model misses the data systematically; None
+            where that was not estimated.
+        verdict: whether the model `follows_data`, is `singled_out` by them, and has its parameters `determined`.
+        confident: True if all three hold, so that nothing casts doubt on the model.
         rivals: the competing models, which the data cannot rule out, best first.
         next_start: {state: value} from which a new run would best tell them apart; None if no such run is called for.
         ladder: the Pareto front, which is the best model of each size.
@@ -126,12 +134,31 @@ class Result:
         return f"$${self.to_latex()}$$"
 
     def _repr_markdown_(self) -> str:
-        sentence = re.sub(r"[^\w ,.:']|_", lambda mark: f"&#{ord(mark[0])};", verdict(self.diagnostics))
-        return f"{self._repr_latex_()}\n\n{sentence} Print the result for its errors, competing models and warnings."
+        return markdown(self.to_dict(), self.diagnostics, self._repr_latex_())
 
     def plot(self) -> "Figure":
         """The data, the fit with its 95% band, and the residuals, as a Matplotlib figure."""
         return on_screen(self._figure())
+
+    @property
+    def form(self) -> list[str]:
+        return self._findings.chosen.form
+
+    @property
+    def source(self) -> str:
+        return self._findings.source
+
+    @property
+    def derived(self) -> dict[str, float]:
+        return {name: each.value for name, each in derived_values(self._findings).items()}
+
+    @property
+    def discrepancy(self) -> float | None:
+        return self._findings.discrepancy
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self.diagnostics)
 
     @property
     def statements(self) -> list[str]:
@@ -143,7 +170,8 @@ class Result:
 
     @cached_property
     def std_errors(self) -> dict[str, Any]:
-        return self._for_each(self._intervals.error)
+        error, derived = self._intervals.error, derived_values(self._findings)
+        return self._for_each(error) | {name: error(each.value, each.gradient) for name, each in derived.items()}
 
     @cached_property
     def intervals(self) -> dict[str, Any]:
@@ -151,16 +179,23 @@ class Result:
 
         They come from the profile likelihood wherever the quadratic may mislead.
         """
-        return self._for_each(self._intervals.about)
+        of_derived = {name: each.interval(self._intervals) for name, each in derived_values(self._findings).items()}
+        return self._for_each(self._intervals.about) | of_derived
 
     def profile(self, name: str) -> Profile:
         """The `values` of a parameter or a reaction's rate, and the least `neg_log_likelihood` at each.
 
-        A term that was found is named as in "x*y in x'".
+        A term is named as in "x*y in x'". In a named law, its coefficient must be one parameter times a number.
         """
         labels = [self._system.label(index) for index in self._findings.free]
         if name not in labels:
-            raise InputError(f"{name!r} was not fitted. Choose one of {listing(labels)}.")
+            multiples = self._multiples()
+            if name not in multiples:
+                raise InputError(f"{name!r} was not fitted. Choose one of {listing([*labels, *multiples])}.")
+            place, factor = multiples[name]
+            values, misfits = self._intervals.profile(place)
+            rising = np.argsort(factor * values)
+            return Profile(factor * values[rising], misfits[rising])
         values, misfits = self._intervals.profile(place := labels.index(name))
         own = self._intervals.values[place]  # where one run differs, only its difference
         return Profile(values + (self.parameters.get(name, own) - own), misfits)
@@ -202,7 +237,11 @@ class Result:
 
     @cached_property
     def model(self) -> Dynamics:
-        """The fitted right-hand side as a torch module, in the dtype and on the device of the data."""
+        """The fitted right-hand side as a torch module, in the dtype and on the device of the data.
+
+        A named law whose terms are all in the search's library has its coefficients in `m`, as the search's own models
+        do. Any other has its parameters in `constants`.
+        """
         return self._new_model()
 
     def simulate(
@@ -284,9 +323,11 @@ class Result:
         raise NotImplementedError
 
     def _new_model(self) -> Dynamics:
-        like = self.path.points[0].m
-        model = Dynamics(self._system, like.dtype, like.device)
-        model.assign(self._findings.p)
+        like, system, p = self.path.points[0].m, self._system, self._findings.p
+        if self.law and self.path.system.terms and (as_terms := in_library(self.path, system, p)) is not None:
+            system, p = self.path.system, as_terms
+        model = Dynamics(system, like.dtype, like.device)
+        model.assign(p)
         return model
 
     @property
@@ -306,6 +347,19 @@ class Result:
         bases = {constant.name: constant.added_to for constant in system.constants}
         named = (label for label in labels if label in bases or system.is_network)
         return {label: ((labels == label) | (labels == bases.get(label))).astype(float) for label in named}
+
+    def _multiples(self) -> dict[str, tuple[int, float]]:
+        """The terms of a named law whose coefficient is a multiple of one estimate, with its place and that factor."""
+        if not self.law:
+            return {}
+        p, free, multiples = self._findings.p, self._findings.free, {}
+        for state, terms in expand(self._system, p, digits=8).items():
+            for term, coefficient in terms.items():
+                gradient = coefficient.gradient[free]
+                if np.count_nonzero(gradient) == 1 and math.isclose(coefficient.value, gradient @ p[free]):
+                    place = int(np.flatnonzero(gradient)[0])
+                    multiples[f"{term} in {self._system.rate_name(state)}"] = place, float(gradient[place])
+        return multiples
 
     def _for_each(self, measure: Callable[[float, np.ndarray], Any]) -> dict[str, Any]:
         """Something of the value and the gradient (P,) of each term's coefficient, and of each of the named."""

@@ -3,7 +3,7 @@
 The tags are loss/ (data, penalty and total), "coefficients of x'/TERM" (with more than 60, only those that ever leave
 zero), constants/ (the named parameters), path/ (alpha and the number of terms), solver/ (steps, residuals and
 Landweber's iterations), error/m if a truth was given, search/ (the process noise as "slack", size and score), figures/,
-and the texts settings, search and outcome.
+and the texts settings, search and outcome. `log_answer` adds the text answer.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import io
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..homotopy.loop import Callback
 from ..homotopy.path import Path, Stage, Trace
 from ..models.system import System
 from .path_figures import coefficient_figure, parameter_figure, png, solution_figure
+from .text import verbatim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +70,7 @@ class TensorBoardLogger(Callback):
                 from .event_file import EventFile
 
                 self._file = EventFile(self.log_dir or os.curdir)
-                self._file.add_text("settings", _verbatim(_setting_lines(path)))
+                self._file.add_text("settings", verbatim(_setting_lines(path)))
             write(self._file, path)
         except Exception as error:
             self._has_failed = True
@@ -111,13 +112,25 @@ class TensorBoardLogger(Callback):
 
     def _write_end(self, file: EventFile, path: Trace) -> None:
         outcome = "complete" if path.complete else "ended early"
-        file.add_text("outcome", _verbatim([f"{outcome}, with {len(path)} alphas"]))
+        file.add_text("outcome", verbatim([f"{outcome}, with {len(path)} alphas"]))
         if path.stages:
-            file.add_text("search", _verbatim(_stage_line(*each) for each in enumerate(path.stages)))
+            file.add_text("search", verbatim(_stage_line(*each) for each in enumerate(path.stages)))
         if path.points:
             for name, figure in _figures(path, self.truth).items():
                 file.add_image(f"figures/{name}", _pixels(figure), len(path) - 1)
         file.close()
+
+
+def log_answer(log_dir: str | os.PathLike[str], summary: str) -> None:
+    """Add the summary of the result that was chosen from a logged path. A failure is only a warning."""
+    try:
+        from .event_file import EventFile
+
+        file = EventFile(os.fspath(log_dir) or os.curdir)
+        file.add_text("answer", verbatim([summary]))
+        file.close()
+    except Exception as error:
+        warnings.warn(f"Cannot write the answer for TensorBoard to {log_dir}: {error}.", RuntimeWarning, stacklevel=2)
 
 
 def _coefficient_tag(system: System, term: int, state: int) -> str:
@@ -159,11 +172,6 @@ def _stage_line(index: int, stage: Stage) -> str:
     if stage.starts:
         line += f", reached by {stage.reached} of {stage.starts} starts"
     return line
-
-
-def _verbatim(lines: Iterable[str]) -> str:
-    """An indented Markdown block. Unlike a fenced one, no text inside can end it."""
-    return "\n".join(f"    {line}" for line in "\n".join(lines).splitlines())
 
 
 def _pixels(figure: Figure) -> np.ndarray:

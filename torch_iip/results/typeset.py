@@ -3,7 +3,6 @@
 import ast
 import re
 import unicodedata
-from collections.abc import Iterable
 
 from markupsafe import Markup
 
@@ -13,7 +12,7 @@ _SIGNS |= {ast.Eq: "=", ast.NotEq: "\u2260"}
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 
 
-def summands(formula: str) -> list[str]:
+def _summands(formula: str) -> list[str]:
     """The parts that are added, each after its sign."""
     parts, depth = ["- " if formula.startswith("-") else "+ "], 0
     for piece in re.split(r"( [+-] )", formula.removeprefix("-")):
@@ -32,12 +31,12 @@ def line(text: str) -> Markup:
         arrow = _math(_species(left), _tag("mo", "\u27f6"), _species(right))
         return arrow + (Markup(' <span class="rate">{}</span>').format(formula(rate)) if rate else "")
     if equation := re.fullmatch(r"([^\s=]+) = ([^;=]*(?:[<>=!]=[^;=]*)*)", text):
-        return equated(equation[1], ((part, "span") for part in summands(equation[2])))
+        return _equated(equation[1], equation[2])
     return _tag("code", text)
 
 
-def equated(left: str, parts: Iterable[tuple[str, str]]) -> Markup:
-    """`parts` are summands, each with the tag that holds it. A line may break between them."""
+def _equated(left: str, right: str) -> Markup:
+    """A line may break between the summands."""
     rate = re.fullmatch(r"(\w+)'", left)
     d = Markup('<mi mathvariant="normal">d</mi>')
     if rate is None:
@@ -46,13 +45,13 @@ def equated(left: str, parts: Iterable[tuple[str, str]]) -> Markup:
         numerator = _row(d, _TIMES, _name(rate[1])) if len(rate[1]) > 1 else _row(d, _name(rate[1]))
         head = _math(_tag("mfrac", numerator, _row(d, _name("t"))))
     terms: list[Markup] = []
-    for part, tag in parts:
+    for part in _summands(right):
         sign = part[0].replace("-", _MINUS)
         if terms:
             sign += " "
         elif sign == "+":
             sign = ""
-        terms.append(Markup(f'<{tag} class="term">{{}}{{}}</{tag}>').format(sign, formula(part[2:])))
+        terms.append(Markup('<span class="term">{}{}</span>').format(sign, formula(part[2:])))
     return Markup('<span class="left">{} =</span> <span class="right">{}</span>').format(head, Markup(" ").join(terms))
 
 
