@@ -33,7 +33,8 @@ BAND = (0.05, 0.95)
 
 def is_accepted(answer: Any, case: Case) -> bool:
     """Whether a result, or one of its rivals, has the same solutions as one of the case's accepted laws."""
-    if form := getattr(answer, "form", None):
+    named = (each for each in getattr(answer, "ladder", ()) if each.equations == answer.equations)
+    if form := getattr(answer, "form", None) or next((each.form for each in named), None):
         text = counted_from(case.data.t.min(), "; ".join(form))
     else:
         text = with_free_numbers("; ".join([*answer.equations, *getattr(answer, "statements", ())]))
@@ -91,7 +92,7 @@ def _forecast(result: iip.Result, case: Case, past: pd.DataFrame, future: pd.Dat
 
 
 def _described(case: Case) -> Row:
-    row: Row = {"name": case.name, "truth": case.truth, "has_law": bool(case.accepted), "rows": len(case.data)}
+    row: Row = {"name": case.name, "truth": case.truth, "has_law": case.has_law, "rows": len(case.data)}
     if case.noise is not None:
         row |= {"noise": case.noise, "flaws": ", ".join(case.flaws)}
     return row

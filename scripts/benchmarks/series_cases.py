@@ -20,7 +20,8 @@ class Case:
     Attributes:
         truth: the name of its law, or of the process that made it.
         data: the times, in the column "t", and then the measured columns and any inputs.
-        accepted: the equations of the laws that count as right. There are none for a series with no law.
+        accepted: the equations of the laws that count as right. There are none for a series with no law, or with one
+            that is no ordinary differential equation.
         noise: for a simulated series, the size of its noise relative to its range or its values.
         flaws: for a simulated series, the ways in which it departs from its law and from white noise.
     """
@@ -32,6 +33,10 @@ class Case:
     inputs: tuple[str, ...] = ()
     noise: float | None = None
     flaws: tuple[str, ...] = ()
+
+    @property
+    def has_law(self) -> bool:
+        return self.truth not in ("none", *LAWLESS)
 
     @property
     def columns(self) -> tuple[str, ...]:

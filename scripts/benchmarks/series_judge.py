@@ -55,14 +55,25 @@ def same_solutions(answer: Family, law: Family) -> bool:
         generic, dimension = _generic_point(law)
         if len(answer.unknowns) < dimension or _generic_point(answer)[1] > dimension:
             return False
-        rng = np.random.default_rng(0)
-        target = _curves(law, generic[None])[0]
-        match = _reproduction(answer, target, _starts(answer, target, rng))
-        if match is None:
-            return False
-        target = _moved_curve(answer, match, rng)
-        nearby = generic * (1 + JUDGE.move * rng.normal(size=(JUDGE.starts, len(generic))))
-        return _reproduction(law, target, nearby) is not None
+        # Which way a hidden state points is a convention: a fall may have a positive or a negative speed.
+        is_hidden = np.isin(law.unknowns, [state for state in law.states if state not in law.columns])
+        points = [generic]
+        if is_hidden.any():
+            points.append(np.where(is_hidden, -generic, generic))
+        return any(_agree_about(point, answer, law) for point in points)
+
+
+def _agree_about(point: np.ndarray, answer: Family, law: Family) -> bool:
+    """Whether the families have the same curves in a neighbourhood of the law's curve at `point`."""
+    rng = np.random.default_rng(0)
+    target = _curves(law, point[None])[0]
+    if not np.abs(target).max() < JUDGE.bound:
+        return False
+    match = _reproduction(answer, target, _starts(answer, target, rng))
+    if match is None:
+        return False
+    nearby = point * (1 + JUDGE.move * rng.normal(size=(JUDGE.starts, len(point))))
+    return _reproduction(law, _moved_curve(answer, match, rng), nearby) is not None
 
 
 def _curves(family: Family, unknowns: np.ndarray) -> np.ndarray:
