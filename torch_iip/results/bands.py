@@ -36,3 +36,9 @@ def band(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
         for level in levels.flat
     ]
     return np.reshape(edges, levels.shape + draws.shape[1:])
+
+
+def interquartile_mean(draws: np.ndarray) -> np.ndarray:
+    """The mean of the middle half of the draws that did not blow up: as robust as a quartile, and nearly as smooth."""
+    low, high = np.nanquantile(draws, (0.25, 0.75), 0, method="nearest")
+    return draws.mean(0, where=(low <= draws) & (draws <= high))

@@ -1,7 +1,9 @@
 """The last run continued, with a band for a new measurement.
 
-Each draw takes one of the models by its weight, a last state and parameters from their joint errors, the disturbances
-that the system has had so far, and the noise of a measurement.
+Each draw takes one of the models by its weight, which is Bayesian model averaging (Hoeting et al., Statistical Science
+14, 1999). A model that the final comparison has scored draws from its posterior, in `predictive.py`. Any other takes a
+last state and parameters from their joint errors, the disturbances that the system has had so far, and the noise of a
+measurement.
 """
 
 import math
@@ -18,12 +20,26 @@ from ..integrate.forcing import Forcing
 from ..integrate.solver import Accuracy, SimulationError
 from ..noise.model import NoiseModel
 from ..objectives.noise_models import noise_model
-from ..search.findings import Ending, Findings
+from ..search.findings import Ending, Findings, PosteriorMode
+from .bands import interquartile_mean
+from .predictive import Futures, Predictive, columns_of
 
-# A valley bends, so errors beyond this share of a parameter are followed only that far and then extended in a line.
-_LINEAR_BEYOND = 0.2
-# The process noise of one draw comes in at most so many impulses.
-_MOST_IMPULSES = 2_000
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """For the draws, and for the point forecast that sums them up."""
+
+    # A valley bends, so errors beyond this share of a parameter are followed only that far and then extended in a line.
+    linear_beyond: float = 0.2
+    # The process noise of one draw comes in at most so many impulses.
+    most_impulses: int = 2_000
+    # The centre of so many draws is uncertain by under a tenth of their scatter.
+    central_draws: int = 200
+    # If a greater share of them blows up, a forecast has no centre.
+    most_lost: float = 0.5
+
+
+_OPTIONS = ForecastOptions()
 
 
 @dataclass(frozen=True)
@@ -43,30 +59,41 @@ class Forecast:
             )
 
     def expected(self) -> np.ndarray:
-        """(T, V) the columns by the chosen model."""
-        ending = self._endings[0]
-        return self._columns(ending.p, self._states(ending.p, ending.state))
+        """(T, V) the columns by the chosen model, or the centre of the predictive distribution where there is one."""
+        chosen = self._endings[0]
+        if isinstance(chosen, Ending):
+            return self._columns(chosen.p, self._states(chosen.p, chosen.state))
+        draws = self._futures(_OPTIONS.central_draws, 0).columns
+        if (is_lost := np.isnan(draws).mean(0) > _OPTIONS.most_lost).any():
+            raise NumericalError(
+                f"The model blows up or cannot be solved by t = {self.t[is_lost.any(1)][0]:g}. Forecast less far."
+            )
+        return interquartile_mean(draws)
 
     def drawn(self, draws: int, seed: int) -> np.ndarray:
         """(draws, T, V) new measurements; NaN from where a draw blew up."""
-        rng, endings, freedom = np.random.default_rng(seed), self._endings, self.findings.freedom
-        if not np.isfinite(endings[0].root).all():
+        return self._futures(draws, seed).measurements
+
+    @np.errstate(all="ignore")
+    def _futures(self, draws: int, seed: int) -> Futures:
+        rng, endings = np.random.default_rng(seed), self._endings
+        if isinstance(endings[0], Ending) and not np.isfinite(endings[0].root).all():
             raise NumericalError("The error bars are not finite, so there is no band. See the result's warnings.")
         weights = np.array([ending.weight for ending in endings]) + 1e-300
-        counts = rng.multinomial(draws, weights / weights.sum())
-        with np.errstate(all="ignore"):
-            return np.array([
-                self._draw(ending, math.sqrt(freedom / rng.chisquare(freedom)) if freedom < math.inf else 1.0, rng)
-                for ending, count in zip(endings, counts, strict=True)
-                for _ in range(count)
-            ])  # fmt: skip
+        parts = []
+        for ending, count in zip(endings, rng.multinomial(draws, weights / weights.sum()), strict=True):
+            if isinstance(ending, Ending):
+                parts += [self._draw(ending, rng) for _ in range(count)]
+            elif count:
+                parts.append(Predictive(self.path, ending).drawn(self.t, self.forcing, count, rng))
+        return Futures(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def _start(self) -> float:
         return float(self.findings.curves[-1].t[-1])
 
     @cached_property
-    def _endings(self) -> tuple[Ending, ...]:
+    def _endings(self) -> tuple[Ending | PosteriorMode, ...]:
         findings, curve = self.findings, self.findings.curves[-1]
         if findings.endings:
             return findings.endings
@@ -77,13 +104,14 @@ class Forecast:
         root[len(values) :, len(values) :] = np.diag(curve.state_errors[-1])
         return (Ending(1.0, findings.p, findings.free, curve.states[-1], root),)
 
-    def _draw(self, ending: Ending, spread: float, rng: np.random.Generator) -> np.ndarray:
-        """With every deviation times `spread`, since the level of the noise is itself uncertain."""
-        system, count = self.path.system, len(ending.free)
+    def _draw(self, ending: Ending, rng: np.random.Generator) -> Futures:
+        """One, with every deviation times a common factor, since the level of the noise is itself uncertain."""
+        system, count, freedom = self.path.system, len(ending.free), self.findings.freedom
+        spread = math.sqrt(freedom / rng.chisquare(freedom)) if freedom < math.inf else 1.0
         change = spread * ending.root @ rng.standard_normal(ending.root.shape[1])
         errors = np.linalg.norm(ending.root[:count], axis=1) / np.abs(ending.p[ending.free]).clip(1e-300)
         is_constant = ending.free >= system.coefficient_count
-        share = _LINEAR_BEYOND / max(errors[is_constant].max(initial=0.0), _LINEAR_BEYOND)
+        share = _OPTIONS.linear_beyond / max(errors[is_constant].max(initial=0.0), _OPTIONS.linear_beyond)
         p, disturbances = ending.p.copy(), self._disturbances(spread, rng)
         p[ending.free] += share * change[:count]
         p = np.clip(p, *system.bounds)
@@ -92,14 +120,14 @@ class Forecast:
         if share < 1:
             p, u = ending.p, self._tried(ending.p, ending.state, disturbances)
             columns = (centre := self._columns(p, u)) + (columns - centre) / share
-        return self._measured(columns, p, u, spread, rng)
+        return Futures(columns[None], self._measured(columns, p, u, spread, rng)[None])
 
     def _disturbances(self, spread: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
         """Times (K,), and what the disturbances add to the states at each (K, U)."""
         rates, run = np.array([*self.findings.noise.disturbance.values()]), self.path.observations.runs[-1]
         if not rates.any() or (length := self.t[-1] - self._start) == 0:
             return None
-        count = min(math.ceil(2 * length * len(run.t) / (np.ptp(run.t) or length)), _MOST_IMPULSES)
+        count = min(math.ceil(2 * length * len(run.t) / (np.ptp(run.t) or length)), _OPTIONS.most_impulses)
         times = self._start + length * (np.arange(count) + 0.5) / count
         return times, spread * rates * math.sqrt(length / count) * rng.standard_normal((count, len(rates)))
 
@@ -125,9 +153,7 @@ class Forecast:
         return self.path.system.points(self.t, u, inputs, p, len(self.findings.curves) - 1)
 
     def _columns(self, p: np.ndarray, u: np.ndarray) -> np.ndarray:
-        system = self.path.system
-        outputs = len(system.outputs)
-        return system.observables(self._points(p, u), np.eye(outputs + len(system.conditions), outputs))
+        return columns_of(self.path.system, p, self.t, u, self.forcing, len(self.findings.curves) - 1)
 
     def _measured(
         self, columns: np.ndarray, p: np.ndarray, u: np.ndarray, spread: float, rng: np.random.Generator

@@ -28,7 +28,7 @@ from ..models.parts import (
 )
 from ..models.space import Axis, Space
 from ..models.system import System
-from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, StartCount
+from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, PosteriorMode, StartCount
 from ..search.method import GaussNewton
 from ..search.weak.method import WeakForm
 
@@ -81,6 +81,11 @@ RECORDS = {
     ),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
     "Outlier": _record(Outlier, "run row time column value fitted"),
+    "PosteriorMode": _record(
+        PosteriorMode,
+        "weight system interpolation size p prior is_counted sigma is_relative knows_noise signal exact_probability "
+        "noise discrepancy",
+    ),
     "StartCount": _record(StartCount, "tried reached"),
 }
 KEYS = {record.kind: key for key, record in RECORDS.items()}

@@ -127,6 +127,39 @@ class Ending:
 
 
 @dataclass(frozen=True)
+class PosteriorMode:
+    """A model that the final comparison has scored, with all that a forecast needs to draw from its posterior.
+
+    Attributes:
+        system: its own, whose states and order of columns may differ from those of the chosen model.
+        interpolation: that of the inputs.
+        size: (U,) the typical size of each state.
+        p: (P,) the unknowns of single shooting at the mode.
+        prior: (4, P) the fields of their `ScaledPrior`.
+        is_counted: (n,) False for each of the predicted values that was left out as an outlier.
+        sigma: (V,) the unit of each column's residuals, which are those of logarithms if the noise `is_relative`.
+        signal: (V,) the spread of each column, in that unit.
+        exact_probability: the posterior probability that the model has no discrepancy.
+        noise, discrepancy: (V,) the likeliest level of each if it has one, in that unit.
+    """
+
+    weight: float
+    system: System
+    interpolation: str
+    size: np.ndarray
+    p: np.ndarray
+    prior: np.ndarray
+    is_counted: np.ndarray
+    sigma: np.ndarray
+    is_relative: bool
+    knows_noise: bool
+    signal: np.ndarray
+    exact_probability: float
+    noise: np.ndarray
+    discrepancy: np.ndarray
+
+
+@dataclass(frozen=True)
 class Findings:
     """The chosen model and everything that qualifies it.
 
@@ -139,7 +172,7 @@ class Findings:
         noticed: what was presumed from the look of the data, and the conventions for latent states.
         freedom: the degrees of freedom behind the covariance.
         is_sensitive: whether a simulation from the first state loses the fitted trajectory.
-        endings: that of the chosen model, and those of the competing ones.
+        endings: what a forecast sets out from, for the chosen model and then for the competing ones.
         next_start: where competing models leave doubt, the first state of the run that would best settle it.
         system: the form of the chosen model, if it is a named law and so not that of the path.
         source, derived: whom that law is due to, and the formula of each value that follows from its parameters.
@@ -162,7 +195,7 @@ class Findings:
     noticed: tuple[str, ...] = ()
     freedom: float = math.inf
     is_sensitive: bool = False
-    endings: tuple[Ending, ...] = ()
+    endings: tuple[Ending | PosteriorMode, ...] = ()
     next_start: dict[str, float] | None = None
     system: System | None = None
     source: str = ""

@@ -1,0 +1,160 @@
+"""The posterior predictive distribution of one model that the final comparison has scored.
+
+A draw takes the levels of noise and discrepancy and then the unknowns from their posterior, continues the last run,
+and adds the discrepancy, conditioned on the residuals of that very draw. See
+`inference/posterior_draws.py` and `inference/discrepancy.py` for the methods.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dynamics.simulation import simulate
+from ..homotopy.path import Path
+from ..inference.discrepancy import RecordEnd
+from ..inference.evidence import Record, Spectrum
+from ..inference.posterior_draws import LevelPrior, LinearisedPosterior, Retargeted
+from ..inference.scaled_prior import Posterior, ScaledPrior
+from ..integrate.forcing import Forcing
+from ..integrate.solver import Accuracy, SimulationError
+from ..models.system import System
+from ..objectives.noise_levels import NoiseLevels
+from ..objectives.noise_models import maximum_likelihood
+from ..objectives.options import SHOOTING
+from ..objectives.samples import Samples
+from ..objectives.single_shooting import SingleShooting
+from ..optimize.transform import Transform
+from ..optimize.trust_region import Iterate, TrustRegion
+from ..search.findings import PosteriorMode
+from ..search.options import CONTENDERS
+
+
+@dataclass(frozen=True)
+class PredictiveOptions:
+    """The effort of a draw."""
+
+    # A refit ends once it gains less deviance than this, which is little beside the scatter of the draws.
+    tolerance: float = 0.1
+    steps: int = 20
+    # On a long record the refits together see at most so many values, unless there would be fewer than so many of them.
+    # The other draws share their parameters, and have a discrepancy and a noise of their own.
+    refitted_values: int = 400_000
+    fewest_refits: int = 50
+    # A state that has decayed is followed relative to what is left, down to this share of its size.
+    least_scale: float = 1e-12
+
+
+_OPTIONS = PredictiveOptions()
+
+
+class Futures(NamedTuple):
+    """Draws (D, T, V) of the `columns` without their noise, and of new `measurements`; NaN from where one blew up."""
+
+    columns: np.ndarray
+    measurements: np.ndarray
+
+
+class Predictive:
+    """That of the model `mode`. Its inputs and its columns are put in the order of the system of `path`."""
+
+    def __init__(self, path: Path, mode: PosteriorMode) -> None:
+        self._path, self._mode, prior = path, mode, ScaledPrior(*mode.prior)
+        samples = Samples(mode.system, path.observations, mode.interpolation)
+        self._shooting = shooting = SingleShooting(samples, mode.size)
+        noise = NoiseLevels(mode.sigma, np.ones(len(mode.size)), mode.size, mode.is_relative, "none")
+        weights = np.ones(len(samples.value))
+        weights[shooting.entries] = mode.is_counted
+        likelihood = maximum_likelihood(shooting, noise, weights, SHOOTING.first_condition_tolerance)
+        self._posterior = Posterior(likelihood, prior)
+        self._at_mode = self._posterior.evaluate(mode.p, prior.units(mode.p), CONTENDERS.rtol)
+        knee = np.hypot(prior.knee, CONTENDERS.offset_knee * prior.origin)
+        self._transform = Transform(knee, shooting.space.lower, shooting.space.upper)
+        runs = [self._records(run) for run in range(len(samples.forcings))]
+        self._spectrum = Spectrum([record for records in runs for record in records], len(mode.sigma))
+        self._ends = {record.column: RecordEnd(record) for record in runs[-1] if np.ptp(record.times) > 0}
+
+    def drawn(self, t: np.ndarray, forcing: Forcing | None, count: int, rng: np.random.Generator) -> Futures:
+        """At the rising times `t` (T,), from the end of the last run on."""
+        mode = self._mode
+        refits = min(count, max(_OPTIONS.refitted_values // len(mode.is_counted), _OPTIONS.fewest_refits))
+        variances, steps = self._linear_draws(refits, rng)
+        fits, shared = [self._refitted(step) for step in steps], np.arange(count) % refits
+        if forcing:
+            inputs = [self._path.system.inputs.index(name) for name in mode.system.inputs]
+            forcing = replace(forcing, values=forcing.values[:, inputs])
+        solved, variances = np.array([self._solved(fit.p, t, forcing) for fit in fits])[shared], variances[shared]
+
+        # A column that the last run does not have says nothing of where its discrepancy stands.
+        discrepancy = np.sqrt(variances[:, None, :, 1:].sum(3)) * rng.standard_normal((count, 1, len(mode.sigma)))
+        discrepancy = np.repeat(discrepancy, len(t), 1)
+        for column, end in self._ends.items():
+            misses = np.array([end.misses(fit.residuals) for fit in fits])[shared]
+            discrepancy[..., column] = end.continued(misses, variances[:, column], t, rng)
+        noise = np.sqrt(variances[:, None, :, 0]) * rng.standard_normal(solved.shape)
+        return Futures(self._shifted(solved, discrepancy), self._shifted(solved, discrepancy + noise))
+
+    def _records(self, run: int) -> list[Record]:
+        samples, entries = self._shooting.samples, self._shooting.entries
+        knots, records = samples.knot[entries], []
+        in_run = self._mode.is_counted & (samples.run[knots] == run)
+        for column in range(len(samples.counts)):
+            rows = np.flatnonzero(in_run & (samples.observable[entries] == column))
+            if len(rows):
+                records.append(Record(column, rows, samples.knots[knots[rows]], samples.value[entries[rows]]))
+        return records
+
+    def _linear_draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The variances (count, V, 3), and the steps (count, P) from the mode in the prior's coordinates."""
+        mode, variances, steps = self._mode, [], []
+        exact = rng.binomial(count, mode.exact_probability)
+        for is_exact, number, noise in ((True, exact, np.ones(len(mode.noise))), (False, count - exact, mode.noise)):
+            if number:
+                prior = LevelPrior(mode.signal, mode.knows_noise, is_exact)
+                linear = LinearisedPosterior(self._spectrum, self._at_mode.residuals, self._at_mode.jacobian, prior)
+                variances.append(linear.variances(noise, mode.discrepancy, number, rng))
+                steps.append(linear.steps(variances[-1], rng))
+        return np.concatenate(variances), np.concatenate(steps)
+
+    def _refitted(self, step: np.ndarray) -> Iterate:
+        """The unknowns that come closest to what the linearisation predicts after `step`, and their residuals."""
+        mode, target = self._mode, self._at_mode.residuals + self._at_mode.jacobian @ step
+        minimiser = TrustRegion(
+            Retargeted(self._posterior, target), CONTENDERS.rtol, _OPTIONS.tolerance, _OPTIONS.steps
+        )
+        end = minimiser.minimise(mode.p, self._transform)
+        if end is None:
+            return Iterate(mode.p, self._posterior.prior.units(mode.p), self._at_mode)
+        return replace(end, evaluation=replace(end.evaluation, residuals=end.residuals + target))
+
+    def _solved(self, unknowns: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
+        """(T, V) the model's own columns."""
+        shooting, system = self._shooting, self._mode.system
+        samples, p = shooting.samples, unknowns[: shooting.parameter_count]
+        knots = np.split(samples.knots, np.flatnonzero(samples.gaps == 0)[1:])
+        u = np.full((1 + len(t), len(system.states)), np.nan)
+        try:
+            last = shooting.solve(unknowns, None, CONTENDERS.rtol, knots)[-1].y[-1, :, 0]
+        except SimulationError:
+            return np.full((len(t), len(system.outputs)), np.nan)
+        scale = np.clip(np.abs(last), _OPTIONS.least_scale * shooting.size, shooting.size)
+        try:
+            u = simulate(system, p, last, np.append(knots[-1][-1], t), scale, forcing, Accuracy(CONTENDERS.rtol))
+        except SimulationError as error:
+            u[: len(error.u)] = error.u
+        return columns_of(system, p, t, u[1:], forcing, len(knots) - 1)
+
+    def _shifted(self, columns: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """`columns` (D, T, V) moved by `deviations` in the units of the residuals, in the order of the answer."""
+        mode, change = self._mode, self._mode.sigma * deviations
+        moved = columns * np.exp(change) if mode.is_relative else columns + change
+        return moved[..., [mode.system.output_names.index(name) for name in self._path.system.output_names]]
+
+
+def columns_of(
+    system: System, p: np.ndarray, t: np.ndarray, u: np.ndarray, forcing: Forcing | None, run: int
+) -> np.ndarray:
+    """(T, V) the measured columns at the states `u` (T, U)."""
+    inputs, outputs = forcing(t) if forcing else np.zeros((len(t), 0)), len(system.outputs)
+    points = system.points(t, u, inputs, p, run)
+    return system.observables(points, np.eye(outputs + len(system.conditions), outputs))
