@@ -133,10 +133,11 @@ class DataMisfit:
         return bool((self.correlation(estimate) * np.sqrt(self.samples.counts) > deviations).any())
 
     def freedom(self, estimate: JointEstimate) -> int:
-        """The number of values, less the parameters and first states that were fitted to them."""
+        """The number of values, less the outliers, and the parameters and first states that were fitted to them."""
+        spent = len(estimate.free) + round(float((1 - estimate.robust_weights).sum()))
         if self.system.preequilibration:
-            return self.samples.count - len(estimate.free)
-        return int((self.samples.side == 0).sum()) - len(estimate.free) - len(self.grid.firsts) * estimate.u.shape[1]
+            return self.samples.count - spent
+        return int((self.samples.side == 0).sum()) - spent - len(self.grid.firsts) * estimate.u.shape[1]
 
     @cached_property
     def normaliser(self) -> float:

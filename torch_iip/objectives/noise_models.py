@@ -42,11 +42,14 @@ def maximum_likelihood(
     observable, is_stated = samples.observable[entries], samples.has_stated_noise()[entries]
     known = noise.sigma if noise.is_given else np.ones(len(samples.counts))
     sizes = shooting.size[[system.states.index(condition.state) for condition in system.conditions]]
+    weights = np.ones(len(samples.value)) if weights is None else weights
+    # A gross error may have no logarithm, which a weight of zero would not cure.
+    values = np.where(weights < SHOOTING.negligible_weight, samples.mended, samples.value)
     likelihood = Likelihood(
-        samples.value[entries],
+        values[entries],
         list(_blocks(samples, entries, noise.relative)),
         _levels(shooting, noise),
-        weights=1.0 if weights is None else weights[entries],
+        weights=weights[entries],
         scale=np.where(is_stated, 1.0, np.concatenate([known, condition_tolerance * sizes])[observable]),
         least_stated=_least_stated(samples)[entries],
     )

@@ -39,6 +39,27 @@ class SeriesOptions:
 
 
 @dataclass(frozen=True)
+class GrossErrorOptions:
+    """Which values are taken for mistakes before there is a model. A fit that follows one takes it back."""
+
+    # They are looked for in runs of at least so many values, of which at most this share, or one, is out of scale.
+    fewest_values: int = 5
+    largest_share: float = 0.2
+    # A value is out of scale if it is so many times larger than all the rest, which no bolus is. So is one of the other
+    # sign than theirs, and so many of their ranges away.
+    size_ratio: float = 100.0
+    ranges_beyond_zero: float = 3.0
+    # A spike misses the parabola through so many neighbours by so many standard deviations.
+    neighbours: int = 6
+    deletion_residual: float = 7.0
+    # It also passes both adjacent values by this share of the range, or by this factor. A smaller one harms no start.
+    least_share_of_range: float = 0.25
+    least_factor: float = 3.0
+    # It is a true peak if the highest of its neighbours is next to it, and so many deviations above their median.
+    slope_height: float = 3.0
+
+
+@dataclass(frozen=True)
 class BalanceOptions:
     """The weights of the equations from which the likely sizes come. Balancing two terms of a sum has the weight 1."""
 
@@ -91,6 +112,8 @@ class ShootingOptions:
     # Robust weights are renewed at most so often, until none changes by this much.
     reweightings: int = 8
     reweighting_tolerance: float = 0.01
+    # A gross error with less weight than this has no say at all.
+    negligible_weight: float = 0.01
 
 
 @dataclass(frozen=True)
@@ -211,6 +234,7 @@ class PatternOptions:
 
 
 SERIES = SeriesOptions()
+GROSS_ERRORS = GrossErrorOptions()
 BALANCE = BalanceOptions()
 SHOOTING = ShootingOptions()
 NUDGING = NudgingOptions()

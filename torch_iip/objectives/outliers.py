@@ -1,4 +1,7 @@
-"""Spotting gross errors before there is a model, by a Hampel filter (Pearson, 2002) of width five."""
+"""Spotting outliers before there is a model, by a Hampel filter (Pearson, 2002) of width five.
+
+It needs a guess of the noise, and with that it finds smaller outliers than `gross_errors.py` does, and pairs of them.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,12 +21,12 @@ def despiked(samples: Samples, noise: NoiseLevels) -> list[Series]:
 
 
 def spikes(samples: Samples, noise: NoiseLevels) -> np.ndarray:
-    """(n,) whether each entry stands out. The ends do not count, since a fast start looks like a spike."""
-    marks = np.zeros(len(samples.value), bool)
+    """(n,) whether each entry stands out. Near the ends only gross errors count, since a fast start looks alike."""
+    marks = samples.is_gross.copy()
     for output, (raw, clean) in enumerate(zip(samples.series, despiked(samples, noise), strict=True)):
         for run, ((t, values), (_, kept)) in enumerate(zip(raw, clean, strict=True)):
             here = (samples.observable == output) & (samples.run[samples.knot] == run)
-            marks[here] = np.isin(samples.knots[samples.knot[here]], t[2:-2][(values != kept)[2:-2]])
+            marks[here] |= np.isin(samples.knots[samples.knot[here]], t[2:-2][(values != kept)[2:-2]])
     return marks
 
 

@@ -17,6 +17,7 @@ from ..integrate.timeline import instant, knot_times
 from ..models.parts import StatedNoise
 from ..models.system import HIDDEN, System
 from ..noise.correlation import SerialOrder
+from .gross_errors import gross_errors
 from .options import SERIES
 
 # One output's distinct times and values, run by run.
@@ -42,6 +43,7 @@ class Samples:
         row: (n,) the row in the observations of each measured entry.
         side: (n,) -1 or +1 where the value is only a limit, below or above which the truth lies; otherwise 0.
         counts: (V,) how many values each output has that are more than a limit.
+        is_gross: (n,) whether each entry is a gross error. What is read off the data here leaves those out.
         series: for each output and run, its distinct times and values.
         hidden: (U,) whether no output measures each state directly.
         source: (U,) for a state that is not hidden, the output that does.
@@ -77,13 +79,26 @@ class Samples:
         self.row, self.side = row[order], side[order]
         self.measured = self.observable < len(outputs)
         self.counts = np.bincount(self.observable[self.measured & (self.side == 0)], minlength=len(outputs)).clip(1)
-        self.series = [[distinct_samples(run.t, run.values[:, c]) for run in observations.runs] for c in outputs]
+        self.is_gross = np.zeros(len(self.value), bool)
+        self.series = [self._screened_series(output, column) for output, column in enumerate(outputs)]
         self.source = np.array(system.sources)
         self.hidden = self.source == HIDDEN
 
     def of_system(self, system: System) -> "Samples":
         """The same observations, laid out for another system."""
         return Samples(system, self.observations, self.interpolation)
+
+    def _screened_series(self, output: int, column: int) -> Series:
+        """That of an output, from this column of the observations. Its gross errors are marked and left out."""
+        series, gross_rows = [], []
+        for run, first_row in zip(self.observations.runs, self.observations.first_rows, strict=False):
+            rows = np.flatnonzero(~np.isnan(run.values[:, column]))
+            t, values = run.t[rows], run.values[rows, column]
+            is_gross = gross_errors(t, values, may_jump=bool(self.system.jumps))
+            series.append(distinct_samples(t[~is_gross], values[~is_gross]))
+            gross_rows.append(first_row + rows[is_gross])
+        self.is_gross |= (self.observable == output) & np.isin(self.row, np.concatenate(gross_rows))
+        return series
 
     def _check_inputs(self) -> None:
         inputs = dict(zip(self.system.inputs, self.observations.columns(self.system.inputs), strict=True))
@@ -217,8 +232,17 @@ class Samples:
 
     @cached_property
     def columns(self) -> list[np.ndarray]:
-        """The values of each output."""
-        return [self.value[self.observable == output] for output in range(len(self.counts))]
+        """The values of each output, but for gross errors."""
+        return [self.value[(self.observable == output) & ~self.is_gross] for output in range(len(self.counts))]
+
+    @cached_property
+    def mended(self) -> np.ndarray:
+        """(n,) `value`, with each gross error replaced by what its neighbours suggest."""
+        mended = self.value.copy()
+        for output in np.unique(self.observable[self.is_gross]):
+            rows = self.is_gross & (self.observable == output)
+            mended[rows] = self.at_knots(self.series[output])[self.knot[rows]]
+        return mended
 
     def at_knots(self, series: Series) -> np.ndarray:
         """(K,) one output's values, joined by straight lines; their mean in a run that has none."""

@@ -294,7 +294,8 @@ class GaussNewtonSolver:
         if choice is None or isinstance(choice, str):
             is_open = choice is None and len(samples.system.stated_noise) < len(names)
             kinds = plausible_kinds(samples) if is_open else [choice == "relative"]
-            if choice == "relative" and (zeros := [n for v, n in enumerate(names) if not samples.columns[v].all()]):
+            zeros = [names[output] for output in np.unique(samples.observable[samples.measured & (samples.value == 0)])]
+            if choice == "relative" and zeros:
                 raise InputError(
                     f"Relative noise cannot explain the exact zeros in {', '.join(zeros)}. Use absolute noise, or "
                     "mark those values as missing."
