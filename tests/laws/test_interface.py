@@ -125,6 +125,29 @@ def test_a_program_that_was_written_for_the_search_reads_the_law(growth):
         growth.profile("x**2 in x'")
 
 
+def test_a_law_that_conserves_its_total_is_also_the_network_that_the_search_would_find():
+    def epidemic(t, u):
+        _, susceptible, infected = u
+        return [0.3 * infected, -susceptible * infected, susceptible * infected - 0.3 * infected]
+
+    data = noisy(solve(epidemic, [0, 0.97, 0.03], T), 0.02)
+    result = iip.discover(data, T, names=["R", "S", "I"], noise="absolute", robust=False, n_jobs=1)
+    assert (result.law, result.states) == ("SIR epidemic", ("R", "S", "I"))
+    assert result.reactions == pytest.approx({"I -> R": 0.3, "S + I -> 2 I": 1.0}, rel=0.03)
+    assert result.model.m.shape == result.path.m.shape[1:]
+    state = torch.tensor([0.2, 0.5, 0.3]).double()
+    assert_allclose(result.model(0.0, state).detach(), epidemic(0, state.numpy()), rtol=0.06)
+
+
+def test_a_law_that_starts_before_the_first_sample_is_simulated_at_the_samples():
+    law = iip.Law("chain", "a' = -k*a; x' = k*a - 0.1*x; x(0) = 0", shapes={"x": "peaks"}, fields="mine")
+    t = T + 0.25
+    truth = 5 * (np.exp(-0.1 * t) - np.exp(-t))
+    result = iip.discover(noisy(truth, 0.01), t, basis="laws:mine", laws=law, n_jobs=1)
+    assert result.statements == ["x(0) = 0"]
+    assert_allclose(result.simulate(None, t)[:, 0], truth, atol=0.03)
+
+
 def test_a_law_survives_saving_and_pickling(growth, tmp_path):
     growth.save(tmp_path)
     for copy in (iip.load(tmp_path), pickle.loads(pickle.dumps(growth))):

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,7 +9,10 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import torch_iip as iip
+from torch_iip.diagnostics import Code, diagnose
 from torch_iip.results import run_folder, typeset
+
+DOUBT = diagnose(Code.LACK_OF_FIT, "?")
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +48,25 @@ def shape(markup):
 )
 def test_a_typeset_line_keeps_its_meaning(line, expected):
     assert shape(typeset.line(line)) == expected
+
+
+def test_another_optimum_of_a_given_model_is_shown_with_its_values(result):
+    other = replace(result._findings.chosen, weight=0.5, equations=["math' = -3*math"], parameters={"a": 0, "k": 3})
+    text = " ".join(
+        str(iip.Result(result.path, replace(result._findings, rivals=[other], diagnostics=(DOUBT,)))).split()
+    )
+    assert "50.0% Another optimum: a = 0, k = 3 math' = -3*math" in text
+    assert "It was given, and no other was tried." in text
+
+
+@pytest.mark.parametrize(
+    ("size", "r2", "is_shown"), [(1, 0.9, True), (1, 0.0, False), (3, 0.99, True), (3, 0.9501, False)]
+)
+def test_the_pareto_front_is_printed_only_if_it_offers_a_choice(result, size, r2, is_shown):
+    chosen = replace(result._findings.chosen, size=2, r2={"math": 0.95})
+    other = replace(chosen, size=size, r2={"math": r2}, equations=["math' = 1"])
+    findings = replace(result._findings, chosen=chosen, ladder=[chosen, other], diagnostics=(DOUBT,))
+    assert ("Pareto front" in str(iip.Result(result.path, findings))) == is_shown
 
 
 def test_the_python_source_simulates_the_model(result):

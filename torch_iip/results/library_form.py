@@ -23,19 +23,22 @@ def in_library(path: Path, law: System, p: np.ndarray) -> np.ndarray | None:
         changes = np.array([wanted[state].get(term, 0.0) - known[state].get(term, 0.0) for state in law.states])
         if changes.any():
             places = np.flatnonzero((names == term) & library.actions.any(1))
-            coefficients = _combination(library.actions[places], changes)
+            coefficients = _combination(library.actions[places], library.bounds[0, places], changes)
             if coefficients is None:
                 return None
             own[places] = coefficients
-    return own if (own >= library.bounds[0]).all() else None
+    return own
 
 
-def _combination(actions: np.ndarray, changes: np.ndarray) -> np.ndarray | None:
-    """The multiples (K,) of the `actions` (K, U) that add up to the `changes` (U,), with just one if that can be."""
+def _combination(actions: np.ndarray, lowest: np.ndarray, changes: np.ndarray) -> np.ndarray | None:
+    """The multiples (K,) of the `actions` (K, U) that add up to the `changes` (U,), with just one if that can be.
+
+    None may be below its `lowest` (K,), since a reaction does not run backward.
+    """
     every = np.arange(len(actions))
     for used in (*every[:, None], every):
         coefficients = np.zeros(len(actions))
         coefficients[used] = np.linalg.lstsq(actions[used].T, changes)[0]
-        if np.allclose(coefficients @ actions, changes, rtol=_ROUNDING, atol=0.0):
+        if (coefficients >= lowest).all() and np.allclose(coefficients @ actions, changes, rtol=_ROUNDING, atol=0.0):
             return coefficients
     return None

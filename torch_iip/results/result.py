@@ -22,6 +22,7 @@ from ..integrate.forcing import Forcing
 from ..integrate.solver import SimulationError
 from ..models import export
 from ..models.expansion import expand, reaction_rates, statement_lines
+from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from . import storage
 from .arguments import checked_times
@@ -166,7 +167,7 @@ class Result:
 
     @property
     def reactions(self) -> dict[str, float | str]:
-        return reaction_rates(self._system, self._findings.p, self._run or 0)
+        return reaction_rates(*self._as_searched(), self._run or 0)
 
     @cached_property
     def std_errors(self) -> dict[str, Any]:
@@ -322,10 +323,16 @@ class Result:
         """The states at the times `t` under the parameters `p`."""
         raise NotImplementedError
 
+    def _as_searched(self) -> tuple[System, np.ndarray]:
+        """The model and its parameters. A named law is in the form of the search's models, if it can be."""
+        if self.law and self.path.system.terms:
+            coefficients = in_library(self.path, self._system, self._findings.p)
+            if coefficients is not None:
+                return self.path.system, coefficients
+        return self._system, self._findings.p
+
     def _new_model(self) -> Dynamics:
-        like, system, p = self.path.points[0].m, self._system, self._findings.p
-        if self.law and self.path.system.terms and (as_terms := in_library(self.path, system, p)) is not None:
-            system, p = self.path.system, as_terms
+        like, (system, p) = self.path.points[0].m, self._as_searched()
         model = Dynamics(system, like.dtype, like.device)
         model.assign(p)
         return model

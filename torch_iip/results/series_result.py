@@ -102,7 +102,11 @@ class SeriesResult(Result):
         return driven(own, self._system, inputs, np.zeros(1) if t is None else t)
 
     def _solve(self, p: np.ndarray, u0: Any, t: np.ndarray, forcing: Any, tolerance: float) -> np.ndarray:
-        if u0 is None:
+        if u0 is None and self.law and self._curve.t[0] < t[0] <= t[-1]:
+            # A law may start before the first sample, which the user has not chosen and need not know.
+            before = np.array([self._curve.t[0], t[0]])
+            u0 = self._solve(p, None, before, forcing, tolerance)[-1]
+        elif u0 is None:
             u0 = self._own_start(p, t, forcing)
         return simulate(self._system, p, u0, t, self._findings.scale, forcing, Accuracy(tolerance))
 

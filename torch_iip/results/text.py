@@ -84,18 +84,21 @@ def verbatim(lines: Iterable[str]) -> str:
     return "\n".join(f"    {line}" for line in "\n".join(lines).splitlines())
 
 
-def title(model: Mapping[str, Any], errors: Mapping[str, Any] | None = None) -> str:
-    """A law's name with its values, as in "Logistic growth: r = 0.547, K = 663"."""
-    name = model["law"]
-    if name.partition(" ")[0].islower():
+def title(result: Mapping[str, Any]) -> str:
+    """The name of the result's law with its values, as in "Logistic growth: r = 0.547, K = 663"."""
+    if len(result["parameters"]) > _LAYOUT.values_in_a_title:
+        return _heading(result["law"], "")
+    return _heading(result["law"], _values(result["parameters"], result["std_errors"]))
+
+
+def _heading(name: str, values: str) -> str:
+    if name.partition(" ")[0].islower():  # not pH, for one
         name = name[0].upper() + name[1:]
-    if not 0 < len(model["parameters"]) <= _LAYOUT.values_in_a_title:
-        return str(name)
-    return f"{name}: {values(model['parameters'], errors)}"
+    return f"{name}: {values}" if values else name
 
 
-def values(parameters: Mapping[str, float], errors: Mapping[str, Any] | None = None) -> str:
-    """Each to three digits, or as far as the first digit of its error."""
+def _values(parameters: Mapping[str, float], errors: Mapping[str, Any] | None = None) -> str:
+    """Each as far as the first digit of its error, with at least three digits; with no error, to four."""
     texts = []
     for name, value in parameters.items():
         digits = 4
@@ -109,7 +112,7 @@ def values(parameters: Mapping[str, float], errors: Mapping[str, Any] | None = N
 def _law_lines(result: Mapping[str, Any]) -> list[str]:
     if not result["law"]:
         return []
-    lines = _wrapped(title(result, result["std_errors"])) + [f"  {line}" for line in result["form"]]
+    lines = _wrapped(title(result)) + [f"  {line}" for line in result["form"]]
     if result["source"]:
         lines += _wrapped(f"  Source: {result['source']}", indent="    ")
     return lines
@@ -269,16 +272,16 @@ class Exhibit(NamedTuple):
 def exhibit(result: Mapping[str, Any], model: Mapping[str, Any]) -> Exhibit:
     """`model` is one of the result's rivals, or the result itself."""
     if model["law"]:
-        return Exhibit(model["weight"], title(model), model["form"], "")
+        return Exhibit(model["weight"], _heading(model["law"], _values(model["parameters"])), model["form"], "")
     if result["starts"]:
-        heading = "This optimum" if model is result else "Another optimum"
-        if model["parameters"]:
-            heading += f": {values(model['parameters'])}"
+        name = "this optimum" if model is result else "another optimum"
+        heading = _heading(name, _values(model["parameters"]))
         return Exhibit(model["weight"], heading, [] if is_large(result) else model["equations"], "")
     remarks = [f"with its own {name}" for name in model.get("differing", ())]
     if model["reactions"] and model["reactions"].keys() != result["reactions"].keys() and _is_alike(result, model):
         remarks.append("the same equations, so no data can tell them apart")
-    return Exhibit(model["weight"], "", candidate_lines(model, is_network(result)), "; ".join(remarks))
+    lines = candidate_lines(model, is_network(result) or bool(result["law"]))
+    return Exhibit(model["weight"], "", lines, "; ".join(remarks))
 
 
 def _is_alike(result: Mapping[str, Any], rival: Mapping[str, Any]) -> bool:
