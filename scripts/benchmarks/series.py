@@ -33,9 +33,8 @@ BAND = (0.05, 0.95)
 
 def is_accepted(answer: Any, case: Case) -> bool:
     """Whether a result, or one of its rivals, has the same solutions as one of the case's accepted laws."""
-    named = (each for each in getattr(answer, "ladder", ()) if each.equations == answer.equations)
-    if form := getattr(answer, "form", None) or next((each.form for each in named), None):
-        text = counted_from(case.data.t.min(), "; ".join(form))
+    if answer.form:
+        text = counted_from(case.data.t.min(), "; ".join(answer.form))
     else:
         text = with_free_numbers("; ".join([*answer.equations, *getattr(answer, "statements", ())]))
     family = Family(text, case.columns, case.inputs)
@@ -139,12 +138,20 @@ def _share(flags: pd.Series) -> str:
     return f"{flags.sum()} of {len(flags)} ({flags.mean():.0%})"
 
 
+def _row(trial: Callable[[Case], Row], case: Case) -> Row:
+    try:
+        return trial(case)
+    except Exception as error:
+        error.add_note(f"This happened in the series {case.name}.")
+        raise
+
+
 def _rows(trial: Callable[[Case], Row], cases: Sequence[Case], jobs: int) -> pd.DataFrame:
     if jobs == 1:
         _warm_up()
-        return pd.DataFrame(map(trial, cases))
+        return pd.DataFrame(_row(trial, case) for case in cases)
     with ProcessPoolExecutor(jobs, get_context("spawn"), _warm_up) as pool:
-        return pd.DataFrame(pool.map(trial, cases))
+        return pd.DataFrame(pool.map(partial(_row, trial), cases))
 
 
 def _warm_up() -> None:

@@ -36,8 +36,9 @@ class Family:
     """Every name in the equations that is not otherwise accounted for is a parameter.
 
     Attributes:
-        text: statements such as "x' = -k*x", "y = 2*x" and "x(0) = 0", with semicolons between them. A condition
-            holds at the first time, and bounds are ignored.
+        text: statements such as "x' = -k*x", "y = 2*x" and "z(0) = 0", with semicolons between them. A condition
+            holds at the first time. Bounds are ignored, and so is a condition on a measured column, which describes
+            the experiment and not the law.
         columns: the names that are measured.
         inputs: the names that are given functions of time.
     """
@@ -102,7 +103,8 @@ class Family:
                 group = "conditions"
             else:
                 group = "definitions"
-            groups[group][match["name"]] = match["formula"].strip()
+            if group != "conditions" or match["name"] not in self.columns:
+                groups[group][match["name"]] = match["formula"].strip()
         return groups
 
 

@@ -23,7 +23,7 @@ class JudgeOptions:
     # Long enough for rates of order one to run their course, in steps whose error is far below the tolerance.
     span: float = 4.0
     steps: int = 80
-    # The largest error of a reproduction, over the size of the curve. Close imitations err by 1e-4 or more.
+    # The largest error of a reproduction, over the size of the curve. It allows for a constant given to six digits.
     tolerance: float = 2e-6
     # A singular value counts towards the rank above this share of the largest, well clear of the errors of the steps.
     rank_threshold: float = 1e-5
@@ -35,9 +35,12 @@ class JudgeOptions:
     # The draws from which the most informative curve is chosen, and from which the starts of a fit are.
     draws: int = 200
     starts: int = 24
-    iterations: int = 80
+    iterations: int = 600
     # A fit ends once no start has halved its sum of squares in this many iterations.
     patience: int = 10
+    # A law of many parameters creeps along a narrow valley, so a fit whose error is already this small gets longer.
+    near: float = 5e-5
+    patience_when_near: int = 200
     # How far the answer's unknowns are moved, relative to their size.
     move: float = 0.15
 
@@ -176,9 +179,11 @@ def _reproduction(family: Family, target: np.ndarray, starts: np.ndarray) -> np.
         for old, new in zip((unknowns, residuals, jacobians, costs), (trial, *outcome), strict=True):
             old[is_better] = new[is_better]
         damping = np.where(is_better, damping / 5, damping * 6)
-        if np.abs(residuals[costs.argmin()]).max() < JUDGE.tolerance * np.abs(target).max():
+        error = np.abs(residuals[costs.argmin()]).max() / np.abs(target).max()
+        if error < JUDGE.tolerance:
             return unknowns[costs.argmin()]
         history.append(costs.copy())
-        if len(history) > JUDGE.patience and (costs > history[-1 - JUDGE.patience] / 2).all():
+        patience = JUDGE.patience_when_near if error < JUDGE.near else JUDGE.patience
+        if len(history) > patience and (costs > history[-1 - patience] / 2).all():
             break
     return None
