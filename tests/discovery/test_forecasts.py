@@ -12,6 +12,7 @@ import torch_iip as iip
 from torch_iip.inference.discrepancy import RecordEnd
 from torch_iip.inference.evidence import Record, Spectrum
 from torch_iip.inference.posterior_draws import LevelPrior, LinearisedPosterior
+from torch_iip.integrate.solver import SimulationError
 
 
 def record_of(t, values):
@@ -75,3 +76,11 @@ def test_the_columns_keep_their_order_and_a_saved_or_pickled_result_forecasts_th
     result.save(tmp_path)
     for copy in (iip.load(tmp_path), pickle.loads(pickle.dumps(result))):
         np.testing.assert_array_equal(copy.forecast(t[13:], (0.05, 0.95), draws=20), band)
+
+
+def test_a_forecast_past_a_blow_up_fails_as_a_simulation_does():
+    t = np.linspace(0, 4, 20)
+    result = iip.discover(np.exp(np.random.default_rng(0).normal(0, 0.01, len(t))) / (4.5 - t), t, basis="poly:2")
+    assert result.forecast([4.2])[0, 0] == pytest.approx(1 / 0.3, rel=0.05)
+    with pytest.raises(SimulationError):
+        result.forecast([6])

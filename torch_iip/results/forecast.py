@@ -65,8 +65,10 @@ class Forecast:
             return self._columns(chosen.p, self._states(chosen.p, chosen.state))
         draws = self._futures(_OPTIONS.central_draws, 0).columns
         if (is_lost := np.isnan(draws).mean(0) > _OPTIONS.most_lost).any():
+            # If the chosen model itself fails, its own error says best when and why.
+            self._states(self.findings.p, self.findings.curves[-1].states[-1])
             raise NumericalError(
-                f"The model blows up or cannot be solved by t = {self.t[is_lost.any(1)][0]:g}. Forecast less far."
+                f"Most draws blow up or cannot be solved by t = {self.t[is_lost.any(1)][0]:g}. Forecast less far."
             )
         return interquartile_mean(draws)
 
