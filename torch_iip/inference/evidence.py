@@ -72,7 +72,7 @@ class Spectrum:
         column, counts, shares = [], [], []
         for record in records:
             times, firsts, replicates = np.unique(record.times, return_index=True, return_counts=True)
-            length = EVIDENCE.length_share * _correlation_length(np.add.reduceat(record.values, firsts) / replicates)
+            length = _correlation_length(np.add.reduceat(record.values, firsts) / replicates)
             self.correlation_times[record.column] = length * np.ptp(times) / max(len(times) - 1, 1)
             frequencies = length * np.pi * np.arange(len(times)) / len(times)
             densities = np.array([1 / (1 + frequencies**2), 1 / (1 + frequencies**2 / 3) ** 2])
@@ -164,7 +164,7 @@ def evidence(
         np.column_stack([ones, zeros, zeros]), np.column_stack([least_white, zeros, zeros]), upper, usual
     )
     upper[:, _ROUGH:] = np.inf
-    least = np.column_stack([least_white, EVIDENCE.rough_share * usual, (1 - EVIDENCE.rough_share) * usual])
+    least = np.column_stack([least_white, zeros, usual])
     start = np.column_stack([ones / 2, np.minimum(usual, 1.0) / 4, usual])
     discrepant = problem.maximised(start, least, upper, usual)
     return Evidence(
@@ -231,7 +231,8 @@ class _Marginal:
             shown = spectrum.members @ (spectrum.shares * (powers / of_bins**2)[:, None])
             expected = spectrum.members @ (spectrum.shares * (np.maximum(freedom, 0.0) / of_bins)[:, None])
             expected[:, _ROUGH:] += (excess / EVIDENCE.discrepancy_spread / total)[:, None]
-            factor = np.clip(shown / np.maximum(expected, 1e-300), 1 / EVIDENCE.largest_change, EVIDENCE.largest_change)
+            expected = np.maximum(expected, shown / EVIDENCE.largest_change + np.finfo(float).tiny)
+            factor = np.maximum(shown / expected, 1 / EVIDENCE.largest_change)
             variances = np.clip(variances * factor, lower, upper)
         assert best is not None
         return best

@@ -93,13 +93,11 @@ class EvidenceOptions:
     """For the marginal likelihood. The first three were set on simulated series (`scripts/benchmarks/series.py`)."""
 
     # The prior probability that a model is exact.
-    exact_probability: float = 0.5
+    exact_probability: float = 0.2
     # Otherwise it misses by at least this share of each column's standard deviation. The natural logarithm of any
     # larger share is half-normal about that, with this deviation.
     discrepancy: float = 0.01
-    discrepancy_spread: float = 1.5
-    rough_share: float = 0.0
-    length_share: float = 1.0
+    discrepancy_spread: float = 0.7
     # Over fewer samples than these a discrepancy could not be told from noise.
     shortest_length: float = 2.0
     # Noise below this share of the signal counts as none, as in `noise/options.py`.

@@ -12,7 +12,7 @@ from ..names import listed
 from .shapes import Shape
 
 # Prior weights. Each step is a factor of four, which a gain of 1.4 in log likelihood makes up for.
-_PREVALENCES = {"common": 1.0, "usual": 1 / 4, "rare": 1 / 16}
+_PREVALENCES = {"common": 1.0, "usual": 1 / 6, "rare": 1 / 36}
 
 
 @dataclass(frozen=True, eq=False)

@@ -376,7 +376,7 @@ class ContenderOptions:
     # A model with no name pays this, beside the penalties of its terms.
     unnamed_penalty: float = 6.0
     # All the variants of a law together pay these: with one more term, and with one parameter for each run.
-    extra_term_penalty: float = 4.0
+    extra_term_penalty: float = 6.0
     per_run_penalty: float = 2.0
     # A variant counts only if its marginal likelihood beats its parent's by this, a Bayes factor of three.
     favour: float = 2.2
