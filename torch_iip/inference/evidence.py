@@ -165,8 +165,10 @@ def evidence(
     )
     upper[:, _ROUGH:] = np.inf
     least = np.column_stack([least_white, zeros, usual])
-    start = np.column_stack([ones / 2, np.minimum(usual, 1.0) / 4, usual])
-    discrepant = problem.maximised(start, least, upper, usual)
+    # The prior holds a small discrepancy where it is, so a large one needs a start of its own.
+    starts = np.column_stack([ones / 2, np.minimum(usual, 1.0) / 4, usual]), np.ones((len(signal), 3)) / 3
+    ends = (problem.maximised(start, least, upper, usual) for start in starts)
+    discrepant = min(ends, key=lambda state: state.deviance)
     return Evidence(
         problem.hypothesis(exact, EVIDENCE.exact_probability),
         problem.hypothesis(discrepant, 1 - EVIDENCE.exact_probability),
