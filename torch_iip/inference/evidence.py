@@ -15,6 +15,10 @@ small share of the signal. So a misfit of that size costs about one unit for eac
 many samples show it, and a term that only follows it gains little. A model that leaves truly white residuals still
 gains much, by the first hypothesis.
 
+How much better one imperfect model is than another still depends on the spectrum that is assumed for the discrepancy,
+which nobody knows. So `Evidence.coarse` also gives the deviance of the record as a few independent values for each
+correlation length, its effective sample size, and a comparison lets no imperfect model lead by more than that says.
+
 The samples of a run are taken as evenly spaced, since people sample faster where more happens. A cosine transform then
 makes every covariance diagonal, as in Whittle's likelihood. Replicates enter by their mean and their scatter, so their
 order is immaterial. The variances are set by MacKay's fixed-point iteration.
@@ -65,15 +69,18 @@ class Spectrum:
         column, counts: (B,) the column of each bin, and how many modes it holds.
         shares: (B, 3) the variance of a mode, for a unit variance of the white, the rough and the smooth part.
         correlation_times: (V,) the correlation length of each column's discrepancy, as a time.
+        effective_sizes: (V,) the number of independent values that each column has, if no model is exact.
     """
 
     def __init__(self, records: Sequence[Record], columns: int) -> None:
         self._bands, self.correlation_times = list[_Band](), np.zeros(columns)
+        self.effective_sizes = np.zeros(columns)
         column, counts, shares = [], [], []
         for record in records:
             times, firsts, replicates = np.unique(record.times, return_index=True, return_counts=True)
             length = _correlation_length(np.add.reduceat(record.values, firsts) / replicates)
             self.correlation_times[record.column] = length * np.ptp(times) / max(len(times) - 1, 1)
+            self.effective_sizes[record.column] += len(times) * min(EVIDENCE.values_per_length / length, 1.0)
             frequencies = length * np.pi * np.arange(len(times)) / len(times)
             densities = np.array([1 / (1 + frequencies**2), 1 / (1 + frequencies**2 / 3) ** 2])
             densities *= replicates.mean() / densities.mean(1, keepdims=True)
@@ -106,12 +113,14 @@ class Hypothesis:
 
     Attributes:
         deviance: -2 log of the marginal likelihood and of the hypothesis's prior, less the residuals' own squares.
+        complexity: the part of that which is the Occam factor and the priors.
         noise, discrepancy: (V,) the standard deviation of each, in the units of the residuals.
         misfit: (V,) the root mean square of the part of the residuals that is put down to the discrepancy.
         step, covariance: (P,) from the fit to the posterior mean of z, and (P, P) the posterior covariance.
     """
 
     deviance: float
+    complexity: float
     noise: np.ndarray
     discrepancy: np.ndarray
     misfit: np.ndarray
@@ -120,10 +129,11 @@ class Hypothesis:
 
 
 class Evidence(NamedTuple):
-    """The two hypotheses."""
+    """The two hypotheses, and the deviance of the `coarse` record under the second, but for a constant."""
 
     exact: Hypothesis
     discrepant: Hypothesis
+    coarse: float
 
     @property
     def deviance(self) -> float:
@@ -132,7 +142,7 @@ class Evidence(NamedTuple):
 
     @property
     def likelier(self) -> Hypothesis:
-        return min(self, key=lambda hypothesis: hypothesis.deviance)
+        return min(self.exact, self.discrepant, key=lambda hypothesis: hypothesis.deviance)
 
 
 def evidence(
@@ -168,16 +178,18 @@ def evidence(
     # The prior holds a small discrepancy where it is, so a large one needs a start of its own.
     starts = np.column_stack([ones / 2, np.minimum(usual, 1.0) / 4, usual]), np.ones((len(signal), 3)) / 3
     ends = (problem.maximised(start, least, upper, usual) for start in starts)
-    discrepant = min(ends, key=lambda state: state.deviance)
-    return Evidence(
-        problem.hypothesis(exact, EVIDENCE.exact_probability),
-        problem.hypothesis(discrepant, 1 - EVIDENCE.exact_probability),
-    )
+    discrepant = problem.hypothesis(min(ends, key=lambda state: state.deviance), 1 - EVIDENCE.exact_probability)
+
+    sizes = spectrum.effective_sizes
+    averaged_noise = discrepant.noise**2 * sizes / (spectrum.members @ spectrum.counts)
+    coarse = sizes @ np.log((averaged_noise + discrepant.misfit**2 + usual) / signal**2)
+    return Evidence(problem.hypothesis(exact, EVIDENCE.exact_probability), discrepant, float(coarse))
 
 
 class _State(NamedTuple):
     variances: np.ndarray
     deviance: float
+    complexity: float
     step: np.ndarray
     covariance: np.ndarray
 
@@ -198,6 +210,7 @@ class _Marginal:
         systematic = (parts[:, _ROUGH:].sum(1) / parts.sum(1)) ** 2 * self.grams[:, -1, -1]
         return Hypothesis(
             deviance=state.deviance - 2 * math.log(probability),
+            complexity=state.complexity,
             noise=np.sqrt(variances[:, _WHITE]),
             discrepancy=np.sqrt(variances[:, _ROUGH:].sum(1)),
             misfit=np.sqrt(spectrum.members @ systematic / (spectrum.members @ spectrum.counts)),
@@ -221,11 +234,11 @@ class _Marginal:
 
             total = np.maximum(variances[:, _ROUGH:].sum(1), usual)
             excess = np.log(total / usual) / (2 * EVIDENCE.discrepancy_spread)
-            misfit = powers @ (1 / of_bins) + point @ self.fixed_gram @ point - self.squares
-            deviance = misfit + spectrum.counts @ np.log(of_bins) + np.log(values).sum() + excess @ excess
+            complexity = point @ self.fixed_gram @ point + np.log(values).sum() + excess @ excess
+            deviance = powers @ (1 / of_bins) + spectrum.counts @ np.log(of_bins) + complexity - self.squares
             gain = best.deviance - deviance if best else math.inf
             if best is None or gain > 0:
-                best = _State(variances, float(deviance), point[:-1], covariance)
+                best = _State(variances, float(deviance), float(complexity), point[:-1], covariance)
             if not abs(gain) > EVIDENCE.tolerance:
                 break
 

@@ -100,6 +100,8 @@ class EvidenceOptions:
     discrepancy_spread: float = 0.7
     # Over fewer samples than these a discrepancy could not be told from noise.
     shortest_length: float = 2.0
+    # Between imperfect models, each correlation length counts as at most so many independent values.
+    values_per_length: float = 4.0
     # Noise below this share of the signal counts as none, as in `noise/options.py`.
     resolution: float = 1e-4
     # The spectra change by under a half within one bin.
