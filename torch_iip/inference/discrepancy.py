@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .evidence import Record, Spectrum
+from .evidence import RunColumn, Spectrum
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ _OPTIONS = ConditioningOptions()
 class RecordEnd:
     """The samples of a `record` of two or more times, as a forecast sees them."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: RunColumn) -> None:
         self._rows = record.rows
         times, firsts, ticks = np.unique(record.times, return_index=True, return_inverse=True)
         on_clock = record._replace(column=0, times=ticks.astype(float))

@@ -37,14 +37,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
-from scipy.special import logsumexp
 
 from .options import EVIDENCE
 
 _WHITE, _ROUGH, _SMOOTH = range(3)
 
 
-class Record(NamedTuple):
+class RunColumn(NamedTuple):
     """One column in one run: the `rows` (m,) of its data, in order of their `times` (m,), and their `values`."""
 
     column: int
@@ -72,7 +71,7 @@ class Spectrum:
         effective_sizes: (V,) the number of independent values that each column has, if no model is exact.
     """
 
-    def __init__(self, records: Sequence[Record], columns: int) -> None:
+    def __init__(self, records: Sequence[RunColumn], columns: int) -> None:
         self._bands, self.correlation_times = list[_Band](), np.zeros(columns)
         self.effective_sizes = np.zeros(columns)
         column, counts, shares = [], [], []
@@ -135,10 +134,12 @@ class Evidence(NamedTuple):
     discrepant: Hypothesis
     coarse: float
 
-    @property
-    def deviance(self) -> float:
-        """What to add to the deviance of the fit, to have -2 log of the marginal likelihood."""
-        return float(-2 * logsumexp([-self.exact.deviance / 2, -self.discrepant.deviance / 2]))
+    def deviance(self, allowance: float = 0.0) -> float:
+        """What to add to the deviance of the fit, to have -2 log of the marginal likelihood.
+
+        The `allowance` is taken off that of the second hypothesis.
+        """
+        return float(-2 * np.logaddexp(-self.exact.deviance / 2, (allowance - self.discrepant.deviance) / 2))
 
     @property
     def likelier(self) -> Hypothesis:
@@ -204,7 +205,7 @@ class _Marginal:
     squares: float
 
     def hypothesis(self, state: _State, probability: float) -> Hypothesis:
-        """With its prior `probability`. The misfit is that of the fit itself, by the Wiener filter of these variances."""
+        """With its prior `probability`. The misfit is that of the fit itself, by a Wiener filter."""
         spectrum, variances = self.spectrum, state.variances
         parts = spectrum.shares * variances[spectrum.column]
         systematic = (parts[:, _ROUGH:].sum(1) / parts.sum(1)) ** 2 * self.grams[:, -1, -1]

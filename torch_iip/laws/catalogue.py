@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from functools import cache
 from pathlib import Path
@@ -25,11 +25,15 @@ def own_laws(laws: LawsLike) -> tuple[Law, ...]:
     """A user's laws, checked: one, several, or the path of a TOML file in the form of the catalogue."""
     if isinstance(laws, str | os.PathLike):
         laws = _read(Path(laws).expanduser())
-    own = (laws,) if isinstance(laws, Law) else tuple(laws or ())
+    if laws is None:
+        return ()
+    own = tuple(laws) if isinstance(laws, Iterable) else (laws,)
     for law in own:
         if not isinstance(law, Law):
             raise InputError(f"laws must hold Law values or name a TOML file, but it holds {law!r}.")
         law.parsed()
+    if len({(law.name, law.equations) for law in own}) < len(own):
+        raise InputError("One of the laws is given twice, which would halve its weight. Give each once.")
     return own
 
 
@@ -58,6 +62,8 @@ def _read(file: Path) -> tuple[Law, ...]:
         raise InputError(f"{file} must hold [[law]] tables and nothing else. Begin each law with the line [[law]].")
     keys = [field.name for field in fields(Law)]
     for number, entry in enumerate(entries["law"], 1):
-        if not (isinstance(entry, dict) and {"name", "equations"} <= entry.keys() <= set(keys)):
-            raise InputError(f"Law {number} in {file} needs a name and equations, and may only have {listed(keys)}.")
+        if not (isinstance(entry, dict) and {"name", "equations"} <= entry.keys()):
+            raise InputError(f"Law {number} in {file} needs a name and equations, as in name = 'decay'.")
+        if unknown := [key for key in entry if key not in keys]:
+            raise InputError(f"Law {number} in {file} has {listed(unknown)}, but may only have {listed(keys)}.")
     return tuple(Law(**entry) for entry in entries["law"])

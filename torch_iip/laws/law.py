@@ -1,8 +1,10 @@
 """A named law: equations in the language, with what a textbook says about their use."""
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 
 from ..errors import InputError
 from ..formulas.parser import parse_formula, whole
@@ -11,7 +13,7 @@ from ..models.system import System
 from ..names import listed
 from .shapes import Shape
 
-# Prior weights. Each step is a factor of four, which a gain of 1.4 in log likelihood makes up for.
+# Prior weights. Each step is a factor of six, which a gain of 1.8 in log likelihood makes up for.
 _PREVALENCES = {"common": 1.0, "usual": 1 / 6, "rare": 1 / 36}
 
 
@@ -25,8 +27,8 @@ class Law:
             `signed`, are `levels`, or have bounds. `t` and a condition at 0 count from the start of the experiment.
             `n ~ 1` gives the usual value of a parameter that has no units.
         shapes: {name: shape} for the states or formulas that are measured, which are matched to the data's columns in
-            every order. A shape is "any", "rises", "falls", "peaks", "turns", "oscillates" or "accelerates". Left out,
-            every state is measured, in any shape.
+            every order. A shape is "any", "rises", "falls", "decays", "vanishes", "peaks", "turns", "oscillates" or
+            "accelerates". Left out, every state is measured, in any shape.
         inputs: the names that are inputs.
         fields: the fields that use it, for `basis="laws:FIELD"`.
         source: whom it is due to.
@@ -55,14 +57,19 @@ class Law:
     aliases: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.name, str) and self.name and isinstance(self.equations, str)):
+        if not all(isinstance(text, str) and text.strip() for text in (self.name, self.equations)):
             raise InputError("A law needs a name and equations, both as text, as in Law('decay', \"x' = -k*x\").")
+        self._require("source", isinstance(self.source, str), "text")
         for key in ("inputs", "fields", "signed", "broad"):
             value = getattr(self, key)
-            object.__setattr__(self, key, (value,) if isinstance(value, str) else tuple(value))
-        for key in ("shapes", "levels", "ranges", "derived", "aliases"):
-            if not isinstance(getattr(self, key), Mapping):
-                raise InputError(f"`{key}` of the law {self.name!r} must be a mapping from names. See docs/laws.md.")
+            names = [value] if isinstance(value, str) else value
+            self._require(key, isinstance(names, Collection) and _are_texts(names), "a list of names")
+            object.__setattr__(self, key, tuple(names))
+        for key in ("shapes", "levels", "derived", "aliases"):
+            value = getattr(self, key)
+            self._require(key, isinstance(value, Mapping) and _are_texts(value.values()), "a table of names and texts")
+        has_ranges = isinstance(self.ranges, Mapping) and all(map(_is_range, self.ranges.values()))
+        self._require("ranges", has_ranges, "a table of names and pairs of numbers, the smaller first")
         self._refuse_unknown("prevalence", [self.prevalence], list(_PREVALENCES))
         self._refuse_unknown("shape", list(self.shapes.values()), list(Shape))
 
@@ -74,6 +81,9 @@ class Law:
     def parsed(self) -> System:
         """In its own names, once it is sure that the other attributes agree with the equations."""
         try:
+            words = re.findall(r"\w+", self.equations)
+            if absent := [name for name in self.shapes if name not in words]:
+                raise InputError(f"`shapes` has {listed(absent)}, which the equations lack. Use their own names.")
             columns = tuple(self.shapes) or self._lowest_states()
             system = parse_equations(self.equations, (*columns, *self.inputs))
             derived = [parse_formula(whole(formula)) for formula in self.derived.values()]
@@ -97,8 +107,23 @@ class Law:
         states = parse_equations(self.equations, self.inputs, fitted=False).states
         return tuple(state for state in states if not state.endswith("_dot"))
 
+    def _require(self, key: str, holds: bool, form: str) -> None:
+        if not holds:
+            raise InputError(f"`{key}` of the law {self.name!r} must be {form}, but it is {getattr(self, key)!r}.")
+
     def _refuse_unknown(self, kind: str, given: Sequence[str], known: Sequence[str]) -> None:
         for name in given:
             if name not in known:
                 choices = f"Use one of {listed([*known])}." if known else "Leave it out."
                 raise InputError(f"The law {self.name!r} has no {kind} {name!r}. {choices}")
+
+
+def _are_texts(values: Iterable[object]) -> bool:
+    return all(isinstance(value, str) for value in values)
+
+
+def _is_range(ends: object) -> bool:
+    match ends:
+        case [Real() as least, Real() as most]:
+            return least <= most
+    return False

@@ -12,6 +12,9 @@ class Shape(StrEnum):
     ANY = "any"
     RISES = "rises"
     FALLS = "falls"
+    # It falls to less than a half, or less than a tenth, of its peak. Only then can phases of a decay be told apart.
+    DECAYS = "decays"
+    VANISHES = "vanishes"
     # It goes up and then down.
     PEAKS = "peaks"
     # It changes direction at least once, or at least twice.
@@ -27,6 +30,9 @@ class ShapeOptions:
 
     # A series rises or falls if a monotone curve explains this share of its variance.
     monotone_share: float = 0.4
+    # The shares of its peak below which it decays, and vanishes.
+    decayed_share: float = 0.5
+    vanished_share: float = 0.1
     # A turn must be followed by a move of this share of the range, and of so many deviations of the noise.
     turn_share: float = 0.05
     turn_deviations: float = 4.0
@@ -47,6 +53,9 @@ def shapes_of(t: np.ndarray, values: np.ndarray, sigma: float) -> set[Shape]:
     up, down = (np.var(values - isotonic_regression(values, increasing=way).x) for way in (True, False))
     if min(up, down) < (1 - _OPTIONS.monotone_share) * values.var():
         shapes.add(Shape.RISES if up < down else Shape.FALLS)
+    if Shape.FALLS in shapes:
+        shares = {Shape.DECAYS: _OPTIONS.decayed_share, Shape.VANISHES: _OPTIONS.vanished_share}
+        shapes |= {shape for shape, share in shares.items() if values.min() < share * values.max()}
 
     width = max(len(values) // _OPTIONS.resolution, 1)
     smooth = uniform_filter1d(values, width, mode="nearest")

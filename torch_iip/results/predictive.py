@@ -13,7 +13,7 @@ import numpy as np
 from ..dynamics.simulation import simulate
 from ..homotopy.path import Path
 from ..inference.discrepancy import RecordEnd
-from ..inference.evidence import Record, Spectrum
+from ..inference.evidence import RunColumn, Spectrum
 from ..inference.posterior_draws import LevelPrior, LinearisedPosterior, Retargeted
 from ..inference.scaled_prior import Posterior, ScaledPrior
 from ..integrate.forcing import Forcing
@@ -94,14 +94,14 @@ class Predictive:
         noise = np.sqrt(variances[:, None, :, 0]) * rng.standard_normal(solved.shape)
         return Futures(self._shifted(solved, discrepancy), self._shifted(solved, discrepancy + noise))
 
-    def _records(self, run: int) -> list[Record]:
+    def _records(self, run: int) -> list[RunColumn]:
         samples, entries = self._shooting.samples, self._shooting.entries
         knots, records = samples.knot[entries], []
         in_run = self._mode.is_counted & (samples.run[knots] == run)
         for column in range(len(samples.counts)):
             rows = np.flatnonzero(in_run & (samples.observable[entries] == column))
             if len(rows):
-                records.append(Record(column, rows, samples.knots[knots[rows]], samples.value[entries[rows]]))
+                records.append(RunColumn(column, rows, samples.knots[knots[rows]], samples.value[entries[rows]]))
         return records
 
     def _linear_draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

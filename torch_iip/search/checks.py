@@ -124,14 +124,16 @@ def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagn
     yield from _preferences(exact, starts)
 
 
-def allowing_discrepancy(diagnostics: Iterable[Diagnostic], discrepancy: float) -> Iterator[Diagnostic]:
+def law_diagnostics(diagnostics: Iterable[Diagnostic], discrepancy: float) -> Iterator[Diagnostic]:
     """The diagnostics of a named law, which is not expected to be exact, with its `discrepancy` for any pattern.
 
     That is the largest share of a column's spread by which the law misses the data systematically.
     """
     of_pattern = (Code.LACK_OF_FIT, Code.CORRELATED_NOISE, Code.PROCESS_NOISE)
+    # The law itself says which signs are possible.
+    of_sign = (Code.NEGATIVE_PARAMETER, Code.POSITIVE_PREFERRED)
     diagnostics = list(diagnostics)
-    yield from (each for each in diagnostics if each.code not in of_pattern)
+    yield from (each for each in diagnostics if each.code not in (*of_pattern, *of_sign))
     if discrepancy > CONTENDERS.tolerable_discrepancy:
         yield diagnose(
             Code.LACK_OF_FIT,

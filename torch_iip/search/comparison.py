@@ -19,7 +19,7 @@ from ..laws.multiplied import multiplied_out
 from ..objectives.estimation import estimate_parameters
 from ..objectives.refit import WrittenOut
 from ..objectives.solution import Solution
-from .contenders import Contender, Referee
+from .contenders import Contender, Referee, levelled
 from .named_laws import system_of
 from .options import COMPARISON, CONTENDERS
 from .prior import Prior
@@ -27,7 +27,7 @@ from .prior import Prior
 
 @dataclass(frozen=True)
 class Comparison:
-    """The `named` laws, best first, and the models `found` by the search, by their index in its beam."""
+    """The `named` laws, and the models `found` by the search, by their index in its beam."""
 
     named: Sequence[Contender]
     found: Mapping[int, Contender]
@@ -40,7 +40,7 @@ class Comparison:
 def distinct(contenders: Sequence[Contender]) -> list[Contender]:
     """Best first, without the variants that are another law in disguise, and the laws that repeat in another order."""
     kept: list[Contender] = []
-    for contender in sorted(contenders, key=lambda each: (bool(each.law and each.law.extra), each.score)):
+    for contender in sorted(levelled(contenders), key=lambda each: (bool(each.law and each.law.extra), each.score)):
         assert contender.law is not None
         twins = (each for each in kept if contender.law.extra or (each.law and each.law.law is contender.law.law))
         if not any(map(contender.repeats, twins)):
@@ -66,18 +66,21 @@ def compare(
                 contenders[index] = contender
     explained = max((np.nan_to_num(each.explained, nan=1.0).min() for each in found.values()), default=-np.inf)
     reached = max((each.r2.min() for each in (*named, *contenders.values())), default=-np.inf)
-    return Comparison(named, contenders) if reached > explained - COMPARISON.chaotic_r2_loss else None
+    if not reached > explained - COMPARISON.chaotic_r2_loss:
+        return None
+    level = levelled([*named, *contenders.values()])
+    return Comparison(level[: len(named)], dict(zip(contenders, level[len(named) :], strict=True)))
 
 
-def as_reported(winner: Contender) -> BoundLaw:
+def as_reported(contender: Contender) -> BoundLaw:
     """Its law, with the origin of time that a scientist would take.
 
     The laws are compared with their time counted from the first sample, so that its offset does not matter. A record
     that begins soon after zero most likely counts from the start of the experiment, and the estimates then do too.
     """
-    assert winner.law is not None
-    is_soon = 0 < winner.law.origin < CONTENDERS.near_origin * winner.shooting.samples.span
-    return replace(winner.law, origin=0.0) if is_soon else winner.law
+    assert contender.law is not None
+    is_soon = 0 < contender.law.origin < CONTENDERS.near_origin * contender.shooting.samples.span
+    return replace(contender.law, origin=0.0) if is_soon else contender.law
 
 
 def final_fit(referee: Referee, winner: Contender, watch_outliers: bool, effort: float) -> Fit[Solution]:

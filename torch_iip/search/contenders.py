@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inference.evidence import Evidence, Record, Spectrum, evidence
+from ..inference.evidence import Evidence, RunColumn, Spectrum, evidence
 from ..inference.scaled_prior import Posterior, ScaledPrior
 from ..laws.binding import BoundLaw
 from ..meter import is_spent, metered
@@ -18,6 +18,7 @@ from ..objectives.nudging import Nudging
 from ..objectives.options import NUDGING, SHOOTING
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
+from ..optimize.options import COMPETING_MARGIN
 from ..optimize.transform import Transform
 from ..optimize.trust_region import Iterate, TrustRegion
 from .options import CONTENDERS
@@ -32,6 +33,7 @@ class Contender:
         law: None for a model that the sparse search found.
         penalty: -2 log of the prior probability of its form and of that kind of noise.
         signal: (V,) the spread of each column, in the units of the residuals.
+        allowance: the part of its misfit that `levelled` does not count against it.
     """
 
     shooting: SingleShooting
@@ -42,12 +44,22 @@ class Contender:
     signal: np.ndarray
     penalty: float
     law: BoundLaw | None
+    allowance: float = 0.0
 
     @property
     def score(self) -> float:
         """-2 log of its posterior probability, but for a constant. Lower is better."""
+        return self._fit_deviance + self.evidence.deviance(self.allowance) + self.penalty
+
+    @property
+    def fine_deviance(self) -> float:
+        """The deviance of its residuals as noise and a discrepancy, with no charge for its complexity."""
+        return self._fit_deviance + self.evidence.discrepant.deviance - self.evidence.discrepant.complexity
+
+    @cached_property
+    def _fit_deviance(self) -> float:
         z = self.prior.standardised(self.end.p)
-        return float(self.end.deviance - z @ z + self.evidence.deviance + self.penalty)
+        return float(self.end.deviance - z @ z)
 
     @property
     def parameters(self) -> np.ndarray:
@@ -80,6 +92,21 @@ class Contender:
         """An orthonormal basis of the ways in which its predictions of the measured values can move."""
         rows = np.flatnonzero(self.shooting.samples.measured[self.shooting.entries])
         return np.linalg.qr(self.end.jacobian[rows]).Q
+
+
+def levelled(contenders: Sequence[Contender]) -> list[Contender]:
+    """If even the best is plainly not exact, none trails the closest fit by more than the coarse record says."""
+    plain = [replace(each, allowance=0.0) for each in contenders]
+    best = min(plain, key=lambda each: each.score, default=None)
+    if best is None or best.evidence.exact.deviance < best.evidence.discrepant.deviance + COMPETING_MARGIN:
+        return plain
+    closest = min(plain, key=lambda each: each.fine_deviance)
+
+    def allowance(contender: Contender) -> float:
+        coarse_loss = max(contender.evidence.coarse - closest.evidence.coarse, 0.0)
+        return max(contender.fine_deviance - closest.fine_deviance - coarse_loss, 0.0)
+
+    return [replace(each, allowance=allowance(each)) for each in plain]
 
 
 class Referee:
@@ -171,7 +198,7 @@ class Referee:
             records = []
             for output, run in np.ndindex(len(samples.counts), len(samples.forcings)):
                 if len(rows := np.flatnonzero((column == output) & (samples.run[knot] == run) & is_counted)):
-                    records.append(Record(output, rows, samples.knots[knot[rows]], values[rows]))
+                    records.append(RunColumn(output, rows, samples.knots[knot[rows]], values[rows]))
             self._spectra[key] = Spectrum(records, len(samples.counts))
         return self._spectra[key]
 

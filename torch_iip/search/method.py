@@ -151,8 +151,9 @@ class GaussNewtonSolver:
             self.samples = self.outcome.solution.samples
         else:
             raise InputError(
-                "None of these laws suits the data: a law needs its own number of columns, their shape, and more "
-                "values than it has parameters. Leave out `basis`, or write the equations."
+                "None of these laws suits the data: a law needs its own number of columns, their shape, no negative "
+                "values in a column that is not `signed`, and more values than it has parameters. Leave out `basis`, "
+                "or write the equations."
             )
 
     def fitted(self, law: Contender) -> Fit[Solution]:

@@ -16,7 +16,7 @@ from ..objectives.noise_levels import NoiseLevels, first_sigma
 from ..objectives.outliers import despiked
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
-from .contenders import Contender, Referee
+from .contenders import Contender, Referee, levelled
 from .options import CONTENDERS, MODEL_CLASSES
 
 
@@ -36,7 +36,7 @@ def law_contenders(referee: Referee, laws: Sequence[Law], with_extra_terms: bool
             if contender := _contender(referee, bound, law.penalty):
                 plain.append(contender)
                 yield contender
-    leaders = sorted(plain, key=lambda each: each.score)[: CONTENDERS.varied_laws]
+    leaders = sorted(levelled(plain), key=lambda each: each.score)[: CONTENDERS.varied_laws]
     for rank, leader in enumerate(leaders):
         assert leader.law is not None
         families = [(leader.law.variants_per_run(), CONTENDERS.per_run_penalty)]
@@ -47,14 +47,19 @@ def law_contenders(referee: Referee, laws: Sequence[Law], with_extra_terms: bool
                 # The variants of a family share its prior weight.
                 penalty = leader.law.law.penalty + family_penalty + 2 * math.log(len(variants))
                 contender = _contender(referee, variant, penalty, leader)
-                # A variant that the data do not favour is only its parent again, with a term or a difference near zero.
-                if contender and contender.score - penalty < leader.score - leader.law.law.penalty - CONTENDERS.favour:
+                if contender and _is_favoured(contender, leader):
                     yield contender
 
 
 def system_of(law: BoundLaw, samples: Samples) -> System:
     """That of the law, with any noise that the user has chosen for these samples."""
     return replace(law.system(), stated_noise=samples.system.stated_noise)
+
+
+def _is_favoured(variant: Contender, parent: Contender) -> bool:
+    """A variant that the data do not favour is only its parent again, with a term or a difference near zero."""
+    variant, parent = levelled([variant, parent])
+    return variant.score - variant.penalty < parent.score - parent.penalty - CONTENDERS.favour
 
 
 def _contender(referee: Referee, law: BoundLaw, penalty: float, parent: Contender | None = None) -> Contender | None:

@@ -388,6 +388,8 @@ class ContenderOptions:
     near_origin: float = 0.25
     # A named law follows the data if it misses no column systematically by more than this share of its spread.
     tolerable_discrepancy: float = 0.06
+    # Beyond this share it does not compete with the search at all.
+    useless_discrepancy: float = 0.4
     # The effort of the final fit, which has the posterior mode to start from.
     final_effort: float = 0.25
     # Of the search's models, at most so many are scored anew.

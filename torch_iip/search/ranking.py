@@ -32,6 +32,8 @@ class RankingOptions:
     doubting_margin: float = 2 * math.log(10)
     # Below this weight, the best model is less probable than the others together.
     least_weight: float = 0.5
+    # A named law needs this much. Then 97% of the confident answers on simulated series are right.
+    least_weight_of_law: float = 0.75
     # If no model reaches this mean R^2, none follows the data, and R^2 cannot rank them.
     least_r2: float = 0.5
     # Where no model fits exactly, a smaller one leads if it gives up less than this share of each column's variance.
@@ -75,6 +77,10 @@ class Scored(NamedTuple):
     def _unnumbered(self, term: Expr) -> str:
         return str(substitute(term, dict.fromkeys(self.system.constant_names, symbol("c"))))
 
+    def extends(self, other: "Scored") -> bool:
+        """Whether it only adds to the `other`: more terms, or more parameters than a named law."""
+        return len(self.free) > len(other.free) if other.law else self.terms > other.terms
+
     def repeats(self, other: "Scored") -> bool:
         """Whether it is the same model, in whatever system. Networks may differ and have the same terms."""
         if self.system.is_network and other.system.is_network:
@@ -110,10 +116,10 @@ class Ranking:
             c.name for c, value in zip(system.constants, system.split(p)[1], strict=True) if c.added_to and value
         ]
         candidate = Candidate(lines, terms, self.sizes[index], score, weight, shares, reactions, differing)
+        if not system.is_searched:
+            candidate = replace(candidate, parameters=dict(zip(system.constant_names, p.tolist(), strict=True)))
         if law := self.models[index].law:
-            parameters = dict(zip(system.constant_names, p.tolist(), strict=True))
-            size = len(parameters)
-            return replace(candidate, size=size, law=law.name, form=form_lines(law.system()), parameters=parameters)
+            candidate = replace(candidate, size=len(p), law=law.name, form=form_lines(law.system()))
         return candidate
 
     def rivals(self, leader: int) -> list[Candidate]:
@@ -124,9 +130,13 @@ class Ranking:
     @property
     def challengers(self) -> list[Scored]:
         """The models that leave the best in doubt, best first. One that only adds to it does so only by its weight."""
-        best, is_weak = self.models[self.best], self.weights[self.best] < _OPTIONS.least_weight
         close = [self.models[index] for index in self._close(_OPTIONS.doubting_margin) if index != self.best]
-        return [model for model in close if is_weak or not model.terms > best.terms]
+        return [model for model in close if self._is_weak or not model.extends(self.models[self.best])]
+
+    @property
+    def _is_weak(self) -> bool:
+        least = _OPTIONS.least_weight_of_law if self.models[self.best].law else _OPTIONS.least_weight
+        return bool(self.weights[self.best] < least)
 
     def doubts(self, chosen: Candidate, leader: int) -> Iterator[Diagnostic]:
         """Those about the model `chosen`, which is the one at the index `leader`."""
@@ -139,7 +149,7 @@ class Ranking:
                 f"{chosen.size}, is shown because it is the smallest that follows the data about as well. The Pareto "
                 "front (`ladder`) has both.",
             )
-        elif chosen.weight < _OPTIONS.least_weight or (self.challengers and self.is_open):
+        elif self._is_weak or (self.challengers and self.is_open):
             yield diagnose(
                 Code.COMPETING_MODELS,
                 f"The data do not single out this model: its weight is {chosen.weight:.0%}, and another fits about as "

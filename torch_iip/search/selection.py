@@ -27,7 +27,7 @@ from ..objectives.solution import Solution
 from ..objectives.stated_noise import under_true_likelihood
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
-from .checks import THRESHOLDS, allowing_discrepancy, common_diagnostics, estimation_diagnostics, search_diagnostics
+from .checks import THRESHOLDS, common_diagnostics, estimation_diagnostics, law_diagnostics, search_diagnostics
 from .comparison import Comparison, as_reported, compare
 from .contenders import Contender
 from .design import discriminating_start
@@ -105,7 +105,7 @@ def _law_findings(
     findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], estimation_diagnostics(fit, fit.starts))
     return replace(
         findings,
-        diagnostics=by_severity(allowing_discrepancy(findings.diagnostics, winner.discrepancy)),
+        diagnostics=by_severity(law_diagnostics(findings.diagnostics, winner.discrepancy)),
         system=solution.system,
         source=law.law.source,
         derived=tuple(law.derived.items()),
@@ -171,14 +171,16 @@ def _comparison(
     is_too_rich = (
         prior.assumed.latent or prior.system.rates.externals or not outcome.search.samples.has_plain_likelihood
     )
-    if not solver.named and (outcome.is_complete or is_too_rich):
+    # A name would only mislead for a law that misses much of what the data do.
+    named = [law for law in solver.named if law.discrepancy < CONTENDERS.useless_discrepancy]
+    if not named and (outcome.is_complete or is_too_rich):
         return None
     indices = [0]
     if not outcome.is_complete:
         close = np.flatnonzero(ranking.scores[:count] < COMPETING_MARGIN).tolist()
         indices = list(dict.fromkeys([0, *ranking.front(count), *close]))[: CONTENDERS.most_found]
     found = {index: exact(index) for index in indices}
-    return compare(solver.referee, solver.named, found, prior, solver.model_class.penalty)
+    return compare(solver.referee, named, found, prior, solver.model_class.penalty)
 
 
 def _rescored(ranking: Ranking, comparison: Comparison) -> Ranking:
