@@ -43,6 +43,8 @@ class Code(StrEnum):
     ALPHA_AT_END = "alpha_at_end"
 
     SMALL_DISCREPANCY = "small_discrepancy"
+    NOISE_KIND = "noise_kind"
+    UNUSED_COLUMN = "unused_column"
     PERMUTATION_SYMMETRY = "permutation_symmetry"
     NEGATIVE_PARAMETER = "negative_parameter"
     POSITIVE_PREFERRED = "positive_preferred"
@@ -59,7 +61,7 @@ class Code(StrEnum):
 
 # The codes that are doubts, each with the clause that ends "This answer is in doubt, because".
 _REASONS = {
-    Code.FIT_FAILED: "the fit failed: the model does not follow {names} from any start",
+    Code.FIT_FAILED: "the fit failed: the model does not follow {names}",
     Code.TOO_FEW_DATA: "the data are too few to trust this model",
     Code.UNDERSAMPLED: "neighbouring samples are almost unrelated",
     Code.LACK_OF_FIT: "the residuals are not noise: they follow a pattern",

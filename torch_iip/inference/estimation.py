@@ -75,7 +75,7 @@ def estimate(model: ForwardModel, data: np.ndarray, noise: NoiseModel | None = N
         root=within_bounds(root, end.p, space.lower, space.upper),
         residuals=ResidualCovariance(np.sqrt([np.mean(misfit.sd**2)]), variance, freedom),
         exact=model.predict(end.p, np.ones(len(space)), minimiser.rtol),
-        starts=Starts.of(archive, end.p, errors, space.presumed_positive, identifiability, polished.forgone),
+        starts=Starts.of(archive, end.p, errors, space, identifiability, polished.forgone),
         identifiability=identifiability,
     )
     bounds, profiling = np.array([space.lower, space.upper]), Profiling(profiler, fit.free)

@@ -10,6 +10,7 @@ import numpy as np
 from ..noise.correlation import Correlation
 from ..optimize.archive import Archive
 from ..optimize.options import COMPETING_MARGIN
+from ..optimize.space import ParameterSpace
 from .identifiability import Identifiability
 from .options import IDENTIFIABILITY
 
@@ -47,8 +48,23 @@ class ResidualCovariance:
 
 
 class CompetingMinimum(NamedTuple):
-    """Other values `p` of the parameters, and the deviance by which they trail."""
+    """Other values `p` of the parameters, and the deviance by which they trail, which is zero if they do not.
 
+    Attributes:
+        differing: the parameters that are further from the fit than their errors allow.
+        is_overruled: whether the user's starting values are nearer to the fit.
+    """
+
+    p: np.ndarray
+    behind: float
+    differing: np.ndarray
+    is_overruled: bool
+
+
+class OtherNoise(NamedTuple):
+    """The parameters `p` under a `kind` of noise that lost narrowly, and the deviance by which it trails or leads."""
+
+    kind: str
     p: np.ndarray
     behind: float
 
@@ -81,9 +97,10 @@ class Starts:
         archive: Archive,
         p: np.ndarray,
         errors: np.ndarray,
-        presumed_positive: np.ndarray,
+        space: ParameterSpace,
         identifiability: Identifiability | None,
         forgone: float,
+        other_noise: OtherNoise | None = None,
     ) -> "Starts":
         """For the best minimum of `archive`, whose first parameters were polished to `p`, with these `errors`."""
         best = archive.best
@@ -94,9 +111,10 @@ class Starts:
         )
         return cls(
             tried=archive.tried,
-            reached=len(archive.reached(best.score + forgone)),
-            competing=_competing(archive, p, errors, identifiability),
-            negative=np.flatnonzero(presumed_positive[: len(p)] & (p < 0)),
+            # If the polish went further than any start, only the start that it set out from has led there.
+            reached=max(len(archive.reached(best.score + forgone)), 1),
+            competing=_competing(archive, p, errors, space, identifiability, other_noise),
+            negative=np.flatnonzero(space.presumed_positive[: len(p)] & (p < 0)),
             other_signs=min(other_signs, default=math.inf) - best.deviance,
             is_aliased=best.is_aliased,
             forgone=forgone,
@@ -116,6 +134,7 @@ class Fit(Generic[SolutionType]):
         is_relaxed: whether the estimates are those under process noise.
         starts: None unless a multistart found the fit.
         identifiability: None unless the fit could be profiled.
+        other_noise: None unless the choice of the kind of noise was a close call.
     """
 
     p: np.ndarray
@@ -129,6 +148,7 @@ class Fit(Generic[SolutionType]):
     is_relaxed: bool = False
     starts: Starts | None = None
     identifiability: Identifiability | None = None
+    other_noise: OtherNoise | None = None
 
     @property
     def solution(self) -> SolutionType:
@@ -145,23 +165,40 @@ class Fit(Generic[SolutionType]):
 
 
 def _competing(
-    archive: Archive, p: np.ndarray, errors: np.ndarray, identifiability: Identifiability | None
+    archive: Archive,
+    p: np.ndarray,
+    errors: np.ndarray,
+    space: ParameterSpace,
+    identifiability: Identifiability | None,
+    other_noise: OtherNoise | None,
 ) -> list[CompetingMinimum]:
     """Other minima that come close, and differ in a parameter that seemed determined."""
-    best, determined = archive.best, errors < IDENTIFIABILITY.determined * np.abs(p)
-    others = []
+    best, sizes = archive.best, np.abs(p - space.origin[: len(p)])
+    determined, others = errors < IDENTIFIABILITY.determined * sizes, []
     if identifiability:
         determined[identifiability.undetermined] = False
-        others = [CompetingMinimum(symmetry.p[: len(p)], 0.0) for symmetry in identifiability.symmetries]
+        others = [(symmetry.p[: len(p)], 0.0) for symmetry in identifiability.symmetries]
     # Relaxing a problem shifts its minima, so those cannot be compared with the final one.
     for minimum in archive.exact.minima:
         is_close = minimum.score < best.score + COMPETING_MARGIN
         if is_close and minimum.converged and (best.is_negative or not minimum.is_negative):
-            others.append(CompetingMinimum(minimum.p[: len(p)], minimum.score - best.score))
-    kept = [CompetingMinimum(p, 0.0)]
-    for other in others:
-        distance = (IDENTIFIABILITY.distinct_errors + math.sqrt(other.behind)) * errors
-        distance = np.maximum(distance, IDENTIFIABILITY.distinct_share * np.abs(p))
-        if all((np.abs(other.p - known.p) > distance)[determined].any() for known in kept):
-            kept.append(other)
-    return kept[1:]
+            others.append((minimum.p[: len(p)], max(minimum.score - best.score, 0.0)))
+
+    def differences(first: np.ndarray, second: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        change = first - second
+        # A whole turn of a phase is no difference.
+        change = np.where(space.is_angle[: len(p)], (change + math.pi) % math.tau - math.pi, change)
+        return np.abs(change) > distance
+
+    # The same minimum under another kind of noise is no competitor.
+    own = [p] if other_noise is None else [p, other_noise.p]
+    kept: list[CompetingMinimum] = []
+    for other, behind in others:
+        distance = (IDENTIFIABILITY.distinct_errors + math.sqrt(behind)) * errors
+        distance = np.maximum(distance, IDENTIFIABILITY.distinct_share * sizes)
+        if all(differences(other, known, distance)[determined].any() for known in (*own, *(each.p for each in kept))):
+            is_overruled = space.distance_from_given(p) + IDENTIFIABILITY.distinct_share < space.distance_from_given(
+                other
+            )
+            kept.append(CompetingMinimum(other, behind, np.flatnonzero(differences(other, p, distance)), is_overruled))
+    return kept

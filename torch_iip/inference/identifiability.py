@@ -74,7 +74,7 @@ def examine(profiler: Profiler, seconds: float) -> Identifiability:
     far_fits, undetermined = {}, []
     with metered(seconds):
         for index in examined:
-            if not relative_errors[index] > IDENTIFIABILITY.plainly_determined:
+            if not relative_errors[index] > IDENTIFIABILITY.plainly_determined or _is_near_zero(profiler, index):
                 continue
             if not is_spent() and (far := _far_fit(profiler, index)) is not None:
                 far_fits[index] = far
@@ -85,16 +85,35 @@ def examine(profiler: Profiler, seconds: float) -> Identifiability:
     return Identifiability(undetermined, list(_combinations(best.p, far_fits)), symmetries)
 
 
+def _is_near_zero(profiler: Profiler, index: int) -> bool:
+    """Whether the data confine a parameter to a small share of its likely size, which determines it as about zero."""
+    best, space = profiler.best, profiler.space
+    reach, origin = IDENTIFIABILITY.near_zero * space.size[index], space.origin[index]
+    if not abs(best.p[index] - origin) + math.sqrt(LIKELIHOOD_RATIO_95) * profiler.errors[index] < reach:
+        return False
+    # In a valley, as of a product, the others make up for it, and would have to diverge at zero.
+    alone = best.units[index] / np.linalg.norm(best.jacobian[:, index])
+    if not profiler.errors[index] < PROFILE.valley * alone:
+        return False
+    limit = best.deviance + LIKELIHOOD_RATIO_95
+    value = origin + math.copysign(reach, best.p[index] - origin)
+    if not space.lower[index] <= value <= space.upper[index]:
+        return False
+    held = profiler.held_at(best, index, value, limit)
+    return held is not None and held.deviance > limit
+
+
 def _far_fit(profiler: Profiler, index: int) -> np.ndarray | None:
     """Parameters that fit about as well with this one far from its best value, if walking out to there finds some."""
     best, space = profiler.best, profiler.space
-    value, limit = best.p[index], best.deviance + LIKELIHOOD_RATIO_95
+    origin, limit = space.origin[index], best.deviance + LIKELIHOOD_RATIO_95
+    value = best.p[index] - origin
     for factor in (1 / IDENTIFIABILITY.far_factor, IDENTIFIABILITY.far_factor):
-        if not space.lower[index] <= value * factor <= space.upper[index]:
+        if not space.lower[index] <= origin + value * factor <= space.upper[index]:
             continue
         here = best
         for power in IDENTIFIABILITY.far_stops:
-            further = profiler.held_at(here, index, value * factor**power, limit)
+            further = profiler.held_at(here, index, origin + value * factor**power, limit)
             if further is None or further.deviance > limit:
                 break
             here = further

@@ -34,17 +34,23 @@ class PriorDensity(NamedTuple):
 
 @dataclass
 class MaximumLikelihood(Objective):
-    """The deviance of the predictions of `model` under `likelihood`, which has `count` measured values."""
+    """The deviance of the predictions of `model` under `likelihood`, which has `count` measured values.
+
+    `penalty` is added to it, for a likelihood that competes with a more usual one.
+    """
 
     model: ForwardModel
     likelihood: Likelihood
     count: int
     priors: Sequence[PriorDensity] = ()
+    penalty: float = 0.0
 
     def evaluate(self, p: np.ndarray, units: np.ndarray, rtol: float) -> Misfit:
         prediction = self.model.predict(p, units, rtol)
         charge(_OVERHEAD + 2 * len(prediction.values) * (1 + len(p)) * (2 + len(p) / 40))
         misfit = self.likelihood(prediction)
+        if self.penalty:
+            misfit = replace(misfit, deviance=misfit.deviance + self.penalty, penalty=misfit.penalty + self.penalty)
         return self._with_priors(misfit, p, units) if self.priors else misfit
 
     def conditional(self, p: np.ndarray, units: np.ndarray, rtol: float) -> tuple[Objective, np.ndarray]:

@@ -66,6 +66,8 @@ class IdentifiabilityOptions:
     far_stops: tuple[float, ...] = (0.15, 0.5, 1.0)
     # One whose standard error is below this share of it is determined, with no need to ask.
     plainly_determined: float = 0.1
+    # So is one whose interval lies within this share of its likely size from zero.
+    near_zero: float = 0.05
     # Two parameters move together if both change by this much in their logarithms. A combination of them is determined
     # if it changes by less than this share meanwhile.
     joint_change: float = 0.3

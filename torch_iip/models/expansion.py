@@ -1,5 +1,6 @@
 """A system with numbers in it, written out as coefficients times terms."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -17,10 +18,20 @@ class Coefficient:
     gradient: np.ndarray
 
 
-def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Expr, Coefficient]]:
-    """Each equation's non-zero terms, known and found alike. Parameters inside a term are rounded to `digits`."""
+def expand(
+    system: System, p: np.ndarray, digits: int = 17, resolutions: Mapping[str, float] | None = None
+) -> dict[str, dict[Expr, Coefficient]]:
+    """Each equation's non-zero terms, known and found alike.
+
+    Parameters inside a term are rounded to `digits`, or to as many more as it takes to show their `resolutions`.
+    """
     m, parameters = system.split(p)
     values = dict(zip(system.constant_names, parameters, strict=True))
+    own_digits = dict.fromkeys(values, digits)
+    for name, resolution in (resolutions or {}).items():
+        if 0 < resolution < abs(values[name]):
+            needed = math.floor(math.log10(abs(values[name]))) - math.floor(math.log10(resolution)) + 1
+            own_digits[name] = max(digits, needed)
     equations, places = {}, {name: m.size + i for i, name in enumerate(values)}
     for h, state in enumerate(system.states):
         parts = []
@@ -34,7 +45,7 @@ def expand(system: System, p: np.ndarray, digits: int = 17) -> dict[str, dict[Ex
             parts.append((system.term(index), p[index] * changes[index], np.eye(1, len(p), index)[0] * changes[index]))
         terms: dict[Expr, Coefficient] = {}
         for term, value, gradient in parts:
-            before = terms.get(key := _numbered(term, values, digits), Coefficient(0.0, np.zeros(len(p))))
+            before = terms.get(key := _numbered(term, values, own_digits), Coefficient(0.0, np.zeros(len(p))))
             terms[key] = Coefficient(before.value + float(value), before.gradient + gradient)
         equations[state] = {term: coefficient for term, coefficient in terms.items() if coefficient.value != 0}
     return equations
@@ -46,10 +57,12 @@ def term_table(system: System, p: np.ndarray) -> dict[str, dict[str, float]]:
     return {state: {str(term): c.value for term, c in terms.items()} for state, terms in equations.items()}
 
 
-def equation_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
-    """The equations as text that the equation language reads back."""
+def equation_lines(
+    system: System, p: np.ndarray, digits: int = 5, resolutions: Mapping[str, float] | None = None
+) -> list[str]:
+    """The equations as text that the equation language reads back, rounded as by `expand`."""
     lines = []
-    for state, terms in expand(system, p, digits).items():
+    for state, terms in expand(system, p, digits, resolutions).items():
         right = ""
         for term, coefficient in terms.items():
             product = _product(_rounded(abs(coefficient.value), digits), term)
@@ -114,12 +127,12 @@ def _rounded(value: float, digits: int) -> Expr:
     return number(float(f"{value:.{digits}g}"))
 
 
-def _numbered(term: Expr, parameters: Mapping[str, float], digits: int) -> Expr:
+def _numbered(term: Expr, parameters: Mapping[str, float], digits: Mapping[str, int]) -> Expr:
     """Each part in the parameters alone, such as k**2, becomes a rounded number. Written ones keep their digits."""
     if term.op == "external" or parameters.keys().isdisjoint(term.names):
         return term
     if all(name in parameters for name in term.names):
-        return _rounded(evaluate(term, parameters, np), digits)
+        return _rounded(evaluate(term, parameters, np), max(digits[name] for name in term.names))
     return term.rebuilt([_numbered(arg, parameters, digits) for arg in term.args])
 
 

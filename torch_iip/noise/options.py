@@ -16,6 +16,10 @@ class NoiseOptions:
     # Outliers are looked for among at least so many residuals, and only believed while they are below this share.
     fewest_for_outliers: int = 50
     most_outliers: float = 0.1
+    # Absolute noise is the usual assumption, so relative noise must beat it by this much deviance: odds of seven to 1.
+    relative_penalty: float = 3.84
+    # The choice between them is a close call if the other's deviance is within this.
+    close_call: float = 6.0
     # Overdispersion is believed if it gains this much deviance: a likelihood-ratio test at 95% on the edge of the
     # parameter's range (Self and Liang, 1987).
     overdispersion_penalty: float = 2.71

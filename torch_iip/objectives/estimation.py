@@ -2,6 +2,7 @@
 
 1. `NudgedMultistart` finds the best minimum of the likelihood, by single shooting. On a long record it sees only an
    `excerpt`, and its leading minima are then fitted to all the data.
+   Of the two branches of a flip-flop, the usual one leads unless the other is significantly better.
 2. `FinalFit` converges that minimum in full. If no exact solution follows the data as well as a nudged one, as on a
    chaotic record, multiple shooting takes over.
 3. `examine` finds what the data leave open, and `assess` why they scatter about the fit, which gives the errors.
@@ -24,10 +25,11 @@ from ..integrate.solver import SimulationError
 from ..meter import metered
 from ..optimize.archive import Archive
 from ..optimize.batches import Remember
-from ..optimize.options import COMPETING_MARGIN, POLISH
+from ..optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95, POLISH
 from ..optimize.trust_region import TrustRegion
 from .excerpt import excerpt
 from .final_fit import FinalFit, Finished
+from .flip_flop import cascades
 from .multiple_shooting import MultipleShooting
 from .noise_levels import NoiseLevels
 from .nudged_multistart import NudgedMultistart
@@ -75,9 +77,18 @@ def estimate_parameters(
 def conclude(multistart: NudgedMultistart, final: FinalFit, archive: Archive, seconds: float) -> Fit[Solution]:
     """The fit that a finished multistart leads to, with `seconds` of work for polishing it."""
     space = multistart.space
+    with metered(seconds):
+        archive = _with_mirror_images(multistart, archive)
     finished, leading = _finished(multistart, final, archive, seconds)
+    if finished.weights is not None:
+        multistart, archive = _without_outliers(multistart, leading, finished)
+        final = FinalFit(multistart.shooting, multistart.noises, multistart.weights, False, final.rtol)
+        with metered(seconds):
+            archive = _with_mirror_images(multistart, archive)
+        finished, leading = _finished(multistart, final, archive, seconds)
     identifiability = _examined(finished, seconds / 2)
-    if identifiability and (exchanged := identifiability.preferred_order(space)) is not None:
+    exchanged = identifiability.preferred_order(space) if identifiability else None
+    if exchanged is not None and not _is_unasked_reversal(multistart, leading.best.p, exchanged):
         finished = final.by_shooting(exchanged, leading.best.objective) or finished
         identifiability = _examined(finished, seconds / 2)
     solution = finished.solution
@@ -85,8 +96,58 @@ def conclude(multistart: NudgedMultistart, final: FinalFit, archive: Archive, se
     errors = np.linalg.norm(solution.directions.root[: len(p)], axis=1) * math.sqrt(solution.variance)
     return replace(
         assess(solution, partial(_with_process_noise, solution, multistart.shooting.size)),
-        starts=Starts.of(leading, p, errors, space.presumed_positive, identifiability, finished.forgone),
+        starts=Starts.of(leading, p, errors, space, identifiability, finished.forgone, finished.other_noise),
         identifiability=identifiability,
+        other_noise=finished.other_noise,
+    )
+
+
+def _without_outliers(
+    multistart: NudgedMultistart, archive: Archive, finished: Finished
+) -> tuple[NudgedMultistart, Archive]:
+    """The leading minima, followed down again without the outliers, which had bent them."""
+    assert isinstance(finished.solution, ShootingSolution)
+    noises = [replace(noise, robust=True) for noise in multistart.noises]
+    again = NudgedMultistart(multistart.shooting, noises, n_jobs=1, weights=finished.weights)
+    p, limit = finished.solution.end.p, min(each.score for each in archive.minima) + archive.resolution
+    minima = (replace(each, p=p) if each.score < limit else each for each in archive.minima)
+    return again, again.carried_over(Archive(archive.resolution).extended(archive.tried, minima))
+
+
+def _with_mirror_images(multistart: NudgedMultistart, archive: Archive) -> Archive:
+    """With both branches of each flip-flop, led by the one that the user's starting values or else custom prefers."""
+    if not archive.exact.minima or multistart.needs_nudging(archive):
+        return archive
+    best, distance = archive.exact.best, multistart.space.distance_from_given
+    chosen = best
+    for cascade in cascades(multistart.shooting.system):
+        image = multistart.mirror_image(chosen, cascade)
+        if image is None:
+            continue
+        archive = archive.extended(archive.tried, [image])
+        best = archive.exact.best
+        if _is_unasked_reversal(multistart, chosen.p, image.p):
+            is_preferred = image.score < chosen.score - LIKELIHOOD_RATIO_95
+        elif _is_unasked_reversal(multistart, image.p, chosen.p):
+            is_preferred = image.score < best.score + LIKELIHOOD_RATIO_95
+        elif distance(image.p) < distance(chosen.p):
+            is_preferred = image.score < best.score + archive.resolution
+        else:
+            is_preferred = image.score < chosen.score - archive.resolution
+        if is_preferred:
+            chosen = image
+    return archive.led_by(chosen)
+
+
+def _is_unasked_reversal(multistart: NudgedMultistart, p: np.ndarray, other: np.ndarray) -> bool:
+    """Whether going from `p` to `other` makes a hidden state the slower of two, whose rates have no starting values."""
+    space = multistart.space
+    given = {name for name, value in zip(space.names, space.given, strict=True) if not math.isnan(value)}
+    return any(
+        each.is_reversed(other)
+        and not each.is_reversed(p)
+        and given.isdisjoint(each.upstream.names + each.downstream.names)
+        for each in cascades(multistart.shooting.system)
     )
 
 

@@ -1,5 +1,6 @@
 """From where a start ended to the final trajectory: by shooting with outliers weighed, or else by the smoother."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,18 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inference.fit import OtherNoise
+from ..noise.likelihood import Misfit
 from ..noise.options import NOISE
 from ..noise.robust import has_outliers
 from ..optimize.archive import LocalMinimum
 from ..optimize.options import POLISH
 from ..optimize.polish import converge, final_minimiser, polish
-from ..optimize.trust_region import TrustRegion
+from ..optimize.trust_region import Anchor, Iterate, TrustRegion
 from .data_misfit import JointEstimate
+from .deletion import Influence
 from .multiple_shooting import MultipleShooting
 from .noise_levels import NoiseLevels
-from .noise_models import column_sigma, maximum_likelihood
+from .noise_models import column_sigma, competing_likelihoods, maximum_likelihood
 from .nudging import Nudging
-from .options import NUDGING, SHOOTING, SMOOTHER
+from .options import DELETION, NUDGING, SHOOTING, SMOOTHER
 from .process_noise import negligible_process_noise, tighten
 from .shooting_solution import Embedding, ShootingSolution, with_levels
 from .single_shooting import SingleShooting, states_of
@@ -28,10 +32,23 @@ from .weak_constraint import NO_PARAMETERS, WeakConstraint
 
 
 class Finished(NamedTuple):
-    """A final trajectory, and the deviance that was given up to do without a coincidence."""
+    """A final trajectory, and the deviance that was given up to do without a coincidence.
+
+    `weights` are those of the entries, if outliers were found that the starts had not left out.
+    """
 
     solution: Solution
     forgone: float = 0.0
+    other_noise: OtherNoise | None = None
+    weights: np.ndarray | None = None
+
+
+class _NoiseFits(NamedTuple):
+    """The minimum under each kind of noise by its index, the `kind` that won, and the weights of the entries."""
+
+    ends: dict[int, Iterate]
+    kind: int
+    weights: np.ndarray
 
 
 class FinalFit:
@@ -57,12 +74,20 @@ class FinalFit:
 
     def by_shooting(self, p: np.ndarray, kind: int = 0) -> Finished | None:
         """From near a minimum under the noise with the index `kind`. None if the model cannot be solved there."""
-        minimisers = [self._minimiser(noise, self.weights) for noise in self.noises]
+        minimisers = self._minimisers(self.weights)
         polished = polish(minimisers, self.space, p, kind)
         if polished is None:
             return None
-        end, noise, weights = polished.end, self.noises[polished.objective], self.weights
-        minimiser = minimisers[polished.objective]
+        fits = self._under_each_noise(polished.end, polished.objective, self.weights)
+        if self.watch_outliers and not self.noises[0].is_given:
+            for _ in range(DELETION.most):
+                if (cleaner := self._without_an_outlier(fits)) is None:
+                    break
+                fits = cleaner
+        end, noise, weights = fits.ends[fits.kind], self.noises[fits.kind], fits.weights
+        if weights is not self.weights:
+            minimisers, noise = self._minimisers(weights), replace(noise, robust=True)
+        minimiser = minimisers[fits.kind]
         solution = ShootingSolution(self.shooting, minimiser, end, noise, self.embedding)
         if self.watch_outliers and has_outliers(solution.estimate.residuals):
             is_misfit = solution.objective.is_patterned(solution.estimate, NOISE.plain_pattern)
@@ -73,10 +98,13 @@ class FinalFit:
             if np.abs(solution.estimate.robust_weights - weights).max() < SHOOTING.reweighting_tolerance:
                 break
             weights = solution.estimate.robust_weights
-            minimiser = self._minimiser(noise, weights)
+            minimiser = self._minimisers(weights)[fits.kind]
             end = converge(minimiser, self.space, end.p) or end
             solution = ShootingSolution(self.shooting, minimiser, end, noise, self.embedding)
-        return Finished(solution, polished.forgone) if solution.estimate.cost < math.inf else None
+        if not solution.estimate.cost < math.inf:
+            return None
+        has_more_outliers = ((weights < 0.5) & (self.weights > 0.5)).any()
+        return Finished(solution, polished.forgone, self._close_call(fits), weights if has_more_outliers else None)
 
     def by_smoothing(self, minimum: LocalMinimum) -> Finished | None:
         """From a nudged minimum, by multiple shooting, which can close its defects without losing a chaotic record."""
@@ -99,8 +127,63 @@ class FinalFit:
             estimate = objective.minimise(estimate.u, estimate.p, free, 20, 1e-4)
         return Finished(SmoothedSolution(objective, estimate)) if _is_continuous(objective, estimate) else None
 
-    def _minimiser(self, noise: NoiseLevels, weights: np.ndarray) -> TrustRegion:
-        return final_minimiser(maximum_likelihood(self.shooting, noise, weights), self.rtol)
+    def _minimisers(self, weights: np.ndarray) -> list[TrustRegion]:
+        return [final_minimiser(each, self.rtol) for each in competing_likelihoods(self.shooting, self.noises, weights)]
+
+    def _under_each_noise(self, end: Iterate, kind: int, weights: np.ndarray) -> _NoiseFits:
+        """From the minimum `end` under one kind, with rough ones under the others."""
+        ends = {kind: end}
+        if len(self.noises) > 1:
+            for index, minimiser in enumerate(self._minimisers(weights)):
+                if index != kind and (other := self._roughly(minimiser, end.p)):
+                    ends[index] = other
+        return _NoiseFits(ends, kind, weights)
+
+    def _roughly(self, minimiser: TrustRegion, p: np.ndarray) -> Iterate | None:
+        return TrustRegion(minimiser.objective).minimise(p, self.space.within_signs(p), Anchor(p, POLISH.far_reach))
+
+    def _without_an_outlier(self, fits: _NoiseFits) -> _NoiseFits | None:
+        """The fits with one more value left out, if one proves an outlier under the noise that then suits the rest."""
+        shooting, best = self.shooting, fits.ends[fits.kind]
+        # An outlier can make the wrong kind of noise win, and hide in it.
+        influences = (Influence(shooting, end, self.noises[kind], fits.weights) for kind, end in fits.ends.items())
+        for suspect in dict.fromkeys(index for influence in influences for index in influence.suspects()):
+            weights = fits.weights.copy()
+            weights[shooting.entries[suspect]] = 0.0
+            minimisers = self._minimisers(weights)
+            found = []
+            for kind, p in itertools.product(fits.ends, (best.p, self._fresh_start(shooting.entries[suspect]))):
+                if end := self._roughly(minimisers[kind], p):
+                    found.append((kind, end))
+            if not found:
+                continue
+            kind, rough = min(found, key=lambda each: each[1].deviance)
+            is_outlier = Influence(shooting, rough, self.noises[kind], weights).clears(suspect, fits.ends[kind])
+            if is_outlier and (polished := polish(minimisers, self.space, rough.p, kind)):
+                return self._under_each_noise(polished.end, polished.objective, weights)
+        return None
+
+    def _fresh_start(self, entry: int) -> np.ndarray:
+        """The likeliest unknowns. If this entry is where a state starts, that starts at its next value instead."""
+        shooting, samples, centre = self.shooting, self.samples, self.space.centre
+        knot, output = samples.knot[entry], samples.observable[entry]
+        first_states = np.zeros(shooting.open.shape)
+        first_states[shooting.open] = centre[shooting.parameter_count :]
+        t, values = samples.series[output][samples.run[knot]]
+        if len(t) > 1 and t[0] == samples.knots[knot]:
+            first_states[samples.run[knot], samples.source == output] = values[1]
+        return shooting.unknowns(centre[: shooting.parameter_count], first_states)
+
+    def _close_call(self, fits: _NoiseFits) -> OtherNoise | None:
+        def deviance(end: Iterate) -> float:
+            assert isinstance(end.evaluation, Misfit)
+            return end.deviance - end.evaluation.penalty
+
+        for kind, end in fits.ends.items():
+            behind = deviance(end) - deviance(fits.ends[fits.kind])
+            if kind != fits.kind and behind < NOISE.close_call:
+                return OtherNoise(self.noises[kind].kind, end.p[: self.shooting.parameter_count], behind)
+        return None
 
 
 def _is_continuous(objective: WeakConstraint, estimate: JointEstimate) -> bool:

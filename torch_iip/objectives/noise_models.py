@@ -1,6 +1,7 @@
 """Which law of noise each entry of the samples follows, and the likelihood that those laws give to single shooting."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..models.parts import StatedNoise
 from ..noise.laws import Counts, Normal, SoftConstraint
 from ..noise.likelihood import Block, Levels, Likelihood, Misfit
 from ..noise.model import NoiseModel, ScaleFamily
+from ..noise.options import NOISE
 from ..noise.wrappers import Censored, Logarithmic
 from .noise_levels import NoiseLevels, least_sigma
 from .observables import noise_column_values
@@ -54,6 +56,22 @@ def maximum_likelihood(
         least_stated=_least_stated(samples)[entries],
     )
     return MaximumLikelihood(shooting, likelihood, samples.count, list(_priors(samples)))
+
+
+def competing_likelihoods(
+    shooting: SingleShooting,
+    noises: Sequence[NoiseLevels],
+    weights: np.ndarray,
+    condition_tolerance: float = SHOOTING.condition_tolerance,
+) -> list[MaximumLikelihood]:
+    """One for each kind of noise. Where there is a choice, relative noise pays for being the less usual."""
+    objectives = []
+    for noise in noises:
+        objective = maximum_likelihood(shooting, noise, weights, condition_tolerance)
+        if noise.relative and len(noises) > 1:
+            objective = replace(objective, penalty=NOISE.relative_penalty)
+        objectives.append(objective)
+    return objectives
 
 
 def column_sigma(misfit: Misfit, noise: NoiseLevels) -> np.ndarray:

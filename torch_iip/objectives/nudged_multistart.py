@@ -17,9 +17,11 @@ from ..optimize.batches import Job, Remember
 from ..optimize.multistart import Multistart, Start, Targets
 from ..optimize.options import COMPETING_MARGIN, MULTISTART
 from ..optimize.trust_region import Anchor, Iterate
+from .flip_flop import Cascade
 from .noise_levels import NoiseLevels
-from .noise_models import maximum_likelihood
+from .noise_models import competing_likelihoods, maximum_likelihood
 from .nudging import Nudging
+from .ode_space import instants
 from .options import NUDGING, SHOOTING
 from .outliers import spikes
 from .single_shooting import SingleShooting
@@ -30,7 +32,7 @@ class NudgedMultistart(Multistart):
 
     Attributes:
         weights: that of each entry of the samples. No start knows the noise yet, so the robust loss has to wait, and
-            until then spikes are left out.
+            until then spikes are left out, unless the weights are given.
     """
 
     def __init__(
@@ -40,14 +42,15 @@ class NudgedMultistart(Multistart):
         seeds: Sequence[np.ndarray] = (),
         n_jobs: int | None = None,
         remember: Remember | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
         self.shooting, self.samples, self.noises = shooting, shooting.samples, noises
-        self.nudging = Nudging(shooting)
-        self.weights = np.ones(len(self.samples.value))
-        if noises[0].robust:
+        self.nudging, self._instants = Nudging(shooting), instants(shooting.system)
+        self.weights = np.ones(len(self.samples.value)) if weights is None else weights
+        if noises[0].robust and weights is None:
             self.weights[spikes(self.samples, noises[0])] = 0.0
         tolerance = SHOOTING.first_condition_tolerance
-        self._objectives = [maximum_likelihood(shooting, noise, self.weights, tolerance) for noise in noises]
+        self._objectives = competing_likelihoods(shooting, noises, self.weights, tolerance)
         projects = bool(shooting.system.stated_noise) and not shooting.is_dynamic.all()
         super().__init__(self._objectives, shooting.space, seeds, n_jobs, remember, projects)
         order = np.argsort(self.samples.observable[shooting.entries], kind="stable")
@@ -87,6 +90,41 @@ class NudgedMultistart(Multistart):
         minima, _ = self.batches.run(jobs, NUDGING.carrying_effort)
         found = (replace(minimum, start=number) for minimum in minima for number in finders[minimum.start])
         return Archive(self.resolution).extended(archive.tried, found)
+
+    def mirror_image(self, minimum: LocalMinimum, cascade: Cascade) -> LocalMinimum | None:
+        """The minimum on the other branch of a flip-flop, if there is one."""
+        p = cascade.exchanged(minimum.p)
+        if p is None:
+            return None
+        p = np.clip(p, self.space.lower, self.space.upper)
+        # The gains are fitted first, or the rates might fall back to make up for them.
+        in_rates = np.isin(self.space.names, [*cascade.upstream.names, *cascade.downstream.names])
+        if end := self.minimisers[minimum.objective].minimise(p, self.space.within_signs(p).holding(in_rates, p)):
+            p = end.p
+        images = self._descend(Start(minimum.start, p, minimum.objective), minimum.score + COMPETING_MARGIN)
+        if images and cascade.is_reversed(images[0].p) != cascade.is_reversed(minimum.p):
+            return images[0]
+        return None
+
+    def _minima(self, start: Start, target: float) -> list[LocalMinimum]:
+        if len(self._instants):
+            start = self._between_samples(start)
+        return super()._minima(start, target)
+
+    def _between_samples(self, start: Start) -> Start:
+        """Fitted with each unknown time kept between the samples on either side of it.
+
+        The likelihood has a kink wherever such a time passes a sample. A free descent stalls at a minimum that lies on
+        one, or leaps over it, whereas a bound finds it exactly (Hudson, JASA 61, 1966).
+        """
+        times, transform = np.unique(self.samples.knots), self.space.within_signs(start.p)
+        after = np.searchsorted(times, start.p[self._instants]).clip(1, len(times) - 1)
+        lower, upper = transform.lower.copy(), transform.upper.copy()
+        limits = lower[self._instants], upper[self._instants]
+        lower[self._instants], upper[self._instants] = (np.clip(times[i], *limits) for i in (after - 1, after))
+        transform = replace(transform, lower=lower, upper=upper)
+        end = self.minimisers[start.objective].minimise(np.clip(start.p, lower, upper), transform)
+        return start._replace(p=end.p) if end else start
 
     def _parents(self, archive: Archive) -> list[LocalMinimum]:
         return (archive.relaxed if self.needs_nudging(archive) else archive.exact).distinct(MULTISTART.parents)

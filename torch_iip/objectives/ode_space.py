@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..formulas.expression import derivative, evaluate
+from ..formulas.expression import Expr, derivative, evaluate, symbol
 from ..models.system import System
 from ..optimize.space import ParameterSpace
 from .magnitudes import Balance
-from .options import BALANCE
+from .options import BALANCE, SERIES
 from .samples import Samples
 
 
@@ -34,8 +34,10 @@ class OdeSpace(ParameterSpace):
             signed=joined(np.isin(names, list(_logarithms(system))), samples.signed),
             measured=joined(np.nan, first),
             nuisance=joined(False, True),
+            origin=joined(origins(samples), 0.0),
         )
         self.is_exponent = joined(np.isin(names, list(_exponents(system))), False)
+        self.is_angle = joined(np.isin(names, list(_phases(system))), False)
         # Two parameters can trade places only through a hidden state. One run's value has no twin among the rest.
         self.exchangeable &= samples.hidden.any() & ~joined(np.isin(names, list(_of_single_runs(system))), False)
         midpoints = (samples.knots - samples.gaps / 2)[samples.lasts]
@@ -53,8 +55,30 @@ class OdeSpace(ParameterSpace):
 def instants(system: System) -> np.ndarray:
     """The indices of the parameters that are the time of a switch or a jump. Outside the record one has no effect."""
     times = (*system.moving_switches, *(time for jump in system.jumps for time in jump.times))
-    names = {name for time in times if time.op in ("name", "pick") for name in time.names}
+    names = {name for time in times if _is_a_parameter(time) for name in time.names}
     return np.flatnonzero([name in names for name in system.constant_names])
+
+
+def _is_a_parameter(formula: Expr) -> bool:
+    """Whether it equals one parameter, or each run's own, however it is spelt. The switch t < T is at -T/-1."""
+    if formula.op == "pick":
+        return True
+    if len(formula.names) != 1:
+        return False
+    return all(evaluate(formula, {formula.names[0]: np.float64(value)}, np) == value for value in (2, 3))
+
+
+def origins(samples: Samples) -> np.ndarray:
+    """For each parameter, the beginning of the record if it is a date on a clock far from zero, and otherwise zero."""
+    system, beginning = samples.system, samples.knots.min()
+    values = np.zeros(len(system.constants))
+    if abs(beginning) > SERIES.far_from_zero * np.ptp(samples.knots):
+        differences = (node for formula in system.formulas for node in formula.walk() if node.op == "sub")
+        beside_time = (arg for node in differences if symbol("t") in node.args for arg in node.args)
+        dates = [name for arg in beside_time if arg.op in ("name", "pick") for name in arg.names]
+        values[np.isin(system.constant_names, dates)] = beginning
+        values[instants(system)] = beginning
+    return values
 
 
 def _of_single_runs(system: System) -> set[str]:
@@ -65,6 +89,11 @@ def _of_single_runs(system: System) -> set[str]:
 def _exponents(system: System) -> set[str]:
     nodes = (node for formula in system.formulas for node in formula.walk())
     return {name for node in nodes if node.op == "pow" for name in node.args[1].names}
+
+
+def _phases(system: System) -> set[str]:
+    waves = (node for formula in system.formulas for node in formula.walk() if node.op in ("sin", "cos"))
+    return {part.names[0] for node in waves for _, part in node.args[0].summands() if part.op == "name"}
 
 
 def _logarithms(system: System) -> set[str]:

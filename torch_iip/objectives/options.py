@@ -30,6 +30,8 @@ class SeriesOptions:
     # multiple of their own spread, which shields a true peak however narrow.
     fewest_for_spikes: int = 10
     peak_allowance: float = 4.0
+    # A record that begins more than so many of its lengths from zero has its fitted times counted from its beginning.
+    far_from_zero: float = 2.0
     # A long record is replaced by an excerpt of about so many rows, with at least so many in each run, and so many to
     # each of its time scales. The excerpt goes on until each column has covered this share of its range.
     excerpt_rows: int = 600
@@ -57,6 +59,33 @@ class GrossErrorOptions:
     least_factor: float = 3.0
     # It is a true peak if the highest of its neighbours is next to it, and so many deviations above their median.
     slope_height: float = 3.0
+
+
+@dataclass(frozen=True)
+class DeletionOptions:
+    """For finding outliers by refitting without them."""
+
+    # One clean record in 200 has a value that is discounted at the first level. A refit is made at the second, which
+    # is looser because the linearised fit understates the gain.
+    level: float = 0.005
+    suspect_level: float = 0.3
+    # A value that misses by a factor in this range looks like a slipped decimal point. Noise seldom does that, so it is
+    # tested at this level on its own.
+    slipped_factors: tuple[float, float] = (5.0, 20.0)
+    slipped_level: float = 0.02
+    # Any other must miss by this factor, or by this share of its column's range. Real models miss by less.
+    least_factor: float = 2.0
+    least_share_of_range: float = 0.2
+    # The robust loss would give most of its weight back to a value within so many standard deviations.
+    least_residual: float = 5.0
+    # With fewer degrees of freedom the scatter of the others is too loosely known.
+    least_freedom: float = 3.5
+    # A fit follows a value of this leverage almost wherever it lies.
+    high_leverage: float = 0.9
+    # If the others still come in runs, the model is at fault and not the value. A few show that only at this level.
+    runs_level: float = 0.03
+    # So many values are deleted at most, one after another.
+    most: int = 3
 
 
 @dataclass(frozen=True)
@@ -226,6 +255,12 @@ class PatternOptions:
     worse_simulation: float = 0.5
     # Two variances are estimated for each state then, from mostly the same data, which divides the freedom by this.
     freedom_divisor: float = 4.0
+    # In a record of at most so many values, residuals that come in runs are a lack of fit: at the first level, or at
+    # the second if the fit's R^2 is below the last, so that much is at stake.
+    short_record: int = 50
+    runs_level: float = 1e-3
+    runs_level_if_poor: float = 0.05
+    poor_r2: float = 0.9
     # The lags and the level of Ljung and Box's test.
     lags: int = 10
     level: float = 1e-3
@@ -235,6 +270,7 @@ class PatternOptions:
 
 SERIES = SeriesOptions()
 GROSS_ERRORS = GrossErrorOptions()
+DELETION = DeletionOptions()
 BALANCE = BalanceOptions()
 SHOOTING = ShootingOptions()
 NUDGING = NudgingOptions()

@@ -18,6 +18,7 @@ from ..inference.covariance import within_bounds
 from ..inference.fit import Fit, ResidualCovariance, ResidualPattern
 from ..noise.correlation import Correlation, likeliest_correlation
 from ..noise.options import NOISE
+from ..noise.runs import runs_probability
 from .options import PATTERN
 from .smoothed_solution import SmoothedSolution
 from .solution import Solution
@@ -60,9 +61,11 @@ def assess(solution: Solution, relax: Callable[[], Relaxation | None] = lambda: 
     least_gain = PATTERN.clear if solution.system.stated_noise else PATTERN.faint
     is_faint = correlation.gain > least_gain and solution.freedom >= PATTERN.fewest_to_judge
     relaxation = relax() if is_faint or objective.is_patterned(estimate, NOISE.suspect_pattern / 2) else None
-    if not (relaxation or is_plain or is_faint):
+    has_runs = _has_runs(solution)
+    if not (relaxation or is_plain or is_faint or has_runs):
         return white
-    correlated = _correlated(white, correlation, bool(relaxation or is_plain or correlation.gain > PATTERN.clear))
+    is_clear = bool(relaxation or is_plain or has_runs or correlation.gain > PATTERN.clear)
+    correlated = _correlated(white, correlation, is_clear)
     if relaxation is None:
         return correlated
 
@@ -77,6 +80,17 @@ def assess(solution: Solution, relax: Callable[[], Relaxation | None] = lambda: 
         return correlated
     mixed = np.column_stack([math.sqrt(1 - share) * correlated.root, math.sqrt(share) * other_root])
     return replace(correlated, root=mixed)
+
+
+def _has_runs(solution: Solution) -> bool:
+    """Whether the residuals of a short record come in runs. The tests for longer records cannot see that."""
+    samples, estimate = solution.samples, solution.estimate
+    if samples.count > PATTERN.short_record:
+        return False
+    residuals = np.where(estimate.robust_weights > 0.5, estimate.residuals, 0.0)
+    is_poor = (solution.r2(estimate.u) < PATTERN.poor_r2).any()
+    level = PATTERN.runs_level_if_poor if is_poor else PATTERN.runs_level
+    return runs_probability(samples.serial_order, residuals, solution.directions.basis) < level
 
 
 def _correlated(white: Fit[Solution], correlation: Correlation, is_clear: bool) -> Fit[Solution]:

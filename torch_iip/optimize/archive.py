@@ -76,6 +76,10 @@ class Archive:
         minima = sorted((*self.minima, *found), key=lambda minimum: minimum.score)
         return Archive(self.resolution, tried, tuple(minima), self.seconds + seconds)
 
+    def led_by(self, chosen: LocalMinimum) -> "Archive":
+        """With a minimum as the best that is preferred for another reason than its score."""
+        return replace(self, minima=(chosen, *(each for each in self.minima if each is not chosen)))
+
     @property
     def exact(self) -> "Archive":
         """With only the minima of the real problem."""

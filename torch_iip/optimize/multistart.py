@@ -136,7 +136,7 @@ class Multistart:
         first, second = (parents[i].p for i in np.sort(rng.choice(len(parents), 2, replace=False)))
         if rng.random() < MULTISTART.share_perturbed:
             return self.space.perturbed(first, rng)
-        runaway = np.abs(np.log10(np.abs(first) / self.space.size)) > MULTISTART.runaway_decades
+        runaway = np.abs(np.log10(np.abs(first - self.space.origin) / self.space.size)) > MULTISTART.runaway_decades
         changed = rng.random(len(first)) < rng.uniform(*MULTISTART.crossover_range)
         changed[rng.integers(len(first))] = True
         child = np.where(changed, second if rng.random() < MULTISTART.share_second_parent else fresh, first)
@@ -174,8 +174,8 @@ class Multistart:
         """`end`, or a lower point if some parameter that need not be `positive` presses toward the other sign."""
         lengths = np.maximum(np.linalg.norm(end.jacobian, axis=0), 1e-250)
         step = np.linalg.lstsq(end.jacobian / lengths, -end.residuals, 1e-8)[0] / lengths * end.units
-        crosses = np.where(end.p < 0, -step, step) < -np.abs(end.p)
-        if not (crosses & ~positive & (self.space.lower < 0)).any():
+        crosses = np.where(end.p < self.space.origin, -step, step) < -np.abs(end.p - self.space.origin)
+        if not (crosses & ~positive & (self.space.lower < self.space.origin)).any():
             return end
         transform = self.space.through_zero(end.p, end.units / lengths, positive)
         freed = minimiser.minimise(end.p, transform, target=min(target, end.deviance))

@@ -80,7 +80,8 @@ def _regularised(minimiser: TrustRegion, space: ParameterSpace, best: Iterate) -
     if is_spent() or least_curvature > POLISH.well_determined:
         return best
     transform, rough = space.within_signs(best.p), replace(minimiser, rtol=1e-6, tolerance=1e-3)
-    likely = np.where(space.centre * best.p > 0, space.centre, np.copysign(space.size, best.p))
+    side = np.copysign(1.0, best.p - space.origin)
+    likely = np.where((space.centre - space.origin) * side > 0, space.centre, space.origin + side * space.size)
     # The answer is never worse than the user's own start.
     at_centre = minimiser.iterate_at(space.centre, space.within_signs(space.centre))
     ceiling = max(at_centre.deviance, best.deviance) if at_centre else math.inf

@@ -5,20 +5,25 @@ et al. 2009, "Structural and practical identifiability analysis of partially obs
 the profile likelihood", Bioinformatics 25). A stated noise level is checked by Pearson's chi-squared test.
 """
 
+import difflib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.stats import chi2, rankdata
 
 from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import apply, evaluate, gradient, symbol
 from ..inference.fit import Fit, ResidualPattern, Starts
+from ..inference.options import IDENTIFIABILITY
+from ..models.system import System
 from ..names import listed
+from ..objectives.magnitudes import Balance
 from ..objectives.mesh_refinement import shortfall
 from ..objectives.process_noise import tighten
+from ..objectives.samples import Series
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from ..optimize.options import MULTISTART
@@ -32,10 +37,18 @@ from .overfitting import constant_losses, insignificant_terms, overfitted_equati
 class CheckThresholds:
     """Where each check begins to speak."""
 
-    # A fit that leaves a pattern and explains less than this share of a column's variance has failed.
+    # A model that explains less than this share of a column's variance does not follow it.
     least_r2: float = 0.5
     # Only a column whose residuals have a lag-one correlation above this can fail so: a rough one may be all noise.
     smooth_correlation: float = 0.5
+    # A column plainly changes if the ranks of its neighbouring values correlate by so many standard deviations.
+    plain_change: float = 2.5
+    # Another optimum within odds of ten to one leaves the parameters in doubt, as another model does.
+    doubting_margin: float = 2 * math.log(10)
+    # Two names are alike if they have this share of their letters in common, or if one begins with the other and that
+    # has so many letters.
+    similar_names: float = 0.85
+    shortest_prefix: int = 4
     # A search can fit noise with its choice of terms, so it needs so many spare values for each number and column.
     freedom_per_parameter: int = 2
     freedom_per_column: int = 8
@@ -74,6 +87,8 @@ THRESHOLDS = CheckThresholds()
 def common_diagnostics(fit: Fit[Solution], outliers: list[Outlier]) -> Iterator[Diagnostic]:
     """Those that apply to any model."""
     exact = fit.solution
+    yield from _unused_columns(exact)
+    yield from _poor_fit(fit)
     yield from _scant_data(exact)
     yield from _residual_pattern(fit)
     yield from _understated_noise(exact)
@@ -82,7 +97,7 @@ def common_diagnostics(fit: Fit[Solution], outliers: list[Outlier]) -> Iterator[
     yield from _constant_columns(exact)
     yield from _at_bounds(exact)
     yield from _discounted(outliers)
-    if not fit.is_relaxed:
+    if not fit.is_relaxed and _can_be_chaotic(exact.system):
         yield from _sensitive(exact)
 
 
@@ -105,7 +120,7 @@ def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagn
     covariance, patterned = fit.covariance, fit.residuals.is_clear
     exact, identifiability = fit.exact, fit.identifiability
     yield from _doubtful_optimum(starts)
-    if patterned and (failed := _columns_not_followed(fit.solution)):
+    if failed := _failed_columns(fit):
         yield diagnose(
             Code.FIT_FAILED,
             f"The fit failed: the model does not follow {listed(failed)} from any of {starts.tried} starts, so its "
@@ -122,6 +137,22 @@ def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagn
         yield from _not_identifiable(_names(exact, identifiability.undetermined), patterned, known)
         yield from _symmetries(exact, [symmetry.pair for symmetry in identifiability.symmetries])
     yield from _preferences(exact, starts)
+    yield from _close_call_of_noise(fit)
+
+
+def competing_optima(system: System, starts: Starts) -> Iterator[Diagnostic]:
+    """The doubt about a given model's parameters that another optimum casts, unless starting values settle it."""
+    close = (each for each in starts.competing if each.behind < THRESHOLDS.doubting_margin and not each.is_overruled)
+    if (other := next(close, None)) is None:
+        return
+    names = [system.label(index) for index in other.differing]
+    values = listed(f"{name} = {value:.6g}" for name, value in zip(names, other.p[other.differing], strict=True))
+    yield diagnose(
+        Code.NOT_IDENTIFIABLE,
+        f"Another optimum fits about as well, with {values}. The error bars hold only for the one shown, and `rivals` "
+        "has the other. A bound or a starting value would settle it.",
+        names,
+    )
 
 
 def law_diagnostics(diagnostics: Iterable[Diagnostic], discrepancy: float) -> Iterator[Diagnostic]:
@@ -187,6 +218,77 @@ def _preferences(exact: Solution, starts: Starts) -> Iterator[Diagnostic]:
         )
 
 
+def _close_call_of_noise(fit: Fit[Solution]) -> Iterator[Diagnostic]:
+    if (other := fit.other_noise) is None:
+        return
+    moved = np.flatnonzero(np.abs(other.p - fit.p) > np.sqrt(fit.covariance.diagonal()))
+    if names := _names(fit.solution, moved):
+        values = listed(f"{name} = {value:.4g}" for name, value in zip(names, other.p[moved], strict=True))
+        yield diagnose(
+            Code.NOISE_KIND,
+            f"The noise is taken as {fit.solution.noise_kind}, but {other.kind} noise fits about as well, and gives "
+            f'{values}. If you know which it is, say so, as in noise="{other.kind}".',
+            names,
+        )
+
+
+def _unused_columns(exact: Solution) -> Iterator[Diagnostic]:
+    """Those whose name is so like that of a fitted parameter that it may be a slip of the pen."""
+    system = exact.system
+    used = {*system.output_names, *system.inputs, *system.dose_columns, *system.noise_columns}
+    unused = [name for name in exact.samples.observations.names if name not in used]
+    for column, parameter in itertools.product(unused, system.constant_names):
+        if _are_alike(column, parameter):
+            yield diagnose(
+                Code.UNUSED_COLUMN,
+                f"{parameter} was fitted as a parameter, and the column {column} was not used. If you meant that "
+                f"column, write {column} in the equations. If not, leave the column out, or rename the parameter.",
+                [parameter, column],
+            )
+
+
+def _are_alike(first: str, second: str) -> bool:
+    shorter, longer = sorted((name.replace("_", "").casefold() for name in (first, second)), key=len)
+    if len(shorter) >= THRESHOLDS.shortest_prefix and longer.startswith(shorter):
+        return True
+    return difflib.SequenceMatcher(None, shorter, longer).ratio() > THRESHOLDS.similar_names
+
+
+def _poor_fit(fit: Fit[Solution]) -> Iterator[Diagnostic]:
+    """A column that is only noise about a fixed value has no variance to explain, if the model follows some other."""
+    solution, system = fit.solution, fit.solution.system
+    if _failed_columns(fit):
+        return
+    # A chaotic or disturbed system leaves any simulation behind.
+    is_simulated = not (fit.is_relaxed or _can_be_chaotic(system))
+    r2 = solution.r2(solution.simulated if is_simulated else solution.estimate.u)
+    is_missed = r2 < THRESHOLDS.least_r2
+    if (r2 >= THRESHOLDS.least_r2).any():
+        is_missed &= [_plainly_changes(series) for series in solution.samples.series]
+    if names := list(itertools.compress(system.output_names, is_missed)):
+        yield diagnose(
+            Code.FIT_FAILED,
+            f"The model does not follow {listed(names)}: R^2 is {r2[is_missed].min():.2f}. Either a term or an input "
+            "is missing, or the data are mostly noise. Look at the plot, and at the data for mistaken values.",
+            names,
+        )
+
+
+def _plainly_changes(series: Series) -> bool:
+    """By the rank version of von Neumann's ratio (Bartels, JASA 77, 1982), on which outliers have little effect."""
+    ranks = [rankdata(values) - (len(values) + 1) / 2 for _, values in series]
+    products, squares = sum(each[1:] @ each[:-1] for each in ranks), sum(each @ each for each in ranks)
+    count = sum(map(len, ranks))
+    return bool(squares > 0 and (products / squares + len(ranks) / count) * math.sqrt(count) > THRESHOLDS.plain_change)
+
+
+def _can_be_chaotic(system: System) -> bool:
+    """By the theorem of Poincaré and Bendixson that takes three states, of which the time may be one."""
+    uses_time = any("t" in formula.names for formula in (*system.known, *system.terms))
+    is_driven = bool(uses_time or system.inputs or system.jumps)
+    return len(system.states) >= (2 if is_driven else 3)
+
+
 def _scant_data(exact: Solution) -> Iterator[Diagnostic]:
     samples = exact.samples
     searched, freedom = any(samples.system.searched), exact.objective.freedom(exact.estimate)
@@ -242,8 +344,11 @@ def _understated_noise(exact: Solution) -> Iterator[Diagnostic]:
         )
 
 
-def _columns_not_followed(exact: Solution) -> list[str]:
-    """The columns that the fitted trajectory does not follow, beyond what their roughness excuses."""
+def _failed_columns(fit: Fit[Solution]) -> list[str]:
+    """The columns that a given model follows from none of its starts, beyond what their roughness excuses."""
+    if fit.starts is None or not fit.residuals.is_clear:
+        return []
+    exact = fit.solution
     is_smooth = exact.objective.correlation(exact.estimate) > THRESHOLDS.smooth_correlation
     is_missed = exact.r2(exact.estimate.u) < THRESHOLDS.least_r2
     return list(itertools.compress(exact.system.output_names, is_smooth & is_missed))
@@ -257,8 +362,13 @@ def _unidentified(exact: SmoothedSolution, covariance: np.ndarray) -> np.ndarray
     values, vectors = exact.elimination.quadratic.spectrum
     # Exact data leave no noise to widen the error bars, so a flat direction has to be looked for as such.
     is_flat = (np.abs(vectors[:, values < THRESHOLDS.flat_eigenvalue]) > THRESHOLDS.flat_component).any(1)
-    is_vague = np.sqrt(covariance.diagonal()) > np.abs(fit.p[fit.free])
-    is_named = fit.free >= system.coefficient_count
+    errors, is_named = np.sqrt(covariance.diagonal()), fit.free >= system.coefficient_count
+    is_vague = is_named & (errors > np.abs(fit.p[fit.free]))
+    if is_vague.any():
+        # One that the data confine to a small share of its likely size is determined as about zero.
+        sizes = Balance(exact.samples, trusts_starts=False).sizes()
+        likely = np.array([sizes[name] for name in _names(exact, fit.free[is_vague])])
+        is_vague[is_vague] = THRESHOLDS.sigmas * errors[is_vague] > IDENTIFIABILITY.near_zero * likely
     return np.compress((is_flat | is_vague) & is_named & ~_is_at_bound(exact), fit.free)
 
 

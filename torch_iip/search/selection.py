@@ -19,15 +19,24 @@ from ..homotopy.loop import Task
 from ..homotopy.path import Path
 from ..inference.fit import Fit
 from ..laws.multiplied import multiplied_out
+from ..models.expansion import equation_lines
 from ..objectives.data_misfit import JointEstimate
 from ..objectives.multiple_shooting import MultipleShooting
+from ..objectives.ode_space import origins
 from ..objectives.residual_covariance import Relaxation, assess
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from ..objectives.stated_noise import under_true_likelihood
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
-from .checks import THRESHOLDS, common_diagnostics, estimation_diagnostics, law_diagnostics, search_diagnostics
+from .checks import (
+    THRESHOLDS,
+    common_diagnostics,
+    competing_optima,
+    estimation_diagnostics,
+    law_diagnostics,
+    search_diagnostics,
+)
 from .comparison import Comparison, as_reported, compare
 from .contenders import Contender
 from .design import discriminating_start
@@ -84,10 +93,27 @@ def select(path: Path, method: GaussNewton) -> Findings:
 def _estimation_findings(fit: Fit[Solution]) -> Findings:
     solution, starts = fit.solution, fit.starts
     assert starts is not None
-    ranking = Ranking([Scored(solution.system, p, fit.free, behind) for p, behind in [(fit.p, 0.0), *starts.competing]])
-    chosen = ranking.candidate(0, r2=solution.r2(solution.simulated))
-    findings = _findings(fit, ranking, chosen, 0, [chosen], list(estimation_diagnostics(fit, starts)))
-    return replace(findings, starts=StartCount(starts.tried, starts.reached), endings=endings(fit, ranking, 0, {}))
+    system, names = solution.system, solution.system.constant_names
+    others = sorted(starts.competing, key=lambda each: each.behind)
+    optima = [(fit.p, 0.0), *((each.p, each.behind) for each in others)]
+    ranking = Ranking([Scored(system, p, fit.free, behind) for p, behind in optima])
+    # A date on a clock far from zero needs more digits than other numbers do, as far as its error warrants.
+    dates = np.flatnonzero(origins(solution.samples))
+    resolutions = {names[index]: math.sqrt(fit.covariance[index, index]) for index in dates}
+
+    def with_values(candidate: Candidate, p: np.ndarray) -> Candidate:
+        equations = equation_lines(system, p, resolutions=resolutions)
+        return replace(candidate, equations=equations, parameters=dict(zip(names, p.tolist(), strict=True)))
+
+    chosen = with_values(ranking.candidate(0, r2=solution.r2(solution.simulated)), fit.p)
+    diagnostics = [*estimation_diagnostics(fit, starts), *competing_optima(system, starts)]
+    findings = _findings(fit, ranking, chosen, 0, [chosen], diagnostics)
+    return replace(
+        findings,
+        rivals=[with_values(rival, other.p) for rival, other in zip(findings.rivals, others, strict=False)],
+        starts=StartCount(starts.tried, starts.reached),
+        endings=endings(fit, ranking, 0, {}),
+    )
 
 
 def _law_findings(
