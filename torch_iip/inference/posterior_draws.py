@@ -22,7 +22,7 @@ from .options import EVIDENCE
 
 
 @dataclass(frozen=True)
-class SamplingOptions:
+class PosteriorDrawOptions:
     """For the chains. Their coordinates are natural logarithms of standard deviations, and the logit of a share."""
 
     # The noise is vaguely of the size of the residuals. A flat prior would let it vanish behind a rough discrepancy.
@@ -37,7 +37,7 @@ class SamplingOptions:
     step_range: tuple[float, float] = (0.05, 4.0)
 
 
-_OPTIONS = SamplingOptions()
+_OPTIONS = PosteriorDrawOptions()
 # This share of its diagonal keeps a Gram matrix positive definite, whatever rounding does.
 _JITTER = 1e-12
 
