@@ -10,13 +10,13 @@ from scipy.integrate import solve_ivp
 
 import torch_iip as iip
 from torch_iip.inference.discrepancy import RecordEnd
-from torch_iip.inference.evidence import Record, Spectrum
+from torch_iip.inference.evidence import RunColumn, Spectrum
 from torch_iip.inference.posterior_draws import LevelPrior, LinearisedPosterior
 from torch_iip.integrate.solver import SimulationError
 
 
 def record_of(t, values):
-    return Record(0, np.arange(len(t)), t, values)
+    return RunColumn(0, np.arange(len(t)), t, values)
 
 
 def test_the_continued_discrepancy_has_the_moments_of_gaussian_process_regression():
