@@ -68,6 +68,7 @@ def _posterior_mode(contender: Contender, weight: float) -> PosteriorMode:
     shooting, end, evidence = contender.shooting, contender.end, contender.evidence
     assert isinstance(end.evaluation, Misfit)
     rows = slice(len(shooting.entries))
+    lead_of_exact = evidence.discrepant.deviance - contender.allowance - evidence.exact.deviance
     return PosteriorMode(
         weight=float(weight),
         system=shooting.system,
@@ -81,7 +82,7 @@ def _posterior_mode(contender: Contender, weight: float) -> PosteriorMode:
         is_relative=contender.noise.relative,
         knows_noise=contender.noise.is_given,
         signal=contender.signal,
-        exact_probability=float(expit((evidence.discrepant.deviance - evidence.exact.deviance) / 2)),
+        exact_probability=float(expit(lead_of_exact / 2)),
         noise=evidence.discrepant.noise,
         discrepancy=evidence.discrepant.discrepancy,
     )
