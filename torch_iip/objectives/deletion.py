@@ -56,7 +56,7 @@ class Influence:
         freedom, sd = self._freedom[index], self.end.evaluation.sd[index]
         count = np.count_nonzero(self._is_counted & (self._group == self._group[index]))
         ratio = (before.evaluation.sd[index] / sd) ** 2 * (count + 1) / max(count, 1)
-        if freedom < DELETION.least_freedom or not ratio > 1 or self.has_runs:
+        if freedom < DELETION.least_freedom or not ratio > 1:
             return False
         size, samples, entry = np.sqrt(freedom * (ratio - 1)), self.shooting.samples, self.shooting.entries[index]
         predicted = self.shooting.predict(self.end.p, self.end.units, SHOOTING.rough_rtol).values[index]
@@ -64,7 +64,9 @@ class Influence:
         factor = max(abs(value / predicted), abs(predicted / value))
         least, most = DELETION.slipped_factors
         if value * predicted > 0 and least < factor < most and abs(value - predicted) > NOISE.outlier * sd:
-            return 2 * stdtr(freedom, -size) < DELETION.slipped_level
+            return 2 * stdtr(freedom, -size) < DELETION.slipped_level and self._runs_probability > PATTERN.runs_level
+        if self.has_runs:
+            return False
         extent = np.ptp(samples.columns[samples.observable[entry]])
         is_large = abs(value - predicted) > DELETION.least_share_of_range * extent or factor > DELETION.least_factor
         return is_large and size > DELETION.least_residual and self._chance(size, freedom) < DELETION.level
@@ -79,13 +81,17 @@ class Influence:
             return False
         return bool(min(before[-1], after[0]) <= samples.value[entry] <= max(before[-1], after[0]))
 
-    @cached_property
+    @property
     def has_runs(self) -> bool:
+        is_short = self.shooting.samples.count < PATTERN.fewest_to_judge
+        return self._runs_probability < (DELETION.runs_level if is_short else PATTERN.runs_level)
+
+    @cached_property
+    def _runs_probability(self) -> float:
         samples, entries = self.shooting.samples, self.shooting.entries
         residuals, basis = np.zeros(len(samples.value)), np.zeros((len(samples.value), self._basis.shape[1]))
         residuals[entries], basis[entries] = self.end.residuals[: len(entries)] * self._is_counted, self._basis
-        level = DELETION.runs_level if samples.count < PATTERN.fewest_to_judge else PATTERN.runs_level
-        return runs_probability(samples.serial_order, residuals, basis) < level
+        return runs_probability(samples.serial_order, residuals, basis)
 
     def _chance(self, size: float, freedom: float) -> float:
         """That of a residual so large somewhere in the data."""

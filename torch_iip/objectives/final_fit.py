@@ -95,9 +95,12 @@ class FinalFit:
                 noise = replace(noise, robust=True)
                 solution = ShootingSolution(self.shooting, minimiser, end, noise, self.embedding)
         for _ in range(SHOOTING.reweightings):
-            if np.abs(solution.estimate.robust_weights - weights).max() < SHOOTING.reweighting_tolerance:
+            # An outlier that was left out stays out. With a high leverage, a little weight would draw the fit back.
+            renewed = solution.estimate.robust_weights
+            renewed = np.where((weights == 0) & (renewed < 0.5), 0.0, renewed)
+            if np.abs(renewed - weights).max() < SHOOTING.reweighting_tolerance:
                 break
-            weights = solution.estimate.robust_weights
+            weights = renewed
             minimiser = self._minimisers(weights)[fits.kind]
             end = converge(minimiser, self.space, end.p) or end
             solution = ShootingSolution(self.shooting, minimiser, end, noise, self.embedding)

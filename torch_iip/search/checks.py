@@ -146,11 +146,10 @@ def competing_optima(system: System, starts: Starts) -> Iterator[Diagnostic]:
     if (other := next(close, None)) is None:
         return
     names = [system.label(index) for index in other.differing]
-    values = listed(f"{name} = {value:.6g}" for name, value in zip(names, other.p[other.differing], strict=True))
     yield diagnose(
         Code.NOT_IDENTIFIABLE,
-        f"Another optimum fits about as well, with {values}. The error bars hold only for the one shown, and `rivals` "
-        "has the other. A bound or a starting value would settle it.",
+        f"Another optimum fits about as well, with other values of {listed(names)}. The error bars hold only for the "
+        "one shown, and `rivals` has the other. A bound or a starting value would settle it.",
         names,
     )
 
