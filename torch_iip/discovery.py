@@ -29,6 +29,7 @@ from .models.library import with_library
 from .models.system import System
 from .results import storage
 from .results.result import Result
+from .results.tensorboard import log_answer
 from .search import selection
 from .search.method import GaussNewton, check_size
 from .search.named_laws import is_blank
@@ -81,7 +82,10 @@ def discover(
     model = Dynamics(system, **placement(data))
     method = GaussNewton(noise, robust, interpolation, effort, competing_laws(system, basis, laws))
     trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
-    return select(trainer.fit(observations))
+    result = select(trainer.fit(observations))
+    if log_dir is not None:
+        log_answer(log_dir, str(result))
+    return result
 
 
 @overload

@@ -109,11 +109,12 @@ class BoundLaw:
     def is_broad(self, name: str) -> bool:
         return self._own_name(name) in self.law.broad
 
-    def variants_per_run(self) -> list["BoundLaw"]:
-        """With each parameter in turn differing between the runs."""
+    def variants_per_run(self, individual: bool) -> list["BoundLaw"]:
+        """With each parameter in turn differing between the runs: those that the law calls `individual`, or the rest."""
         if len(self.runs) < 2:
             return []
-        return [replace(self, per_run=self.names[name]) for name in _parsed(self.law).constant_names]
+        chosen = (name for name in _parsed(self.law).constant_names if (name in self.law.individual) == individual)
+        return [replace(self, per_run=self.names[name]) for name in chosen]
 
     def variants_with_a_term(self) -> list["BoundLaw"]:
         """With each monomial of up to second degree added to each rate that is not just another state."""

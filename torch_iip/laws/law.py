@@ -37,6 +37,7 @@ class Law:
         levels: {name: column} for each parameter or hidden state that is a position on a column's own scale, as an
             ambient temperature is. That column may then have any offset.
         broad: the parameters whose usual value is known only to within a few decades.
+        individual: the parameters that are the likeliest to differ between runs, as a final size is.
         ranges: {column: (least, most)} by how much a column may vary, for a law that presumes its units.
         derived: {name: formula} for values that follow from the parameters, such as a half-life.
         aliases: {field: name} where a field has its own name for it.
@@ -52,6 +53,7 @@ class Law:
     signed: Sequence[str] = ()
     levels: Mapping[str, str] = field(default_factory=dict)
     broad: Sequence[str] = ()
+    individual: Sequence[str] = ()
     ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
     derived: Mapping[str, str] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
@@ -60,7 +62,7 @@ class Law:
         if not all(isinstance(text, str) and text.strip() for text in (self.name, self.equations)):
             raise InputError("A law needs a name and equations, both as text, as in Law('decay', \"x' = -k*x\").")
         self._require("source", isinstance(self.source, str), "text")
-        for key in ("inputs", "fields", "signed", "broad"):
+        for key in ("inputs", "fields", "signed", "broad", "individual"):
             value = getattr(self, key)
             names = [value] if isinstance(value, str) else value
             self._require(key, isinstance(names, Collection) and _are_texts(names), "a list of names")
@@ -98,9 +100,8 @@ class Law:
         self._refuse_unknown("input", self.inputs, system.inputs)
         self._refuse_unknown("column", [*self.levels.values(), *self.ranges], columns)
         self._refuse_unknown("name", [*self.signed, *self.levels, *self.broad], [*system.variables, *columns])
-        self._refuse_unknown(
-            "parameter", [name for formula in derived for name in formula.names], system.constant_names
-        )
+        parameters = [*self.individual, *(name for formula in derived for name in formula.names)]
+        self._refuse_unknown("parameter", parameters, system.constant_names)
         return system
 
     def _lowest_states(self) -> tuple[str, ...]:

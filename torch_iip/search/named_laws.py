@@ -39,7 +39,10 @@ def law_contenders(referee: Referee, laws: Sequence[Law], with_extra_terms: bool
     leaders = sorted(levelled(plain), key=lambda each: each.score)[: CONTENDERS.varied_laws]
     for rank, leader in enumerate(leaders):
         assert leader.law is not None
-        families = [(leader.law.variants_per_run(), CONTENDERS.per_run_penalty)]
+        families = [
+            (leader.law.variants_per_run(individual=True), CONTENDERS.individual_penalty),
+            (leader.law.variants_per_run(individual=False), CONTENDERS.per_run_penalty),
+        ]
         if with_extra_terms and rank == 0:
             families.append((leader.law.variants_with_a_term(), CONTENDERS.extra_term_penalty))
         for variants, family_penalty in families:

@@ -375,9 +375,11 @@ class ContenderOptions:
 
     # A model with no name pays this, beside the penalties of its terms.
     unnamed_penalty: float = 6.0
-    # All the variants of a law together pay these: with one more term, and with one parameter for each run.
+    # All the variants of a law together pay these: with one more term, with one parameter for each run, and with
+    # one of those that it calls individual.
     extra_term_penalty: float = 6.0
-    per_run_penalty: float = 2.0
+    per_run_penalty: float = 4.0
+    individual_penalty: float = 1.0
     # A variant counts only if its marginal likelihood beats its parent's by this, a Bayes factor of three.
     favour: float = 2.2
     # So many of the leading laws get variants for the runs. Only the first gets more terms.
