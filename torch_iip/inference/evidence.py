@@ -79,7 +79,8 @@ class Spectrum:
             times, firsts, replicates = np.unique(record.times, return_index=True, return_counts=True)
             length = _correlation_length(np.add.reduceat(record.values, firsts) / replicates)
             self.correlation_times[record.column] = length * np.ptp(times) / max(len(times) - 1, 1)
-            self.effective_sizes[record.column] += len(times) * min(EVIDENCE.values_per_length / length, 1.0)
+            resolved = EVIDENCE.values_per_length * len(times) / length
+            self.effective_sizes[record.column] += min(len(times), resolved, EVIDENCE.most_values)
             frequencies = length * np.pi * np.arange(len(times)) / len(times)
             densities = np.array([1 / (1 + frequencies**2), 1 / (1 + frequencies**2 / 3) ** 2])
             densities *= replicates.mean() / densities.mean(1, keepdims=True)

@@ -102,8 +102,10 @@ class EvidenceOptions:
     discrepancy_spread: float = 0.7
     # Over fewer samples than these a discrepancy could not be told from noise.
     shortest_length: float = 2.0
-    # Between imperfect models, each correlation length counts as at most so many independent values.
+    # Between imperfect models, each correlation length counts as at most so many independent values. A long run
+    # only repeats the same discrepancy, so each of its columns counts as at most the second number.
     values_per_length: float = 4.0
+    most_values: float = 24.0
     # Noise below this share of the signal counts as none, as in `noise/options.py`.
     resolution: float = 1e-4
     # The spectra change by under a half within one bin.

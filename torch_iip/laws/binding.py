@@ -110,7 +110,7 @@ class BoundLaw:
         return self._own_name(name) in self.law.broad
 
     def variants_per_run(self, individual: bool) -> list["BoundLaw"]:
-        """With each parameter in turn differing between the runs: those that the law calls `individual`, or the rest."""
+        """With each parameter in turn differing between the runs: the law's `individual` ones, or the rest."""
         if len(self.runs) < 2:
             return []
         chosen = (name for name in _parsed(self.law).constant_names if (name in self.law.individual) == individual)

@@ -78,6 +78,11 @@ class Contender:
         means = np.bincount(columns, squares)[: len(self.signal)] / np.bincount(columns)[: len(self.signal)]
         return np.where(list(map(np.ptp, self.shooting.samples.columns)), 1 - means / self.signal**2, 1.0)
 
+    @property
+    def leaves_nothing(self) -> bool:
+        """Whether it follows several columns too closely for chance. A wrong law can follow one curve as closely."""
+        return len(self.signal) > 1 and bool(self.r2.min() > 1 - CONTENDERS.negligible_misfit**2)
+
     def repeats(self, other: "Contender") -> bool:
         """Whether the two are one model in two spellings: near their fits they have the same solutions."""
         if len(self.end.p) != len(other.end.p) or self.noise.relative != other.noise.relative:

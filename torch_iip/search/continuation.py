@@ -52,11 +52,14 @@ class Continuation:
 
     Args:
         remember: runs one step. Steps are pure and come in a fixed order, so it may replay them from disk.
+        grows: whether to go beyond the families of terms, to the parametric terms and those that were held back.
     """
 
-    def __init__(self, samples: Samples, prior: Prior, initialisation: Initialisation, remember: Remember) -> None:
+    def __init__(
+        self, samples: Samples, prior: Prior, initialisation: Initialisation, remember: Remember, grows: bool = True
+    ) -> None:
         self.samples, self.prior, self.initialisation, self.remember = samples, prior, initialisation, remember
-        self._tightening = Tightening(samples, remember)
+        self._tightening, self._grows = Tightening(samples, remember), grows
 
     def run(self, noises: Sequence[NoiseLevels], watch_outliers: bool) -> Progress:
         """Yield each stage, and return the outcome under the best of the noise models `noises`."""
@@ -89,6 +92,8 @@ class Continuation:
             candidates = np.setdiff1d(self.prior.candidates, np.append(later, held_back))
             best = yield from self._search_family(Search(self.samples, self.prior, candidates), noise, best)
         assert best is not None
+        if not self._grows:
+            return best
         best = yield from self._add_parametric_terms(best)
         if len(held_back) and best.score < math.inf and (self.prior.assumed.latent or not best.has_coloured_noise):
             best = yield from self._add_held_back_terms(best, held_back, noise)

@@ -203,9 +203,9 @@ class GaussNewtonSolver:
             prior = Prior(model_class.system, samples.count, len(observations.runs), model_class.assumed)
             with np.errstate(all="ignore"):
                 noises = self._first_noises(samples)
-            continuation = Continuation(
-                samples, prior, Initialisation(self.seeds, self.task.n_jobs, model_class.is_stiff), self._remember
-            )
+            initialisation = Initialisation(self.seeds, self.task.n_jobs, model_class.is_stiff)
+            grows = not any(law.leaves_nothing for law in self.named)
+            continuation = Continuation(samples, prior, initialisation, self._remember, grows)
             outcome = yield from continuation.run(noises, self._watches_outliers)
             # With process noise a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
             if not (model_class.assumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):

@@ -392,6 +392,8 @@ class ContenderOptions:
     tolerable_discrepancy: float = 0.06
     # Beyond this share it does not compete with the search at all.
     useless_discrepancy: float = 0.4
+    # Below this share, noise included, it leaves no more than an ODE solver does at its default tolerance.
+    negligible_misfit: float = 0.005
     # The effort of the final fit, which has the posterior mode to start from.
     final_effort: float = 0.25
     # Of the search's models, at most so many are scored anew.
