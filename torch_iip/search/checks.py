@@ -146,10 +146,11 @@ def competing_optima(system: System, starts: Starts) -> Iterator[Diagnostic]:
     if (other := next(close, None)) is None:
         return
     names = [system.label(index) for index in other.differing]
+    values = [f"{name} = {value:.3g}" for name, value in zip(names, other.p[other.differing], strict=True)]
     yield diagnose(
         Code.NOT_IDENTIFIABLE,
-        f"Another optimum fits about as well, with other values of {listed(names)}. The error bars hold only for the "
-        "one shown, and `rivals` has the other. A bound or a starting value would settle it.",
+        f"Another optimum fits about as well, with other values of {listed(names)}: {', '.join(values)}. The error "
+        "bars hold only for the one shown. A bound or a starting value in `equations` would settle it.",
         names,
     )
 
@@ -163,7 +164,11 @@ def law_diagnostics(diagnostics: Iterable[Diagnostic], discrepancy: float) -> It
     # The law itself says which signs are possible.
     of_sign = (Code.NEGATIVE_PARAMETER, Code.POSITIVE_PREFERRED)
     diagnostics = list(diagnostics)
-    yield from (each for each in diagnostics if each.code not in (*of_pattern, *of_sign))
+    undetermined = {each.names for each in diagnostics if each.code is Code.NOT_IDENTIFIABLE}
+    for each in diagnostics:
+        is_told = each.code is Code.PERMUTATION_SYMMETRY and each.names in undetermined
+        if not (is_told or each.code in (*of_pattern, *of_sign)):
+            yield each
     if discrepancy > CONTENDERS.tolerable_discrepancy:
         yield diagnose(
             Code.LACK_OF_FIT,

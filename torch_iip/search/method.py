@@ -196,7 +196,10 @@ class GaussNewtonSolver:
         observations, tried = self.samples.observations, list[tuple[SearchOutcome, ModelClass]]()
         with np.errstate(all="ignore"):
             ways = [ModelClass(self.system, Assumptions())] if self.seeds else model_classes(self.samples)
-        for model_class in ways:
+        # Where a named law leaves nothing to explain, the search is only a check, and its first way is enough.
+        is_thorough = not any(law.leaves_nothing for law in self.named)
+        first = slice(None if is_thorough else 1)
+        for model_class in ways[first]:
             if model_class.is_fallback and any(outcome.is_complete for outcome, _ in tried):
                 continue
             samples = Samples(model_class.system, observations, self.method.interpolation)
@@ -204,9 +207,8 @@ class GaussNewtonSolver:
             with np.errstate(all="ignore"):
                 noises = self._first_noises(samples)
             initialisation = Initialisation(self.seeds, self.task.n_jobs, model_class.is_stiff)
-            grows = not any(law.leaves_nothing for law in self.named)
-            continuation = Continuation(samples, prior, initialisation, self._remember, grows)
-            outcome = yield from continuation.run(noises, self._watches_outliers)
+            continuation = Continuation(samples, prior, initialisation, self._remember, is_thorough)
+            outcome = yield from continuation.run(noises[first], self._watches_outliers)
             # With process noise a latent state can take up any misfit, so that is no reason to leave a plainer anchor.
             if not (model_class.assumed.latent and outcome.disturbed and any(each.follows for each, _ in tried)):
                 tried.append((outcome, model_class))

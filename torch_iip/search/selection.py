@@ -128,7 +128,8 @@ def _law_findings(
     models[leader] = models[leader]._replace(system=solution.system, p=fit.p, law=law)
     ranking = Ranking(models)
     chosen = ranking.candidate(leader, r2=solution.r2(solution.simulated))
-    findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], estimation_diagnostics(fit, fit.starts))
+    diagnostics = [*estimation_diagnostics(fit, fit.starts), *competing_optima(solution.system, fit.starts)]
+    findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], diagnostics)
     return replace(
         findings,
         diagnostics=by_severity(law_diagnostics(findings.diagnostics, winner.discrepancy)),
