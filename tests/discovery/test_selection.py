@@ -156,7 +156,7 @@ def test_the_library_grows_to_the_family_that_is_needed(rate, u0, term, coeffici
 def test_a_saturating_term_is_found_with_its_constant():
     result = iip.discover(noisy(solve(lambda t, u: -2 * u / (3 + u), [12], T), 0.002), T)
     assert [*result.terms["x"].values()] == pytest.approx([-2], rel=0.02)
-    assert result.parameters == pytest.approx({"half_x": 3}, rel=0.05)
+    assert result.parameters == pytest.approx({"vmax": 2, "km": 3}, rel=0.05)
 
 
 def test_a_callable_basis_is_searched_like_any_other():

@@ -14,7 +14,8 @@ from torch_iip.results.schema import RECORDS, SETTINGS
 from torch_iip.search.weak.method import WeakForm
 
 # Whether the columns came with names matters only while the data are matched to a model.
-NOT_SAVED = {"Observations": {"named"}}
+# A method's laws enter its fingerprint as a digest, and a result saves the law that won.
+NOT_SAVED = {"Observations": {"named"}, "GaussNewton": {"laws"}}
 
 
 @pytest.mark.parametrize("key", [*RECORDS, *SETTINGS])

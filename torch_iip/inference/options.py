@@ -92,7 +92,7 @@ class IdentifiabilityOptions:
 
 @dataclass(frozen=True)
 class EvidenceOptions:
-    """For the marginal likelihood. The first three were set on simulated series (`scripts/benchmarks/series.py`)."""
+    """For the marginal likelihood. The priors were set on simulated series (`scripts/benchmarks/series.py`)."""
 
     # The prior probability that a model is exact.
     exact_probability: float = 0.2

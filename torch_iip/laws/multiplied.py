@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..formulas.expression import ONE, Expr, symbol, total
+from ..formulas.expression import ONE, Expr, apply, symbol, total
 from ..models.system import System
 
 # A higher power of a sum reads better as it is.
@@ -53,6 +53,9 @@ def _products(expr: Expr, variables: set[str]) -> list[_Product]:
         numerator, divisor = expr.args
         inverse = _Product(ONE / divisor) if variables.isdisjoint(divisor.names) else _Product(ONE, (), (divisor,))
         return _cross(_products(numerator, variables), [inverse])
+    if expr.op == "log" and expr.args[0].op == "truediv" and variables.isdisjoint(expr.args[0].args[0].names):
+        numerator, divisor = expr.args[0].args
+        return _products(apply("log", numerator) - apply("log", divisor), variables)
     if expr.op == "pow" and expr.args[1].op == "number" and expr.args[1].value in _POWERS:
         return functools.reduce(_cross, (_products(expr.args[0], variables) for _ in range(int(expr.args[1].value))))
     return [_Product(ONE, (expr,))]

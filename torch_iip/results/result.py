@@ -213,7 +213,8 @@ class Result:
         """The measured columns (T, V) as the last run goes on, at the times `t` (T,) from its end on.
 
         With `quantiles` (Q,), those (Q, T, V) of a new measurement. They allow for the errors of the last state and of
-        the parameters, for the noise, for disturbances and for competing models. `inputs` are as for `simulate`.
+        the parameters, for the noise, for disturbances or a discrepancy, and for competing models. The forecast is an
+        average over those models, so it can differ from `simulate`. `inputs` are as for `simulate`.
         """
         raise _needs_a_series("forecast", "simulate")
 

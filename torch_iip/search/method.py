@@ -141,7 +141,7 @@ class GaussNewtonSolver:
                 task.journal.remembered,
             )
             return
-        self.named = yield from self._named_laws()
+        self.named = self._named_laws()
         if task.system.terms or not self._laws:
             self.outcome = outcome = yield from self._search()
             self.samples, self.prior = outcome.search.samples, outcome.search.prior
@@ -155,6 +155,8 @@ class GaussNewtonSolver:
                 "values in a column that is not `signed`, and more values than it has parameters. Leave out `basis`, "
                 "or write the equations."
             )
+        for best in self.named[:1]:
+            yield Stage("named laws", best.noise.kind, 0.0, len(best.parameters), best.score)
 
     def fitted(self, law: Contender) -> Fit[Solution]:
         return final_fit(self.referee, law, self._watches_outliers, CONTENDERS.final_effort * self.method.effort)
@@ -173,18 +175,15 @@ class GaussNewtonSolver:
     def _laws(self) -> Sequence[Law]:
         """A named law would override whatever the user has said of the model, and any basis that they chose."""
         system = self.task.system
-        if self.seeds or self.task.u0 is not None or not is_blank(system) or (system.terms and not system.libraries):
+        if self.task.u0 is not None or not is_blank(system) or (system.terms and not system.libraries):
             return ()
         return catalogue() if self.method.laws is None else self.method.laws
 
-    def _named_laws(self) -> Generator[Stage, None, list[Contender]]:
+    def _named_laws(self) -> list[Contender]:
         if not self._laws:
             return []
         with np.errstate(all="ignore"):
-            named = distinct(list(law_contenders(self.referee, self._laws, bool(self.task.system.terms))))
-        if named:
-            yield Stage("named laws", named[0].noise.kind, 0.0, len(named[0].parameters), named[0].score)
-        return named
+            return distinct(list(law_contenders(self.referee, self._laws, bool(self.task.system.terms))))
 
     @property
     def system(self) -> System:

@@ -377,7 +377,7 @@ class ContenderOptions:
     unnamed_penalty: float = 6.0
     # All the variants of a law together pay these: with one more term, with one parameter for each run, and with
     # one of those that it calls individual.
-    extra_term_penalty: float = 6.0
+    extra_term_penalty: float = 9.0
     per_run_penalty: float = 4.0
     individual_penalty: float = 1.0
     # A variant counts only if its marginal likelihood beats its parent's by this, a Bayes factor of three.

@@ -1,11 +1,11 @@
-"""Which of two models is better.
+"""Which of two models the search goes on with. `comparison.py` scores those that it ends with.
 
-The score of a model is an information criterion, and lower is better:
+The search's score is an information criterion, and lower is better:
 
     score = deviance + complexity penalty
 
 The deviance is -2 log likelihood, with the trajectory integrated out. The penalty is that of `prior.py`: an extended
-BIC with the small-sample factor of AICc. A model that needs process noise also pays for the levels of that noise.
+BIC. A model that needs process noise also pays for the levels of that noise.
 
 Such a criterion supposes that some candidate is true. On real data often none is, so that every detail is significant
 and the largest model would win. Most of the exceptions allow for that:
@@ -19,8 +19,6 @@ and the largest model would win. Most of the exceptions allow for that:
    decides, since that is the fit which is reported (`better_noise_model`).
 5. Terms that go against an assumption must win by the penalty of that assumption, and need no process noise
    (`overrules_assumption`).
-6. If the winner needs process noise, the model to report is chosen from the Pareto front by simulation error
-   (`best_by_simulation`).
 
 The functions `stalls`, `material_gain`, `deserves_search` and `deserves_restart` decide only whether more searching is
 worth its time.

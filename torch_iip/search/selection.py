@@ -170,6 +170,7 @@ def _search_findings(solver: GaussNewtonSolver, outcome: SearchOutcome) -> Findi
         winner = contenders[leader]
         fit = solver.fitted(winner)
         findings = _law_findings(fit, ranking, contenders, [on_front(i, exact(i)) for i in sizes])
+        findings = replace(findings, noticed=solver.model_class.noticed)
         return _with_next_start(findings, fit.solution, ranking) if _can_advise(outcome, winner) else findings
 
     smoothed = exact(leader) if isinstance(objective.grid, MultipleShooting) else exact(leader).polished()
@@ -198,8 +199,8 @@ def _comparison(
     is_too_rich = (
         prior.assumed.latent or prior.system.rates.externals or not outcome.search.samples.has_plain_likelihood
     )
-    # A name would only mislead for a law that misses much of what the data do.
-    named = [law for law in solver.named if law.discrepancy < CONTENDERS.useless_discrepancy]
+    # A name would only mislead for a law that misses much of what the data do, or for the search's empty model.
+    named = [law for law in solver.named if law.discrepancy < CONTENDERS.useless_discrepancy and len(law.parameters)]
     if not named and (outcome.is_complete or is_too_rich):
         return None
     indices = [0]
