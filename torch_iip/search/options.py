@@ -390,8 +390,6 @@ class ContenderOptions:
     near_origin: float = 0.25
     # A named law follows the data if it misses no column systematically by more than this share of its spread.
     tolerable_discrepancy: float = 0.06
-    # Beyond this share it does not compete with the search at all.
-    useless_discrepancy: float = 0.4
     # Below this share, noise included, it leaves no more than an ODE solver does at its default tolerance.
     negligible_misfit: float = 0.005
     # The effort of the final fit, which has the posterior mode to start from.

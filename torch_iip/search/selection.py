@@ -200,7 +200,7 @@ def _comparison(
         prior.assumed.latent or prior.system.rates.externals or not outcome.search.samples.has_plain_likelihood
     )
     # A name would only mislead for a law that misses much of what the data do, or for the search's empty model.
-    named = [law for law in solver.named if law.discrepancy < CONTENDERS.useless_discrepancy and len(law.parameters)]
+    named = [law for law in solver.named if law.r2.mean() > THRESHOLDS.least_r2 and len(law.parameters)]
     if not named and (outcome.is_complete or is_too_rich):
         return None
     indices = [0]
