@@ -18,6 +18,7 @@ from ..diagnostics import Code, Diagnostic, diagnose
 from ..formulas.expression import apply, evaluate, gradient, symbol
 from ..inference.fit import Fit, ResidualPattern, Starts
 from ..inference.options import IDENTIFIABILITY
+from ..laws.binding import BoundLaw
 from ..models.system import System
 from ..names import listed
 from ..objectives.magnitudes import Balance
@@ -155,7 +156,7 @@ def competing_optima(system: System, starts: Starts) -> Iterator[Diagnostic]:
     )
 
 
-def law_diagnostics(diagnostics: Iterable[Diagnostic], discrepancy: float) -> Iterator[Diagnostic]:
+def law_diagnostics(diagnostics: Iterable[Diagnostic], law: BoundLaw, discrepancy: float) -> Iterator[Diagnostic]:
     """The diagnostics of a named law, which is not expected to be exact, with its `discrepancy` for any pattern.
 
     That is the largest share of a column's spread by which the law misses the data systematically.
@@ -169,6 +170,12 @@ def law_diagnostics(diagnostics: Iterable[Diagnostic], discrepancy: float) -> It
         is_told = each.code is Code.PERMUTATION_SYMMETRY and each.names in undetermined
         if not (is_told or each.code in (*of_pattern, *of_sign)):
             yield each
+    if law.extra:
+        yield diagnose(
+            Code.OVERFITTED,
+            f"The law needs one more term, {law.extra.term} in the rate of {law.extra.state}. Only powers were tried, "
+            "so another shape may do as well. Use it only within the range of the data, or write the law out.",
+        )
     if discrepancy > CONTENDERS.tolerable_discrepancy:
         yield diagnose(
             Code.LACK_OF_FIT,

@@ -61,7 +61,7 @@ def compare(
         if np.isfinite(estimate.cost):
             first_states = estimate.u[solution.objective.grid.firsts]
             written = WrittenOut.of(solution.samples, estimate.p, estimate.free, first_states)
-            penalty = CONTENDERS.unnamed_penalty + class_penalty + prior.form_penalty(estimate.free, estimate.p)
+            penalty = class_penalty + prior.form_penalty(estimate.free, estimate.p)
             if contender := referee.contender(written.shooting, penalty, start=written.p):
                 contenders[index] = contender
     explained = max((np.nan_to_num(each.explained, nan=1.0).min() for each in found.values()), default=-np.inf)

@@ -373,8 +373,6 @@ class PriorOptions:
 class ContenderOptions:
     """For the final comparison. A penalty is -2 log of a prior weight, over that of a common named law."""
 
-    # A model with no name pays this, beside the penalties of its terms.
-    unnamed_penalty: float = 6.0
     # All the variants of a law together pay these: with one more term, with one parameter for each run, and with
     # one of those that it calls individual.
     extra_term_penalty: float = 9.0

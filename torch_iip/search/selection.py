@@ -132,7 +132,7 @@ def _law_findings(
     findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], diagnostics)
     return replace(
         findings,
-        diagnostics=by_severity(law_diagnostics(findings.diagnostics, winner.discrepancy)),
+        diagnostics=by_severity(law_diagnostics(findings.diagnostics, law, winner.discrepancy)),
         system=solution.system,
         source=law.law.source,
         derived=tuple(law.derived.items()),
