@@ -1,8 +1,8 @@
 """The posterior predictive distribution of one model that the final comparison has scored.
 
 A draw takes the levels of noise and discrepancy and then the unknowns from their posterior, continues the last run,
-and adds the discrepancy, conditioned on the residuals of that very draw. See
-`inference/posterior_draws.py` and `inference/discrepancy.py` for the methods.
+and adds the discrepancy, conditioned on the residuals of that very draw. A draw with a discrepancy also errs in how far
+it says that the columns will move. See `inference/posterior_draws.py` and `inference/discrepancy.py` for the methods.
 """
 
 from dataclasses import dataclass, replace
@@ -32,8 +32,11 @@ from ..search.options import CONTENDERS
 
 @dataclass(frozen=True)
 class PredictiveOptions:
-    """The effort of a draw."""
+    """The error of extrapolation, and the effort of a draw."""
 
+    # A model that is not exact misjudges the change to come by about this share. The record cannot show that, so it is
+    # set where 90% bands hold on the last quarters of real series (`scripts/benchmarks/series.py forecast`).
+    change_error: float = 0.3
     # A refit ends once it gains less deviance than this, which is little beside the scatter of the draws.
     tolerance: float = 0.1
     steps: int = 20
@@ -84,6 +87,7 @@ class Predictive:
             inputs = [self._path.system.inputs.index(name) for name in mode.system.inputs]
             forcing = replace(forcing, values=forcing.values[:, inputs])
         solved, variances = np.array([self._solved(fit.p, t, forcing) for fit in fits])[shared], variances[shared]
+        solved = self._misjudged(solved, variances[:, :, 1:].sum(2) > 0, rng)
 
         # A column that the last run does not have says nothing of where its discrepancy stands.
         discrepancy = np.sqrt(variances[:, None, :, 1:].sum(3)) * rng.standard_normal((count, 1, len(mode.sigma)))
@@ -128,7 +132,7 @@ class Predictive:
         return replace(end, evaluation=replace(end.evaluation, residuals=end.residuals + target))
 
     def _solved(self, unknowns: np.ndarray, t: np.ndarray, forcing: Forcing | None) -> np.ndarray:
-        """(T, V) the model's own columns."""
+        """(1 + T, V) the model's own columns, at the end of the last run and then at `t`."""
         shooting, system = self._shooting, self._mode.system
         samples, p = shooting.samples, unknowns[: shooting.parameter_count]
         knots = np.split(samples.knots, np.flatnonzero(samples.gaps == 0)[1:])
@@ -136,13 +140,22 @@ class Predictive:
         try:
             last = shooting.solve(unknowns, None, CONTENDERS.rtol, knots)[-1].y[-1, :, 0]
         except SimulationError:
-            return np.full((len(t), len(system.outputs)), np.nan)
+            return np.full((1 + len(t), len(system.outputs)), np.nan)
         scale = np.clip(np.abs(last), _OPTIONS.least_scale * shooting.size, shooting.size)
+        t = np.append(knots[-1][-1], t)
         try:
-            u = simulate(system, p, last, np.append(knots[-1][-1], t), scale, forcing, Accuracy(CONTENDERS.rtol))
+            u = simulate(system, p, last, t, scale, forcing, Accuracy(CONTENDERS.rtol))
         except SimulationError as error:
             u[: len(error.u)] = error.u
-        return columns_of(system, p, t, u[1:], forcing, len(knots) - 1)
+        return columns_of(system, p, t, u, forcing, len(knots) - 1)
+
+    def _misjudged(self, solved: np.ndarray, is_inexact: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(D, T, V) the columns `solved` (D, 1 + T, V), with an error in the change of each that `is_inexact` (D, V)."""
+        last, later = solved[:, :1], solved[:, 1:]
+        error = _OPTIONS.change_error * is_inexact[:, None] * rng.standard_normal(last.shape)
+        if self._mode.is_relative:
+            return later * np.where(later * last > 0, later / last, 1.0) ** error
+        return later + error * (later - last)
 
     def _shifted(self, columns: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """`columns` (D, T, V) moved by `deviations` in the units of the residuals, in the order of the answer."""
