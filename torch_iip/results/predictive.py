@@ -150,7 +150,7 @@ class Predictive:
         return columns_of(system, p, t, u, forcing, len(knots) - 1)
 
     def _misjudged(self, solved: np.ndarray, is_inexact: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(D, T, V) the columns `solved` (D, 1 + T, V), with an error in the change of each that `is_inexact` (D, V)."""
+        """(D, T, V) the columns `solved` (D, 1 + T, V), with an error in each change that `is_inexact` (D, V)."""
         last, later = solved[:, :1], solved[:, 1:]
         error = _OPTIONS.change_error * is_inexact[:, None] * rng.standard_normal(last.shape)
         if self._mode.is_relative:

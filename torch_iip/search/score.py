@@ -13,11 +13,9 @@ and the largest model would win. Most of the exceptions allow for that:
 1. While the residuals are autocorrelated, each term pays a share of that autocorrelation (`autocorrelation_penalty`).
 2. Between two searches that both need process noise, the challenger must gain a material amount for each measured
    value. If the system has inputs, the simulation error decides instead (`displaces`, `simulation_score`).
-3. Process noise may stand in for a model's details, but not for a whole equation that leaves white residuals, since a
-   random walk can follow any short record (`better`).
-4. If two noise models lead to the same terms and either needs process noise, the deviance without process noise
+3. If two noise models lead to the same terms and either needs process noise, the deviance without process noise
    decides, since that is the fit which is reported (`better_noise_model`).
-5. Terms that go against an assumption must win by the penalty of that assumption, and need no process noise
+4. Terms that go against an assumption must win by the penalty of that assumption, and need no process noise
    (`overrules_assumption`).
 
 The functions `stalls`, `material_gain`, `deserves_search` and `deserves_restart` decide only whether more searching is
@@ -41,7 +39,6 @@ from ..objectives.data_misfit import JointEstimate
 from ..objectives.samples import Samples
 from ..objectives.solution import Solution
 from ..objectives.weak_constraint import WeakConstraint
-from .beam import Beam
 from .options import COMPARISON, PENALTY
 from .prior import Prior
 from .ranking import Ranking
@@ -84,22 +81,11 @@ def lower_scoring(first: "SearchOutcome", second: "SearchOutcome") -> "SearchOut
     return second if second.score < first.score else first
 
 
-def better(first: "SearchOutcome", second: "SearchOutcome") -> "SearchOutcome":
-    """The outcome with the lower score, unless it has process noise in place of an equation that the other fits."""
-    for exact, relaxed in ((first, second), (second, first)):
-        if exact.disturbed or not relaxed.disturbed or not exact.score < math.inf:
-            continue
-        replaced = _has_terms(exact.beam) & ~_has_terms(relaxed.beam)
-        if replaced.any() and not exact.beam.objective.is_patterned(exact.beam.best, NOISE.suspect_pattern):
-            return exact
-    return lower_scoring(first, second)
-
-
 def better_noise_model(first: "SearchOutcome", second: "SearchOutcome") -> "SearchOutcome":
     """The better of two searches that differ in their model of the measurement noise."""
     if (first.disturbed or second.disturbed) and first.model.repeats(second.model):
         return min(first, second, key=lambda outcome: outcome.exact_deviance)
-    return better(first, second)
+    return lower_scoring(first, second)
 
 
 def overrules_assumption(challenger: "SearchOutcome", incumbent: "SearchOutcome") -> bool:
@@ -168,8 +154,3 @@ def _survives_larger_inputs(solution: Solution) -> bool:
         except SimulationError:
             return False
     return True
-
-
-def _has_terms(beam: Beam) -> np.ndarray:
-    """(U,) whether the best model has any term in each equation."""
-    return np.asarray(beam.objective.system.coefficients(beam.best.p).any(0))

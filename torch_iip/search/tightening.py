@@ -37,7 +37,7 @@ from .moves import Search
 from .options import CONTINUATION
 from .outcome import SearchOutcome
 from .ranking import Scored
-from .score import better, stalls
+from .score import lower_scoring, stalls
 
 # A search that yields each of its stages and returns its outcome.
 Progress = Generator[Stage, None, SearchOutcome]
@@ -86,7 +86,7 @@ class Tightening:
             best_beam = self.remember(search.samples, partial(search.moved, loose, objective))
         beam = yield from self._relax(search, best_beam)
         relaxed = self.outcome(search, beam, disturbed=True, loose=loose)
-        return better(exact, relaxed) if reached_last else relaxed
+        return lower_scoring(exact, relaxed) if reached_last else relaxed
 
     def step(self, search: Search, compute: Callable[[], Beam]) -> Generator[Stage, None, Beam]:
         """Compute the next beam, or replay it, and yield its stage."""
