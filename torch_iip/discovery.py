@@ -17,6 +17,7 @@ from .data.sources import observe
 from .dynamics.module import Dynamics
 from .errors import InputError
 from .extras import sbml
+from .formulas.expression import Expr, number, substitute, symbol
 from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
 from .homotopy.path import Path
@@ -37,6 +38,8 @@ from .trainer import HomotopyTrainer, placement
 
 BasisLike = Basis | str | Callable[[Tensor], Tensor]
 NoiseLike = str | float | Sequence[float] | None
+# On a clock that has run this many times longer than the record, `t` cannot be told from a constant.
+_FAR_CLOCK = 1e3
 
 
 def discover(
@@ -172,6 +175,7 @@ def system_for(
     if laws_only:
         return system
     terms = () if basis is None or reactants else Basis(basis).terms(system.states + system.inputs)
+    terms = _on_a_near_clock(terms, observations)
     searched = set(itertools.compress(system.states, system.searched))
     if searched and reactants:
         system = with_steps(system, reactants)
@@ -181,3 +185,15 @@ def system_for(
         system = with_library(system, observations.by_name())
     check_size(system)
     return system
+
+
+def _on_a_near_clock(terms: Sequence[Expr], observations: Observations) -> tuple[Expr, ...]:
+    """With `t` counted from the first sample if the clock is far from zero, as the terms then show."""
+    first, last = min(run.t[0] for run in observations.runs), max(run.t[-1] for run in observations.runs)
+    if abs(first) <= _FAR_CLOCK * (last - first):
+        return tuple(terms)
+    # A term that subtracts an origin of its own is left as it is.
+    time = symbol("t")
+    has_origin = (any(node.op == "sub" and time in node.args for node in term.walk()) for term in terms)
+    elapsed = {"t": time - number(float(first))}
+    return tuple(term if own else substitute(term, elapsed) for term, own in zip(terms, has_origin, strict=True))

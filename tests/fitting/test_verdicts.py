@@ -142,3 +142,10 @@ def test_a_change_of_rate_is_found_on_a_sample():
     result = fit(np.array(c), t, equations="x' = -where(t < tb, k1, k2)*x", noise="absolute")
     assert result.parameters == pytest.approx({"tb": 7, "k1": k1, "k2": k2}, rel=2e-3)
     assert result.starts.reached > 1
+
+
+def test_time_in_a_basis_on_epoch_seconds_counts_from_the_first_sample():
+    t = np.linspace(0, 10, 80)
+    x = 2.5 * np.exp(-0.8 * t) + 0.4 * (t - 1.25) + np.random.default_rng(0).normal(0, 0.005, len(t))
+    result = iip.discover(x, t + 1.7e9, basis="1, x, t")
+    assert result.terms["x"] == pytest.approx({"x": -0.8, "t - 1700000000": 0.32}, rel=0.02)

@@ -130,3 +130,13 @@ def test_the_warnings_of_a_release_without_codes_become_diagnostics(name):
     assert result.warnings[0].startswith("The data cannot determine a and b")
     assert not result.confident
     assert "This answer is in doubt" in str(result)
+
+
+def test_a_named_law_saved_in_format_3_opens_and_forecasts():
+    loaded = iip.load(HERE / "format_3.npz")
+    assert (loaded.law, loaded.source, loaded.verdict.follows_data) == ("logistic growth", "Verhulst (1838)", True)
+    assert loaded.parameters == pytest.approx({"r": 0.55, "K": 663}, rel=0.02)
+    assert loaded.derived["doubling_time"] == pytest.approx(np.log(2) / loaded.parameters["r"])
+    assert loaded.rivals[0].law == "Richards growth"
+    low, high = loaded.forecast([20], (0.05, 0.95), draws=50)[:, 0, 0]
+    assert low < 663 / (1 + 65 * np.exp(-0.55 * 20)) < high < low + 60

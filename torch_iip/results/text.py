@@ -31,6 +31,8 @@ class TextLayout:
     columns_in_a_line: int = 6
     # An interval with one side so many times the other is shown as such, since a standard error would mislead.
     lopsided_ratio: float = 1.5
+    # A value with an error below this is shown to eight digits at most.
+    least_error_of_a_date: float = 1e-6
     # Coefficients that agree to this share read as the same, given that each model was fitted on its own.
     same_coefficient: float = 1e-2
     # A model on the Pareto front is no alternative if its mean R^2 is below this.
@@ -257,7 +259,9 @@ def with_error(value: float, error: float | None) -> str:
 def _digits(value: float, error: float) -> int:
     if not (value and error):
         return 6
-    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2, 2), 8)
+    # A date on a clock far from zero can warrant every digit. Any other value that precise comes from exact data.
+    most = 15 if error > _LAYOUT.least_error_of_a_date else 8
+    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2, 2), most)
 
 
 class Exhibit(NamedTuple):
