@@ -7,6 +7,9 @@ import pytest
 from systems import LORENZ, assert_terms, lorenz, noisy, solve, support, warned
 
 import torch_iip as iip
+from torch_iip.models.system import System
+from torch_iip.objectives.samples import Samples
+from torch_iip.search.columns import Columns
 
 T = np.linspace(0, 10, 300)
 
@@ -150,3 +153,10 @@ def test_a_measured_pendulum_has_gravity_and_friction(outside_data):
     result = iip.discover(outside_data / "pendulum.csv")
     assert_terms(result, {"theta": {"omega": 1}, "omega": {"sin(theta)": 64.1, "omega": -0.056}}, 0.03)
     assert result.std_errors["omega"]["sin(theta)"] < 0.5
+
+
+def test_times_whose_steps_overshoot_the_end_by_rounding_are_read():
+    for first in np.random.default_rng(0).uniform(0, 1, 200):
+        t = first + np.linspace(0, 0.0233, 21)
+        observations = iip.observe(noisy(1.0 * (np.arange(21) > 8), 0.01), t)
+        assert not list(Columns(Samples(System.unknown(observations.names), observations, "smooth")).derivatives())

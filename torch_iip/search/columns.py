@@ -53,7 +53,9 @@ class Columns:
         """Each (x, y) for which x changes by the integral of y, and neither the other columns nor a factor help."""
         changes, integrals, lag_time = [], [], self._samples.time_scale / 2
         for t, values in self.runs:
-            ends = np.unique(np.searchsorted(t, np.arange(t[0], t[-1], max(lag_time, np.ptp(t) / len(t)))))
+            # Rounding can put the last of these times beyond the last sample.
+            times = np.arange(t[0], t[-1], max(lag_time, np.ptp(t) / len(t))).clip(max=t[-1])
+            ends = np.unique(np.searchsorted(t, times))
             # A spline follows a coarse record closely, but swings wildly between uneven noisy samples.
             is_even = np.ptp(np.diff(t)) < np.diff(t).min()
             if is_even:

@@ -29,10 +29,9 @@ from ..objectives.solution import Solution
 from ..objectives.stated_noise import under_true_likelihood
 from ..optimize.options import COMPETING_MARGIN
 from .beam import Beam
+from .check_thresholds import THRESHOLDS
 from .checks import (
-    THRESHOLDS,
     common_diagnostics,
-    competing_optima,
     estimation_diagnostics,
     law_diagnostics,
     search_diagnostics,
@@ -47,6 +46,7 @@ from .method import GaussNewton, GaussNewtonSolver
 from .offsets import simplest_offset
 from .options import CONTENDERS
 from .outcome import SearchOutcome
+from .parameter_checks import competing_optima
 from .ranking import Ranking, Scored
 from .score import smallest_adequate
 from .weak.method import WeakForm, WeakFormSolver
