@@ -148,8 +148,9 @@ def _series_job(options: Namespace, gauss_newton: GaussNewton) -> _Job:
         if options.basis is None:
             raise InputError("The paper's method needs a fixed library. Give one, as in --basis poly:2.")
         return _Job(observations, system_for(observations, options.basis, equations), method)
-    observations, system = posed(observations, options.basis, equations)
-    return _Job(observations, system, replace(gauss_newton, laws=competing_laws(system, options.basis, options.laws)))
+    observations, system, interpolation = posed(observations, options.basis, equations, options.interpolation)
+    laws = competing_laws(system, options.basis, options.laws)
+    return _Job(observations, system, replace(gauss_newton, interpolation=interpolation, laws=laws))
 
 
 def _asks_for_laws(options: Namespace) -> bool:

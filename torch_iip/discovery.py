@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .data.dosing import dosed_from_empty
 from .data.observations import Observations
-from .data.set_columns import set_columns, with_notes_on
+from .data.set_columns import interpolation_of, set_columns, with_notes_on
 from .data.sources import observe
 from .dynamics.module import Dynamics
 from .errors import InputError
@@ -81,7 +81,7 @@ def discover(
     if problem := petab_problem(data, t=t, basis=basis, names=names, equations=equations):
         observations, system = problem.observations, problem.system
     else:
-        observations, system = posed(observe(data, t, names=names), basis, equations)
+        observations, system, interpolation = posed(observe(data, t, names=names), basis, equations, interpolation)
     model = Dynamics(system, **placement(data))
     method = GaussNewton(noise, robust, interpolation, effort, competing_laws(system, basis, laws))
     trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
@@ -150,10 +150,14 @@ def competing_laws(system: System, basis: BasisLike | None, laws: LawsLike) -> t
     return laws_for(str(basis or "laws"), own)
 
 
-def posed(observations: Observations, basis: BasisLike | None, equations: str | None) -> tuple[Observations, System]:
-    """The form of the model that the arguments of `discover` describe, and the data with any notes on that."""
+def posed(
+    observations: Observations, basis: BasisLike | None, equations: str | None, interpolation: str
+) -> tuple[Observations, System, str]:
+    """What the arguments of `discover` describe: the data with any notes, the model's form, and the interpolation."""
     inputs = set_columns(observations) if equations is None else ()
-    return with_notes_on(inputs, observations), system_for(observations, basis, equations, inputs)
+    interpolation = interpolation_of(inputs, observations, interpolation)
+    system = system_for(observations, basis, equations, inputs)
+    return with_notes_on(inputs, observations, interpolation), system, interpolation
 
 
 def system_for(

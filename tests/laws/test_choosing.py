@@ -111,10 +111,17 @@ def test_a_random_walk_gets_no_name_and_no_confidence():
     assert (result.law, result.confident) == (None, False)
 
 
+def test_a_law_that_follows_a_short_random_walk_is_in_doubt():
+    walk = 20 + np.random.default_rng(14).standard_normal(25).cumsum()
+    result = iip.discover(walk, np.arange(25.0), basis="laws")
+    assert (result.verdict.follows_data, result.verdict.singled_out) == (True, False)
+    assert "random walk" in result.warnings[0]
+
+
 def test_a_stepped_column_is_an_input():
     t = np.arange(0.0, 200, 2)
     power = np.select([t < 20, t < 110], [0.0, 80.0], 30.0)
-    rate = lambda time, x: (20 + 0.5 * np.interp(time, t, power) - x) / 25  # noqa: E731
+    rate = lambda time, x: (20 + 0.5 * power[np.searchsorted(t, time, "right") - 1] - x) / 25  # noqa: E731
     result = iip.discover(pd.DataFrame({"t": t, "T": noisy(solve(rate, [20], t, max_step=1), 0.02)[:, 0], "Q": power}))
     assert result.law == "first-order lag"
     assert result.parameters == pytest.approx({"rest": 20, "gain": 0.5, "tau": 25}, rel=0.05)

@@ -26,10 +26,7 @@ _OPTIONS = SetColumnOptions()
 
 def set_columns(observations: Observations) -> tuple[str, ...]:
     """Their names. There are none if no other column would be left."""
-    series = {
-        name: [values[~np.isnan(values)] for values in observations.by_run(column)]
-        for name, column in observations.by_name().items()
-    }
+    series = _series(observations)
     roughness = {name: _recurrence_error(runs) for name, runs in series.items()}
     has_noise = max(roughness.values()) > _OPTIONS.rough
     found = tuple(
@@ -38,15 +35,29 @@ def set_columns(observations: Observations) -> tuple[str, ...]:
     return found if len(found) < len(series) else ()
 
 
-def with_notes_on(inputs: tuple[str, ...], observations: Observations) -> Observations:
+def interpolation_of(inputs: tuple[str, ...], observations: Observations, chosen: str) -> str:
+    """Settings that step are held until the next sample, unless an interpolation other than the default is `chosen`."""
+    series = _series(observations)
+    are_stepped = inputs and all(_is_stepped(series[name]) for name in inputs)
+    return "held" if are_stepped and chosen == "smooth" else chosen
+
+
+def with_notes_on(inputs: tuple[str, ...], observations: Observations, interpolation: str) -> Observations:
     """With a note for each of the `inputs` that `set_columns` has found."""
     states = "; ".join(f"{name}' = ..." for name in observations.names)
     notes = (
-        f"{name} moves only in exact steps, ramps or waves, as a setting does, so it is taken as an input. To give it "
-        f'an equation of its own, pass the equations "{states}".'
+        f"{name} moves only in exact steps, ramps or waves, as a setting does, so it is taken as an input, with "
+        f'{interpolation} interpolation. To give it an equation of its own, pass the equations "{states}".'
         for name in inputs
     )
     return replace(observations, notes=(*observations.notes, *notes))
+
+
+def _series(observations: Observations) -> dict[str, list[np.ndarray]]:
+    return {
+        name: [values[~np.isnan(values)] for values in observations.by_run(column)]
+        for name, column in observations.by_name().items()
+    }
 
 
 def _is_stepped(runs: list[np.ndarray]) -> bool:

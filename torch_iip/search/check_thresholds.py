@@ -10,6 +10,10 @@ class CheckThresholds:
 
     # A model that explains less than this share of a column's variance does not follow it.
     least_r2: float = 0.5
+    # A law of a few parameters all but never explains this share of a random walk.
+    beyond_a_walk: float = 0.98
+    # Against that walk, a law is the best of about so many that suit one shape.
+    laws_tried: int = 15
     # Only a column whose residuals have a lag-one correlation above this can fail so: a rough one may be all noise.
     smooth_correlation: float = 0.5
     # A column plainly changes if the ranks of its neighbouring values correlate by so many standard deviations.

@@ -6,7 +6,7 @@ A stated noise level is checked by Pearson's chi-squared test.
 import difflib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.stats import chi2, rankdata
@@ -20,7 +20,7 @@ from ..objectives.samples import Series
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from .check_thresholds import THRESHOLDS
-from .findings import Outlier
+from .findings import Curves, Outlier
 
 
 def unused_columns(exact: Solution) -> Iterator[Diagnostic]:
@@ -209,4 +209,25 @@ def sensitive(exact: Solution) -> Iterator[Diagnostic]:
             Code.SENSITIVE,
             "The simulation drifts away from the fitted trajectory, as it does for a chaotic system over a long time. "
             "R^2 then understates the model, and forecasts hold only for a while.",
+        )
+
+
+def as_good_as_a_walk(exact: Solution, curves: Sequence[Curves]) -> Iterator[Diagnostic]:
+    """A flexible law follows a short random walk roughly, so it must beat that walk by BIC (Meese and Rogoff 1983)."""
+    samples, gain, count = exact.samples, 0.0, 0
+    if np.nanmin(exact.r2(exact.simulated), initial=1.0) > THRESHOLDS.beyond_a_walk:
+        return
+    for column, series in enumerate(samples.series):
+        pairs = [(run, curve) for run, curve in zip(series, curves, strict=True) if len(run[0]) > 1]
+        misses = [miss for (t, values), c in pairs for miss in values - np.interp(t, c.t, c.simulated[:, column])]
+        steps = [step for (_, values), _ in pairs for step in np.diff(values)]
+        if np.any(steps) and np.any(misses):
+            gain += len(steps) * math.log(np.mean(np.square(steps)) / np.mean(np.square(misses)))
+            count += len(misses)
+    cost = len(exact.estimate.free) * math.log(max(count, 1)) + 2 * math.log(THRESHOLDS.laws_tried)
+    if count and gain - cost < THRESHOLDS.doubting_margin:
+        yield diagnose(
+            Code.COMPETING_MODELS,
+            "The data do not single out this law: a random walk, with no law at all, describes them about as well. "
+            "Repeat the experiment, and fit both runs.",
         )

@@ -42,6 +42,7 @@ from .design import discriminating_start
 from .endings import disturbed_solution, endings
 from .equivalence import is_equivalent
 from .findings import Candidate, Curves, Findings, NoiseEstimate, Outlier, StartCount
+from .fit_checks import as_good_as_a_walk
 from .method import GaussNewton, GaussNewtonSolver
 from .offsets import simplest_offset
 from .options import CONTENDERS
@@ -130,9 +131,10 @@ def _law_findings(
     chosen = ranking.candidate(leader, r2=solution.r2(solution.simulated))
     diagnostics = [*estimation_diagnostics(fit, fit.starts), *competing_optima(solution.system, fit.starts)]
     findings = _findings(fit, ranking, chosen, leader, ladder or [chosen], diagnostics)
+    diagnostics = [*findings.diagnostics, *as_good_as_a_walk(solution, findings.curves)]
     return replace(
         findings,
-        diagnostics=by_severity(law_diagnostics(findings.diagnostics, law, winner.discrepancy)),
+        diagnostics=by_severity(law_diagnostics(diagnostics, law, winner.discrepancy)),
         system=solution.system,
         source=law.law.source,
         derived=tuple(law.derived.items()),
