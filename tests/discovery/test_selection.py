@@ -197,4 +197,5 @@ def test_a_real_pendulum_gets_a_short_model_and_a_ladder(outside_data):
     assert sum(map(len, result.terms.values())) <= 5
     assert result.terms["theta"]["omega"] * result.terms["omega"]["sin(theta)"] == pytest.approx(64.1, rel=0.01)
     assert min(result.r2.values()) > 0.99
-    assert warned(result, "smaller_model_shown")
+    assert result.ladder[-1].size > 5
+    assert not result.confident

@@ -14,7 +14,8 @@ and the largest model would win. Most of the exceptions allow for that:
 2. Between two searches that both need process noise, the challenger must gain a material amount for each measured
    value. If the system has inputs, the simulation error decides instead (`displaces`, `simulation_score`).
 3. If two noise models lead to the same terms and either needs process noise, the deviance without process noise
-   decides, since that is the fit which is reported (`better_noise_model`).
+   decides, since that is the fit which is reported. Otherwise they are compared with the correction of AICc
+   (`better_noise_model`).
 4. Terms that go against an assumption must win by the penalty of that assumption, and need no process noise
    (`overrules_assumption`).
 
@@ -23,6 +24,7 @@ worth its time.
 
 References:
     Schwarz (1978), Estimating the dimension of a model, Annals of Statistics 6.
+    Hurvich and Tsai (1989), Regression and time series model selection in small samples, Biometrika 76.
     Ljung (1999), System Identification: Theory for the User, on simulation (output) error.
 """
 
@@ -85,7 +87,13 @@ def better_noise_model(first: "SearchOutcome", second: "SearchOutcome") -> "Sear
     """The better of two searches that differ in their model of the measurement noise."""
     if (first.disturbed or second.disturbed) and first.model.repeats(second.model):
         return min(first, second, key=lambda outcome: outcome.exact_deviance)
-    return lower_scoring(first, second)
+    return min(first, second, key=lambda outcome: outcome.score + _small_sample_cost(outcome))
+
+
+def _small_sample_cost(outcome: "SearchOutcome") -> float:
+    """That of AICc. Only one search goes on to the final score, and BIC alone would send the one that overfits."""
+    fitted = len(outcome.beam.best.free) + len(outcome.search.samples.system.states)
+    return 2 * fitted * (fitted + 1) / max(outcome.search.samples.count - fitted - 1, 1)
 
 
 def overrules_assumption(challenger: "SearchOutcome", incumbent: "SearchOutcome") -> bool:
