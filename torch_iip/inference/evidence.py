@@ -116,7 +116,6 @@ class Hypothesis:
         complexity: the part of that which is the Occam factor and the priors.
         noise, discrepancy: (V,) the standard deviation of each, in the units of the residuals.
         misfit: (V,) the root mean square of the part of the residuals that is put down to the discrepancy.
-        step, covariance: (P,) from the fit to the posterior mean of z, and (P, P) the posterior covariance.
     """
 
     deviance: float
@@ -124,8 +123,6 @@ class Hypothesis:
     noise: np.ndarray
     discrepancy: np.ndarray
     misfit: np.ndarray
-    step: np.ndarray
-    covariance: np.ndarray
 
 
 class Evidence(NamedTuple):
@@ -192,8 +189,6 @@ class _State(NamedTuple):
     variances: np.ndarray
     deviance: float
     complexity: float
-    step: np.ndarray
-    covariance: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -216,8 +211,6 @@ class _Marginal:
             noise=np.sqrt(variances[:, _WHITE]),
             discrepancy=np.sqrt(variances[:, _ROUGH:].sum(1)),
             misfit=np.sqrt(spectrum.members @ systematic / (spectrum.members @ spectrum.counts)),
-            step=state.step,
-            covariance=state.covariance,
         )
 
     def maximised(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, usual: np.ndarray) -> _State:
@@ -240,7 +233,7 @@ class _Marginal:
             deviance = powers @ (1 / of_bins) + spectrum.counts @ np.log(of_bins) + complexity - self.squares
             gain = best.deviance - deviance if best else math.inf
             if best is None or gain > 0:
-                best = _State(variances, float(deviance), float(complexity), point[:-1], covariance)
+                best = _State(variances, float(deviance), float(complexity))
             if not abs(gain) > EVIDENCE.tolerance:
                 break
 

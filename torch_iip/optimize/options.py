@@ -4,12 +4,15 @@ Those with no other source were set by trial on the models of `scripts/benchmark
 seconds of `meter.py`, and a deviance is -2 log likelihood.
 """
 
+import math
 from dataclasses import dataclass
 
 # The 95% point of chi-squared with one degree of freedom: the deviance of a likelihood-ratio test (Wilks, 1938).
 LIKELIHOOD_RATIO_95 = 3.84
 # A model or a minimum that trails the best by this much deviance has under 1% of its weight.
 COMPETING_MARGIN = 10.0
+# One within odds of ten to one leaves the best in doubt. Jeffreys calls anything beyond that strong evidence.
+DOUBTING_MARGIN = 2 * math.log(10)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from ..objectives.noise_models import maximum_likelihood
 from ..objectives.options import SHOOTING
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
-from ..optimize.transform import Transform
 from ..optimize.trust_region import Iterate, TrustRegion
+from ..search.contenders import transform_for
 from ..search.findings import PosteriorMode
 from ..search.options import CONTENDERS
 
@@ -71,8 +71,7 @@ class Predictive:
         likelihood = maximum_likelihood(shooting, noise, weights, SHOOTING.first_condition_tolerance)
         self._posterior = Posterior(likelihood, prior)
         self._at_mode = self._posterior.evaluate(mode.p, prior.units(mode.p), CONTENDERS.rtol)
-        knee = np.hypot(prior.knee, CONTENDERS.offset_knee * prior.origin)
-        self._transform = Transform(knee, shooting.space.lower, shooting.space.upper)
+        self._transform = transform_for(shooting, prior)
         runs = [self._records(run) for run in range(len(samples.forcings))]
         self._spectrum = Spectrum([record for records in runs for record in records], len(mode.sigma))
         self._ends = {record.column: RecordEnd(record) for record in runs[-1] if np.ptp(record.times) > 0}

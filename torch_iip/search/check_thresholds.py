@@ -1,6 +1,5 @@
 """The tuning constants of the checks on a fitted model."""
 
-import math
 from dataclasses import dataclass
 
 
@@ -18,8 +17,6 @@ class CheckThresholds:
     smooth_correlation: float = 0.5
     # A column plainly changes if the ranks of its neighbouring values correlate by so many standard deviations.
     plain_change: float = 2.5
-    # Another optimum within odds of ten to one leaves the parameters in doubt, as another model does.
-    doubting_margin: float = 2 * math.log(10)
     # Two names are alike if they have this share of their letters in common, or if one begins with the other and that
     # has so many letters.
     similar_names: float = 0.85

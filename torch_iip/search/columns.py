@@ -21,6 +21,12 @@ _ANGLE = re.compile(
 )
 
 
+def is_non_negative(values: np.ndarray, sigma: float) -> bool:
+    """Whether the values go below zero by no more than their noise, `sigma`, explains."""
+    allowance = min(MODEL_CLASSES.negative_sigmas * sigma, MODEL_CLASSES.negative_share * values.max())
+    return bool(values.min() >= -allowance)
+
+
 class Columns:
     """The states that are measured directly, at the rows that have them all.
 
@@ -44,8 +50,7 @@ class Columns:
         labels = dict(zip(self._samples.observations.names, self._samples.observations.labels, strict=True))
         found = []
         for name, values, sigma in zip(self.names, self._whole, self.sigma, strict=True):
-            allowance = min(MODEL_CLASSES.negative_sigmas * sigma, MODEL_CLASSES.negative_share * values.max())
-            if values.min() >= -allowance and not _ANGLE.search(labels.get(name, name)):
+            if is_non_negative(values, sigma) and not _ANGLE.search(labels.get(name, name)):
                 found.append(name)
         return tuple(found)
 

@@ -138,8 +138,7 @@ class Referee:
         noises = [self._for_states(shooting.samples, noise) for noise in self.noises]
         tolerance = SHOOTING.first_condition_tolerance
         posteriors = [Posterior(maximum_likelihood(shooting, noise, weights, tolerance), prior) for noise in noises]
-        space = shooting.space
-        transform = Transform(np.hypot(prior.knee, CONTENDERS.offset_knee * prior.origin), space.lower, space.upper)
+        transform = transform_for(shooting, prior)
         with metered(CONTENDERS.budget + CONTENDERS.budget_per_value * self.samples.count):
             if start is None:
                 best = _lowest_mode(shooting, posteriors[0], transform)
@@ -206,6 +205,12 @@ class Referee:
                     records.append(RunColumn(output, rows, samples.knots[knot[rows]], values[rows]))
             self._spectra[key] = Spectrum(records, len(samples.counts))
         return self._spectra[key]
+
+
+def transform_for(shooting: SingleShooting, prior: ScaledPrior) -> Transform:
+    """The coordinates in which a contender's posterior is minimised."""
+    knee = np.hypot(prior.knee, CONTENDERS.offset_knee * prior.origin)
+    return Transform(knee, shooting.space.lower, shooting.space.upper)
 
 
 def _minimiser(posterior: Posterior) -> TrustRegion:

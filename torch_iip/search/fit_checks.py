@@ -19,6 +19,7 @@ from ..objectives.mesh_refinement import shortfall
 from ..objectives.samples import Series
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
+from ..optimize.options import DOUBTING_MARGIN
 from .check_thresholds import THRESHOLDS
 from .findings import Curves, Outlier
 
@@ -225,7 +226,7 @@ def as_good_as_a_walk(exact: Solution, curves: Sequence[Curves]) -> Iterator[Dia
             gain += len(steps) * math.log(np.mean(np.square(steps)) / np.mean(np.square(misses)))
             count += len(misses)
     cost = len(exact.estimate.free) * math.log(max(count, 1)) + 2 * math.log(THRESHOLDS.laws_tried)
-    if count and gain - cost < THRESHOLDS.doubting_margin:
+    if count and gain - cost < DOUBTING_MARGIN:
         yield diagnose(
             Code.COMPETING_MODELS,
             "The data do not single out this law: a random walk, with no law at all, describes them about as well. "

@@ -16,8 +16,9 @@ from ..objectives.noise_levels import NoiseLevels, first_sigma
 from ..objectives.outliers import despiked
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
+from .columns import is_non_negative
 from .contenders import Contender, Referee, levelled
-from .options import CONTENDERS, MODEL_CLASSES
+from .options import CONTENDERS
 
 
 def is_blank(system: System) -> bool:
@@ -87,7 +88,6 @@ def _columns(samples: Samples, noise: NoiseLevels) -> list[Column]:
     columns = []
     for name, series, sigma in zip(samples.system.output_names, every_series, first_sigma(samples, False), strict=True):
         values = np.concatenate([values for _, values in series])
-        allowance = min(MODEL_CLASSES.negative_sigmas * sigma, MODEL_CLASSES.negative_share * values.max())
         shapes = set().union(*(shapes_of(t, values, sigma) for t, values in series))
-        columns.append(Column(name, labels[name], shapes, bool(values.min() >= -allowance), float(np.ptp(values))))
+        columns.append(Column(name, labels[name], shapes, is_non_negative(values, sigma), float(np.ptp(values))))
     return columns

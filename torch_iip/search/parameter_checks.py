@@ -21,14 +21,14 @@ from ..objectives.magnitudes import Balance
 from ..objectives.process_noise import tighten
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
-from ..optimize.options import MULTISTART
+from ..optimize.options import DOUBTING_MARGIN, MULTISTART
 from .check_thresholds import THRESHOLDS
 from .outcome import SearchOutcome
 
 
 def competing_optima(system: System, starts: Starts) -> Iterator[Diagnostic]:
     """The doubt about a given model's parameters that another optimum casts, unless starting values settle it."""
-    close = (each for each in starts.competing if each.behind < THRESHOLDS.doubting_margin and not each.is_overruled)
+    close = (each for each in starts.competing if each.behind < DOUBTING_MARGIN and not each.is_overruled)
     if (other := next(close, None)) is None:
         return
     names = [system.label(index) for index in other.differing]

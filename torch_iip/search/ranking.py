@@ -18,7 +18,7 @@ from ..laws.binding import BoundLaw
 from ..models.expansion import equation_lines, form_lines, reaction_rates, term_table
 from ..models.system import System
 from ..noise.options import NOISE
-from ..optimize.options import COMPETING_MARGIN
+from ..optimize.options import COMPETING_MARGIN, DOUBTING_MARGIN
 from .findings import Candidate
 
 
@@ -28,8 +28,6 @@ class RankingOptions:
 
     # More competing models than these would not be read.
     most_competing: int = 8
-    # A model within odds of ten to one leaves the best in doubt. Jeffreys calls anything beyond that strong evidence.
-    doubting_margin: float = 2 * math.log(10)
     # Below this weight, the best model is less probable than the others together.
     least_weight: float = 0.5
     # A named law needs this much. Then 97% of the confident answers on simulated series are right.
@@ -130,7 +128,7 @@ class Ranking:
     @property
     def challengers(self) -> list[Scored]:
         """The models that leave the best in doubt, best first. One that only adds to it does so only by its weight."""
-        close = [self.models[index] for index in self._close(_OPTIONS.doubting_margin) if index != self.best]
+        close = [self.models[index] for index in self._close(DOUBTING_MARGIN) if index != self.best]
         return [model for model in close if self._is_weak or not model.extends(self.models[self.best])]
 
     @property

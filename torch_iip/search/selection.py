@@ -102,16 +102,15 @@ def _estimation_findings(fit: Fit[Solution]) -> Findings:
     dates = np.flatnonzero(origins(solution.samples))
     resolutions = {names[index]: math.sqrt(fit.covariance[index, index]) for index in dates}
 
-    def with_values(candidate: Candidate, p: np.ndarray) -> Candidate:
-        equations = equation_lines(system, p, resolutions=resolutions)
-        return replace(candidate, equations=equations, parameters=dict(zip(names, p.tolist(), strict=True)))
+    def with_digits(candidate: Candidate, p: np.ndarray) -> Candidate:
+        return replace(candidate, equations=equation_lines(system, p, resolutions=resolutions))
 
-    chosen = with_values(ranking.candidate(0, r2=solution.r2(solution.simulated)), fit.p)
+    chosen = with_digits(ranking.candidate(0, r2=solution.r2(solution.simulated)), fit.p)
     diagnostics = [*estimation_diagnostics(fit, starts), *competing_optima(system, starts)]
     findings = _findings(fit, ranking, chosen, 0, [chosen], diagnostics)
     return replace(
         findings,
-        rivals=[with_values(rival, other.p) for rival, other in zip(findings.rivals, others, strict=False)],
+        rivals=[with_digits(rival, other.p) for rival, other in zip(findings.rivals, others, strict=False)],
         starts=StartCount(starts.tried, starts.reached),
         endings=endings(fit, ranking, 0, {}),
     )
