@@ -255,9 +255,8 @@ class PatternOptions:
     worse_simulation: float = 0.5
     # Two variances are estimated for each state then, from mostly the same data, which divides the freedom by this.
     freedom_divisor: float = 4.0
-    # In a record of at most so many values, residuals that come in runs are a lack of fit: at the first level, or at
-    # the second if the fit's R^2 is below the last, so that much is at stake.
-    short_record: int = 50
+    # With too few values to judge a correlation, residuals that come in runs are a lack of fit: at the first level, or
+    # at the second if the fit's R^2 is below the last, so that much is at stake.
     runs_level: float = 1e-3
     runs_level_if_poor: float = 0.05
     poor_r2: float = 0.9

@@ -85,7 +85,7 @@ def assess(solution: Solution, relax: Callable[[], Relaxation | None] = lambda: 
 def _has_runs(solution: Solution) -> bool:
     """Whether the residuals of a short record come in runs. The tests for longer records cannot see that."""
     samples, estimate = solution.samples, solution.estimate
-    if samples.count > PATTERN.short_record:
+    if solution.freedom >= PATTERN.fewest_to_judge:
         return False
     residuals = np.where(estimate.robust_weights > 0.5, estimate.residuals, 0.0)
     is_poor = (solution.r2(estimate.u) < PATTERN.poor_r2).any()
