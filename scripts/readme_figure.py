@@ -20,7 +20,7 @@ def main() -> None:
     axes.set(xlabel="hours", ylabel="yeast", xticks=range(0, 19, 3))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="lower right")
-    figure.savefig(ROOT / "docs" / "yeast.png", dpi=90)
+    figure.savefig(ROOT / "docs/pictures/yeast.png", dpi=90)
 
 
 if __name__ == "__main__":

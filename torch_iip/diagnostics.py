@@ -16,7 +16,7 @@ class Severity(StrEnum):
 
 
 class Code(StrEnum):
-    """The kind of a diagnostic. Saved results hold the values, so those never change. `docs/trust.md` explains each."""
+    """The kind of a diagnostic. Saved results hold the values, so those never change. The manual explains each."""
 
     FIT_FAILED = "fit_failed"
     TOO_FEW_DATA = "too_few_data"

@@ -50,7 +50,7 @@ def test_the_verdict_comes_from_the_codes_and_not_from_the_messages():
 
 
 def test_the_manual_lists_every_code_under_its_severity():
-    page = (Path(__file__).parents[2] / "docs" / "trust.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/diagnostics.md").read_text(encoding="utf-8")
     doubts, _, milder = page.partition("| Doubt |")[2].partition("| Caution |")
     for code in Code:
         assert f"`{code}`" in (doubts if diagnose(code, "").severity is Severity.DOUBT else milder)

@@ -1,4 +1,4 @@
-"""The language of equations: from its statements to a `System`. docs/equations.md describes it."""
+"""The language of equations: from its statements to a `System`. docs/reference/language.md describes it."""
 
 import math
 import re

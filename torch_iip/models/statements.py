@@ -1,4 +1,4 @@
-"""Cutting the text of a model into statements, and telling their kinds apart. docs/equations.md lists them."""
+"""Cutting the text of a model into statements, and telling apart the kinds in docs/reference/language.md."""
 
 import re
 import unicodedata

@@ -1,7 +1,7 @@
 """Tests on the measured columns, before any fit, for structure that suggests a class of model.
 
 They find non-negative states, a column that is the derivative of another (by integral matching and an F test), a
-conserved sum (by its variance), and turning points. docs/mechanisms.md states what is assumed from each.
+conserved sum (by its variance), and turning points. docs/how-to/mechanisms.md states what is assumed from each.
 """
 
 import itertools

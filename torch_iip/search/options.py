@@ -16,7 +16,7 @@ from ..optimize.options import COMPETING_MARGIN
 
 @dataclass(frozen=True)
 class PenaltyOptions:
-    """The parts of the complexity penalty beyond those of the extended BIC. docs/method.md tabulates them."""
+    """The parts of the complexity penalty beyond those of the extended BIC. docs/background/search.md lists them."""
 
     # For each degree of a term. Under heavy noise, terms of high degree can mimic those of low degree.
     degree: float = 2.0
@@ -216,7 +216,7 @@ class GrowthOptions:
 
 @dataclass(frozen=True)
 class ModelClassOptions:
-    """The tests on the raw columns that suggest classes of model. docs/mechanisms.md states each."""
+    """The tests on the raw columns that suggest classes of model. docs/how-to/mechanisms.md states each."""
 
     # The number of mass-action reactions grows with the fourth power of the number of species.
     max_species: int = 6
