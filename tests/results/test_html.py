@@ -17,7 +17,9 @@ from torch_iip.data.observations import Run
 from torch_iip.diagnostics import Code, diagnose
 from torch_iip.results import run_folder
 from torch_iip.results.html import report_page
+from torch_iip.results.path_figures import panel_grid
 from torch_iip.results.path_slider import HEIGHT, path_slider
+from torch_iip.results.section import Section
 
 HOSTILE = "</script><script>window.ran=1</script><img src=x onerror='window.ran=1'>{{ 7*7 }}"
 DRIVER = """
@@ -149,6 +151,19 @@ def test_hidden_states_and_observed_functions_get_a_panel_each():
     result = iip.discover(data[:, None], t, names=["y"], equations="x' = -k*x; y = 2*x", noise="absolute")
     page = report_page(result.to_dict(), result.diagnostics, result.path, {}, {}).decode()
     assert re.findall("<figcaption>(.*)</figcaption>", page) == ["y", "x (not measured)"]
+
+
+def test_a_result_adds_its_own_sections_to_the_report_and_to_plot(result, tmp_path, monkeypatch):
+    extra = Section("sensors", "At the sensors", "A <b> caption.", lambda: panel_grid(1, 3)[0], [["Place"], ["<i>"]])
+    own = result._sections()
+    monkeypatch.setattr(result, "_sections", lambda: [*own, extra])
+    run_folder.finish(tmp_path, result)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(part in page for part in ["At the sensors", "A &lt;b&gt; caption.", "&lt;i&gt;", 'id="sensors-figure"'])
+    assert (tmp_path / "sensors.png").exists()
+    assert len(result.plot("sensors").axes) == 3
+    with pytest.raises(iip.InputError, match=r"fit.*sensors"):
+        result.plot("sensor")
 
 
 def test_a_path_by_the_papers_method_has_a_frame_for_each_alpha():

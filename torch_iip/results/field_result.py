@@ -1,6 +1,7 @@
 """What `discover_pde` returns."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..integrate.solver import SimulationError
 from ..models.space import Space
 from .field_figure import field_figure
 from .result import Inputs, Result
+from .section import Section
 
 # A field's grid limits its accuracy, so its time steps may be this much coarser than those of a time series.
 _COARSER = 1e3
@@ -46,8 +48,9 @@ class FieldResult(Result):
 
         return rate
 
-    def _figure(self) -> Any:
-        return field_figure(self.path, self.curves[0])
+    def _sections(self) -> list[Section]:
+        caption = "The data, the model simulated from the denoised field, and what it leaves over."
+        return [Section("fit", "Fit and residuals", caption, partial(field_figure, self.path, self.curves[0]))]
 
     @property
     def _space(self) -> Space:

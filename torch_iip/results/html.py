@@ -12,6 +12,7 @@ from ..diagnostics import Diagnostic
 from ..homotopy.path import Path
 from . import text, typeset
 from .path_slider import path_slider
+from .section import Section
 
 MAX_OUTLIERS = 200  # of the table on the page; result.json has them all
 
@@ -22,11 +23,12 @@ def report_page(
     path: Path,
     figures: Mapping[str, bytes],
     sources: Mapping[str, str],
+    sections: Sequence[Section] = (),
 ) -> bytes:
     """The page, in UTF-8, for a result in the form of `Result.to_dict`.
 
     Args:
-        figures: as PNG: "fit", and any of "path", "network", "validation" and "profiles".
+        figures: as PNG: those of the `sections`, and any of "path", "network", "validation" and "profiles".
         sources: the model as text to copy, by the name of its language.
     """
     return rendered(
@@ -41,6 +43,7 @@ def report_page(
         slider=path_slider(path) if _has_slider(result, path) else None,
         figures=figures,
         sources=sources,
+        sections=sections,
         labels=dict(zip(path.observations.names, path.observations.labels, strict=True)),
         text=text,
         typeset=typeset,

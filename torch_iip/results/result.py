@@ -33,6 +33,7 @@ from .fitted_run import FittedRun
 from .intervals import intervals_of
 from .library_form import in_library
 from .path_figures import on_screen
+from .section import Section
 from .text import markdown, summary
 from .validation import Validation
 from .verdict import Verdict
@@ -147,9 +148,17 @@ class Result:
     def _repr_markdown_(self) -> str:
         return markdown(self.to_dict(), self.diagnostics, self._repr_latex_())
 
-    def plot(self) -> "Figure":
-        """The data, the fit with its 95% band, and the residuals, as a Matplotlib figure."""
-        return on_screen(self._figure())
+    def plot(self, name: str | None = None) -> "Figure":
+        """The data, the fit with its 95% band, and the residuals, as a Matplotlib figure.
+
+        Some kinds of result have further figures, which a `name` chooses. An unknown name gets a list of them.
+        """
+        figures = {section.name: section.draw for section in self._sections() if section.draw}
+        if name is None:
+            name = next(iter(figures))
+        if name not in figures:
+            raise InputError(f"This result has no figure {name!r}. Choose one of {listing([*figures])}.")
+        return on_screen(figures[name]())
 
     @property
     def form(self) -> list[str]:
@@ -353,7 +362,8 @@ class Result:
         """Write the result into `folder`, for `load`. It refuses to replace another result."""
         storage.save(folder, self.path, self._findings)
 
-    def _figure(self) -> "Figure":
+    def _sections(self) -> list[Section]:
+        """The figures and tables of this kind of result, in the order of the report. `plot` draws the first."""
         raise NotImplementedError
 
     def _start(self, u0: Any) -> np.ndarray | None:

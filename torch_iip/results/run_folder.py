@@ -25,6 +25,7 @@ from .network_figure import MAX_REACTIONS, network_figure
 from .path_figures import coefficient_figure, png
 from .profile_figure import profile_figure
 from .result import Result
+from .section import Section
 from .validation import Validation
 
 CHECKPOINT = "checkpoint"
@@ -116,11 +117,11 @@ def _outputs(result: Result, parameters: Rows | None, validation: Validation | N
     elif result.parameters:
         rows = [(name, value, result.std_errors[name]) for name, value in result.parameters.items()]
         yield "parameters.tsv", _tab_separated([("parameterId", "nominalValue", "standardError"), *rows])
-    figures = {}
-    for name, figure in _figures(result, validation):
+    figures, sections = {}, result._sections()
+    for name, figure in _figures(result, sections, validation):
         figures[name] = png(figure)
         yield f"{name}.png", figures[name]
-    yield REPORT, report_page(values, result.diagnostics, result.path, figures, _sources(result, values))
+    yield REPORT, report_page(values, result.diagnostics, result.path, figures, _sources(result, values), sections)
 
 
 def _tab_separated(rows: Rows) -> bytes:
@@ -129,8 +130,10 @@ def _tab_separated(rows: Rows) -> bytes:
     return table.getvalue().encode()
 
 
-def _figures(result: Result, validation: Validation | None) -> Iterator[tuple[str, Any]]:
-    yield "fit", result._figure()
+def _figures(result: Result, sections: Sequence[Section], validation: Validation | None) -> Iterator[tuple[str, Any]]:
+    for section in sections:
+        if section.draw:
+            yield section.name, section.draw()
     if result.path.system.terms:
         yield "path", coefficient_figure(result.path)
     if 0 < len(result.reactions) <= MAX_REACTIONS:

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,10 +26,8 @@ from .fit_figure import fit_figure
 from .forecast import Forecast
 from .prediction import BandRequest, predict
 from .result import Inputs, Result
+from .section import Section
 from .validation import Validation, checked, validate
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class SeriesResult(Result):
@@ -87,8 +86,10 @@ class SeriesResult(Result):
         start = self._own_start(p, curve.t, forcing)
         return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
 
-    def _figure(self) -> "Figure":
-        return fit_figure(self._fitted, self.curves, self.outliers)
+    def _sections(self) -> list[Section]:
+        caption = "Dots are data, triangles are limits, and lines are the fit, with its 95% band where there is room."
+        draw = partial(fit_figure, self._fitted, self.curves, self.outliers)
+        return [Section("fit", "Fit and residuals", caption, draw)]
 
     def _new_model(self) -> Dynamics:
         model = super()._new_model()
