@@ -22,7 +22,7 @@ if ! pip show --quiet torch 2>/dev/null; then
 fi
 
 if ! cmp -s pyproject.toml .venv/installed.toml; then
-  pip install --quiet --editable ".[sbml,test]"
+  pip install --quiet --editable ".[formats,sbml,test]"
   torch-iip compile
   cp pyproject.toml .venv/installed.toml
 fi

@@ -168,6 +168,16 @@ def test_each_format_is_told_by_its_content(tmp_path, name):
     assert_is_the_run(observe(tmp_path / "a.mat"), ("a", "b"))
 
 
+@pytest.mark.parametrize(
+    ("name", "library"), [("mat v7.3", "h5py"), ("parquet", "pyarrow"), ("ods", "python_calamine"), ("xls", "xlrd")]
+)
+def test_a_rare_format_names_the_extra_that_reads_it(tmp_path, monkeypatch, name, library):
+    SAVERS[name](tmp_path / "a.mat")
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(InputError, match=rf"a.mat needs {library}.* pip install '.\[formats\]'"):
+        observe(tmp_path / "a.mat")
+
+
 def test_structs_with_the_same_quantities_are_runs(tmp_path):
     savemat(tmp_path / "a.mat", {"first": {"t": T, "x": U[:, 0]}, "second": {"t": 2 * T, "x": U[:, 0]}})
     found = observe(tmp_path / "a.mat")

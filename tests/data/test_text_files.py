@@ -1,5 +1,6 @@
 import csv
 import io
+import sys
 
 import numpy as np
 import pytest
@@ -167,7 +168,10 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch):
         read(CLEAN)
 
 
-def test_a_long_file_is_read_to_its_last_line(read):
+@pytest.mark.parametrize("has_arrow", [True, False])
+def test_a_long_file_is_read_to_its_last_line(read, monkeypatch, has_arrow):
+    if not has_arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
     (run,) = read("t;x\n" + "".join(f"{i};{i},5\n" for i in range(20_000)) + "End of log\n").runs
     assert_array_equal(run.values[:, 0], np.arange(20_000) + 0.5)
 

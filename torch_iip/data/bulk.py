@@ -23,7 +23,7 @@ def with_body(sample: Table, body: memoryview, delimiter: str, decimal: str | No
     types = {place: _type(cells, mark) for place, cells in zip(sample.places, sample.columns, strict=True)}
     try:
         columns = _words(body, types) if delimiter == SPACES else _fields(body, types, delimiter, mark)
-    except ValueError:  # Arrow's errors are among these.
+    except (ValueError, ModuleNotFoundError):  # Arrow's errors are of the first kind, and Arrow is optional.
         return None
     rows = np.arange(sample.rows[0], sample.rows[-1] + 1)
     return replace(sample, columns=columns, rows=rows) if {len(cells) for cells in columns} == {len(rows)} else None

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..extras import needing_extra
 from ..private_api import PrivateApiError
 from . import limits
 from .matlab import is_mat, mat_variables
@@ -121,7 +122,8 @@ def _members(raw: bytes, source: str) -> list[str]:
 @contextmanager
 def _damage_reported(source: str) -> Iterator[None]:
     try:
-        yield
+        with needing_extra("formats", f"Reading {source}"):
+            yield
     except InputError:
         raise
     except PrivateApiError as error:
