@@ -45,6 +45,7 @@ def flow(
     u0: object,
     t: object,
     parameters: Sequence[Tensor],
+    mask: Tensor,
     forcing: Forcing | None,
     rtol: float,
     atol: float,
@@ -52,7 +53,8 @@ def flow(
 ) -> Tensor | None:
     """The solution (T, ..., U) from `u0` (..., U), or None for any unusual or invalid problem.
 
-    `parameters` holds m, and then any named parameters. `general` gives the same solution in differentiable torch.
+    `parameters` holds m, and then any named parameters. Only the coefficients in the `mask` count. `general` gives the
+    same solution in differentiable torch.
     """
     states = len(system.states)
     if not (isinstance(u0, Tensor) and isinstance(t, Tensor) and u0.is_cpu and parameters[0].is_cpu):
@@ -67,12 +69,13 @@ def flow(
     wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (u0, *parameters))
     if system.moving_switches and times[-1] < times[0]:
         return None
-    used = np.arange(len(p)) if wanted else system.used(p)
+    is_kept = np.append(mask.numpy(), np.ones(len(system.constants), bool))
+    used = np.flatnonzero(is_kept) if wanted else system.used(np.where(is_kept, p, 0))
     if states * (states + len(used)) > FLOW.max_sensitivities:
         return None
     if (experiment := experiment_of(system, used, forcing)) is None:
         return None
-    width = 1 + states + len(p) if wanted else 1
+    width = 1 + states + len(used) if wanted else 1
     start = np.zeros((first.size // states, states, width))
     start[..., 0] = first.reshape(-1, states)
     if wanted:
@@ -82,36 +85,40 @@ def flow(
     size = np.full(states, max(atol / rtol, 1e-200))
     accuracy = Accuracy(FLOW.tolerance_share * rtol, 1.0, budget=FLOW.budget, per_stop=FLOW.per_stop)
     try:
-        values = experiment.solve(p[used], start, times, size, accuracy, forcing, np.ones(len(p)) if wanted else None)
+        scales = np.ones(len(used)) if wanted else None
+        values = experiment.solve(p[used], start, times, size, accuracy, forcing, scales)
     except SimulationError:
         return None
-    return _Flow.apply(np.ascontiguousarray(values.swapaxes(0, 1)), general, u0, *parameters)
+    return _Flow.apply(np.ascontiguousarray(values.swapaxes(0, 1)), used, general, u0, *parameters)
 
 
 class _Flow(torch.autograd.Function):
-    """From the solver's `values` (T, batch, U, 1 + U + P). `general` is the same solution in differentiable torch."""
+    """From the solver's `values` (T, batch, U, 1 + U + P), whose P parameters are those `used`."""
 
     @staticmethod
     def forward(
-        ctx: Any, values: np.ndarray, general: Callable[..., Tensor], u0: Tensor, *parameters: Tensor
+        ctx: Any, values: np.ndarray, used: np.ndarray, general: Callable[..., Tensor], u0: Tensor, *parameters: Tensor
     ) -> Tensor:
-        ctx.values, ctx.general = values, general
+        ctx.values, ctx.used, ctx.general = values, used, general
         ctx.save_for_backward(u0, *parameters)
         return torch.from_numpy(values[..., 0].reshape(len(values), *u0.shape).copy()).to(u0.dtype)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        (u0, *parameters), (adjoint,), needed = ctx.saved_tensors, cotangents, ctx.needs_input_grad[2:]
+        (u0, *parameters), (adjoint,), needed = ctx.saved_tensors, cotangents, ctx.needs_input_grad[3:]
         if torch.is_grad_enabled():
-            return None, None, *vjp(ctx.general, [u0, *parameters], adjoint)
+            return None, None, None, *vjp(ctx.general, [u0, *parameters], adjoint)
         states, adjoint = u0.shape[-1], adjoint.double()
         gradients: list[Tensor | None] = [None]
         if needed[0]:
             sensitivities = torch.from_numpy(ctx.values[..., 1 : 1 + states].reshape(*adjoint.shape, states))
             gradients[0] = (sensitivities * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
-        rows, first = ctx.values.reshape(adjoint.numel(), -1), 1 + states
-        for x, wanted in zip(parameters, needed[1:], strict=True):
-            columns = rows[:, first : first + x.numel()].T.reshape(*x.shape, len(rows))
-            first += x.numel()
-            gradients.append((torch.from_numpy(columns) @ adjoint.reshape(-1)).to(x.dtype) if wanted else None)
-        return None, None, *gradients
+        sizes = [x.numel() for x in parameters]
+        # In torch, so that a batch of cotangents can pass through.
+        columns = torch.from_numpy(ctx.values.reshape(adjoint.numel(), -1)[:, 1 + states :].T)
+        whole = columns @ adjoint.reshape(-1)
+        if len(ctx.used) < sum(sizes):
+            whole = whole.new_zeros(sum(sizes)).index_add(0, torch.from_numpy(ctx.used), whole)
+        for x, part, wanted in zip(parameters, whole.split(sizes), needed[1:], strict=True):
+            gradients.append(part.reshape(x.shape).to(x.dtype) if wanted else None)
+        return None, None, None, *gradients

@@ -12,10 +12,12 @@ from torch import Tensor, nn
 
 from .. import private_api
 from ..errors import InputError
-from ..formulas.expression import RUN, ZERO, evaluate
+from ..formulas.expression import RUN, ZERO, Expr, evaluate
+from ..formulas.parser import suggestion
 from ..implicit.derivatives import jvp
 from ..integrate.forcing import Forcing
 from ..models.basis import Basis
+from ..models.expansion import equation_lines, statement_lines
 from ..models.system import System
 from ..names import default_names, identifiers
 from ..ode.odeint import DEFAULT_METHOD, odeint
@@ -24,6 +26,7 @@ from .flow import flow
 from .hybrid_run import Integrator
 from .piecewise import has_events, integrate_piecewise, is_piecewise, preequilibrated
 from .segment import Bound, Segment
+from .sparsity import SparseCoefficients
 from .tensors import stacked
 
 _REMEDY = (
@@ -32,10 +35,14 @@ _REMEDY = (
 )
 
 
-class Dynamics(nn.Module):
+class Dynamics(SparseCoefficients):
     """The right-hand side of a `System`, with its coefficients `m` (terms, states) and `constants` as parameters.
 
+    `model["k"]` is a named parameter, and `model["x*y in x'"]` the coefficient of a term. Either is a tensor through
+    which gradients flow, and can be assigned to.
+
     Attributes:
+        mask: a boolean buffer shaped like `m`. Where it is false, the coefficient is zero and is not trained.
         inputs: for a system that has inputs, a function from the time to a tensor (..., inputs).
         experiment: the run that it stands for, with its doses. If it is None, that is the first run with no doses.
     """
@@ -51,8 +58,8 @@ class Dynamics(nn.Module):
     def take_form(self, system: System, dtype: torch.dtype | None, device: torch.device | None) -> None:
         """Stand for `system`, with new parameters."""
         self.system = system
-        self.m = nn.Parameter(torch.zeros(len(system.terms), len(system.states), dtype=dtype, device=device))
-        starts = self.m.new_tensor([constant.start or 0.0 for constant in system.constants])
+        self.start_coefficients(torch.zeros(len(system.terms), len(system.states), dtype=dtype, device=device))
+        starts = torch.tensor([constant.start or 0.0 for constant in system.constants], dtype=dtype, device=device)
         self.register_parameter("constants", nn.Parameter(starts) if system.constants else None)
 
     @property
@@ -64,10 +71,49 @@ class Dynamics(nn.Module):
         """The name of each row of `m`."""
         return self.system.term_names
 
+    @property
+    def constant_names(self) -> tuple[str, ...]:
+        """The name of each entry of `constants`."""
+        return self.system.constant_names
+
+    @property
+    def equations(self) -> list[str]:
+        """A line of text for each state, with the present values of the parameters."""
+        return equation_lines(self.system, self._vector())
+
+    def __getitem__(self, name: str) -> Tensor:
+        parameter, index = self._place(name)
+        return parameter[index]
+
+    @torch.no_grad()
+    def __setitem__(self, name: str, value: float | Tensor) -> None:
+        parameter, index = self._place(name)
+        if parameter is not self.constants:
+            self.mask[index] = True
+        parameter[index] = value
+
+    def _place(self, name: str) -> tuple[Tensor, tuple[int, ...]]:
+        """The parameter that holds what has this name, and the index in it."""
+        system = self.system
+        if self.constants is not None and name in system.constant_names:
+            return self.constants, (system.constant_names.index(name),)
+        labels = {system.label(index): index for index in np.flatnonzero(system.actions.any(1)).tolist()}
+        if name in labels:
+            return self.m, divmod(labels[name], len(system.states))
+        known = [*system.constant_names, *labels]
+        hint = suggestion(str(name), known) or (f" Names are written like {known[-1]!r}." if known else "")
+        raise InputError(f"The model has no parameter or term {name!r}.{hint}")
+
+    def _vector(self) -> np.ndarray:
+        """The system's one vector of parameters."""
+        constants = [] if self.constants is None else self.constants.tolist()
+        return np.array([*self.m.flatten().tolist(), *constants], float)
+
     @torch.no_grad()
     def assign(self, p: np.ndarray) -> None:
         """Set `m` and `constants` from the system's one vector of parameters."""
         m, constants = self.system.split(p)
+        self.mask.logical_or_(torch.from_numpy(m != 0).to(self.mask.device))
         self.m.copy_(torch.from_numpy(m))
         if self.constants is not None:
             self.constants.copy_(torch.from_numpy(constants))
@@ -125,10 +171,38 @@ class Dynamics(nn.Module):
         values = self.values(t, u, constants, given)
         if system.space:
             values = _spatial_values(system, u) | values
+        terms, weights = self._weighted_terms(m)
+        if not terms:
+            return stacked(system.known, values, u)
+        rate = stacked(terms, values, u) @ weights.to(u.dtype)
+        return rate + stacked(system.known, values, u) if any(known != ZERO for known in system.known) else rate
+
+    def _weighted_terms(self, m: Tensor) -> tuple[Sequence[Expr], Tensor]:
+        """The terms that the mask keeps, and their weight (terms, U) in each equation."""
+        system = self.system
+        if not system.terms:
+            return (), m
+        if support := self.support():
+            m = m * support.mask
         if system.effects:
             m = torch.einsum("jk,jkh->jh", m, m.new_tensor(system.actions).reshape(*m.shape, -1))
-        rate = stacked(system.terms, values, u) @ m.to(u.dtype) if system.terms else torch.zeros_like(u)
-        return rate + stacked(system.known, values, u) if any(known != ZERO for known in system.known) else rate
+        if support is None or len(support.rows) == len(system.terms):
+            return system.terms, m
+        return [system.terms[row] for row in support.rows], m.index_select(0, support.row_index)
+
+    def observe(self, t: Tensor | float, u: Tensor) -> dict[str, Tensor]:
+        """Each measured column (...), by its name, at the states `u` (..., U).
+
+        `t` is one time, or the times (T,) of a solution `u` (T, ..., U), or any shape that broadcasts to (...).
+        """
+        formulas = [formula for _, formula in self.system.outputs]
+        if any(formula.looks_back for formula in formulas):
+            raise InputError("A column that measures a delayed value needs the whole past. Use result.predict.")
+        t = torch.as_tensor(t, dtype=u.dtype, device=u.device)
+        if t.ndim == 1 and u.ndim > 1 and len(t) == len(u):
+            t = t.reshape(-1, *[1] * (u.ndim - 2))
+        columns = stacked(formulas, self.values(t, u, self.constants), u)
+        return dict(zip(self.system.output_names, columns.unbind(-1), strict=True))
 
     def values(
         self, t: Tensor | float, u: Tensor, constants: Tensor | None, given: dict | None = None
@@ -206,11 +280,15 @@ class Dynamics(nn.Module):
             return integrate(partial(self.rate, m=m, constants=constants), u0, cast(Tensor, t))
 
         parameters = [self.m] if self.constants is None else [self.m, self.constants]
-        return flow(self.system, u0, t, parameters, forcing, rtol, atol, general)
+        return flow(self.system, u0, t, parameters, self.mask, forcing, rtol, atol, general)
 
     @property
     def _has_own_forward(self) -> bool:
-        return type(self).forward is not Dynamics.forward or private_api.has_forward_hooks(self)
+        is_overridden = any(
+            name in vars(self) or getattr(type(self), name) is not getattr(Dynamics, name)
+            for name in ("__call__", "forward", "rate", "values", "input_values")
+        )
+        return is_overridden or private_api.has_forward_hooks(self)
 
     def _refuse_missed_events(self, first: float, last: float) -> None:
         if has_events(Bound(self, self.m, self.constants), first, last):
@@ -219,7 +297,15 @@ class Dynamics(nn.Module):
             )
 
     def extra_repr(self) -> str:
-        return f"states={list(self.state_names)}, terms={list(self.term_names)}"
+        form = f"states={list(self.state_names)}, terms={list(self.term_names)}"
+        if self.mask.is_meta:
+            return form
+        lines = [*self.equations, *statement_lines(self.system, self._vector())]
+        if self.constants is not None:
+            values = zip(self.constant_names, self.constants.tolist(), strict=True)
+            lines.append("with " + ", ".join(f"{name} = {value:.5g}" for name, value in values))
+        # Before training, the equations are all zero and only the basis says anything.
+        return "\n".join(lines if self._vector().any() else [form, *lines])
 
 
 class BasisDynamics(Dynamics):

@@ -17,8 +17,14 @@ def stacked(formulas: Sequence[Expr], values: Mapping[str, Any], like: Tensor) -
     columns = (
         evaluate(named_delays(formula) if formula.looks_back else formula, values, torch) for formula in formulas
     )
-    full = (column if isinstance(column, Tensor) else like.new_full((), column) for column in columns)
-    return torch.stack([column.to(like.dtype).expand(like.shape[:-1]) for column in full], -1)
+    shape, dtype = like.shape[:-1], like.dtype
+
+    def full(column: Tensor | float) -> Tensor:
+        if not isinstance(column, Tensor):
+            return like.new_full(shape, column)
+        return column if column.shape == shape and column.dtype == dtype else column.to(dtype).expand(shape)
+
+    return torch.stack([full(column) for column in columns], -1)
 
 
 def changes_of(jump: Jump, states: Sequence[str], values: Mapping[str, Any], like: Tensor) -> Tensor:
