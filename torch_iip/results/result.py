@@ -390,6 +390,7 @@ class Result:
         like, (system, p) = self.path.points[0].m, self._as_searched()
         model = Dynamics(system, like.dtype, like.device)
         model.assign(p)
+        model.reject_unused_terms()
         return model
 
     @property
