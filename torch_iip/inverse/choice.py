@@ -63,22 +63,25 @@ def exceeds_noise(misfit: float, count: int, freedom: float) -> bool:
     return misfit / left > CHOICE.noise_margin + CHOICE.noise_errors * math.sqrt(2 / left)
 
 
+def l_curve_slope(point: Point) -> float:
+    """-d log(misfit) / d log(penalty), which each minimum gives exactly. An exact fit has reached the flat end."""
+    misfit = point.diagnostics["loss/data"]
+    return point.alpha * point.diagnostics["loss/penalty"] / misfit if misfit else 0.0
+
+
 def chosen_alpha(points: Sequence[Point], problem: InverseProblem) -> ChosenAlpha:
     """Among the `points` of a path."""
     count = len(problem.data)
     if len(points) == 1:
         return ChosenAlpha(0, Rule.GIVEN, is_final=False)
     alphas = np.array([point.alpha for point in points])
-    misfits, penalties, freedoms, correlations = (
-        np.array([point.diagnostics[name] for point in points])
-        for name in ("loss/data", "loss/penalty", FREEDOM, CORRELATION)
+    misfits, freedoms, correlations = (
+        np.array([point.diagnostics[name] for point in points]) for name in ("loss/data", FREEDOM, CORRELATION)
     )
     with np.errstate(all="ignore"):
         used = -2 * np.log1p(-np.minimum(freedoms / count, 1))
         plain = np.nan_to_num(np.log(misfits) + used, nan=np.inf)
         scores = np.nan_to_num(np.log(misfits) + CHOICE.freedom_weight * used, nan=np.inf)
-        # The slope of the L-curve, -d log(misfit) / d log(penalty), which each minimum gives exactly.
-        slopes = alphas * penalties / misfits
     best, rule = int(scores.argmin()), Rule.CROSS_VALIDATION
     may_improve = False
     if not problem.regulariser.norms and is_correlated(correlations[best], count, freedoms[best]):
@@ -97,6 +100,7 @@ def chosen_alpha(points: Sequence[Point], problem: InverseProblem) -> ChosenAlph
         else:
             best, rule = by_noise, Rule.MALLOWS
 
+    slopes = np.array([l_curve_slope(point) for point in points])
     corners = np.flatnonzero((slopes < CHOICE.corner_slope) & (np.fmax.accumulate(slopes) > CHOICE.steep_slope))
     if len(corners) and corners[0] <= best and rule is Rule.CROSS_VALIDATION:
         corner = int(corners[0])

@@ -16,7 +16,7 @@ from ..homotopy.penalties import BY_SENSITIVITY, L1, PenaltyLike
 from ..implicit.newton import Newton
 from ..linalg.threads import one_blas_thread
 from .alphas import largest_alpha
-from .choice import CORRELATION, FREEDOM, chosen_alpha, correlation_length
+from .choice import CORRELATION, FREEDOM, chosen_alpha, correlation_length, l_curve_slope
 from .minimiser import Minimum, ProximalMinimiser, StopRule
 from .module import as_array
 from .options import ALPHAS, CHOICE
@@ -132,7 +132,7 @@ class ProximalSolver:
         last = self._points[-1]
         if len(self._points) == 1 or last.diagnostics[FREEDOM] < 1:
             return ALPHAS.stride
-        slope = last.alpha * last.diagnostics["loss/penalty"] / (last.diagnostics["loss/data"] or 1.0)
+        slope = l_curve_slope(last)
         if slope < CHOICE.corner_slope:
             return ALPHAS.coarse_step
         # Nothing is chosen above the corner of the L-curve. Its slope falls no faster than alpha, so this stops there.

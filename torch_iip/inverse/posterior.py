@@ -15,6 +15,7 @@ Too large a problem for a dense matrix is described by random draws, each of whi
 Haario and Laine, 2014, Randomize-then-optimize, SIAM J. Sci. Comput. 36). The draws are not reweighted.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +30,7 @@ from .minimiser import Minimum, ProximalMinimiser, StopRule
 from .normal_equations import without_zeros
 from .options import ERRORS, STEPS
 from .problem import InverseProblem
-from .regulariser import QuadraticPenalty, Regulariser, lengths
+from .regulariser import Norms, QuadraticPenalty, Regulariser, lengths
 
 
 class GaussianPosterior:
@@ -40,41 +41,25 @@ class GaussianPosterior:
         is_undetermined: (n,) whether neither the data nor the penalty limit an unknown.
     """
 
+    root: np.ndarray
+
     def __init__(self, problem: InverseProblem, minimum: Minimum, alpha: float, variance: float) -> None:
         self.problem, self.point, self.variance = problem, minimum.point, variance
-        equations, x = problem.linearised(self.point), self.point.x
-        scale = without_zeros(equations.column_norms)
-        floor = 2 * STEPS.least_damping * scale**2
-        diagonal = np.where(problem.box.is_fixed, STEPS.fixed_damping * scale**2, floor)
-        diagonal += problem.box.limits.gathered(minimum.multipliers**2) / (2 * variance)
-        smooth = alpha * problem.regulariser.expansion(x).hessian + diags_array(diagonal, format="csr")
-        in_state = None
-        if problem.state_limits:
-            in_state = problem.state_limits.gathered(minimum.state_multipliers**2) / (2 * variance)
-
+        equations = problem.linearised(self.point)
         norms = [each.scaled(alpha) for each in problem.regulariser.norms] if alpha else []
-        for each, at_corner in zip(norms, minimum.at_corner, strict=True):
-            if not at_corner.all():
-                squares = lengths(each.groups(x)) ** 2
-                smooth = smooth + each.isotropic_curvature(2 * variance / (squares + squares.mean()))
-        # Each group starts with the spread that its prior alone would give it.
-        spreads: list[np.ndarray | float] = [2 * variance] * len(norms)
-        for _ in range(ERRORS.variational_steps if norms else 1):
-            total = smooth
-            for each, spread in zip(norms, spreads, strict=True):
-                total = total + each.isotropic_curvature(1 / np.hypot(lengths(each.groups(x)), spread))
-            self._curvature = Curvature(equations, csr_array(total), in_state)
-            self.root = self._root()
-            spreads = [lengths((each.matrix @ self.root).reshape(len(each.offset), -1)) for each in norms]
+        squared_scale = without_zeros(equations.column_norms) ** 2
+        floor = 2 * STEPS.least_damping * squared_scale
+        damping = np.where(problem.box.is_fixed, STEPS.fixed_damping * squared_scale, floor)
+        settled = Curvature(
+            equations, self._settled_curvature(minimum, alpha, norms, damping), self._state_curvature(minimum)
+        )
+        spreads = self._bound_norms(norms, settled)
         share_of_floor = lengths(self.root) ** 2 * floor / (2 * variance)
-        self._pull = np.zeros(len(x))
-        for each, spread in zip(norms, spreads, strict=True):
-            groups = each.groups(x)
-            self._pull += each.pulled(groups / np.hypot(lengths(groups), spread)[:, None])
+        self.is_undetermined = share_of_floor > ERRORS.undetermined_share / max(len(floor), ERRORS.fewest_shares)
+        self._pull = self._pull_of(norms, spreads)
         if norms:
             self.root = np.column_stack([self.root, self._curvature.factorised()(self._pull)])
         self.root[problem.box.is_fixed] = 0
-        self.is_undetermined = share_of_floor > ERRORS.undetermined_share / max(len(x), ERRORS.fewest_shares)
 
     def misleading(self) -> np.ndarray:
         """(n,) whether the model is too nonlinear, within the error bars, for an unknown's Gaussian error to hold.
@@ -110,6 +95,45 @@ class GaussianPosterior:
     @cached_property
     def _gradient(self) -> np.ndarray:
         return self.problem.gradient(self.point)
+
+    def _settled_curvature(
+        self, minimum: Minimum, alpha: float, norms: Sequence[Norms], damping: np.ndarray
+    ) -> csr_array:
+        """What needs no iteration: that of the smooth penalties, the bounds, and the limit on each prior's width."""
+        problem, x = self.problem, self.point.x
+        diagonal = damping + problem.box.limits.gathered(minimum.multipliers**2) / (2 * self.variance)
+        curvature = alpha * problem.regulariser.expansion(x).hessian + diags_array(diagonal, format="csr")
+        for each, at_corner in zip(norms, minimum.at_corner, strict=True):
+            if not at_corner.all():
+                squares = lengths(each.groups(x)) ** 2
+                curvature = curvature + each.isotropic_curvature(2 * self.variance / (squares + squares.mean()))
+        return curvature
+
+    def _state_curvature(self, minimum: Minimum) -> np.ndarray | None:
+        """That of any bounds on the state."""
+        limits = self.problem.state_limits
+        return limits.gathered(minimum.state_multipliers**2) / (2 * self.variance) if limits else None
+
+    def _bound_norms(self, norms: Sequence[Norms], settled: Curvature) -> list[np.ndarray | float]:
+        """Set the curvature and the `root` by the variational iteration. Returns the spread of each norm's groups."""
+        # Each group starts with the spread that its prior alone would give it.
+        spreads: list[np.ndarray | float] = [2 * self.variance] * len(norms)
+        for _ in range(ERRORS.variational_steps if norms else 1):
+            total = settled.in_unknowns
+            for each, spread in zip(norms, spreads, strict=True):
+                total = total + each.isotropic_curvature(1 / np.hypot(lengths(each.groups(self.point.x)), spread))
+            self._curvature = settled._replace(in_unknowns=csr_array(total))
+            self.root = self._root()
+            spreads = [lengths((each.matrix @ self.root).reshape(len(each.offset), -1)) for each in norms]
+        return spreads
+
+    def _pull_of(self, norms: Sequence[Norms], spreads: Sequence[np.ndarray | float]) -> np.ndarray:
+        """(n,) the force of the norms on the entries that are not zero."""
+        pull = np.zeros(len(self.point.x))
+        for each, spread in zip(norms, spreads, strict=True):
+            groups = each.groups(self.point.x)
+            pull += each.pulled(groups / np.hypot(lengths(groups), spread)[:, None])
+        return pull
 
     def _root(self) -> np.ndarray:
         equations, in_unknowns, in_state = self._curvature
