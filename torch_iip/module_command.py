@@ -3,7 +3,9 @@
 import importlib.util
 import json
 import sys
+import warnings
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -119,12 +121,25 @@ def _array(file: Path, options: Namespace | None = None) -> np.ndarray:
             raise InputError(f"{file} holds the arrays {listing(list(variables))}. Name one with --columns.")
         return as_numbers(variables[names[0]], str(file))
     reading = {name: getattr(options, name) for name in _READING if name != "columns"} if options else {}
+    if not chosen and all(value is None for value in reading.values()) and (bare := _bare_array(file)) is not None:
+        return bare
     table = read_file(file, Options(**reading, across=False))
     columns = [table.find(name.strip(), "columns") for name in chosen] or range(len(table.columns))
     cells = read_numbers(table, columns, reading.get("decimal"))
     for note in table.notes:
         print(note, file=sys.stderr)
     return np.column_stack(list(cells.values()))
+
+
+def _bare_array(file: Path) -> np.ndarray | None:
+    """Text with nothing but numbers and some NaN. The reader of tables would take NaN at either end for a remark."""
+    if not file.expanduser().is_file():
+        return None  # A pipe can be read only once.
+    for delimiter in (None, ",", ";"):
+        with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+            array = np.loadtxt(file.expanduser(), delimiter=delimiter, ndmin=2, encoding="utf-8-sig")
+            return array if np.isnan(array).any() else None
+    return None
 
 
 def _variables(file: Path) -> dict[str, Any] | None:
