@@ -72,7 +72,7 @@ def train(options: Namespace) -> None:
     if is_saved:
         result = load(folder)
     else:
-        result = select(path, noise=options.noise, robust=options.robust)
+        result = select(path, noise=options.noise, robust=options.robust, log=False)
         result.save(folder)
     try:
         validation = result.validate(test) if test else None
@@ -91,7 +91,7 @@ def _write_outputs(folder: Path, job: _Job, result: Result, validation: Validati
     table = None if job.parameters is None else job.parameters.table(result.parameters)
     for file in run_folder.finish(folder, result, table, validation):
         print(f"{file} already exists and is left as it is.", file=sys.stderr)
-    log_answer(folder, str(result))
+    log_answer(folder, result.path, result)
 
 
 def _print_result(result: Result, validation: Validation | None, as_json: bool) -> None:

@@ -90,18 +90,15 @@ def discover(
     model = Dynamics(system, **placement(data))
     method = GaussNewton(noise, robust, interpolation, effort, competing_laws(system, basis, laws))
     trainer = HomotopyTrainer(model, method, log_dir=log_dir, checkpoint=checkpoint, progress=progress, n_jobs=n_jobs)
-    result = select(trainer.fit(observations))
-    if log_dir is not None:
-        log_answer(log_dir, str(result))
-    return result
+    return select(trainer.fit(observations))
 
 
 @overload
-def select(path: Path, *, noise: NoiseLike = None, robust: bool | None = None) -> Result: ...
+def select(path: Path, *, noise: NoiseLike = None, robust: bool | None = None, log: bool = True) -> Result: ...
 @overload
-def select(path: ImplicitPath, *, noise: float | None = None) -> Choice | InverseResult: ...
+def select(path: ImplicitPath, *, noise: float | None = None, log: bool = True) -> Choice | InverseResult: ...
 def select(
-    path: Path | ImplicitPath, *, noise: NoiseLike = None, robust: bool | None = None
+    path: Path | ImplicitPath, *, noise: NoiseLike = None, robust: bool | None = None, log: bool = True
 ) -> Result | Choice | InverseResult:
     """Choose from a path without knowing the truth.
 
@@ -109,9 +106,18 @@ def select(
     information criterion. `noise` and `robust` are as for `GaussNewton`, whose own paths keep the settings that they
     were traced with. For a module of your own, one alpha is chosen: from `noise`, its standard deviation, or else by
     tracing the path once more with some of the data held out. A path of `ProximalGaussNewton` gives what `invert` does.
+
+    If the path was logged for TensorBoard, the answer is added to that log, unless `log` is False.
     """
     if not isinstance(path, Path | ImplicitPath) or not path.points:
         raise InputError("There is no path to select from. Pass what `fit` returned, once it has reached an alpha.")
+    result = _selected(path, noise, robust)
+    if log and path.log_dir is not None:
+        log_answer(path.log_dir, path, result)
+    return result
+
+
+def _selected(path: Path | ImplicitPath, noise: NoiseLike, robust: bool | None) -> Result | Choice | InverseResult:
     if isinstance(path, ImplicitPath) and isinstance(path.method, ProximalGaussNewton):
         if noise is not None or robust is not None:
             raise InputError("This path was traced with its own noise. Give it as ProximalGaussNewton(noise=...).")

@@ -75,5 +75,5 @@ def invert(
         assessment = Assessment(trainer.path, failure=str(error))
     result = InverseResult.of(assessment, data)
     if log_dir is not None:
-        log_answer(log_dir, str(result), result.figures())
+        log_answer(log_dir, trainer.path, result)
     return result

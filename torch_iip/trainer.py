@@ -124,6 +124,7 @@ class HomotopyTrainer:
         if self.progress:
             callbacks.append(ProgressBar())
         if self.log_dir is not None:
+            self.path.log_dir = self.log_dir
             callbacks.append(TensorBoardLogger(self.log_dir, self.truth))
         with compiling_announced(self.progress):
             trace(solver, self.path, self.alphas, callbacks)

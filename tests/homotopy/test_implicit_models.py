@@ -89,7 +89,11 @@ def test_an_observation_operator_gaps_bounds_and_tensorboard(tmp_path):
     assert (path.m.min(), path.m.max()) == (0, 1)
     events = EventAccumulator(str(tmp_path)).Reload()
     assert events.Scalars("error/m")[1].value == pytest.approx((path.m[1] - SPIKES).norm() / SPIKES.norm())
-    assert events.Tags()["images"] == ["figures/parameters"]
+    assert "figures/parameters" in events.Tags()["images"]
+    choice = iip.select(path, noise=0.01)
+    assert EventAccumulator(str(tmp_path)).Reload().Scalars("answer in numbers/chosen alpha")[0].value == pytest.approx(
+        choice.alpha
+    )
 
 
 def test_quasi_newton_fits_dynamics_with_no_step_to_choose():

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_iip as iip
 from torch_iip.cli import main
 from torch_iip.inverse.minimiser import ProximalMinimiser
+from torch_iip.module_command import _array
 from torch_iip.penalties import L1, Tikhonov, TotalVariation
 
 SOURCE = """
@@ -81,7 +82,7 @@ def test_tensorboard_gets_the_path_and_the_answer(tmp_path):
     result = iip.invert(Rod(), rod_data(), L1(), alphas=[1, 0.1, 0.01], log_dir=tmp_path)
     events = EventAccumulator(str(tmp_path)).Reload()
     assert [each.value for each in events.Scalars("path/terms")] == result.path.m.count_nonzero(1).tolist()
-    assert {"answer/solution", "answer/l-curve"} <= set(events.Tags()["images"])
+    assert {"answer/2 path", "answer in detail/solution", "answer in detail/l-curve"} <= set(events.Tags()["images"])
     assert b"m[12]" in events.Tensors("answer/text_summary")[0].tensor_proto.string_val[0]
 
 
@@ -118,6 +119,14 @@ def test_the_command_line_writes_the_report_with_its_slider_on_the_answer(folder
     assert main([*command, "--bounds=0,"]) == 2
     assert main(["simulate", "run"]) == main(["predict", "run", "data.npy"]) == 2
     assert capsys.readouterr().err.count("holds an inversion") == 2
+
+
+@pytest.mark.parametrize(("shape", "delimiter"), [((30, 1), " "), ((1, 30), ",")])
+def test_a_text_file_may_start_and_end_with_a_missing_datum(folder, shape, delimiter):
+    data = rod_data().numpy().copy()
+    data[[0, 1, -1]] = np.nan
+    np.savetxt("data.txt", data.reshape(shape), delimiter=delimiter)
+    assert _array(Path("data.txt")).ravel() == pytest.approx(data, nan_ok=True)
 
 
 def test_the_command_line_reads_a_table_and_every_setting(folder, capsys):

@@ -89,7 +89,7 @@ class ImplicitPath(Trace):
     solver: object = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"solver": None}
+        return super().__getstate__() | {"solver": None}
 
 
 class Callback:

@@ -1,5 +1,6 @@
 """The record of a fit: what was tried on the way, and the solution at each alpha."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -66,12 +67,17 @@ class Trace:
     Attributes:
         settings: the method's settings, as text.
         complete: False if an error or Ctrl-C ended the path early.
+        log_dir: the folder of its TensorBoard events, to which `select` adds the answer. It is not saved or pickled.
     """
 
     settings: dict[str, str] = field(default_factory=dict)
     stages: list[Stage] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
     complete: bool = False
+    log_dir: str | os.PathLike[str] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"log_dir": None}
 
     def __len__(self) -> int:
         return len(self.points)
@@ -119,7 +125,7 @@ class Path(Trace):
     solver: object = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"solver": None}
+        return super().__getstate__() | {"solver": None}
 
     @property
     def term_names(self) -> tuple[str, ...]:

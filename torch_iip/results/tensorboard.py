@@ -1,26 +1,28 @@
-"""TensorBoard events for a path. The step of a scalar is the index of its alpha, or of its stage.
+"""TensorBoard events for a path and for the answer that was chosen from it.
 
-The tags are loss/ (data, penalty and total), "coefficients of x'/TERM" (with more than 60, only those that ever leave
-zero), constants/ (the named parameters), path/ (alpha and the number of terms), solver/ (steps, residuals and
-Landweber's iterations), error/m if a truth was given, search/ (the process noise as "slack", size and score), figures/,
-and the texts settings, search and outcome. `log_answer` adds the text answer, and an inversion's answer/.
+The answer comes first, as pictures, since the tab on which TensorBoard opens shows no text. The scalars of the path
+follow, and their step is the index of their alpha or of their stage. `tags.py` says what each one means.
 """
 
 from __future__ import annotations
 
 import io
 import os
+import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 from torch import Tensor
 
 from ..homotopy.forward import further_parameters
 from ..homotopy.loop import Callback, ImplicitPath
 from ..homotopy.path import Path, Stage, Trace
 from ..models.system import System
+from . import tags
+from .headline import AnyResult, Headline, headline, undecided
 from .path_figures import coefficient_figure, parameter_figure, png, solution_figure
 from .text import verbatim
 
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 
 # Beyond this many coefficients, one gets a chart only if it leaves zero: flat charts would bury the rest.
 MAX_FLAT_CHARTS = 60
+# The chart of a growing path is drawn again after this many seconds, which is how often TensorBoard looks by default.
+REDRAW_SECONDS = 30.0
 
 
 class TensorBoardLogger(Callback):
@@ -49,6 +53,7 @@ class TensorBoardLogger(Callback):
         self._file: EventFile | None = None
         self._charted: set[tuple[int, int]] = set()
         self._has_failed = False
+        self._drawn_at = 0.0
 
     def on_stage(self, path: Trace) -> None:
         self._log(path, self._write_stage)
@@ -72,6 +77,7 @@ class TensorBoardLogger(Callback):
 
                 self._file = EventFile(self.log_dir or os.curdir)
                 self._file.add_text("settings", verbatim(_setting_lines(path)))
+                self._drawn_at = time.monotonic()
             write(self._file, path)
         except Exception as error:
             self._has_failed = True
@@ -80,7 +86,11 @@ class TensorBoardLogger(Callback):
 
     def _write_stage(self, file: EventFile, path: Trace) -> None:
         stage = path.stages[-1]
-        scalars = {"search/slack": stage.slack, "search/terms": stage.size, "search/score": stage.score}
+        scalars = {"search/score": stage.score}
+        if stage.starts:
+            scalars |= {"search/starts": stage.starts, "search/starts at the best": stage.reached}
+        else:
+            scalars |= {"search/slack": stage.slack, "search/terms": stage.size}
         file.add_scalars(scalars, len(path.stages) - 1)
 
     def _write_point(self, file: EventFile, path: Trace) -> None:
@@ -97,6 +107,9 @@ class TensorBoardLogger(Callback):
         if self.truth is not None:
             scalars["error/m"] = float((m - self.truth).norm()) / (float(self.truth.norm()) or 1.0)
         file.add_scalars(scalars, step)
+        if time.monotonic() - self._drawn_at > REDRAW_SECONDS:
+            _write_pictures(file, undecided(path, has_ended=False))
+            self._drawn_at = time.monotonic()
 
     def _write_coefficients(self, file: EventFile, path: Path, m: np.ndarray) -> None:
         """A coefficient that gets its chart late is given its earlier zeros too."""
@@ -117,24 +130,39 @@ class TensorBoardLogger(Callback):
         file.add_text("outcome", verbatim([f"{outcome}, with {len(path)} alphas"]))
         if path.stages:
             file.add_text("search", verbatim(_stage_line(*each) for each in enumerate(path.stages)))
+        _write_pictures(file, undecided(path, has_ended=True))
         if path.points:
             for name, figure in _figures(path, self.truth).items():
                 file.add_image(f"figures/{name}", _pixels(figure), len(path) - 1)
         file.close()
 
 
-def log_answer(log_dir: str | os.PathLike[str], summary: str, figures: Mapping[str, Figure] | None = None) -> None:
-    """Add the summary and any figures of the result that was chosen from a logged path. A failure is only a warning."""
+def log_answer(log_dir: str | os.PathLike[str], path: Trace, result: AnyResult) -> None:
+    """Add the `result` that was chosen from a logged `path`. A failure is only a warning."""
     try:
         from .event_file import EventFile
 
-        file = EventFile(os.fspath(log_dir) or os.curdir)
-        file.add_text("answer", verbatim([summary]))
-        for name, figure in (figures or {}).items():
-            file.add_image(f"answer/{name}", _pixels(figure), 0)
+        answer, file = headline(path, result), EventFile(os.fspath(log_dir) or os.curdir)
+        file.add_text(tags.ANSWER, verbatim([answer.summary]))
+        numbers = list(answer.numbers.items())[-MAX_FLAT_CHARTS:]
+        for step in (0, 1):  # TensorBoard draws nothing for a single point.
+            file.add_scalars({f"{tags.NUMBERS}/{name}": value for name, value in numbers}, step)
+        cells = {"model": "; ".join(answer.lines), "verdict": answer.status, "method": path.settings.get("method", "")}
+        columns = (tags.TERMS, tags.CHOSEN_ALPHA, tags.LOWEST_R2, tags.FINAL_LOSS)
+        file.add_table_row(cells, [f"{tags.NUMBERS}/{name}" for name in columns])
+        _write_pictures(file, answer)
         file.close()
     except Exception as error:
         warnings.warn(f"Cannot write the answer for TensorBoard to {log_dir}: {error}.", RuntimeWarning, stacklevel=2)
+
+
+def _write_pictures(file: EventFile, answer: Headline) -> None:
+    """They all have the step 0, so that each takes the place of the one before it."""
+    file.add_image(tags.CARD, _pixels(answer.card()), 0)
+    if answer.chart is not None:
+        file.add_image(tags.CHART, _pixels(answer.chart_figure()), 0)
+    for name, figure in answer.figures.items():
+        file.add_image(f"{tags.DETAIL}/{name}", _pixels(figure), 0)
 
 
 def _further_scalars(path: Trace) -> dict[str, float]:
@@ -161,7 +189,7 @@ def _figures(path: Trace, truth: Tensor | None) -> dict[str, Figure]:
     figures = {}
     if not path.system.space:
         figures["solutions"] = solution_figure(path)
-    if path.system.terms:
+    if path.system.terms and truth is not None:
         figures["coefficients"] = coefficient_figure(path, truth)
     return figures
 
@@ -190,7 +218,10 @@ def _stage_line(index: int, stage: Stage) -> str:
 
 
 def _pixels(figure: Figure) -> np.ndarray:
-    """The figure as an image (height, width, 3), made without pyplot and its global state."""
+    """The figure as an image (height, width, 3), made without pyplot and its global state.
+
+    TensorBoard shrinks an image by leaving out pixels, which loses thin strokes unless they are blurred a little.
+    """
     from matplotlib.image import imread
 
-    return imread(io.BytesIO(png(figure)))[..., :3]
+    return uniform_filter(imread(io.BytesIO(png(figure)))[..., :3], size=(2, 2, 1)).clip(0, 1)
