@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
+import torch_iip as iip
 from torch_iip import cli
+from torch_iip.results import storage
 
 ROOT = Path(__file__).resolve().parents[1]
 manual = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "manual.py")))
@@ -64,6 +66,18 @@ def test_the_generated_pages_are_up_to_date():
     pages = runpy.run_path(str(ROOT / "scripts" / "reference_pages.py"))["pages"]()
     stale = [page.name for page, text in pages.items() if page.read_text(encoding="utf-8") != text]
     assert stale == [], "Run scripts/reference_pages.py."
+
+
+def test_the_api_lists_every_public_name():
+    assert set(re.findall(r"^\.\. auto\w+:: torch_iip\.(\w+)$", read("reference/api.md"), re.MULTILINE)) == set(
+        iip.__all__
+    )
+
+
+def test_the_present_file_format_is_described():
+    page = read("reference/files.md")
+    assert f"writes format {storage.FORMAT}." in page
+    assert f"\n| {storage.FORMAT} |" in page
 
 
 def test_the_links_of_the_readme_lead_somewhere():
