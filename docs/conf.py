@@ -1,18 +1,16 @@
 """How Sphinx builds the manual. It needs no network."""
 
 import re
-from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
 
 project = "torch_iip"
-release = installed_version("torch-iip")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 html_theme = "furo"
-html_title = f"{project} {release}"
+html_title = project
 html_show_copyright = False
 html_copy_source = False
 smartquotes = False  # A prime is a derivative, and three dots are part of the language.
@@ -20,11 +18,10 @@ smartquotes = False  # A prime is a derivative, and three dots are part of the l
 myst_heading_anchors = 4  # Links to headings are then spelt as on GitHub.
 
 default_role = "code"  # Docstrings mark code with single backticks, as Markdown does.
-autodoc_default_options = {"members": True}
+autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # Most are unions of private aliases, and the docstrings say what each argument takes.
-autodoc_mock_imports = ["sklearn"]  # It is an extra, and would add methods of its own to the estimator.
 napoleon_use_ivar = True
 add_module_names = False
 toc_object_entries_show_parents = "hide"
