@@ -20,6 +20,7 @@ ORDER += [
     "sbml",
     "homotopy",
     "inverse",
+    "pipeline",
     "objectives",
     "search",
     "results",
@@ -72,7 +73,7 @@ def test_no_two_classes_share_a_name():
 
 def test_every_public_name_loads_and_is_documented():
     assert all(getattr(iip, name).__doc__ for name in iip.__all__)
-    assert len(iip.__all__) <= 32
+    assert len(iip.__all__) <= 33
 
 
 def test_the_help_text_needs_no_heavy_import():

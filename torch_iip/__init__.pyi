@@ -26,6 +26,7 @@ from .ode.layer import ODELayer as ODELayer
 from .ode.odeint import odeint as odeint
 from .parallel import discover_each as discover_each
 from .pde import discover_pde as discover_pde
+from .pipeline.method import MinibatchDescent as MinibatchDescent
 from .results.inverse_result import InverseResult as InverseResult
 from .results.result import Result as Result
 from .search.method import GaussNewton as GaussNewton

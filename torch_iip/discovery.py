@@ -22,7 +22,7 @@ from .extras import sbml
 from .formulas.expression import Expr, number, substitute, symbol
 from .homotopy.choice import Choice, choose
 from .homotopy.loop import ImplicitPath
-from .homotopy.path import Path
+from .homotopy.path import Path, Trace
 from .inverse.findings import Assessment
 from .inverse.method import ProximalGaussNewton
 from .laws.catalogue import LawsLike, is_laws_only, laws_for, own_laws
@@ -32,8 +32,11 @@ from .models.candidates import with_steps, with_terms
 from .models.equations import parse_equations
 from .models.library import with_library
 from .models.system import System
+from .pipeline.method import PipelinePath
 from .results import storage
+from .results.headline import AnyResult
 from .results.inverse_result import InverseResult
+from .results.pipeline_result import PipelineResult
 from .results.result import Result
 from .results.tensorboard import log_answer
 from .search import selection
@@ -97,19 +100,21 @@ def discover(
 def select(path: Path, *, noise: NoiseLike = None, robust: bool | None = None, log: bool = True) -> Result: ...
 @overload
 def select(path: ImplicitPath, *, noise: float | None = None, log: bool = True) -> Choice | InverseResult: ...
-def select(
-    path: Path | ImplicitPath, *, noise: NoiseLike = None, robust: bool | None = None, log: bool = True
-) -> Result | Choice | InverseResult:
+@overload
+def select(path: PipelinePath, *, log: bool = True) -> PipelineResult: ...
+def select(path: Trace, *, noise: NoiseLike = None, robust: bool | None = None, log: bool = True) -> AnyResult:
     """Choose from a path without knowing the truth.
 
     For a differential equation, the supports on the path are refitted without the penalty and weighed by an
     information criterion. `noise` and `robust` are as for `GaussNewton`, whose own paths keep the settings that they
     were traced with. For a module of your own, one alpha is chosen: from `noise`, its standard deviation, or else by
     tracing the path once more with some of the data held out. A path of `ProximalGaussNewton` gives what `invert` does.
+    For `MinibatchDescent`, the model is trained further without the penalty, loses each term that it can do without,
+    and is left as the answer.
 
     If the path was logged for TensorBoard, the answer is added to that log, unless `log` is False.
     """
-    if not isinstance(path, Path | ImplicitPath) or not path.points:
+    if not isinstance(path, Path | ImplicitPath | PipelinePath) or not path.points:
         raise InputError("There is no path to select from. Pass what `fit` returned, once it has reached an alpha.")
     result = _selected(path, noise, robust)
     if log and path.log_dir is not None:
@@ -117,7 +122,11 @@ def select(
     return result
 
 
-def _selected(path: Path | ImplicitPath, noise: NoiseLike, robust: bool | None) -> Result | Choice | InverseResult:
+def _selected(path: Path | ImplicitPath | PipelinePath, noise: NoiseLike, robust: bool | None) -> AnyResult:
+    if isinstance(path, PipelinePath):
+        if noise is not None or robust is not None:
+            raise InputError("A pipeline is judged by its own loss. Leave out `noise` and `robust`.")
+        return PipelineResult(path)
     if isinstance(path, ImplicitPath) and isinstance(path.method, ProximalGaussNewton):
         if noise is not None or robust is not None:
             raise InputError("This path was traced with its own noise. Give it as ProximalGaussNewton(noise=...).")

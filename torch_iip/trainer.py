@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 from numbers import Integral
 from typing import Any
@@ -21,11 +22,15 @@ from .errors import InputError
 from .homotopy.descent import AdjointDescent
 from .homotopy.forward import further_parameters
 from .homotopy.journal import Journal
-from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, Method, Task, trace
+from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, InnerSolver, Method, Task, trace
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
 from .integrate import precompile
 from .models.system import System
+from .pipeline.coefficients import CoefficientVector
+from .pipeline.epochs import Batches
+from .pipeline.method import MinibatchDescent, PipelinePath, PipelineTask
+from .pipeline.processes import Processes
 from .results.progress import ProgressBar, compiling_announced
 from .results.schema import settings_of
 from .results.storage import fingerprint
@@ -38,9 +43,11 @@ class HomotopyTrainer:
     Args:
         model: a `BasisDynamics`; or any module with a parameter `m`, a first `guess` at u and a method
             `residual(u, m)`, and optionally `observe(u)` and a `jacobian` as for `implicit_solve`. The path starts
-            from its `m` and leaves its last value there.
+            from its `m` and leaves its last value there. With `MinibatchDescent` it is any module that holds sparse
+            coefficients, and may be wrapped in `DistributedDataParallel`.
         method: the inner method with its settings: `AdjointDescent()`, the paper's; `GaussNewton()`; or
-            for a module of your own `QuasiNewton()`, its default, or `ProximalGaussNewton()`, that of `invert`.
+            for a module of your own `QuasiNewton()`, its default, or `ProximalGaussNewton()`, that of `invert`;
+            or `MinibatchDescent(loss, optimizer)` for a pipeline.
         alphas: (L,) decreasing strengths of the penalty. Left out, the method chooses them; the paper's
             are 100, evenly spaced in the logarithm from 1 to 1e-6.
         log_dir: a folder for TensorBoard events.
@@ -67,45 +74,51 @@ class HomotopyTrainer:
         callbacks: Sequence[Callback] = (),
         n_jobs: int | None = None,
     ) -> None:
-        if not (isinstance(model, Dynamics) or is_implicit_model(model)):
-            raise InputError(
-                "The model must be a BasisDynamics, or a module with the tensors `m` and `guess` and a method "
-                f"`residual(u, m)`, but this {type(model).__name__} is neither."
-            )
+        _check_model(model, method)
         self.model = model
         if method is None:
             method = AdjointDescent() if isinstance(model, Dynamics) else QuasiNewton()
         self.method = method
         if not hasattr(self.method, "start") or isinstance(self.method, type):
             raise InputError(
-                "The method must be AdjointDescent(), GaussNewton(), ProximalGaussNewton() or QuasiNewton(), "
-                f"not {method!r}."
+                "The method must be AdjointDescent(), GaussNewton(), ProximalGaussNewton(), QuasiNewton() or "
+                f"MinibatchDescent(loss), not {method!r}."
             )
         self.alphas = None if alphas is None else _decreasing(alphas)
-        self.truth = None if truth is None else _shaped("truth", truth, model.m.shape)
+        self.truth = None if truth is None else _shaped("truth", truth, self._shape_of_coefficients())
         self.log_dir, self.progress, self.callbacks = log_dir, progress, tuple(callbacks)
         self.checkpoint, self.n_jobs = checkpoint, checked_jobs(n_jobs)
         self.path: Any = None
 
-    def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Any:
+    def fit(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None, validation: Batches | None = None) -> Any:
         """The `Path` for samples `d` (T, U) at times `t` (T,), or for anything else that `observe` reads.
 
         `u0` (U,) is the state at the first sample, and is estimated if left out. A module of your own takes only `d`,
         shaped like what it observes, with NaN for a gap. The path has the dtype and the device of `d`.
+
+        For `MinibatchDescent`, `d` is a `DataLoader` or a list of batches. Early stopping and the choice of terms go by
+        the loss on the `validation` batches, or without those by that on `d`.
         """
         earlier = self.path
         system = self.model.system if isinstance(self.model, Dynamics) else None
         try:
-            return self.traced(d, t, u0=u0)
+            return self.traced(d, t, u0=u0, validation=validation)
         finally:
             if self.path is not earlier and self.path.points:
                 self._leave_last_point(system)
 
-    def traced(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None) -> Any:
+    def traced(self, d: Any, t: Any = None, *, u0: ArrayLike | None = None, validation: Batches | None = None) -> Any:
         """The same as `fit`, but the model is left as it is."""
+        if isinstance(self.method, MinibatchDescent):
+            if t is not None or u0 is not None:
+                raise InputError("A pipeline takes only batches, as in fit(loader, validation=other_loader).")
+            return self._traced_pipeline(self.method, d, validation)
+        if validation is not None:
+            raise InputError("Only MinibatchDescent takes `validation`. For other data, use result.validate.")
         m = self.model.m.detach().to(**placement(d, self.model.m), copy=True)
         settings = settings_of(self.method)
         if isinstance(self.model, Dynamics):
+            _check_unmasked(self.model)
             precompile.begin()
             start = None if u0 is None else _shaped("u0", u0, m.shape[1:]).to(m)
             system, observations = self.model.system, self._observations(d, t)
@@ -120,18 +133,41 @@ class HomotopyTrainer:
             task = ImplicitTask(self.model, data, m, journal, self.alphas)
             solver = self.method.start(task)
             self.path = ImplicitPath(task, self.method, solver, settings=settings)
+        self._trace(solver)
+        return self.path
+
+    def _traced_pipeline(self, method: MinibatchDescent, training: Batches, validation: Batches | None) -> PipelinePath:
+        settings = settings_of(method)
+        solver = method.start(PipelineTask(self.model, training, validation, partial(self._journal, settings)))
+        self.path = PipelinePath(solver.coefficients.labels, solver, settings=settings | solver.description)
+        start = solver.learner.snapshot()
+        try:
+            self._trace(solver, is_reporting=solver.processes.is_first)
+        finally:
+            solver.learner.restore(start)
+        return self.path
+
+    def _trace(self, solver: InnerSolver, is_reporting: bool = True) -> None:
+        """Of several processes, only one `is_reporting`. The user's callbacks run in all."""
         callbacks: list[Callback] = [*self.callbacks]
-        if self.progress:
+        if self.progress and is_reporting:
             callbacks.append(ProgressBar())
-        if self.log_dir is not None:
+        if self.log_dir is not None and is_reporting:
             self.path.log_dir = self.log_dir
             callbacks.append(TensorBoardLogger(self.log_dir, self.truth))
         with compiling_announced(self.progress):
             trace(solver, self.path, self.alphas, callbacks)
-        return self.path
+
+    def _shape_of_coefficients(self) -> torch.Size:
+        if isinstance(self.method, MinibatchDescent):
+            return CoefficientVector(Processes(self.model).module, self.method.coefficients).shape
+        return self.model.m.shape
 
     def _leave_last_point(self, system: System | None) -> None:
         """`system` is the form that a differential equation had before the fit."""
+        if isinstance(self.path, PipelinePath) and self.path.solver is not None:
+            self.path.solver.learner.restore(self.path.solver.last.snapshot)
+            return
         point = self.path.points[-1]
         if system is not None:
             if dataclasses.replace(self.path.system, conditions=system.conditions) != system:
@@ -164,6 +200,26 @@ class HomotopyTrainer:
                 f"{observations.runs[0].values.shape}. Give one column for each state."
             )
         return dataclasses.replace(observations, names=wanted)
+
+
+def _check_model(model: Any, method: Method | None) -> None:
+    if isinstance(method, MinibatchDescent):
+        if not isinstance(model, torch.nn.Module):
+            raise InputError(f"The model must be a torch module, but this is a {type(model).__name__}.")
+    elif not (isinstance(model, Dynamics) or is_implicit_model(model)):
+        raise InputError(
+            "The model must be a BasisDynamics, or a module with the tensors `m` and `guess` and a method "
+            f"`residual(u, m)`, but this {type(model).__name__} is neither. To train any other module, give the "
+            "method MinibatchDescent(loss, optimizer)."
+        )
+
+
+def _check_unmasked(model: Dynamics) -> None:
+    if model.has_pruned_terms:
+        raise InputError(
+            "The model's mask holds some coefficients at zero, and this method would fit them all. Free them with "
+            "model.mask.fill_(True), or train with MinibatchDescent, which keeps to the mask."
+        )
 
 
 def is_implicit_model(model: Any) -> bool:

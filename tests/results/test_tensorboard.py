@@ -18,7 +18,7 @@ from torch_iip.homotopy.loop import trace
 from torch_iip.homotopy.path import Point, Stage
 from torch_iip.models.system import Constant
 from torch_iip.results.chosen_point import chosen_point, nearest_point
-from torch_iip.results.headline import Headline, headline
+from torch_iip.results.headline import Headline, Status, headline
 from torch_iip.results.path_chart import PathChart
 from torch_iip.results.path_figures import coefficient_figure, solution_figure
 from torch_iip.results.progress import ProgressBar
@@ -200,7 +200,7 @@ def test_a_path_of_named_parameters_charts_those_that_come_and_go():
     path.points += [Point(a, empty, torch.tensor([30, b]), empty, empty, {}) for a, b in [(9, 0), (3, 0.7), (1, 0.8)]]
     chart = replace(PathChart.of(path), chosen=chosen_point(path, system, np.array([31, 0.71])))
     assert chart.title == "Chosen at alpha = 3"
-    assert legend_of(Headline([], "", True, chart=chart).chart_figure()) == ["effect"]
+    assert legend_of(Headline([], "", Status.CONFIDENT, chart=chart).chart_figure()) == ["effect"]
 
 
 def test_an_answer_that_is_not_on_the_path_is_said_to_be_near_it():
@@ -210,7 +210,7 @@ def test_an_answer_that_is_not_on_the_path_is_said_to_be_near_it():
 
 
 def test_a_long_model_leaves_room_for_the_verdict_and_users_text_is_no_formula():
-    card = Headline(["$\\oops$ = 1"] * 40, "The data are too few.", False).card()
+    card = Headline(["$\\oops$ = 1"] * 40, "The data are too few.", Status.IN_DOUBT).card()
     assert texts_of(card)[-2:] == ["In doubt", "The data are too few."]
     assert min(each.get_position()[1] for each in card.texts) > 0
     card.savefig(io.BytesIO(), dpi=20)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .chosen_point import ChosenPoint, chosen_point
 from .inverse_result import InverseResult
 from .path_chart import PathChart, is_penalised
 from .path_figures import panel_grid
+from .pipeline_result import PipelineResult
 from .result import Result
 
 if TYPE_CHECKING:
@@ -42,7 +44,21 @@ class CardLayout:
 
 
 _CARD = CardLayout()
-AnyResult = Result | InverseResult | Choice
+AnyResult = Result | InverseResult | PipelineResult | Choice
+
+
+class Status(StrEnum):
+    """The verdict in a word or two."""
+
+    UNDECIDED = "No answer yet"
+    CONFIDENT = "Confident"
+    # For a pipeline, whose loss only its user can judge.
+    UNJUDGED = "No warnings"
+    IN_DOUBT = "In doubt"
+
+    @classmethod
+    def of(cls, confident: bool) -> Status:
+        return cls.CONFIDENT if confident else cls.IN_DOUBT
 
 
 @dataclass(frozen=True)
@@ -52,7 +68,7 @@ class Headline:
     Attributes:
         lines: the model, as equations or as values.
         verdict: a sentence on how far to trust it.
-        confident: whether nothing casts doubt on it. It is None while there is no answer.
+        status: the same in a word or two.
         summary: all that the result prints.
         chart: that of the path, unless it has only one alpha.
         figures: further figures by their names, such as the fit.
@@ -61,17 +77,11 @@ class Headline:
 
     lines: list[str]
     verdict: str
-    confident: bool | None
+    status: Status
     summary: str = ""
     chart: PathChart | None = None
     figures: Mapping[str, Figure] = field(default_factory=dict)
     numbers: Mapping[str, float] = field(default_factory=dict)
-
-    @property
-    def status(self) -> str:
-        if self.confident is None:
-            return "No answer yet"
-        return "Confident" if self.confident else "In doubt"
 
     def card(self) -> Figure:
         """The model and the verdict as a picture."""
@@ -85,7 +95,7 @@ class Headline:
         rows: list[tuple[str, dict[str, Any]]] = [(line, {"family": "monospace"}) for line in code]
         if code:
             rows.append(("", {}))
-        colour = {None: "0.35", True: "darkgreen", False: "firebrick"}[self.confident]
+        colour = {Status.CONFIDENT: "darkgreen", Status.IN_DOUBT: "firebrick"}.get(self.status, "0.3")
         rows.append((self.status, {"weight": "bold", "color": colour}))
         rows += [(line, {}) for line in prose]
         for row, (line, style) in enumerate(rows, 1):
@@ -107,7 +117,7 @@ def undecided(path: Trace, has_ended: bool) -> Headline:
         sentence = "The path is complete. Call iip.select(path) to choose a model from it."
     else:
         sentence = f"The path ended early, after {len(path)} alphas."
-    return Headline([], sentence, None, chart=_chart(path))
+    return Headline([], sentence, Status.UNDECIDED, chart=_chart(path))
 
 
 def headline(path: Trace, result: AnyResult) -> Headline:
@@ -116,6 +126,8 @@ def headline(path: Trace, result: AnyResult) -> Headline:
         return _of_equations(result)
     if isinstance(result, InverseResult):
         return _of_inversion(result)
+    if isinstance(result, PipelineResult):
+        return _of_pipeline(result)
     return _of_choice(path, result)
 
 
@@ -137,7 +149,7 @@ def _of_equations(result: Result) -> Headline:
         chart = replace(chart, remark="The search, which the answer beat")
     lines, sentence = _model_lines(result, system), text.verdict_sentence(result.diagnostics)
     figures = {section.name: section.draw() for section in result._sections() if section.draw}
-    return Headline(lines, sentence, result.confident, str(result), chart, figures, numbers)
+    return Headline(lines, sentence, Status.of(result.confident), str(result), chart, figures, numbers)
 
 
 def _model_lines(result: Result, system: System) -> list[str]:
@@ -161,7 +173,20 @@ def _of_inversion(result: InverseResult) -> Headline:
     numbers |= {tags.CHOSEN_ALPHA: result.alpha, "noise": result.noise}
     chart = _chart(result.path, ChosenPoint(result.index, is_exact=True))
     sentence = inverse_text.verdict_sentence(overview)
-    return Headline(lines, sentence, result.confident, str(result), chart, result.figures(), numbers)
+    return Headline(lines, sentence, Status.of(result.confident), str(result), chart, result.figures(), numbers)
+
+
+def _of_pipeline(result: PipelineResult) -> Headline:
+    lines = result.equations or [f"{name} = {value:.5g}" for name, value in result.terms.items()]
+    numbers = result.terms | {
+        tags.TERMS: len(result.terms),
+        tags.CHOSEN_ALPHA: result.alpha,
+        tags.FINAL_LOSS: result.loss,
+    }
+    losses, ((axes,),) = panel_grid(1, 1)
+    result._draw_losses(axes)
+    status = Status.UNJUDGED if result.confident else Status.IN_DOUBT
+    return Headline(lines, result._verdict(), status, str(result), result._chart(), {"losses": losses}, numbers)
 
 
 def _of_choice(path: Trace, choice: Choice) -> Headline:
@@ -173,7 +198,9 @@ def _of_choice(path: Trace, choice: Choice) -> Headline:
     sentence = "Nothing casts doubt on this answer." if choice.confident else verdict(choice.diagnostics)
     summary = "\n".join([*lines, "", sentence, *(f"Warning: {warning}" for warning in choice.warnings)])
     chart = _chart(path, ChosenPoint(choice.index, is_exact=True))
-    return Headline(lines, sentence, choice.confident, summary, chart, numbers={tags.CHOSEN_ALPHA: choice.alpha})
+    return Headline(
+        lines, sentence, Status.of(choice.confident), summary, chart, numbers={tags.CHOSEN_ALPHA: choice.alpha}
+    )
 
 
 def _chart(path: Trace, chosen: ChosenPoint | None = None) -> PathChart | None:

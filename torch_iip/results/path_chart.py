@@ -10,6 +10,7 @@ import numpy as np
 
 from ..homotopy.path import Path, Trace
 from ..inverse.checks import Labels
+from ..pipeline.method import PipelinePath
 from .chosen_point import ChosenPoint
 from .path_figures import add_legend, shortened
 
@@ -34,6 +35,7 @@ class ChartLayout:
 
 
 _LAYOUT = ChartLayout()
+ALPHA_LABEL = "alpha (strong to weak penalty)"
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class PathChart:
             values = np.array([point.p for point in path.points])
             return cls(alphas, values * is_penalised(path), path.system.label)
         values = path.m.reshape(len(path), -1).double().numpy(force=True)
+        if isinstance(path, PipelinePath):
+            return cls(alphas, values, path.labels.__getitem__)
         return cls(alphas, values, Labels(["m"], [tuple(path.points[0].m.shape)]).__getitem__)
 
     def draw(self, axes: Axes, font_size: float = 10.0) -> None:
@@ -91,10 +95,10 @@ class PathChart:
             spacing = {"handlelength": 1, "handletextpad": 0.4, "labelspacing": 0.25}
             add_legend(axes, lines, names, fontsize=font_size - 1, **style, **spacing)
         self._scale_values(axes, named, others)
-        self._scale_alphas(axes)
+        scale_alphas(axes, self.alphas)
         axes.tick_params(labelsize=font_size - 1, pad=1.5)
         axes.set_title(self.title, size=font_size, loc="left")
-        axes.set_xlabel("alpha (strong to weak penalty)", size=font_size - 1, labelpad=1)
+        axes.set_xlabel(ALPHA_LABEL, size=font_size - 1, labelpad=1)
         axes.set_ylabel("coefficient", size=font_size - 1, labelpad=1)
 
     @property
@@ -133,13 +137,15 @@ class PathChart:
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, -reach), min(high, reach))
 
-    def _scale_alphas(self, axes: Axes) -> None:
-        positive = self.alphas[self.alphas > 0]
-        if len(positive) == len(self.alphas):
-            axes.set_xscale("log")
-        elif len(positive):
-            axes.set_xscale("symlog", linthresh=positive.min())
-        axes.invert_xaxis()
+
+def scale_alphas(axes: Axes, alphas: np.ndarray) -> None:
+    """Logarithmic, and falling to the right so that the path reads in the order in which it was traced."""
+    positive = alphas[alphas > 0]
+    if len(positive) == len(alphas):
+        axes.set_xscale("log")
+    elif len(positive):
+        axes.set_xscale("symlog", linthresh=positive.min())
+    axes.invert_xaxis()
 
 
 def is_penalised(path: Path) -> np.ndarray:

@@ -40,6 +40,7 @@ from ..models.parts import (
 )
 from ..models.space import Axis, Space
 from ..models.system import System
+from ..pipeline.method import MinibatchDescent
 from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, PosteriorMode, StartCount
 from ..search.method import GaussNewton
 from ..search.weak.method import WeakForm
@@ -131,6 +132,7 @@ SETTINGS = {
     "AdjointDescent": _record(AdjointDescent, "step max_iter patience tol threshold newton adjoint loss penalty"),
     "GaussNewton": _record(GaussNewton, "noise robust interpolation effort"),
     "ProximalGaussNewton": _record(ProximalGaussNewton, "penalty noise bounds state_bounds max_iter tol newton"),
+    "MinibatchDescent": _record(MinibatchDescent, "penalty threshold tolerance max_epochs patience"),
     "QuasiNewton": _record(QuasiNewton, "penalty loss bounds max_iter tol newton"),
     "WeakForm": _record(WeakForm, ""),
     "Direct": _record(Direct, ""),

@@ -21,6 +21,7 @@ from ..homotopy.forward import further_parameters
 from ..homotopy.loop import Callback, ImplicitPath
 from ..homotopy.path import Path, Stage, Trace
 from ..models.system import System
+from ..pipeline.method import PipelinePath
 from . import tags
 from .headline import AnyResult, Headline, headline, undecided
 from .path_figures import coefficient_figure, parameter_figure, png, solution_figure
@@ -101,6 +102,8 @@ class TensorBoardLogger(Callback):
             self._write_coefficients(file, path, m.numpy())
             for name, value in zip(path.system.constant_names, point.constants.tolist(), strict=True):
                 scalars[f"constants/{name}"] = value
+        elif isinstance(path, PipelinePath) and m.numel() <= MAX_FLAT_CHARTS:
+            scalars |= {f"coefficients/{name}": v for name, v in zip(path.labels, m.flatten().tolist(), strict=True)}
         else:
             file.add_histogram("m", m.numpy(), step)
             scalars |= _further_scalars(path)
@@ -184,6 +187,8 @@ def _coefficient_tag(system: System, term: int, state: int) -> str:
 
 
 def _figures(path: Trace, truth: Tensor | None) -> dict[str, Figure]:
+    if isinstance(path, PipelinePath):
+        return {}
     if not isinstance(path, Path):
         return {"parameters": parameter_figure(path)}
     figures = {}

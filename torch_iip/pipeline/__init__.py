@@ -1,0 +1,1 @@
+"""Sparse training of any torch module, with the loss, the batches and the optimiser of its user."""
