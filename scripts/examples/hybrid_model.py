@@ -1,68 +1,73 @@
-"""Known growth and death, a network for the unknown interaction, and then a sparse equation for that network."""
+"""Known growth and death, a network for the unknown interaction, and a formula that takes over from the network.
 
-import numpy as np
+The loss charges a little for whatever the network does. At the start of the path the formula is empty, and the network
+must do it all. As alpha falls, terms become cheaper than the network, until it has nothing left to do.
+
+Reference: Yin et al. (2021), Augmenting physical models with deep networks for complex dynamics forecasting, ICLR.
+"""
+
 import torch
-from outcome import conclude
-from scipy.integrate import solve_ivp
+from outcome import conclude, seed
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_iip as iip
 from torch_iip.results.path_figures import panel_grid
 
-KNOWN, INTERACTION = np.array([1.0, -0.8]), np.array([-0.5, 0.3])
-WINDOW, SIGMA = 8, 0.03
+KNOWN, INTERACTION = torch.tensor([1.0, -0.8]), torch.tensor([-0.9, 0.6])
+TIMES, NOISE, CHARGE = 0.2 * torch.arange(4), 0.02, 0.01
+
+
+def records(count: int) -> Tensor:
+    """(count, times, 2): short and noisy records of prey and predators."""
+    starts = 0.3 + 2 * torch.rand(count, 2)
+    truth = iip.odeint(lambda _, u: KNOWN * u + INTERACTION * u.prod(-1, keepdim=True), starts, TIMES).transpose(0, 1)
+    return truth + NOISE * torch.randn_like(truth)
 
 
 class Hybrid(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.unknown = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 2))
+        self.network = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 2))
+        self.formula = iip.BasisDynamics("poly:2", states=["x", "y"])
 
-    def forward(self, _: Tensor, u: Tensor) -> Tensor:
-        return u.new_tensor(KNOWN) * u + self.unknown(u / 2 - 1)
+    def forward(self, t: Tensor, u: Tensor) -> Tensor:
+        return KNOWN * u + self.network(u) + self.formula(t, u)
+
+
+def loss(model: Hybrid, batch: list[Tensor]) -> Tensor:
+    (record,) = batch
+    forecast = iip.odeint(model, record[:, 0], TIMES, method="rk4").transpose(0, 1)
+    return mse_loss(forecast, record) + CHARGE * model.network(record).square().mean()
 
 
 def main() -> None:
-    torch.manual_seed(0)
-    t = 0.15 * np.arange(12 * WINDOW)
-    truth = solve_ivp(lambda _, u: KNOWN * u + INTERACTION * u.prod(), t[[0, -1]], [4, 1], t_eval=t, rtol=1e-10).y.T
-    data = torch.tensor(truth + np.random.default_rng(0).normal(0, SIGMA, truth.shape))
+    torch.manual_seed(seed())
+    model, training, validation = Hybrid(), records(640), records(200)
+    sizes = []
 
-    # Short windows, each with a start of its own, keep an untrained network from losing the data.
-    windows, model = data.reshape(-1, WINDOW, 2).transpose(0, 1), Hybrid().double()
-    starts = nn.Parameter(windows[0].clone())
-    groups: list[dict] = [{"params": model.parameters()}, {"params": [starts], "lr": 0.003}]
-    optimiser = torch.optim.Adam(groups, lr=0.05, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 2000)
-    for _ in range(steps):
-        loss = (
-            (iip.odeint(model, starts, torch.tensor(t[:WINDOW]), method="hermite-simpson", adaptive=False) - windows)
-            .square()
-            .mean()
-        )
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
+    class Watch(iip.Callback):
+        @torch.no_grad()
+        def on_point(self, path: object) -> None:
+            parts = model.network(validation), model.formula(0.0, validation)
+            sizes.append([part.square().mean().sqrt().item() for part in parts])
 
-    # The network is trustworthy only along the data, so its windows are what is explained. They are smooth but no
-    # more accurate than the data, and saying so keeps the network's wiggles from earning terms.
-    times = t.reshape(-1, WINDOW)
-    with torch.no_grad():
-        learnt = iip.odeint(model, starts, torch.tensor(times[0])).transpose(0, 1)
-    known = "x' = x + ...; y' = -0.8*y + ..."
-    result = iip.discover(list(learnt), list(times), equations=known, basis="poly:2", noise=SIGMA)
-    print(*result.equations, sep="\n")
+    method = iip.MinibatchDescent(loss, torch.optim.Adam(model.parameters(), lr=0.02))
+    trainer = iip.HomotopyTrainer(model, method, log_dir="runs/examples/hybrid", callbacks=[Watch()])
+    path = trainer.fit(DataLoader(TensorDataset(training), batch_size=32, shuffle=True), validation=[(validation,)])
+    result = iip.select(path)
+    print(result)
 
     figure, ((axes,),) = panel_grid(1, 1)
-    axes.plot(t, data, ".", color="0.5")
-    axes.plot(t, learnt.flatten(0, 1), label=["x, with the network", "y, with the network"])
-    axes.plot(t, result.simulate(learnt[0, 0], t), "k:", label=["the equations", None])
-    axes.legend(fontsize="small")
-    expected = np.zeros((6, 2))
-    expected[result.path.term_names.index("x*y")] = INTERACTION
-    error = np.linalg.norm(result.model.m.detach().numpy() - expected) / np.linalg.norm(INTERACTION)
-    conclude("hybrid_model", figure, "Relative error of the coefficients", float(error), 0.03)
+    axes.semilogx(path.alphas, sizes, marker=".", label=["the network", "the formula"])
+    axes.set(xlabel="alpha (strong to weak penalty)", ylabel="size of its part of the rates", xinverted=True)
+    axes.legend()
+
+    error = torch.inf
+    if set(result.terms) == {"x*y in x'", "x*y in y'"}:
+        error = (torch.tensor([*result.terms.values()]) / INTERACTION - 1).abs().max().item()
+    conclude("hybrid_model", figure, "Relative error of the coefficients", error, 0.03)
 
 
 if __name__ == "__main__":

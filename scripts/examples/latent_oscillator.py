@@ -1,59 +1,74 @@
-"""The frequency of an oscillator from a film of it: an encoder, a decoder and a BasisDynamics trained end to end."""
+"""A damped oscillator's equation from films of it: an encoder, a decoder and a BasisDynamics trained end to end."""
 
 import torch
-from outcome import conclude
+from outcome import conclude, seed
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_iip as iip
 from torch_iip.results.path_figures import panel_grid
 
-SIZE, STEP, FREQUENCY, HORIZON = 16, 0.25, 1.7, 5
+SIZE, STEP, STIFFNESS, DAMPING = 12, 0.3, 2.0, 0.4
 
 
-def film(amplitudes: Tensor, phases: Tensor, frames: int) -> Tensor:
-    """(frames, clips, pixels): a ball that swings along an arc, in noisy pictures."""
-    angle = (amplitudes * torch.cos(FREQUENCY * STEP * torch.arange(frames)[:, None] + phases))[..., None]
+def films(count: int, frames: int = 7) -> Tensor:
+    """(count, frames, pixels): a ball that swings along an arc, in noisy pictures."""
+    rates = torch.tensor([[0, -STIFFNESS], [1, -DAMPING]])
+    starts = (2 * torch.rand(count, 2) - 1) * torch.tensor([0.6, 0.8])
+    angle = (starts @ torch.matrix_exp(STEP * torch.arange(frames)[:, None, None] * rates))[..., :1].transpose(0, 1)
     down, across = torch.cartesian_prod(*[torch.linspace(-1, 1, SIZE)] * 2).T
-    ball = torch.exp(-((across - 1.2 * angle.sin()) ** 2 + (down + 0.7 - 1.2 * angle.cos()) ** 2) / 0.15)
+    ball = torch.exp(-((across - angle.sin()) ** 2 + (down + 0.7 - angle.cos()) ** 2) / 0.2)
     return ball + 0.02 * torch.randn_like(ball)
 
 
-def network(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, outputs))
+class Watcher(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.encoder = nn.Sequential(nn.Linear(SIZE**2, 16), nn.Tanh(), nn.Linear(16, 1))
+        self.decoder = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, SIZE**2))
+        self.dynamics = iip.BasisDynamics("poly:2", states=["x", "v"])
+
+    def forward(self, film: Tensor) -> tuple[Tensor, Tensor]:
+        """The film as it is encoded, and its forecast from the second frame on."""
+        x = self.encoder(film)
+        # One picture shows no velocity, so that is taken from its neighbours.
+        start = torch.cat([x[:, 1], (x[:, 2] - x[:, 0]) / (2 * STEP)], -1)
+        states = iip.odeint(self.dynamics, start, STEP * torch.arange(film.shape[1] - 1), method="rk4")
+        return self.decoder(x), self.decoder(states[..., :1].transpose(0, 1))
+
+
+def loss(model: Watcher, batch: list[Tensor]) -> Tensor:
+    (film,) = batch
+    seen, forecast = model(film)
+    return mse_loss(seen, film) + mse_loss(forecast, film[:, 1:])
 
 
 def main() -> None:
-    torch.manual_seed(0)
-    # One picture shows no velocity, so the encoder sees two.
-    encoder, decoder = network(2 * SIZE**2, 2), network(2, 2 * SIZE**2)
-    dynamics, t = iip.BasisDynamics("x, y", states=2), STEP * torch.arange(HORIZON)
-    groups: list[dict] = [
-        {"params": [*encoder.parameters(), *decoder.parameters()]},
-        {"params": [dynamics.m], "lr": 0.03},
-    ]
-    optimiser = torch.optim.Adam(groups, lr=3e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 800)
-    for _ in range(steps):
-        frames = film(0.2 + 0.5 * torch.rand(32), 2 * torch.pi * torch.rand(32), HORIZON + 1)
-        pairs = torch.cat([frames[:-1], frames[1:]], -1)
-        latent = iip.odeint(dynamics, encoder(pairs[0]), t, method="hermite-simpson", adaptive=False)
-        loss = (decoder(latent) - pairs).square().mean() + 0.01 * (latent - encoder(pairs)).square().mean()
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
+    torch.manual_seed(seed())
+    model = Watcher()
+    networks = [*model.encoder.parameters(), *model.decoder.parameters()]
+    optimizer = torch.optim.Adam([{"params": networks, "lr": 0.005}, {"params": [model.dynamics.m], "lr": 0.03}])
+    trainer = iip.HomotopyTrainer(model, iip.MinibatchDescent(loss, optimizer), log_dir="runs/examples/oscillator")
+    path = trainer.fit(DataLoader(TensorDataset(films(640)), batch_size=32, shuffle=True), validation=[(films(200),)])
+    result = iip.select(path)
+    print(result)
 
     with torch.no_grad():
-        frames = film(torch.tensor([0.6]), torch.zeros(1), 24)[:, 0]
-        latent = iip.odeint(dynamics, encoder(frames[:2].flatten()), STEP * torch.arange(24))
-        frequency = float(torch.linalg.eigvals(dynamics.m).imag.max())
-        films = {"the film": frames, "forecast from its first two frames": decoder(latent)[:, : SIZE**2]}
+        film = films(50, frames=25)
+        film = film[film.var(1).sum(1).argmax()]  # the widest swing
+        rows = {"a new film": film[1:], "the forecast from its first three frames": model(film[None])[1][0]}
     figure, panels = panel_grid(2, 1)
-    figure.set_size_inches(9, 2.6)
-    for (axes,), (title, pictures) in zip(panels, films.items(), strict=True):
+    figure.set_size_inches(9, 2.4)
+    for (axes,), (title, pictures) in zip(panels, rows.items(), strict=True):
         axes.imshow(torch.cat(list(pictures[::2].reshape(-1, SIZE, SIZE)), 1), cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
-    conclude("latent_oscillator", figure, "Relative error of the frequency", abs(frequency / FREQUENCY - 1), 0.03)
+
+    # The scales of x and v are arbitrary. The stiffness and the damping do not depend on them.
+    terms, error = result.terms, torch.inf
+    if set(terms) == {"v in x'", "x in v'", "v in v'"}:
+        error = max(abs(terms["v in x'"] * terms["x in v'"] / STIFFNESS + 1), abs(terms["v in v'"] / DAMPING + 1))
+    conclude("latent_oscillator", figure, "Relative error of the stiffness and the damping", error, 0.1)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""How every example ends: with its picture saved, and its check passed or failed aloud."""
+"""What the examples share: a seed, and an end with the picture saved and the check passed or failed aloud."""
 
+import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -12,3 +13,8 @@ def conclude(name: str, figure: Figure, what: str, value: float, limit: float) -
     print(f"{what}: {value:.3g} (it should be below {limit:.3g}). The picture is {picture}.")
     if not value < limit:
         raise SystemExit("The check failed.")
+
+
+def seed() -> int:
+    """The number after the script's name, or else 0."""
+    return int(sys.argv[1]) if len(sys.argv) > 1 else 0
