@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import pathlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any, overload
 
 from torch import Tensor
 
+from .data.checks import check_magnitudes
 from .data.dosing import dosed_from_empty
 from .data.items import Item
 from .data.matching import changing_settings, for_system, offered_to, without_unsampled_runs
@@ -32,6 +32,7 @@ from .models.candidates import with_steps, with_terms
 from .models.equations import parse_equations
 from .models.library import with_library
 from .models.system import System
+from .paths import user_path
 from .pipeline.method import PipelinePath
 from .results import storage
 from .results.headline import AnyResult
@@ -151,7 +152,7 @@ def petab_problem(data: Any, **options: Any) -> Any:
         return None
     if given := [name for name, value in options.items() if value is not None]:
         raise InputError(f"A PEtab problem brings its own model and tables. Leave out the option `{given[0]}`.")
-    return sbml("petab").read_problem(pathlib.Path(data))
+    return sbml("petab").read_problem(user_path(data))
 
 
 def is_sbml(equations: object) -> bool:
@@ -185,7 +186,10 @@ def posed(
         observations = offered_to(equations, observations)
     else:
         observations = observations.hiding(dict(observations.categories))
-    inputs = set_columns(observations) if equations is None else ()
+    inputs: tuple[str, ...] = ()
+    if equations is None:
+        check_magnitudes(observations, observations.names)
+        inputs = set_columns(observations)
     interpolation = interpolation_of(inputs, observations, interpolation)
     system = system_for(observations, basis, equations, inputs)
     observations = for_system(system, with_notes_on(inputs, observations, interpolation))
@@ -200,7 +204,7 @@ def system_for(
 ) -> System:
     """With no `equations`, every column but the `inputs` is a state whose rate is sought."""
     if equations is not None and is_sbml(equations):
-        return sbml("reading").system_of(pathlib.Path(equations), observations.names)
+        return sbml("reading").system_of(user_path(equations), observations.names)
     if equations is not None and not isinstance(equations, str):
         raise InputError(f'equations must be text, such as "x\' = -k*x", not {type(equations).__name__}.')
     names = observations.names

@@ -81,7 +81,7 @@ def test_coarse_float32_times_get_a_note():
         ([], T, "no data"),
         (U, T[:3], r"shape \(4, 2\) and t has shape \(3,\)"),
         (U, [0, np.nan, 2, 3], r"index 1: the time is missing \(NaN\)"),
-        (U, T[::-1], "index 1: the times are out of order, 2 after 4"),
+        (U, [4, 2, 3, 0], "index 1: the times are out of order, 2 after 4"),
         ([U, U], [T, [0, 2, 1, 3]], r"data\[1\], index 2"),
         (np.nan_to_num(U, nan=np.inf), T, "index 1: a value is infinite"),
         (U + 1j, T, "complex"),

@@ -141,7 +141,7 @@ def test_a_date_and_a_time_of_day_are_joined(read):
         (CLEAN.replace("6.1", "6,1"), "line 3 .*4 cells in a table of 3"),
         (CLEAN.replace("47.25", '"47.25'), "line 3.*quotation mark"),
         ("t x y\n0 1 2\n1 3\n2 4 5\n", "line 3 .*2 cells in a table of 3"),
-        ("t,x,y\n0,1,\n1,2,\n2,3,\n", "column 'y' is missing"),
+        ("t,y\n0,\n1,\n2,\n", "column 'y' is missing"),
         ("t,x,y\n0,1,3 mg\n1,2,4 mg\n2,3,5 mg\n", "'3 mg' is not a number"),
         ("t;x\n0;7\n1;1,234\n2;2,500\n", "line 3, column 'x': '1,234'.*`decimal`"),
         ("t;x\n0;1,5\n1;2.5\n2;3\n", "line 3, column 'x': '2.5'"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..names import default_names
-from .checks import check_resolution, check_run
+from .checks import check_resolution, check_run, is_reversed
 from .observations import Observations, Run
 
 _REORDER = "Sort the samples by time; if the time restarts, pass the runs as a list."
@@ -111,6 +111,9 @@ def _run(data: Any, t: Any, source: str, notes: list[str]) -> Run:
     if values.shape[1] == 0:
         raise mismatch
     run = Run(times.ravel(), values)
+    if is_reversed(run.t):
+        notes.append(f"{source}: the newest sample comes first, so the samples were reversed.")
+        run = Run(run.t[::-1].copy(), run.values[::-1].copy())
     notes += check_resolution(run.t, getattr(t, "dtype", None), source)
     check_run(run, source, lambda row: f"index {row}", _REORDER)
     return run

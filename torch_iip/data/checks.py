@@ -1,15 +1,17 @@
 """What every run must satisfy, wherever it came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from ..errors import InputError
 from .heuristics import TABLES
-from .observations import Run
+from .observations import Observations, Run
 
 # Any two samples lie on a straight line, so they show no dynamics.
 MIN_TIMES = 3
+# A sum of the squares of larger numbers may overflow.
+_LARGEST = 1e150
 
 
 def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str, fewest: int = MIN_TIMES) -> None:
@@ -43,14 +45,37 @@ def check_run(run: Run, source: str, place: Callable[[int], str], reorder: str, 
         )
 
 
+def observed_columns(runs: Sequence[Run]) -> np.ndarray:
+    """(columns,) whether each has a value in some run."""
+    return np.any([[not np.isnan(column).all() for column in run.values.T] for run in runs], axis=0)
+
+
 def check_observed(runs: Sequence[Run], labels: Sequence[str]) -> None:
     """Raise if a column has no value in any run."""
-    observed = np.any([[not np.isnan(column).all() for column in run.values.T] for run in runs], axis=0)
-    if not observed.all():
+    if not (observed := observed_columns(runs)).all():
         raise InputError(
             f"Every value of column {labels[int(observed.argmin())]!r} is missing. Leave it out of the data "
             "(in a table, with the `columns` option); a state with an equation and no column is hidden."
         )
+
+
+def check_magnitudes(observations: Observations, names: Iterable[str]) -> None:
+    """Raise if a time, or a value in one of the columns with these `names`, is too large for least squares."""
+    columns = observations.columns([name for name in names if name in observations.names])
+    for run in observations.runs:
+        if (furthest := np.abs(run.t).max()) > _LARGEST:
+            raise InputError(f"A time of {furthest:.3g} is too large to square. Correct it, or use a larger unit.")
+        for row, index in np.argwhere(np.abs(run.values[:, columns]) > _LARGEST)[:1]:
+            raise InputError(
+                f"Column {observations.labels[columns[index]]!r} holds {run.values[row, columns[index]]:.3g} at the "
+                f"time {run.t[row]:.15g}, which is too large to square. If it stands for an overflow, mark it as "
+                "missing. Otherwise use a larger unit."
+            )
+
+
+def is_reversed(t: np.ndarray) -> bool:
+    """Whether the newest sample comes first, and the times never rise."""
+    return bool(len(t) and np.isfinite(t).all() and t[0] > t[-1] and (np.diff(t) <= 0).all())
 
 
 def check_resolution(t: np.ndarray, dtype: object, source: str) -> list[str]:

@@ -9,12 +9,14 @@ from .grid import CellGrid
 from .roles import names_time
 
 _SIMPLE_UNIT = (
-    r"(?:[kcmn\u00b5\u03bcu]?(?:m|s|g|l|L|mol|M|V|A|N|Pa|Hz|W|J|K|rad)|sec|min|h|hr|d|yr|deg|ppm|%|-|\u00b0[CF]?"
+    r"(?:[kcmn\u00b5\u03bcu]?(?:m|s|g|l|L|mol|M|V|A|N|Pa|Hz|W|J|K|rad)|sec|min|h|hr|d|yr|deg|ppm|%|#|-|\u00b0[CF]?"
     r"|(?i:deg ?[CF]|(?:milli)?(?:second|volt|amp|ampere|watt|ohm|newton|met(?:er|re)|degree)s?"
     r"|celsius|kelvin|sequence)"
     r"|(?:minute|hour|day|week|month|year|thousand|count|unit)s?)(?:\^?-?\d|[\u00b2\u00b3])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{_SIMPLE_UNIT}(?:[/* ]{_SIMPLE_UNIT})*")
+# How a logger has condensed each interval, which it may say in a row under the units.
+_STATISTIC = re.compile(r"(?i)avg|average|mean|smp|sample|inst|max|min|tot|total|sum|std|sd|wvc|")
 
 
 class Heading(NamedTuple):
@@ -67,7 +69,12 @@ def _likely_heading(grid: CellGrid, above: list[int], valued: list[int]) -> Head
     for rows in (plain, commented):
         if headers := [number for number in rows if is_header(number)]:
             last = rows.index(headers[-1])
+            if last > 1 and rows[last - 2] in headers and _is_statistics(grid, rows[last]):
+                return Heading(rows[last - 2], rows[last - 1])
             pairs = list(pairwise(rows[max(last - 1, 0) : last + 2]))
+            # A row of units looks like a comment if the first is "#", for a count.
+            if (below := headers[-1] + 1) in above and grid.rows[below][0] == "#" and _is_as_wide(grid, below):
+                pairs.append((headers[-1], below))
             # A logger may say under the units how it averaged each column.
             if last > 1 and _times(grid, rows[last - 2]) and not _times(grid, rows[last]):
                 pairs.append((rows[last - 2], rows[last - 1]))
@@ -75,6 +82,15 @@ def _likely_heading(grid: CellGrid, above: list[int], valued: list[int]) -> Head
             return next(found, Heading(headers[-1]))
     # Headers may be numbers, such as wavelengths, as long as the first is not.
     return next((Heading(number) for number in plain[-1:] if is_header(number, allow_values=True)), None)
+
+
+def _is_statistics(grid: CellGrid, number: int) -> bool:
+    return all(_STATISTIC.fullmatch(str(cell)) for cell in grid.rows[number])
+
+
+def _is_as_wide(grid: CellGrid, number: int) -> bool:
+    """Whether a row has as many cells as the one above it."""
+    return len(grid.rows[number]) == len(grid.rows[number - 1])
 
 
 def _times(grid: CellGrid, number: int) -> int:

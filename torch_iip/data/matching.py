@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..models.statements import names_in
 from ..models.system import System
 from .categories import check_categories
+from .checks import check_magnitudes
 from .dose_checks import check_doses
 from .flags import with_flags_applied, without_placeholders
 from .items import FLAGS, Item, follows_convention, item_of
@@ -46,6 +47,8 @@ def for_system(system: System, observations: Observations, fitted: bool = True) 
     check_categories(system, observations, fitted)
     if set(observations.names).issuperset(system.dose_columns):
         check_doses(system, observations, fitted)
+    if fitted:
+        check_magnitudes(observations, needed)
     if not fitted or not observations.items:
         return observations
     measured = [name for name in system.output_names if name in observations.names]

@@ -11,15 +11,17 @@ from .grid import CellGrid
 from .heuristics import TABLES
 from .layout import find_table
 from .options import Options
-from .steps import Sampling, add_times, take_sampling
+from .side_settings import take_side_settings
+from .steps import Sampling, add_times, sampling_in, take_sampling
 from .table import Table
 from .text import read_text
 
 
 def page_table(grid: CellGrid, options: Options) -> Table:
+    settings = take_side_settings(grid)
     if turned := upright(grid, options):
         return find_table(turned, replace(options, header=min(turned.rows), rows=None))
-    sampling = take_sampling(grid)
+    sampling = take_sampling(grid) or sampling_in(settings)
     return _timed(find_table(grid, options), sampling, options)
 
 
@@ -42,7 +44,7 @@ def _long_table(raw: bytes, source: str, options: Options) -> Table | None:
         above, between = raw.count(b"\n", 0, head), raw.count(b"\n", head, tail)
         # The rows of the tail get the numbers that they have in the whole file.
         grid.rows = {number + between if number > above else number: row for number, row in grid.rows.items()}
-        if upright(replace(grid, notes=[]), options):
+        if take_side_settings(grid) or upright(replace(grid, notes=[]), options):
             return None
         sampling, sample = take_sampling(grid), find_table(grid, options)
     except ValueError:  # The whole file will show the fault in its place.

@@ -22,10 +22,15 @@ _TIME_NAMES = (
     re.compile(r"(?i)date_?(time)?|time_?(stamp|point)|elapsed|zeit|temps|tiempo|tempo|tijd|datum|fecha|x_value"),
     re.compile(r"(?i)(year|month|week|day|hour|minute|second)s?|jahr|annee|anno|ano|time_in_\w+"),
 )
+_TIME_UNIT = re.compile(
+    r".*[(\[](?:[mnu\u00b5\u03bc]?s|(?i:(?:milli)?sec(?:ond)?|min(?:ute)?|hr|hour|day|week|month|year)s?|h|d)[)\]]"
+)
 _RUN_NAME = re.compile(r"(?i)(run|experiment|trial|trajectory)(_?(id|no|number))?")
 _SUBJECT_NAME = re.compile(r"(?i)id|(u?subj|subject|patient|animal)(_?(id|no|number))?")
 _INDEX_NAME = re.compile(rf"(?i){INDEX}|unnamed: 0|#")
-_COUNTER_NAME = re.compile(r"(?i)(record|sequence|cycle|sample|scan|point|row|index|idx)s?(_?(nr|no|number))?|nr|no")
+_COUNTER_NAME = re.compile(
+    r"(?i)(record|reading|sequence|cycle|sample|scan|frame|point|pt|row|index|idx)s?(_?(nr|no|number))?|nr|no"
+)
 _REMARK_NAME = re.compile(r"(?i)(note|comment|remark)s?|untitled ?\d*")
 # Cells like "3 mg" or "<0.1" are measurements to be corrected, not labels to be left out.
 _NEAR_NUMBER = re.compile(r"[<>\u2264\u2265=~(+\-$\u20ac\u00a3 ]*\.?\d\S{0,50}( \S+)?")
@@ -162,14 +167,16 @@ def _default_time(table: Table, kinds: list[CellKind], free: list[int]) -> int:
             f"{table.source} has no column left for the time among [{listing(table.headers)}]. Add one, and "
             "name it with the `time` option."
         )
-    time = ([i for i in named if i in usable] + dated + named + usable)[0]
+    # Of two columns, one in units of time may be a measured duration. The other is then all that it can depend on.
+    timed = [i for i in usable if len(usable) > 2 and _is_elapsed_time(table.headers[i], table.columns[i])]
+    time = ([i for i in named if i in usable] + dated + named + timed + usable)[0]
     calendar = [table.headers[i] for i in named if _TIME_NAMES[-1].fullmatch(stem(table.headers[i]))]
     if table.headers[time] in calendar and len(calendar) > 1:
         raise InputError(
             f"{table.source} has several columns that may be the time: {listing(calendar)}. Join them into "
             "one, or choose with the `time` and `columns` options."
         )
-    if time not in named + dated and _is_doubtful_index(table, usable):
+    if time not in named + dated + timed and _is_doubtful_index(table, usable):
         raise InputError(
             f"{table.source}: either {table.headers[time]!r} or {table.headers[usable[1]]!r} may be the "
             "time. Choose with the `time` option."
@@ -183,8 +190,22 @@ def _is_doubtful_index(table: Table, usable: list[int]) -> bool:
     """Whether the first column may only number the rows, with the real time rising beside it."""
     if len(usable) < 3 or not _INDEX_NAME.fullmatch(table.headers[usable[0]]):
         return False
-    try:
-        index, beside = (np.char.replace(table.columns[i].astype(str), ",", ".").astype(float) for i in usable[:2])
-    except ValueError:
-        return False
+    index, beside = (_rough_numbers(table.columns[i]) for i in usable[:2])
     return bool((index % 1 == 0).all() and (np.diff(beside) >= 0).all())
+
+
+def _is_elapsed_time(header: str, cells: np.ndarray) -> bool:
+    """Whether the column is in a unit of time and rises, but for starting afresh in another run."""
+    if not _TIME_UNIT.fullmatch(header):
+        return False
+    numbers = _rough_numbers(cells)
+    steps = np.diff(numbers)
+    return bool(((steps >= 0) | (numbers[1:] <= numbers[0])).all() and np.count_nonzero(steps > 0) > len(steps) / 2)
+
+
+def _rough_numbers(cells: np.ndarray) -> np.ndarray:
+    """Good enough to tell whether a column rises. All are NaN if any cell is no plain number."""
+    try:
+        return np.char.replace(cells.astype(str), ",", ".").astype(float)
+    except ValueError:
+        return np.full(len(cells), np.nan)

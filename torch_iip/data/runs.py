@@ -13,7 +13,7 @@ from ..names import default_names, identifiers, stem, unused
 from . import times
 from .annotations import clock_shifts, implied_items, read_categories
 from .cells import CellKind
-from .checks import MIN_TIMES, check_resolution, check_run
+from .checks import MIN_TIMES, check_resolution, check_run, is_reversed
 from .items import CLOCK_SHIFT, MAY_BE_TEXT, MODIFIERS, Item
 from .numbers import read_numbers, take_off_limits
 from .observations import Observations, Run
@@ -193,7 +193,7 @@ def _in_order(table: Table, run: Run, rows: np.ndarray, kind: CellKind, dtype: n
     elif kind is CellKind.CLOCK and (continued := times.past_midnight(t)) is not None:
         table.notes.append(f"{source}: the clock passes midnight, so the time runs on into the next day.")
         t = continued
-    if np.isfinite(t).all() and t[0] > t[-1] and (np.diff(t) <= 0).all():
+    if is_reversed(t):
         table.notes.append(f"{source}: the newest row comes first, so the rows were reversed.")
         rows, t, run = rows[::-1], t[::-1].copy(), _of_rows(run, np.arange(len(t))[::-1])
     run = replace(run, t=t)

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..errors import InputError
 from ..names import identifiers, unused
 from .arrays import as_numbers, from_arrays
 from .categories import check_known_categories
-from .checks import check_observed
+from .checks import check_observed, observed_columns
 from .dosing_layout import dosing_table, find_items
 from .files import read_file
 from .flags import with_flags_applied
@@ -86,7 +87,7 @@ def observe(
         if found.measurements:
             found = with_flags_applied(found, found.measurements)
         if columns is None and (names is None or len(listed_keys(names)) != len(found.names)):
-            found = found.hiding([found.name_of(item) for item in FLAGS])
+            found = _without_empty_columns(found.hiding([found.name_of(item) for item in FLAGS]))
     elif any(option is not None for option in vars(options).values()):
         raise InputError(
             "The options `time`, `columns`, `run` and those for files apply to files and DataFrames. Leave "
@@ -120,6 +121,16 @@ def observe_design(table: Any, like: Observations | None = None, **options: Any)
         found = found.renamed({name: like.name_of(item) for item, name in found.items if like.has(item)})
         check_known_categories(found, like)
     return found
+
+
+def _without_empty_columns(found: Observations) -> Observations:
+    """Such as a logger keeps for events. Measurements that a dosing table has flagged away are left to be refused."""
+    is_observed = observed_columns(found.runs)
+    empty = [name for name in compress(found.names, ~is_observed) if name not in found.measurements]
+    if not empty or not is_observed.any():
+        return found
+    note = f"Left out {listing([found.labels[i] for i in found.columns(empty)])}, in which every cell is empty."
+    return replace(found.hiding(empty), notes=(*found.notes, note))
 
 
 def _tables(items: list[Any], t: Any, options: Options) -> list[tuple[Table, Options]]:
