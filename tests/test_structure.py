@@ -8,7 +8,7 @@ import torch_iip as iip
 
 PACKAGE = Path(iip.__file__).parent
 # Each may import only from those before it. Other top-level modules come last.
-ORDER = ["errors", "names", "atomic", "extras", "moved", "meter", "diagnostics", "private_api"]
+ORDER = ["errors", "names", "paths", "atomic", "extras", "moved", "meter", "diagnostics", "private_api"]
 ORDER += ["linalg", "optimize", "noise", "inference", "implicit", "ode"]
 ORDER += [
     "formulas",

@@ -3,9 +3,9 @@
 import argparse
 import sys
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from .errors import InputError, NumericalError
+from .paths import user_path
 from .private_api import PrivateApiError
 
 NUMERICAL_FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -72,7 +72,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     train.add_argument("--robust", action=argparse.BooleanOptionalAction, help="discount outliers; by default, if seen")
     train.add_argument("--interpolation", choices=["smooth", "linear", "held"], default="smooth", help="of inputs")
-    train.add_argument("--out", type=Path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run")
+    train.add_argument(
+        "--out", type=user_path, metavar="DIR", help="a new folder in runs/ by default; resumes a killed run"
+    )
     train.add_argument("--jobs", type=int, metavar="N", help="workers for the starts; by default every core")
     train.add_argument("--effort", type=float, default=1.0, metavar="FACTOR", help="try so many times more starts")
     train.add_argument("--test", metavar="FILE", help="other data, read like DATA, on which to try a free simulation")
@@ -107,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Forecast from a saved result, or solve a model whose parameters are given, as CSV on standard output."
     simulate = commands.add_parser("simulate", help=about, description=about)
-    simulate.add_argument("folder", type=Path, nargs="?", metavar="DIR", help="the folder of a finished run")
+    simulate.add_argument("folder", type=user_path, nargs="?", metavar="DIR", help="the folder of a finished run")
     simulate.add_argument("--equations", metavar="TEXT|FILE", help="instead, a model with numbers, or an SBML file")
     simulate.add_argument("--run", metavar="LABEL", help="the run to take after; by default the first")
     simulate.add_argument("--u0", type=float, nargs="+", metavar="X", help="the first state; by default the fitted one")

@@ -28,6 +28,7 @@ from .homotopy.loop import Method
 from .laws.catalogue import is_laws_only
 from .linalg.colouring import colour_rows
 from .models.system import System
+from .paths import user_path
 from .pde import field_system
 from .results import run_folder
 from .results.progress import compiling_announced
@@ -165,10 +166,10 @@ def _field_job(options: Namespace, field: tuple[dict[str, Any], Any, list[Any]])
 
 def equation_text(argument: str | None) -> str | None:
     """The text of --equations, which is either the text itself or the name of a file."""
-    if argument is None or is_sbml(argument) or ("=" in argument and not os.path.isfile(argument)):  # noqa: PTH113 (too long a name is no error)
+    if argument is None or is_sbml(argument) or ("=" in argument and not os.path.isfile(user_path(argument))):  # noqa: PTH113 (too long a name is no error)
         return argument
     try:
-        with Path(argument).open("rb") as stream:
+        with user_path(argument).open("rb") as stream:
             return decode(stream.read(4 * MAX_LENGTH + 8), argument, None, [])
     except OSError as error:
         raise InputError(

@@ -1,7 +1,6 @@
 """Simulating a model that has nothing left to fit."""
 
 import os
-import pathlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +24,7 @@ from .formulas.expression import ONE, in_run, symbol
 from .integrate.forcing import INTERPOLATIONS
 from .models.equations import parse_equations
 from .models.system import System
+from .paths import user_path
 from .results.arguments import given_states
 from .results.design import Design
 
@@ -122,7 +122,7 @@ def _system_for(equations: Any, observations: Observations) -> tuple[System, Obs
     """The model, and the table with those columns that the model may name."""
     if is_sbml(equations):
         observations = observations.hiding(dict(observations.categories))
-        return sbml("reading").system_of(pathlib.Path(equations), observations.names, fitted=False), observations
+        return sbml("reading").system_of(user_path(equations), observations.names, fitted=False), observations
     if not isinstance(equations, str):
         raise InputError(
             f'equations must be text, such as "x\' = -0.5*x", or the path of an SBML file, not {equations!r}.'

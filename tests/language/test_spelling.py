@@ -106,7 +106,7 @@ def test_evenly_spaced_jumps_can_be_abridged():
         ("x <-> B : k", "Line 1, column 11", "x <-> B : k", r"as in (.*)"),
         ("x -> B : a, b", "Line 1, column 10", "x -> B : a, b", r"as in (.*)"),
         ("x' = -k*x; k => 0", "Line 1, column 12", "k => 0", r"write (.*)"),
-        ("x' == -k*x", "Line 1, column 4", "x' == -k*x", r"Write (.*)"),
+        ("x' != -k*x", "Line 1, column 4", "x' != -k*x", r"Write (.*)"),
         ("x' = -k*x; x(0) >= 1", "Line 1, column 12", "x(0) >= 1", r"write (.*)"),
         ("x' = clip(x)", "Line 1, column 6", "clip(x)", r"as in (.*)\."),
         ("x' = -k*x; total = 2*x", "Line 1, column 12", "total = 2*x", r"as in (.*)"),

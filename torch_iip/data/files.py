@@ -14,6 +14,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..extras import needing_extra
+from ..paths import user_path
 from ..private_api import PrivateApiError
 from . import limits
 from .matlab import is_mat, mat_variables
@@ -44,7 +45,7 @@ def read_file(path: Path, options: Options) -> Table:
 def read_variables(path: Path) -> dict[str, Any] | None:
     """The named arrays of a mat, HDF5 or npz file, and None for a file of another kind."""
     # A pipe can be read only once, and is left for `read_file`.
-    start = _read_bytes(path, 20) if path.expanduser().is_file() else b""
+    start = _read_bytes(path, 20) if user_path(path).is_file() else b""
     if not (is_mat(start) or start.startswith(_ZIP) or any(re.match(mark, start) for mark in _PACKED)):
         return None
     with _damage_reported(source := str(path)):
@@ -97,13 +98,13 @@ def _unpacked(raw: bytes, source: str) -> bytes:
 
 def _read_bytes(path: Path, most: int | None = None) -> bytes:
     try:
-        with path.expanduser().open("rb") as file:
-            limits.check_size(str(path), path.expanduser().stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+        with user_path(path).open("rb") as file:
+            limits.check_size(str(path), user_path(path).stat().st_size, limits.MAX_FILE_BYTES, "bytes")
             # A pipe reports no size.
             raw = file.read(most or limits.MAX_FILE_BYTES + 1)
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {cause}. Give the path of a data file.") from None
     limits.check_size(str(path), len(raw), limits.MAX_FILE_BYTES, "bytes")

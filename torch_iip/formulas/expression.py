@@ -65,16 +65,21 @@ class Expr:
     args: tuple["Expr", ...] = ()
     value: Any = None
 
+    def __post_init__(self) -> None:
+        # The arguments have theirs already. On first use, a deep derivative would recurse past Python's limit.
+        vars(self)["_hash"] = hash((self.op, self.args, self.value))
+
     def __hash__(self) -> int:
-        return self._hash
+        return vars(self)["_hash"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """For the pickles of earlier releases, which hold the fields."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def __reduce__(self) -> tuple[type, tuple]:
         # Without the cached hash, which differs from process to process.
         return Expr, (self.op, self.args, self.value)
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash((self.op, self.args, self.value))
 
     def __add__(self, other: "Expr | float") -> "Expr":
         return apply("add", self, other)

@@ -147,11 +147,14 @@ def _in_python(text: str, leibniz: bool) -> tuple[str, list[int]]:
     return "".join(piece for piece, _ in pieces), [*(at for piece, at in pieces for _ in piece), len(text)]
 
 
-def _summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
-    """The parts of a sum, each after whether it is added. Python nests them, and a long sum is no deep formula."""
+def _chain(node: ast.expr, operator: type, inverse: type) -> list[tuple[bool, ast.expr]]:
+    """The parts of a sum or a product, each after whether `operator` joins it, and not its `inverse`.
+
+    Python nests them, but a long chain is no deep formula.
+    """
     later = []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        later.append((isinstance(node.op, ast.Add), node.right))
+    while isinstance(node, ast.BinOp) and isinstance(node.op, operator | inverse):
+        later.append((isinstance(node.op, operator), node.right))
         node = node.left
     return [(True, node), *reversed(later)]
 
@@ -213,8 +216,10 @@ class _Reader:
                 return convert(operand)
             case ast.UnaryOp(ast.Not(), operand):
                 return ONE - truth(convert(operand))
-            case ast.BinOp() if len(summands := _summands(node)) > MAX_DEPTH / 2:
+            case ast.BinOp() if len(summands := _chain(node, ast.Add, ast.Sub)) > MAX_DEPTH / 2:
                 return balanced("add", [convert(part) if added else -convert(part) for added, part in summands])
+            case ast.BinOp() if len(factors := _chain(node, ast.Mult, ast.Div)) > MAX_DEPTH / 2:
+                return balanced("mul", [convert(part) if above else ONE / convert(part) for above, part in factors])
             case ast.BinOp(left, op, right) if type(op) in _OPERATOR_NAMES:
                 return apply(_OPERATOR_NAMES[type(op)], convert(left), convert(right))
             case ast.Compare(ast.Name() as column, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as text)]) | (

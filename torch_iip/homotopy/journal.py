@@ -8,6 +8,7 @@ import numpy as np
 
 from ..atomic import written
 from ..errors import InputError
+from ..paths import user_path
 
 Entry = dict[str, np.ndarray]
 
@@ -22,7 +23,7 @@ class Journal:
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None = None, fingerprint: str = "") -> None:
-        self.folder, self._position = None if folder is None else Path(folder), 0
+        self.folder, self._position = None if folder is None else user_path(folder), 0
         if self.folder is None:
             return
         mark = self.folder / "fingerprint"

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..names import listed
+from ..paths import user_path
 from .law import Law
 
 LawsLike = Law | str | os.PathLike[str] | Sequence[Law] | None
@@ -24,7 +25,7 @@ def catalogue() -> tuple[Law, ...]:
 def own_laws(laws: LawsLike) -> tuple[Law, ...]:
     """A user's laws, checked: one, several, or the path of a TOML file in the form of the catalogue."""
     if isinstance(laws, str | os.PathLike):
-        laws = _read(Path(laws).expanduser())
+        laws = _read(user_path(laws))
     if laws is None:
         return ()
     own = tuple(laws) if isinstance(laws, Iterable) else (laws,)

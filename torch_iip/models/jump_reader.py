@@ -12,6 +12,8 @@ from .statements import Statement
 
 # A guard against a slip in 0, 8, ..., 48 that would take hours to simulate.
 _MAX_JUMPS = 10_000
+# The same for all the statements of a model together.
+_MAX_JUMPS_IN_ALL = 100_000
 
 _MODIFIERS = ("at", "after", "over", "if", "when")
 _LOGIC = ("and", "or", "not", "else")
@@ -25,6 +27,7 @@ class JumpReader:
         self.scope, self.amount_column = scope, amount_column
         self.unknowns = {*states, *scope.algebraic}
         self.columns = [name for name in columns if name not in self.unknowns]
+        self._timed_jumps = 0
 
     def jump(self, statement: Statement, state: str) -> Jump:
         written, modifiers = _modifiers(statement.right)
@@ -94,6 +97,12 @@ class JumpReader:
 
     def _timed(self, jump: Jump, source: Source, statement: Statement) -> Jump:
         times = self._times(source, statement)
+        self._timed_jumps += len(times)
+        if self._timed_jumps > _MAX_JUMPS_IN_ALL:
+            source.fail(
+                f"with these the model has more than {_MAX_JUMPS_IN_ALL:,} jumps, which is the limit. Write so many "
+                f"small doses as a rate, or as one infusion, as in {statement.left} += 100 over 24 at 0"
+            )
         ((state, amount),) = jump.changes
         if len(times) == 1:
             amount = substitute(amount, {"t": times[0] + jump.lag})

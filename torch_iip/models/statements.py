@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 from ..formulas.parser import LEIBNIZ, QUOTED, Source, whole
 from ..names import FUNCTIONS
+from .wolfram import respelt, without_braces
 
 NAME = r"[^\W\d]\w*"
 # What word processors make of the characters that equations need. One for one, so that positions hold.
@@ -17,6 +18,8 @@ _SPELT_OUT |= {"\u21cc": "<->", "\u21c4": "<->", "\u2194": "<->", "\u2205": "0"}
 _RELATION = r"<-+>|<=>|-+>|=>|[-+<>=!]=|[=~<>]"
 # Text in single quotes can be told from primes only beside a comparison.
 _SINGLY_QUOTED = re.compile(r"([=!]=\s*)'([^'\"\n]*)'")
+# A pattern that fails may try every way to share out a run of blanks, so a long run is cut short.
+_LONG_BLANK = re.compile(r"([^\S\n]{60})[^\S\n]+")
 _APPLIED = re.compile(rf"(?P<name>{NAME}\s*'*)\s*(?:\((?P<argument>.*)\))?")
 _EXAMPLES = "x' = -k*x, y = 2*x, A + B -> C : k, x(0) = 1, x += 5 at 2, k ~ 0.5, k >= 0, k per run or steady state"
 
@@ -61,8 +64,8 @@ def statements(text: str) -> list[Statement]:
     plain = (
         "\n".join(text.removeprefix("\ufeff").splitlines()).translate(_TYPOGRAPHY).translate(str.maketrans(_SPELT_OUT))
     )
-    source = whole(plain)
-    source = replace(source, text=_SINGLY_QUOTED.sub(r'\1"\2"', plain))
+    plain = without_braces(_LONG_BLANK.sub(r"\1", str(whole(plain))))
+    source = whole(_SINGLY_QUOTED.sub(r'\1"\2"', plain))
     pieces = re.finditer(rf"#[^\n]*|(?:{QUOTED.pattern}|[^;\n#])+", source.text)
     parts = (source.part(*piece.span()) for piece in pieces)
     sd_is_a_state = bool(re.search(r"(?<!\w)sd\s*'", plain))
@@ -79,7 +82,7 @@ def _with_implied_equations(listed: list[Statement]) -> list[Statement]:
         return listed
 
     def is_an_equation(statement: Statement) -> bool:
-        derivatives = re.findall(rf"{NAME}'+", str(statement.right))
+        derivatives = re.findall(rf"(?<![^\W\d]){NAME}'+", str(statement.right))
         is_defined = all(re.search(rf"(?<!\w){name}", defined) for name in derivatives)
         return statement.kind is StatementKind.FORMULA and not is_defined
 
@@ -127,6 +130,8 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
     if match := re.fullmatch(r"conserve\s+([\w(][^=]*?)\s*(=.*)?", text):
         if match[2]:
             part.fail(f"the first values decide the total. Write conserve {match[1]}", match.start(2))
+        if re.fullmatch(rf"{NAME}(?:[\s,]+{NAME})+", match[1]):
+            part.fail(f"what is conserved is a sum. Write conserve {' + '.join(re.findall(NAME, match[1]))}")
         yield Statement(StatementKind.CONSERVE, part, part, "", part.part(match.start(1)))
         return
     if "..." in text and (match := next(part.outside_brackets(r"(?<=[\w).'])\s+from(?:\s+(?=[\w(])|$)"), None)):
@@ -137,12 +142,15 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
     if not relations:
         part.fail(f"a statement looks like {_EXAMPLES}.")
     first, relation = relations[0], relations[0][0]
+    if (ours := respelt(text, first)) != text:
+        yield from _read(replace(part, text=part.text[: part.start] + ours + part.text[part.stop :]), sd_is_a_state)
+        return
     left, right = part.part(0, first.start()), part.part(first.end())
     if relation.endswith(("->", "=>")):
         yield Statement(StatementKind.REACTION, part, left, "<->" if relation[0] == "<" else relation[-2:], right)
     elif relation in ("+=", "-="):
         yield Statement(StatementKind.JUMP, part, left, relation, right, name_in(left))
-    elif relation in ("==", "!="):
+    elif relation == "!=":
         part.fail(f"'{relation}' is a test, and no statement. Write {left} = {right}", first.start())
     elif relation == "=" and (match := next(right.outside_brackets(r"(?<=[\w).'])\s+for(?:\s+|$)"), None)):
         name = name_in(right.part(match.end()))
@@ -169,15 +177,20 @@ def _reports(part: Source, match: re.Match[str]) -> Iterator[Statement]:
 
 def _limit(part: Source, left: Source, relation: str, right: Source) -> Statement:
     if not (match := re.fullmatch(rf"({NAME})\s*(\[.*\])?", str(left))):
-        hint = f"For a value, write {left} = {right}"
-        left.fail(f"'{relation}' applies only to parameters and states, as in k {relation} 1. {hint}")
+        problem = f"'{relation}' applies only to parameters and states, as in k {relation} 1."
+        is_rate = "'" in str(left) or LEIBNIZ.search(str(left))
+        if is_rate and (arrow := re.search("<-", str(part))):  # R's assignment, and no minus sign
+            left.fail(f"{problem} For a rate, write {left} = {part.part(arrow.end())}")
+        if is_rate or re.fullmatch(rf"{NAME}\s*\([-+\d.eE\s]+\)", str(left)):
+            left.fail(f"{problem} For a value, write {left} = {right}")
+        left.fail(f"{problem} Put a name alone on the left.")
     return Statement(
         StatementKind.LIMIT, part, left, relation, right, name_in(left.part(*match.span(1))) + (match[2] or "")
     )
 
 
 def _equality(part: Source, left: Source, right: Source, sd_is_a_state: bool) -> Statement:
-    if match := _APPLIED.fullmatch(str(left)):
+    if (match := _APPLIED.fullmatch(str(left))) and not next(left.outside_brackets("[-+*/^]"), None):
         name = name_in(left.part(*match.span("name")))
         argument = None if match["argument"] is None else left.part(*match.span("argument"))
         if argument is None or str(argument) == "t":

@@ -109,7 +109,13 @@ class System(FormerFields):
     @cached_property
     def candidates(self) -> np.ndarray:
         """The parameters among which a search may choose."""
-        acts = self.actions.any(1) & ~self.actions[:, ~np.array(self.searched)].any(1)
+        # It does without `actions`, which would fill the memory before a search that is too large could be refused.
+        searched = np.array(self.searched, bool)
+        acts = np.tile(searched, (len(self.terms), 1))
+        for j, effect in enumerate(self.effects):
+            if effect:
+                is_changed = np.array(effect.changes) != 0
+                acts[j], acts[j, 0] = False, is_changed.any() and searched[is_changed].all()
         return np.flatnonzero(np.append(acts, self.optional[self.coefficient_count :]))
 
     @cached_property

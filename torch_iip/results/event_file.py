@@ -30,6 +30,7 @@ class EventFile:
 
     def __init__(self, folder: str) -> None:
         self._tags: set[str] = set()
+        folder = os.path.expanduser(folder)  # noqa: PTH111 (it may be a URL)
         tf.io.gfile.makedirs(folder)
         # TensorBoard reads a folder's files in the order of their names, and a later event replaces an earlier one.
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)

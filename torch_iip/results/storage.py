@@ -8,7 +8,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import pathlib
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -22,6 +21,7 @@ from ..errors import InputError
 from ..formulas.expression import OPS, Category, Expr, External, category
 from ..homotopy.path import Path
 from ..models.basis import Basis
+from ..paths import user_path
 from ..search.findings import Findings
 from .schema import ENUM_KEYS, ENUMS, KEYS, OPTIONAL_KEYS, RECORDS, migrated
 
@@ -41,13 +41,13 @@ def save_records(folder: str | os.PathLike[str], records: Sequence[Any]) -> None
     arrays: _Arrays = {}
     content = _encode(list(records), arrays)
     manifest = json.dumps({"format": FORMAT, "content": content}).encode()
-    with written(pathlib.Path(folder) / FILE_NAME, overwrite=False) as stream:
+    with written(user_path(folder) / FILE_NAME, overwrite=False) as stream:
         np.savez_compressed(stream, allow_pickle=False, manifest=np.frombuffer(manifest, np.uint8), **_named(arrays))
 
 
 def load(folder: str | os.PathLike[str], basis: Basis | None) -> list[Any]:
     """A path and its findings; or for an inversion, a path, an estimate and its errors."""
-    file = pathlib.Path(folder)
+    file = user_path(folder)
     file = file if file.is_file() else file / FILE_NAME
     if not file.is_file():
         raise InputError(f"There is no saved result in {folder}. Give the folder of a finished run.")
