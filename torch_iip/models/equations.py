@@ -78,7 +78,7 @@ class _SystemBuilder:
             known=tuple(rates),
             searched=tuple(name in self.holes for name in self.states),
             outputs=tuple(outputs.items()),
-            conditions=tuple(self._conditions()),
+            conditions=tuple(self.scope.variation.conditions([*self._conditions()], self.states, self.columns)),
             jumps=tuple(reader.jump(each, self._state(each)) for each in self._all(StatementKind.JUMP)),
             stated_noise=tuple(self._stated_noise(outputs)),
             reactions=tuple(replace(r, rate=self.scope.lowered(r.rate)) for r in reactions.records(steps)),
@@ -92,6 +92,7 @@ class _SystemBuilder:
         system = replace(system, rules=read_rules(self.statements, self.scope, system, self.hole_of))
         self._check_names(outputs)
         system = replace(system, constants=self._parameters(system, steps))
+        system = self.scope.variation.applied(system, self.columns)
         check_conserved(self.statements, system)
         check_reports(self.statements, system)
         return replace(system, preequilibration=self._preequilibration(system))

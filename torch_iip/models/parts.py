@@ -238,6 +238,55 @@ class Rules:
         return bool(self.conserved or self.limits or self.libraries)
 
 
-NO_RULES = Rules()
+@dataclass(frozen=True)
+class RandomEffect:
+    """What the user calls `name` differs from run to run at random.
+
+    Attributes:
+        parameter: the one that carries the effect. That is `name` itself, unless `name` is a formula.
+        formula: its value in one run.
+        is_normal: whether the effect is added to the typical value. Otherwise its exponential multiplies that.
+        block: effects with the same number are correlated.
+    """
+
+    name: str
+    parameter: str
+    formula: Expr
+    is_normal: bool = False
+    block: int = 0
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the effect is added to the logarithm of the parameter."""
+        return self.name == self.parameter and not self.is_normal
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """What the user calls `name` may depend on the column `covariate`. The `parameter` is as for a `RandomEffect`."""
+
+    name: str
+    parameter: str
+    covariate: str
+
+
+@dataclass(frozen=True)
+class PopulationModel:
+    """How the runs differ.
+
+    Attributes:
+        dependences: those among which a search chooses.
+        ranks_compartments: whether the equations only stand for the family of compartment models.
+    """
+
+    effects: tuple[RandomEffect, ...] = ()
+    dependences: tuple[Dependence, ...] = ()
+    ranks_compartments: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.effects or self.dependences or self.ranks_compartments)
+
+
+NO_RULES, NO_POPULATION = Rules(), PopulationModel()
 # The names by which older pickles ask for these classes.
 Belief, Rest, Spread = ParameterPrior, Preequilibration, StatedNoise

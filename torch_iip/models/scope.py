@@ -10,6 +10,7 @@ from ..formulas.parser import HOLE, LEIBNIZ, MAX_DEPTH, Source, is_too_large, no
 from ..formulas.times import at_time, delayed, lag_of
 from . import orders
 from .statements import Statement, StatementKind
+from .variation import VariationReader
 
 
 class Scope:
@@ -33,6 +34,7 @@ class Scope:
         self.used: dict[str, Expr] = {}
         self.derivatives: dict[str, Expr] = {}
         self.varying: set[str] = set()
+        self.variation = VariationReader(listed)
         self.algebraic: dict[str, Statement] = {}
         self.per_run = {statement.name: statement for statement in listed if statement.kind is StatementKind.PER_RUN}
         self.may_differ = {
@@ -103,7 +105,7 @@ class Scope:
         if len(self._pending) > MAX_DEPTH / 2:
             self.named[name].source.fail("too many formulas name one another here. Join some of them.")
         self._pending.append(name)
-        self.used[name] = self.parsed(self.named[name].right)
+        self.used[name] = self.variation.with_effect(name, self.parsed(self.named[name].right))
         return self.used[self._pending.pop()]
 
     def lowered(self, formula: Expr, statement: Statement | None = None) -> Expr:

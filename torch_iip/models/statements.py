@@ -21,7 +21,11 @@ _SINGLY_QUOTED = re.compile(r"([=!]=\s*)'([^'\"\n]*)'")
 # A pattern that fails may try every way to share out a run of blanks, so a long run is cut short.
 _LONG_BLANK = re.compile(r"([^\S\n]{60})[^\S\n]+")
 _APPLIED = re.compile(rf"(?P<name>{NAME}\s*'*)\s*(?:\((?P<argument>.*)\))?")
-_EXAMPLES = "x' = -k*x, y = 2*x, A + B -> C : k, x(0) = 1, x += 5 at 2, k ~ 0.5, k >= 0, k per run or steady state"
+_SUBJECT = rf"({NAME}'*)\s*(?:\((0)\))?"
+_SUBJECTS = rf"{NAME}'*(?:\(0\))?(?:(?:\s*,\s*(?:and\s+)?|\s+and\s+){NAME}'*(?:\(0\))?)*"
+_EXAMPLES = (
+    "x' = -k*x, y = 2*x, A + B -> C : k, x(0) = 1, x += 5 at 2, k ~ 0.5, k >= 0, k per run, k varies or steady state"
+)
 
 
 class StatementKind(Enum):
@@ -35,6 +39,8 @@ class StatementKind(Enum):
     STEADY_STATE = auto()
     PER_RUN = auto()
     MAY_DIFFER = auto()
+    VARIES = auto()
+    MAY_DEPEND = auto()
     CONSERVE = auto()
     ALGEBRAIC = auto()
     REPORT = auto()
@@ -47,6 +53,9 @@ class Statement:
 
     Attributes:
         library: what follows `from` in an equation with a hole.
+
+    A statement of variation is about one `name`. Its `left` is all that vary together with that one, and its `relation`
+    is "normally" or empty.
     """
 
     kind: StatementKind
@@ -121,6 +130,9 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
                 StatementKind.PER_RUN if match[2] else StatementKind.MAY_DIFFER, each, each, "per", each, name_in(each)
             )
         return
+    if match := re.fullmatch(rf"({_SUBJECTS})\s+(?:var(?:y|ies)((?:\s+\S+)*)|may\s+depend\s+on\s+([^=]+))", text):
+        yield from _variations(part, match)
+        return
     if match := re.fullmatch(rf"report\s+({NAME}\s*(?:,\s*{NAME}\s*)*)(?:=(?!=)(.*))?", text):
         yield from _reports(part, match)
         return
@@ -163,6 +175,23 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
         yield _limit(part, middle, relation, part.part(relations[1].end()))
     else:
         yield _limit(part, left, relation, right)
+
+
+def _variations(part: Source, match: re.Match[str]) -> Iterator[Statement]:
+    """One for each subject of "CL, V vary together" or of "CL, V may depend on WT"."""
+    subjects, words = part.part(*match.span(1)), set((match[2] or "").split())
+    if not words <= {"together", "normally", "log-normally", "lognormally"}:
+        part.fail("this looks like CL varies, A varies normally or CL, V vary together", match.start(2) + 1)
+    for found in re.finditer(_SUBJECT, str(subjects)):
+        if found[1] == "and":
+            continue
+        each, name = subjects.part(*found.span()), name_in(subjects.part(*found.span(1)))
+        first_time = subjects.part(*found.span(2)) if found[2] else None
+        if match[3]:
+            yield Statement(StatementKind.MAY_DEPEND, each, each, "", part.part(match.start(3)), name, first_time)
+        else:
+            block, law = subjects if "together" in words else each, "normally" if "normally" in words else ""
+            yield Statement(StatementKind.VARIES, each, block, law, each, name, first_time)
 
 
 def _reports(part: Source, match: re.Match[str]) -> Iterator[Statement]:

@@ -14,12 +14,14 @@ from ..formulas.tape import OF_VARIABLE, Program
 from ..formulas.times import delays_in
 from ..moved import FormerFields
 from .parts import (
+    NO_POPULATION,
     NO_RULES,
     AlgebraicState,
     Condition,
     Constant,
     Effect,
     Jump,
+    PopulationModel,
     Preequilibration,
     Reaction,
     Report,
@@ -52,6 +54,7 @@ class System(FormerFields):
         algebraic: the states that an equation without a rate determines. They are among the `states`, with a `known`
             part of zero that means nothing.
         reports: what is to be derived from a fit. They have no effect on it.
+        population: which parameters vary between the runs at random. Their values are then the typical ones.
     """
 
     states: tuple[str, ...]
@@ -73,6 +76,7 @@ class System(FormerFields):
     rules: Rules = NO_RULES
     algebraic: tuple[AlgebraicState, ...] = ()
     reports: tuple[Report, ...] = ()
+    population: PopulationModel = NO_POPULATION
 
     @classmethod
     def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":

@@ -28,10 +28,13 @@ from ..models.parts import (
     AlgebraicState,
     Condition,
     Constant,
+    Dependence,
     Effect,
     Jump,
     ParameterPrior,
+    PopulationModel,
     Preequilibration,
+    RandomEffect,
     Reaction,
     Report,
     Rules,
@@ -64,8 +67,11 @@ RECORDS = {
     "Belief": _record(ParameterPrior, "family centre width logarithmic of_value"),
     "Condition": _record(Condition, "state time value"),
     "Constant": _record(Constant, "name start lower upper belief added_to", belief="prior"),
+    "Dependence": _record(Dependence, "name parameter covariate"),
     "Effect": _record(Effect, "changes positive reaction"),
     "Jump": _record(Jump, "changes times lag duration only_if trigger absorbed"),
+    "PopulationModel": _record(PopulationModel, "effects dependences ranks_compartments"),
+    "RandomEffect": _record(RandomEffect, "name parameter formula is_normal block"),
     "Reaction": _record(Reaction, "text rate"),
     "Report": _record(Report, "name formula is_time"),
     "Rest": _record(Preequilibration, "values under then"),
@@ -75,7 +81,7 @@ RECORDS = {
     "System": _record(
         System,
         "states terms known searched outputs inputs constants conditions libraries space jumps rest spreads "
-        "reactions settles effects rules algebraic reports",
+        "reactions settles effects rules algebraic reports population",
         rest="preequilibration",
         spreads="stated_noise",
         settles="steady_from",
@@ -122,7 +128,7 @@ OPTIONAL_KEYS = {
     "Jump": ("lag", "duration", "only_if", "trigger", "absorbed"),
     "Observations": ("items", "measurements", "categories"),
     "Run": ("annotations",),
-    "System": ("algebraic", "reports"),
+    "System": ("algebraic", "reports", "population"),
 }
 KEYS = {record.kind: key for key, record in RECORDS.items()}
 ENUMS = {"Code": Code, "Item": Item, "ResidualPattern": ResidualPattern, "Rule": Rule, "Severity": Severity}

@@ -91,6 +91,8 @@ class GaussNewton:
                 "GaussNewton fits differential equations. For a module of your own, use iip.invert, "
                 "ProximalGaussNewton() or QuasiNewton()."
             )
+        if task.system.population:
+            raise InputError("Random effects cannot be fitted yet. Use 'per run' in their place.")
         return GaussNewtonSolver(self, task)
 
 
