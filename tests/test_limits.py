@@ -108,3 +108,8 @@ def test_a_tilde_is_the_home_folder_in_every_path(tmp_path, monkeypatch):
     assert main(["simulate", "--equations=~/model.txt", "--until", "1"]) == main(["simulate", "~/saved"]) == 0
     assert list(tmp_path.iterdir()) == [home]
     assert {path.name for path in home.iterdir()} >= {"events", "steps", "saved", "model.xml", "model.txt"}
+
+
+def test_the_column_that_a_refusal_offers_is_not_one_of_doses():
+    with pytest.raises(iip.InputError, match="as in conc = A/V"):
+        parse_equations("A' = -k*A; A += AMT; level = A/V", ["AMT", "conc"])

@@ -94,3 +94,17 @@ def test_an_empty_column_is_left_out_with_a_note(read):
         read(heading, rows, columns="Temp,Event")
     with pytest.raises(InputError, match="Event"):
         iip.discover(frame, equations="Temp' = a*Event")
+
+
+@pytest.mark.parametrize("rows", [['1,0,"1,000",0', "1,1,0,6.5", "1,2,0,4"], ["1;0;1.000;0", "1;1;0;6,5", "1;2;0;4"]])
+def test_the_samples_of_a_dosing_table_show_what_the_mark_in_its_amounts_means(read, rows):
+    found = read(["ID,TIME,AMT,DV".replace(",", rows[0][1])], rows)
+    assert found.column(found.runs[0], "AMT")[0] == 1000
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"), [("c,id,time,amt,dv", "{0},1,{1}"), ("ID,TIME,AMT,DV,C", "{2}1,{1},7")], ids=["own", "first"]
+)
+def test_a_row_marked_as_a_comment_is_left_out_however_the_columns_are_named(read, heading, form):
+    rows = [(".", "0,100,.", ""), (".", "1,0,8", ""), ("C", "2,0,99", "C"), (".", "3,0,5", "")]
+    assert_array_equal(read([heading], [form.format(*row) for row in rows]).runs[0].t, [0, 1, 3])

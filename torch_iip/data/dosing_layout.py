@@ -1,6 +1,7 @@
 """The layout of a dosing table: which columns are its items, which rows are comments, and its several analytes."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from ..names import identifiers, stem
 from . import limits
 from .cells import BELOW_LIMIT, CellKind, is_missing, kind_of
 from .items import TELLTALES, Item, follows_convention, item_of
-from .numbers import read_numbers
+from .numbers import read_numbers, shown_mark
 from .options import Options
 from .roles import column_kind, listed_keys, subject_column
 from .stacked import masked, names_quantities
@@ -90,20 +91,27 @@ def dosing_table(table: Table, items: dict[Item, str], options: Options) -> tupl
 
 def _without_comments(table: Table) -> Table:
     """NONMEM's IGNORE=C leaves out each row that begins with a C. Tables often keep a column called C for that."""
-    has_own_column = "C" in table.headers
-    column = table.headers.index("C") if has_own_column else 0
-    cells = table.columns[column]
-    kinds = np.array([kind_of(cell) for cell in cells.tolist()])
-    is_marked = np.array([isinstance(cell, str) and cell[:1] in ("C", "c") for cell in cells.tolist()])
-    if has_own_column and (is_marked | (kinds == CellKind.MISSING)).all():
+    own = (i for i, header in enumerate(table.headers) if header in ("C", "c") and _holds_only_marks(table.columns[i]))
+    column = next(own, None)
+    cells = table.columns[column or 0].tolist()
+    is_marked = np.array(list(map(_is_comment_mark, cells)))
+    if column is not None:
         kept = [i for i in range(len(table.headers)) if i != column]
         table = replace(table, headers=[table.headers[i] for i in kept], columns=[table.columns[i] for i in kept])
-    elif column > 0 or np.count_nonzero(kinds == CellKind.NUMBER) <= np.count_nonzero(kinds == CellKind.TEXT):
+    elif (kinds := Counter(map(kind_of, cells)))[CellKind.NUMBER] <= kinds[CellKind.TEXT]:
         return table
     if not is_marked.any():
         return table
     table.note(f"left out {is_marked.sum()} row(s) marked with C, first {table.place(int(is_marked.argmax()))}.")
     return table.of_rows(~is_marked)
+
+
+def _is_comment_mark(cell: object) -> bool:
+    return isinstance(cell, str) and cell[:1] in ("C", "c")
+
+
+def _holds_only_marks(cells: np.ndarray) -> bool:
+    return all(_is_comment_mark(cell) or is_missing(cell) for cell in cells.tolist())
 
 
 def _with_numeric_flags(table: Table) -> Table:
@@ -195,7 +203,9 @@ def _has_sample(table: Table, measured: int, options: Options) -> np.ndarray:
 
     def is_set(*items: Item) -> np.ndarray:
         columns = [table.headers.index(headers[item]) for item in items if item in headers]
-        numbers = read_numbers(replace(table, notes=[]), columns, options.decimal).values()
+        # Only zeros matter here, so a cell like 1,000 may be read either way.
+        marks = {column: options.decimal or shown_mark(table.columns[column]) or "." for column in columns}
+        numbers = [read_numbers(replace(table, notes=[]), [column], mark)[column] for column, mark in marks.items()]
         return np.any([np.zeros(len(table.rows)), *map(np.nan_to_num, numbers)], axis=0)
 
     has_value = ~np.array([is_missing(cell) for cell in table.columns[measured].tolist()])

@@ -360,7 +360,8 @@ class _SystemBuilder:
     def _check_formulas_are_used(self, outputs: dict[str, Expr]) -> None:
         for name, statement in self.scope.named.items():
             if name not in self.scope.used and self.scope.meaning(name).op != "number":
-                spare = [column for column in self.columns if column not in outputs]
+                mentioned = {word for each in self.statements for word in re.findall(NAME, str(each.source))}
+                spare = [column for column in self.columns if column not in {*outputs, *mentioned}]
                 example = f", as in {spare[0]} = {statement.right}" if spare else ""
                 hint = suggestion(name, self.columns) or f" Use it, or name it after a column{example}"
                 statement.source.fail(
