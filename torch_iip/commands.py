@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 
 from . import paper
-from .data.fields import field_arguments, observe_field
+from .data.fields import observe_field, runs_in_files
 from .data.observations import Observations
 from .data.options import Options
 from .data.sources import observe
@@ -53,7 +53,7 @@ class _Job(NamedTuple):
 
 def train(options: Namespace) -> None:
     gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation, options.effort)
-    field = field_arguments(Path(options.data[0]), options.columns) if len(options.data) == 1 else None
+    field = runs_in_files([Path(file) for file in options.data], options.columns) if options.data else None
     job = _field_job(options, field) if field else _series_job(options, gauss_newton)
     test = None if options.test is None else _test_data(options, job.system)
     folder = options.out or run_folder.new_folder(Path("runs"))
@@ -153,7 +153,7 @@ def _asks_for_laws(options: Namespace) -> bool:
     return options.laws is not None or is_laws_only(options.basis)
 
 
-def _field_job(options: Namespace, field: tuple[dict[str, Any], Any, list[Any]]) -> _Job:
+def _field_job(options: Namespace, field: tuple[list[Any], list[Any], list[Any]]) -> _Job:
     if options.method == "landweber" or options.noise not in (None, "absolute") or options.robust:
         raise InputError(
             "A field is fitted with its own estimate of absolute noise. Leave out --method, --noise, --robust."

@@ -61,6 +61,7 @@ class Code(StrEnum):
     HELD_FIXED = "held_fixed"
     NEVER_REACHED = "never_reached"
     EXTRAPOLATED = "extrapolated"
+    OPEN_BOUNDARY = "open_boundary"
     UNDEFINED_VALUE = "undefined_value"
 
     READING = "reading"

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .data.fields import field_arguments, observe_field
+from .data.fields import observe_field, runs_in_files
 from .data.observations import Observations
 from .discovery import BasisLike, select
 from .dynamics.module import Dynamics
@@ -23,6 +23,7 @@ from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer, placement
 
 _MAX_POWER = 3  # of the fields in the default library: the cubic of most reaction and wave equations
+_LEFT_SIDE = r"(?<=\w)_(tt?)(?=\s*=)"
 
 
 def discover_pde(
@@ -42,19 +43,24 @@ def discover_pde(
     Args:
         u: samples (T, X) or (T, X, Y), with NaN for a gap. For several fields, one more axis at the end, or
             {name: samples}. Or the path of a mat or npz file that holds the fields, `t`, `x` and any `y`.
-        t: (T,) evenly spaced times.
-        x: (X,) evenly spaced coordinates, or a pair of them, (x, y).
+            For several runs, a list of any of these.
+        t: (T,) rising times, evenly spaced or not. For several runs, a list with the times of each.
+        x: (X,) rising coordinates, or a pair of them, (x, y). All runs share them.
         basis: the candidate terms, such as "u, u*u_x, u_xx"; a family such as "poly:2" is in the fields alone.
             Left out, powers of the fields up to three, times one derivative of order up to four or none.
         names: the names of the fields; u, v, w by default.
-        equations: what is already known, such as "u_t = -c*u_x + ...".
+        equations: what is already known, such as "u_t = -c*u_x + ..." or "u_tt = ...". Left out, an equation for
+            `u_tt` is sought if none for `u_t` fits.
         periodic: whether the domain wraps round, for all axes or for each. Left out, the data decide.
         log_dir: a folder for TensorBoard events.
         progress: whether to show progress on standard error.
     """
-    if isinstance(u, str | os.PathLike):
-        if (arguments := field_arguments(Path(u))) is None:
-            raise InputError(f"{u} holds no field. Save it as mat or npz, with vectors t and x and an array (T, X).")
+    sources = u if isinstance(u, list | tuple) and u else [u]
+    if all(isinstance(source, str | os.PathLike) for source in sources):
+        if (arguments := runs_in_files([Path(source) for source in sources])) is None:
+            raise InputError(
+                f"{sources[0]} holds no field. Save it as mat or npz, with vectors t and x and an array (T, X)."
+            )
     elif t is None or x is None:
         raise InputError("A field needs its grid. Pass t, of shape (T,), and x, of shape (X,).")
     elif isinstance(x, tuple | list) and x and hasattr(x[0], "__len__"):
@@ -69,15 +75,16 @@ def discover_pde(
 def field_system(observations: Observations, basis: BasisLike | None, equations: str | None) -> System:
     """The form of the model that the arguments of `discover_pde` describe."""
     fields = observations.names
-    space = Space(observations.axes, fields)
+    space = Space(observations.axes, fields, _time_order(fields, basis, equations))
     derivatives = [name for name in space.derivatives if name not in fields]
-    inputs = (*derivatives, *(axis.name for axis in space.axes))
+    inputs = (*derivatives, *(axis.name for axis in space.axes), *space.velocities)
     system = System.unknown(fields) if equations is None else _parsed(equations, fields, inputs)
     if basis is not None:
         terms = Basis(basis).terms(fields, inputs)
     else:
         powers = [power for degree in range(_MAX_POWER + 1) for power in monomials(fields, degree)]
         terms = tuple(power * factor for factor in (ONE, *map(symbol, derivatives)) for power in powers)
+        terms += tuple(map(symbol, space.velocities))
     if any(term.op == "external" for term in terms):
         raise InputError("A basis for a field cannot hold a callable. List its terms as text, such as 'u*u_x, sin(u)'.")
     system = replace(system, terms=terms if any(system.searched) else (), inputs=inputs, space=space)
@@ -85,9 +92,23 @@ def field_system(observations: Observations, basis: BasisLike | None, equations:
     return system
 
 
+def _time_order(fields: tuple[str, ...], basis: BasisLike | None, equations: str | None) -> int | None:
+    """That of the left sides. With no equations it is open, unless the basis holds a field's rate."""
+    if equations is None:
+        words = re.findall(r"\w+", str(basis))
+        return 2 if any(f"{field}_t" in words for field in fields) else None
+    orders = {len(suffix) for suffix in re.findall(_LEFT_SIDE, equations)}
+    if len(orders) > 1:
+        raise InputError(
+            "The equations are of different orders in time. Write all of them for a rate such as u_t, or all for u_tt."
+        )
+    return max(orders, default=1)
+
+
 def _parsed(equations: str, fields: tuple[str, ...], inputs: tuple[str, ...]) -> System:
-    # u_t becomes u' and a blank, so that the places in a message still match the text.
-    system = parse_equations(re.sub(r"(?<=\w)_t(?=\s*=)", "' ", equations), (*fields, *inputs))
+    # u_t and u_tt become u' and blanks, so that the places in a message still match the text.
+    text = re.sub(_LEFT_SIDE, lambda suffix: "'".ljust(len(suffix[0])), equations)
+    system = parse_equations(text, (*fields, *inputs))
     if (
         system.states != fields
         or not system.measures_states

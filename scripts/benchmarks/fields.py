@@ -1,4 +1,4 @@
-"""The fields of the benchmarks: two from files, and three from closed forms or an independent solver."""
+"""The fields of the benchmarks: two from files, and the rest from closed forms or an independent solver."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,6 +46,41 @@ def advection_diffusion() -> Field:
     widths = [(start, initial + 4 * 0.05 * t[:, None]) for start, initial in ((3.5, 0.2), (-0.5, 0.4))]
     u = sum(np.exp(-((x - start - 0.8 * t[:, None]) ** 2) / width) / np.sqrt(width) for start, width in widths)
     return Field(np.asarray(u), t, (x,), {"u": {"u_x": -0.8, "u_xx": 0.05}})
+
+
+def damped_string() -> Field:
+    """Four standing waves between fixed ends."""
+    t, x, damping = np.linspace(0, 4, 100), np.linspace(0, np.pi, 96), 0.3
+    modes = {1: 1.0, 2: 0.6, 3: 0.4, 5: 0.2}
+    u = sum(
+        size * np.cos(np.sqrt(2 * k**2 - damping**2 / 4) * t[:, None] + k) * np.sin(k * x) for k, size in modes.items()
+    )
+    return Field(u * np.exp(-damping * t[:, None] / 2), t, (x,), {"u": {"u_xx": 2, "u_t": -damping}})
+
+
+def shock() -> Field:
+    """Inviscid Burgers from 0.3 + sin(x), by the formula of Lax and Oleinik. The shock forms at t = 1."""
+    t, x, feet = np.linspace(0, 2, 101), np.linspace(0, 2 * np.pi, 256, endpoint=False), np.linspace(-5, 12, 12001)
+    origins = [feet[np.argmin((x[:, None] - feet) ** 2 / (2 * time) + 0.3 * feet - np.cos(feet), 1)] for time in t[1:]]
+    return Field(0.3 + np.sin([x, *origins]), t, (x,), {"u": {"u*u_x": -1}})
+
+
+def breather() -> Field:
+    """Satsuma and Yajima's two-soliton solution of i z_t + z_xx/2 + |z|^2 z = 0, where z = u + iv."""
+    t, x = np.linspace(0, np.pi, 251), np.linspace(-8, 8, 256, endpoint=False)
+    phase = np.exp(4j * t[:, None])
+    z = 4 * np.exp(0.5j * t[:, None]) * (np.cosh(3 * x) + 3 * phase * np.cosh(x))
+    z /= np.cosh(4 * x) + 4 * np.cosh(2 * x) + 3 * phase.real
+    terms = {"u": {"v_xx": -0.5, "u**2*v": -1, "v**3": -1}, "v": {"u_xx": 0.5, "u**3": 1, "u*v**2": 1}}
+    return Field(np.stack([z.real, z.imag], -1), t, (x,), terms)
+
+
+def at_random_places(field: Field, count: int) -> Field:
+    """A periodic field in one dimension, by its Fourier series at `count` uneven points."""
+    (x,), modes = field.x, fft.fft(field.u, norm="forward")
+    places = np.sort(np.random.default_rng(0).uniform(x[0], x[-1], count))
+    waves = np.exp(2j * np.pi * fft.fftfreq(len(x), x[1] - x[0])[:, None] * (places - x[0]))
+    return Field((modes @ waves).real, field.t, (places,), field.terms)
 
 
 def spiral() -> Field:

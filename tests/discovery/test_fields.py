@@ -102,7 +102,7 @@ def test_two_coupled_fields_in_two_dimensions():
     assert_terms(found, truth, rtol=0.03)
     assert found.field.shape == (30, 24, 24, 2)
     np.testing.assert_allclose(found.simulate({"u": z[0].real, "v": z[0].imag}, t)[..., 1], z.imag, atol=0.1)
-    assert png(field_figure(found.path, found.curves[0])).startswith(b"\x89PNG")
+    assert png(field_figure(found.path, found.curves)).startswith(b"\x89PNG")
 
 
 def test_a_wrong_library_and_pure_noise_get_no_confidence():
@@ -127,7 +127,10 @@ def test_a_transposed_complex_file_that_repeats_its_end_runs_on_the_command_line
     [
         ((FIELD[:, :50], T, X), {}, r"\(60, 50\).*\(60, 96\)"),
         ((FIELD * 1j + 1, T, X), {}, "two fields"),
-        ((FIELD, T**2, X), {}, "not evenly spaced"),
+        (([FIELD], [T, T], X), {}, "list of 2 runs"),
+        (([FIELD, FIELD[:30]], T, X), {}, "list of their times"),
+        (([{"u": FIELD}, {"v": FIELD}], T, X), {}, "Run 2 has the fields v"),
+        (({"u": FIELD, "v": FIELD}, T, X), {"equations": "u_t = v; v_tt = u"}, "different orders"),
         ((FIELD[:5], T[:5], X), {}, "too few"),
         ((FIELD,), {}, "needs its grid"),
         ((FIELD, T, X), {"equations": "u_t = exp(k*u)"}, "simply multiply"),

@@ -1,7 +1,9 @@
 """Fields sampled on a grid in time and space, from arrays or from a mat or npz file."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..models.space import Axis
-from ..names import identifiers
+from ..names import identifiers, listed
 from .arrays import as_numbers
 from .files import read_variables
 from .heuristics import FIELDS
 from .observations import Observations, Run
 from .periodicity import repeats_first_point, wraps_round
 from .roles import listed_keys, names_time
+from .seam import period_of
 
 AXIS_NAMES = ("x", "y")
 _OTHER_AXES = ("z", "position", "pos", "space", "distance", "depth")
@@ -31,11 +34,69 @@ def observe_field(
     names: Sequence[str] | str | None = None,
     periodic: bool | Sequence[bool] | None = None,
 ) -> Observations:
-    """One run whose values are (T, X, fields) or (T, X, Y, fields). The arguments are those of `discover_pde`."""
+    """Runs whose values are (T, X, fields) or (T, X, Y, fields). The arguments are those of `discover_pde`."""
     notes: list[str] = []
     if not 1 <= len(coordinates) <= len(AXIS_NAMES):
         raise InputError(f"There are {len(coordinates)} space axes. Give one, x, or two, (x, y).")
-    grid = {name: _vector(name, values) for name, values in zip(("t", *AXIS_NAMES), (t, *coordinates), strict=False)}
+    given = {name: _vector(name, values) for name, values in zip(AXIS_NAMES, coordinates, strict=False)}
+    read = [_run(fields, times, given, notes) for fields, times in _split_into_runs(u, t, len(given))]
+    labels, grid, _ = read[0]
+    for number, (own, _, _) in enumerate(read[1:], 2):
+        if sorted(own) != sorted(labels):
+            raise InputError(
+                f"Run {number} has the fields {listed(own)}, and run 1 {listed(labels)}. Give each run the same."
+            )
+    runs = [values[..., [own.index(label) for label in labels]] for own, _, values in read]
+    if (size := sum(values.size for values in runs)) > MAX_VALUES:
+        raise InputError(f"The fields have {size:,} values, past the limit of {MAX_VALUES:,}. Thin the grid.")
+    if isinstance(u, list | tuple) and len(runs) == 1 and len(labels) > 1 and names is None:
+        notes.append(
+            f"The list is read as the fields {listed(labels)} of one run. If it holds runs of one field, give a list "
+            "of times too, as in discover_pde([run1, run2], [t, t], x)."
+        )
+
+    if periodic is not None and np.size(periodic) not in (1, len(coordinates)):
+        raise InputError(
+            f"periodic={periodic!r} does not fit {len(coordinates)} axes. Give True, False or one for each."
+        )
+    axes = []
+    for position, wraps in enumerate(np.broadcast_to(np.array(periodic, object), len(coordinates)), 1):
+        name = AXIS_NAMES[position - 1]
+        axis = _axis(name, grid[name], runs, position, wraps, notes)
+        runs = [values.take(range(axis.size), position) for values in runs]
+        axes.append(axis)
+    labels = labels if names is None else listed_keys(names)
+    if len(labels) != runs[0].shape[-1]:
+        raise InputError(f"There are {len(labels)} names for {runs[0].shape[-1]} fields. Give one name for each.")
+    return Observations(
+        tuple(Run(own["t"], values) for (_, own, _), values in zip(read, runs, strict=True)),
+        _names(labels),
+        tuple(labels),
+        notes=tuple(dict.fromkeys(notes)),
+        axes=tuple(axes),
+    )
+
+
+def _split_into_runs(u: Any, t: Any, dimensions: int) -> list[tuple[Any, Any]]:
+    """The fields and times of each run. A list holds runs if the times are listed too, or if nothing else fits."""
+    is_listed = isinstance(u, list | tuple) and len(u) > 0
+    if isinstance(t, list | tuple) and t and all(math.prod(np.shape(times)) > 1 for times in t):
+        if is_listed and len(u) == len(t):
+            return list(zip(u, t, strict=True))
+        if len(t) > 1:
+            raise InputError(f"There are times for {len(t)} runs. Give the fields as a list of {len(t)} runs too.")
+    if is_listed and all(isinstance(run, Mapping) or getattr(run, "ndim", 0) == dimensions + 2 for run in u):
+        return [(run, t) for run in u]
+    if is_listed and len({getattr(each, "shape", None) for each in u}) > 1:
+        raise InputError("The arrays in the list differ in shape. If they are runs, give a list of their times too.")
+    return [(u, t)]
+
+
+def _run(
+    u: Any, t: Any, coordinates: Mapping[str, np.ndarray], notes: list[str]
+) -> tuple[list[str], dict[str, np.ndarray], np.ndarray]:
+    """The labels of its fields, the points of each axis, and its values."""
+    grid = {"t": _vector("t", t), **coordinates}
     shape = tuple(map(len, grid.values()))
     labels, arrays = _fields(u, shape, notes)
     values = np.stack([_arranged(array, shape, notes) for array in arrays], -1)
@@ -43,32 +104,52 @@ def observe_field(
         raise InputError("A field holds infinity, or nothing but NaN. Use NaN for a gap, and leave out an empty field.")
     for axis, (name, points) in enumerate(grid.items()):
         grid[name], values = _evened(name, points, values, axis, notes)
-    if values.size > MAX_VALUES:
-        raise InputError(f"The fields have {values.size:,} values, past the limit of {MAX_VALUES:,}. Thin the grid.")
+        if len(grid[name]) < FEWEST_POINTS:
+            raise InputError(
+                f"{name} has {len(grid[name])} points, too few to tell derivatives apart. Give {FEWEST_POINTS} or more."
+            )
+    return labels, grid, values
 
-    if periodic is not None and np.size(periodic) not in (1, len(coordinates)):
-        raise InputError(
-            f"periodic={periodic!r} does not fit {len(coordinates)} axes. Give True, False or one for each."
-        )
-    axes = []
-    for axis, wraps in enumerate(np.broadcast_to(np.array(periodic, object), len(coordinates)), 1):
-        name = AXIS_NAMES[axis - 1]
-        repeats = wraps is not False and repeats_first_point(values, axis)
-        trimmed = np.delete(values, -1, axis) if repeats else values
+
+def _axis(
+    name: str, points: np.ndarray, runs: list[np.ndarray], position: int, wraps: bool | None, notes: list[str]
+) -> Axis:
+    """An axis of space, which `wraps` round or not as the runs show if that is not stated."""
+    axis = Axis.through(name, points)
+    if axis.positions and wraps:
+        period = period_of(points, np.concatenate(runs), position)
+        notes.append(f"The period in {name} is taken to be {period:.5g}, over which the two ends join most smoothly.")
+        return Axis.through(name, points, period)
+    if axis.positions:
         if wraps is None:
-            wraps = wraps_round(trimmed, axis)
-            notes.append(f"The domain looks {'periodic' if wraps else 'bounded'} in {name}, and is taken to be.")
-        if wraps and repeats:
-            values = trimmed
-            notes.append(f"The last point in {name} repeats the first, and is left out.")
-        points = grid[name]
-        axes.append(
-            Axis(name, float(points[0]), float(np.ptp(points) / (len(points) - 1)), values.shape[axis], bool(wraps))
-        )
-    labels = labels if names is None else listed_keys(names)
-    if len(labels) != values.shape[-1]:
-        raise InputError(f"There are {len(labels)} names for {values.shape[-1]} fields. Give one name for each.")
-    return Observations((Run(grid["t"], values),), _names(labels), tuple(labels), notes=tuple(notes), axes=tuple(axes))
+            notes.append(f"The domain is taken to be bounded in {name}. If it wraps round, say that it is periodic.")
+        return axis
+    repeats = wraps is not False and all(repeats_first_point(values, position) for values in runs)
+    if wraps is None:
+        wraps = all(wraps_round(np.delete(values, -1, position) if repeats else values, position) for values in runs)
+        notes.append(f"The domain looks {'periodic' if wraps else 'bounded'} in {name}, and is taken to be.")
+    if wraps and repeats:
+        notes.append(f"The last point in {name} repeats the first, and is left out.")
+        axis = replace(axis, size=axis.size - 1)
+    return replace(axis, periodic=bool(wraps))
+
+
+def runs_in_files(paths: Sequence[Path], columns: str | None = None) -> tuple[list[Any], list[Any], list[Any]] | None:
+    """The fields and times of the run in each file, and the coordinates that they share. None if they hold none."""
+    runs: list[tuple[dict[str, Any], Any, list[Any]]] = []
+    for path in paths:
+        run = field_arguments(path, columns)
+        if run is None and not runs:
+            return None
+        if run is None:
+            raise InputError(f"{path} holds no field, and {paths[0]} does. Give only files of fields.")
+        runs.append(run)
+        first, own = runs[0][2], run[2]
+        if list(map(len, own)) != list(map(len, first)) or not all(map(np.allclose, own, first)):
+            raise InputError(
+                f"{path} has other coordinates than {paths[0]}. Give all runs the same, with NaN for a gap."
+            )
+    return [fields for fields, _, _ in runs], [t for _, t, _ in runs], runs[0][2]
 
 
 def field_arguments(path: Path, columns: str | None = None) -> tuple[dict[str, Any], Any, list[Any]] | None:
@@ -149,19 +230,14 @@ def _arranged(array: np.ndarray, shape: tuple[int, ...], notes: list[str]) -> np
 def _evened(
     name: str, points: np.ndarray, values: np.ndarray, axis: int, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An evenly spaced axis. Sensors at some of the points of such an axis leave gaps at the others."""
+    """Sensors at some of the points of an even axis leave gaps at the others. Any other axis stays as it is."""
     gaps = np.diff(points)
     counts = np.concatenate([[0], np.cumsum(np.rint(gaps / gaps.min()))])
     offsets = np.abs((points - points[0]) * counts[-1] / np.ptp(points) - counts)
     if counts[-1] > FIELDS.max_cells_per_point * len(points) or offsets.max() > FIELDS.position_tolerance:
-        raise InputError(
-            f"{name} is not evenly spaced. Put the samples on an even grid, with NaN where there are none."
-        )
+        notes.append(f"{name} is unevenly spaced. The fit moves each sample to the nearest point of an even grid.")
+        return points, values
     even = np.linspace(points[0], points[-1], int(counts[-1]) + 1)
-    if len(even) < FEWEST_POINTS:
-        raise InputError(
-            f"{name} has {len(even)} points, too few to tell derivatives apart. Give {FEWEST_POINTS} or more."
-        )
     if len(even) == len(points):
         return even, values
     notes.append(f"The {len(points)} points in {name} are set among {len(even)} evenly spaced ones.")

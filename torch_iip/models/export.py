@@ -39,7 +39,8 @@ def to_latex(system: System, p: np.ndarray, digits: int, run: int | None) -> str
 
     d = r"\partial " if system.space else "d"
     rates = to_sympy(system, p, run, digits).items()
-    lines = [rf"\frac{{{d}{typeset(state)}}}{{{d}t}} &= {typeset(rate)}" for state, rate in rates]
+    order = "^{2}" if system.space and system.space.velocities else ""
+    lines = [rf"\frac{{{d}{order}{typeset(state)}}}{{{d}t{order}}} &= {typeset(rate)}" for state, rate in rates]
     lines += [f"0 &= {typeset(state.residual)}" for state in system.algebraic]
     for jump in system.jumps:
         clauses = [

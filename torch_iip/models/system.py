@@ -229,7 +229,7 @@ class System(FormerFields):
 
     def rate_name(self, state: str) -> str:
         """The left side of a state's equation."""
-        return f"{state}_t" if self.space else f"{state}'"
+        return self.space.rate_name(state) if self.space else f"{state}'"
 
     @cached_property
     def bounds(self) -> np.ndarray:

@@ -24,6 +24,7 @@ from ..inference.fit import Fit, ResidualCovariance, ResidualPattern
 from ..inverse.choice import Rule
 from ..inverse.findings import InverseErrors, InverseEstimate
 from ..inverse.method import ProximalGaussNewton
+from ..models.edges import Edge, EdgeCondition
 from ..models.parts import (
     AlgebraicState,
     Condition,
@@ -63,11 +64,13 @@ def _record(kind: type, keys: str, **renamed: str) -> Record:
 
 RECORDS = {
     "AlgebraicState": _record(AlgebraicState, "name residual lower upper start"),
-    "Axis": _record(Axis, "name start step size periodic"),
+    "Axis": _record(Axis, "name start step size periodic positions"),
     "Belief": _record(ParameterPrior, "family centre width logarithmic of_value"),
     "Condition": _record(Condition, "state time value"),
     "Constant": _record(Constant, "name start lower upper belief added_to", belief="prior"),
     "Dependence": _record(Dependence, "name parameter covariate"),
+    "Edge": _record(Edge, "field axis is_upper conditions offset"),
+    "EdgeCondition": _record(EdgeCondition, "order value exchange"),
     "Effect": _record(Effect, "changes positive reaction"),
     "Jump": _record(Jump, "changes times lag duration only_if trigger absorbed"),
     "PopulationModel": _record(PopulationModel, "effects dependences ranks_compartments"),
@@ -76,7 +79,7 @@ RECORDS = {
     "Report": _record(Report, "name formula is_time"),
     "Rest": _record(Preequilibration, "values under then"),
     "Rules": _record(Rules, "conserved limits libraries"),
-    "Space": _record(Space, "axes fields"),
+    "Space": _record(Space, "axes fields time_order"),
     "Spread": _record(StatedNoise, "output sd logarithmic family"),
     "System": _record(
         System,
@@ -99,7 +102,8 @@ RECORDS = {
     "Findings": _record(
         Findings,
         "p free covariance scale curves chosen rivals ladder noise outliers diagnostics "
-        "neg_log_likelihood starts noticed freedom is_sensitive endings next_start system source derived discrepancy",
+        "neg_log_likelihood starts noticed freedom is_sensitive endings next_start system source derived discrepancy "
+        "edges",
     ),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
     "Outlier": _record(Outlier, "run row time column value fitted"),
@@ -125,10 +129,13 @@ RECORDS = {
 }
 # These keys are left out while they have their defaults, so that a model which needs none keeps its fingerprint.
 OPTIONAL_KEYS = {
+    "Axis": ("positions",),
+    "Findings": ("edges",),
     "Jump": ("lag", "duration", "only_if", "trigger", "absorbed"),
     "Observations": ("items", "measurements", "categories"),
     "Run": ("annotations",),
     "System": ("algebraic", "reports", "population"),
+    "Space": ("time_order",),
 }
 KEYS = {record.kind: key for key, record in RECORDS.items()}
 ENUMS = {"Code": Code, "Item": Item, "ResidualPattern": ResidualPattern, "Rule": Rule, "Severity": Severity}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..diagnostics import Diagnostic, from_texts
 from ..formulas.expression import Expr
+from ..models.edges import Edge
 from ..models.system import System
 
 
@@ -177,6 +178,7 @@ class Findings:
         system: the form of the chosen model, if it is a named law and so not that of the path.
         source, derived: whom that law is due to, and the formula of each value that follows from its parameters.
         discrepancy: the largest share of a column's spread by which the model misses the data systematically.
+        edges: for a field on a bounded grid, what each run shows at its edges.
     """
 
     p: np.ndarray
@@ -201,6 +203,7 @@ class Findings:
     source: str = ""
     derived: tuple[tuple[str, Expr], ...] = ()
     discrepancy: float | None = None
+    edges: tuple[tuple[Edge, ...], ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may be older than the diagnostics."""

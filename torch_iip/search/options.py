@@ -294,6 +294,8 @@ class WeakFormOptions:
     starts_per_order: int = 2
     # A limit on rounds of reweighting, which end when the best model stays the same.
     rounds: int = 4
+    # A smaller model may be reweighted too, unless it trails by this much under the weights of the best.
+    smaller_margin: float = 1000.0
     # The exact covariance costs several transforms for each candidate, so it is taken for about this many.
     shortlist: int = 40
     # The most competing models that are kept.
@@ -308,6 +310,9 @@ class WeakFormOptions:
     least_signal: float = 2.0
     # In cycles a sample. Closer to the Nyquist frequency, a sum over the grid is no longer a good integral.
     max_frequency: float = 0.4
+    # A jump in the field aliases into lower frequencies too. These are safe from that, but an axis keeps some cycles.
+    shock_frequency: float = 0.1
+    fewest_cycles: int = 8
     # A misfit of this share of du/dt is put down to the grid, and costs only the chi-square that follows.
     resolution: float = 0.003
     resolution_chi_square: float = 15.0
@@ -316,6 +321,17 @@ class WeakFormOptions:
     # A sample's variance is estimated by its own squared residual, shrunk toward the mean variance with these weights.
     own_variance_weight: float = 0.9
     mean_variance_weight: float = 0.1
+    # The field is unresolved where its residuals, averaged over about so many cells, have this many times the variance
+    # of the noise. Noise alone does that at one sample in 10,000.
+    shock_width: float = 1.5
+    shock_variance: float = 3.0
+    # Other forms are tried if the best equation misses this share of its left side, by so many standard errors.
+    # One is taken if it misses less by the last factor.
+    missed_share: float = 0.01
+    missed_errors: float = 3.0
+    missed_gain: float = 4.0
+    # They are also tried if it takes more than this share of the candidates.
+    suspect_size: float = 0.2
 
 
 @dataclass(frozen=True)

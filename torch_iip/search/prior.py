@@ -343,6 +343,8 @@ def _acts_on(term: Expr, changes: np.ndarray, system: System) -> bool:
     """Whether the term contains a state that it changes."""
     derivatives = system.space.derivatives if system.space else {}
     contained = [system.states.index(name) for name in term.names if name in system.states]
+    if system.space:
+        contained += [h for h, velocity in enumerate(system.space.velocities) if velocity in term.names]
     return bool(changes[contained + [derivatives[name][0] for name in term.names if name in derivatives]].any())
 
 

@@ -36,8 +36,11 @@ class Denoised:
     sigma: float
 
 
-def denoise(data: np.ndarray, periodic: Sequence[bool]) -> Denoised:
-    """`data` (T, ...) has NaN for a gap. `periodic` says which of its axes wrap round, time included."""
+def denoise(data: np.ndarray, periodic: Sequence[bool], guess: np.ndarray | None = None) -> Denoised:
+    """`data` (T, ...) has NaN for a gap. `periodic` says which of its axes wrap round, time included.
+
+    A `guess` of the whole field fills the gaps for the first estimate of the spectrum.
+    """
     seen, mean, spread = ~np.isnan(data), np.nanmean(data), np.nanstd(data) or 1.0
     values, window = np.where(seen, data - mean, 0.0) / spread, taper(data.shape, periodic)
     # Padding counts as missing, so that the two ends of a bounded axis need not meet.
@@ -45,7 +48,10 @@ def denoise(data: np.ndarray, periodic: Sequence[bool]) -> Denoised:
         size if wraps else fft.next_fast_len(size + int(DENOISING.padding * size), True)
         for size, wraps in zip(data.shape, periodic, strict=True)
     ]
-    field = np.zeros_like(values) if seen.all() else _local_means(values, seen, periodic)
+    if guess is not None:
+        field = (guess - mean) / spread
+    else:
+        field = np.zeros_like(values) if seen.all() else _local_means(values, seen, periodic)
     for _ in range(DENOISING.passes):
         # Gaps add to the noise floor in proportion to what is still unexplained, so each pass sees further.
         power, floor = _spectrum(field + seen * (values - field) / seen.mean(), window, shape)

@@ -13,6 +13,8 @@ functions, which leaves the same small quadratic for the same search, complexity
    A misfit below 0.3% of `u_t` is put down to the grid.
 5. The weights depend on the equation, and each equation looks best under its own. So the search starts from weights for
    three assumed orders, and compares models each under its own: iteratively reweighted least squares.
+6. If the best equation misses much of `u_t`, two other forms are tried: equations for `u_tt`, unless the order in time
+   was given, and only smooth test functions, against which a field with a shock still obeys its law.
 
 References:
     Messenger and Bortz (2021), Weak SINDy for partial differential equations, Journal of Computational Physics 443.
@@ -22,22 +24,25 @@ References:
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import takewhile
 from operator import attrgetter
 
 import numpy as np
 import torch
 
+from ...formulas.expression import symbol
 from ...homotopy.loop import Task, alphas_between
 from ...homotopy.path import Point, Stage
+from ...models.system import System
 from ...optimize.options import COMPETING_MARGIN
 from ...optimize.quadratic import Quadratic
 from ..options import ALTERNATIVES, WEAK_FORM
 from ..prior import Prior
 from ..surrogate import Surrogate
-from .denoising import denoise
-from .moments import FieldLinearisation, Moments
+from .pooling import Linearisations, PooledMoments, Share
+from .runs import FieldRun
 
 _score = attrgetter("score")
 
@@ -70,7 +75,7 @@ class WeightedProblem:
     """Every model among some terms, scored under one set of weights by a quadratic about `centre`."""
 
     prior: Prior
-    linear: FieldLinearisation
+    linear: Linearisations
     centre: np.ndarray
     quadratic: Quadratic
 
@@ -90,6 +95,39 @@ class WeightedProblem:
         return [self.fitted(free) for _, free in self.surrogate(free).proposals(set(), count, margin, size)]
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """The best model of one order in time against one band of test functions, and the share that it `missed`."""
+
+    model: WeakFormModel
+    moments: PooledMoments
+    missed: Share
+
+    @property
+    def most_missed(self) -> float:
+        return self.missed.value + WEAK_FORM.missed_errors * self.missed.error
+
+    @property
+    def is_suspect(self) -> bool:
+        """A model of the wrong form surely misses much, or it may and takes many terms to meet its test functions."""
+        prior = self.model.problem.prior
+        if len(prior.support(self.model.free)) > WEAK_FORM.suspect_size * len(prior.candidates):
+            return self.most_missed > WEAK_FORM.missed_share
+        return self.missed.value - WEAK_FORM.missed_errors * self.missed.error > WEAK_FORM.missed_share
+
+    def beats(self, other: "_Attempt") -> bool:
+        """Whether it has the better score, and surely misses much less than the other may."""
+        return self.model.score < other.model.score and WEAK_FORM.missed_gain * self.most_missed < other.most_missed
+
+
+def of_time_order(system: System, order: int) -> System:
+    """The system whose order in time was open. With second order, its library gains a damping for each field."""
+    assert system.space is not None
+    space = replace(system.space, time_order=order)
+    damping = tuple(map(symbol, space.velocities))
+    return replace(system, space=space, inputs=system.inputs + space.velocities, terms=system.terms + damping)
+
+
 class WeakFormSolver:
     """Alternates between choosing the terms and linearising the equation that they make.
 
@@ -98,31 +136,27 @@ class WeakFormSolver:
             winner's weights.
     """
 
-    moments: Moments
+    prior: Prior
+    moments: PooledMoments
     models: list[WeakFormModel]
 
     def __init__(self, task: Task) -> None:
-        self.task, self.system = task, task.system
-        (run,) = task.observations.runs
-        self.t, self.data = run.t, np.moveaxis(run.values, -1, 0)
-        self.prior = Prior(self.system, int(np.isfinite(self.data).sum()), 0)
+        assert task.system.space is not None
+        self.task, self.system, self.space = task, task.system, task.system.space
         self._point = cache(self._tensors)
 
     def prepare(self) -> Iterator[Stage]:
-        assert self.system.space is not None
-        periodic = [False, *(axis.periodic for axis in self.system.space.axes)]
-        self.fields = [denoise(field, periodic) for field in self.data]
-        self._u = self.task.m.new_tensor(np.stack([field.field for field in self.fields], -1))
-        self.moments = Moments(self.system, self.t, self.data, self.fields)
+        self.runs = [FieldRun.of(run, self.space) for run in self.task.observations.runs]
+        self._u = self.task.m.new_tensor(self._as_measured([run.denoised for run in self.runs]))
+        best = self._first_model()
         candidates = self.prior.candidates
-        best = min((self._reweighted(model, candidates, exact=False) for model in self._starts()), key=_score)
         for exact in (False, True):
             if exact and len(candidates) > 2 * WEAK_FORM.shortlist:
                 candidates = best.problem.surrogate(best.free).shortlist(WEAK_FORM.shortlist)
             best = self._reweighted(best, candidates, exact)
             for _ in range(WEAK_FORM.rounds):
                 yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
-                others = [m for m in best.problem.proposed(best.free, 1) if not np.array_equal(m.free, best.free)]
+                others = self._challengers(best, exact)
                 before, best = best, min([best, *(self._reweighted(m, candidates, exact) for m in others)], key=_score)
                 if best is before:
                     break
@@ -168,9 +202,50 @@ class WeakFormSolver:
         }
         return Point(alpha, m, constants, self._u, adjoint, losses)
 
+    def _as_measured(self, frames: Sequence[np.ndarray]) -> np.ndarray:
+        """The frames (T, U, ...) of each run, laid out like the data."""
+        return np.concatenate([run.as_measured(each, self.space) for run, each in zip(self.runs, frames, strict=True)])
+
+    def _first_model(self) -> WeakFormModel:
+        """The best under rough weights. This settles the `system`, with its order in time, and the test functions."""
+        systems = [self.task.system]
+        if self.space.time_order is None:
+            systems = [of_time_order(self.task.system, order) for order in (1, 2)]
+        best = first = self._attempt(systems[0], WEAK_FORM.max_frequency)
+        if first.is_suspect:
+            others = [self._attempt(system, WEAK_FORM.max_frequency) for system in systems[1:]]
+            others.append(self._attempt(systems[0], WEAK_FORM.shock_frequency))
+            better = [other for other in others if other.beats(first)]
+            best = min(better, key=lambda attempt: attempt.model.score, default=first)
+        self.prior, self.moments = best.model.problem.prior, best.moments
+        self.system = self.prior.system
+        return best.model
+
+    def _attempt(self, system: System, max_frequency: float) -> _Attempt:
+        self.moments = PooledMoments(system, self.runs, max_frequency)
+        self.prior = Prior(system, int(sum(run.counts.sum() for run in self.runs)), 0)
+        model = min((self._reweighted(each, self.prior.candidates, exact=False) for each in self._starts()), key=_score)
+        return _Attempt(model, self.moments, self.moments.unexplained(model.p))
+
+    def _challengers(self, best: WeakFormModel, exact: bool) -> list[WeakFormModel]:
+        """The models that may beat `best` under their own weights.
+
+        A needless term can earn its place by the weights that it makes. So the largest and the smallest of the smaller
+        models that come close are tried too.
+        """
+        models, size = best.problem.proposed(best.free, 1), len(self.prior.support(best.free))
+        if exact:
+            smaller = (
+                model for fewer in range(size)[::-1] for model in best.problem.proposed(best.free, 1, size=fewer)
+            )
+            close = list(takewhile(lambda model: model.score < best.score + WEAK_FORM.smaller_margin, smaller))
+            models += close[:1] + close[-1:]
+        distinct = {model.free.tobytes(): model for model in models}
+        return [model for model in distinct.values() if not np.array_equal(model.free, best.free)]
+
     def _starts(self) -> list[WeakFormModel]:
         """The distinct models that do best under the weights of each assumed order."""
-        zero, shared = np.zeros(self.system.parameter_count), self.prior.shared
+        zero, shared = np.zeros(self.prior.system.parameter_count), self.prior.shared
         starts = {}
         for order in WEAK_FORM.assumed_orders:
             problem = self._weighted_problem(zero, self.prior.candidates, self.moments.for_order(order), exact=False)
@@ -180,11 +255,12 @@ class WeakFormSolver:
 
     def _tensors(self, index: int) -> list[torch.Tensor]:
         model = self.models[index]
-        adjoint = np.moveaxis(self.moments.multipliers(model.p, model.problem.linear), 0, -1)
+        multipliers = self.moments.multipliers(model.p, model.problem.linear)
+        adjoint = self._as_measured([each.swapaxes(0, 1) for each in multipliers])
         return [self.task.m.new_tensor(array) for array in (*self.system.split(model.p), adjoint)]
 
     def _weighted_problem(
-        self, p: np.ndarray, candidates: np.ndarray, linear: FieldLinearisation, exact: bool
+        self, p: np.ndarray, candidates: np.ndarray, linear: Linearisations, exact: bool
     ) -> WeightedProblem:
         return WeightedProblem(
             self.prior, linear, p, self.moments.quadratic(p, self.prior.free(candidates), linear, exact)

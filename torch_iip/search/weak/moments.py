@@ -13,20 +13,22 @@ References:
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter
+from scipy.stats import chi2
 
 from ...errors import InputError
 from ...formulas.expression import ZERO, Expr, derivative, evaluate, number, substitute, symbol
 from ...formulas.tape import Program
-from ...models.space import Axis
+from ...models.fluxes import PowerFlux, flux_of
+from ...models.space import Space
 from ...models.system import System
-from ...optimize.quadratic import Quadratic
 from ..options import WEAK_FORM
-from .denoising import Denoised, taper
+from .denoising import taper
+from .runs import FieldRun
 
 # The formulas of one equation, by the parameter that multiplies each. The part with no parameter is under None.
 Formulas = dict[int | None, Expr]
@@ -46,17 +48,20 @@ class FieldLinearisation:
 
 
 class Moments:
-    """The spectra of every term, from which the quadratic for any weights and any terms follows quickly."""
+    """The spectra of every term in one run, from which the quadratic for any weights and any terms follows quickly."""
 
-    def __init__(self, system: System, t: np.ndarray, data: np.ndarray, fields: Sequence[Denoised]) -> None:
+    def __init__(self, system: System, run: FieldRun, max_frequency: float) -> None:
         assert system.space is not None
-        self.system, self.space, self.fields, self.shape = system, system.space, fields, data.shape[1:]
-        # The taper hides the jump between the last time and the first, so time can be treated as periodic.
-        self.time = Axis("t", t[0], (t[-1] - t[0]) / (len(t) - 1), len(t), True)
-        self.window = taper(self.shape, [False, *(axis.periodic for axis in self.space.axes)])
-        self.modes = self._strongest_modes()
-        self._frequency = self._at_modes(self.time.wavenumbers().reshape(-1, *[1] * len(self.space.axes)))
-        self._leak = np.square(self.time.derivative(self.window, 1, 0)).sum() / np.square(self.window).sum()
+        data, fields, space = run.data, run.fields, system.space.evened
+        self.system, self.fields, self.shape, self.time_order = system, fields, data.shape[1:], space.time_order or 1
+        self.grid = Space((run.time.evened, *space.axes), space.fields)
+        # The taper hides the jump between the last time and the first, so a left side can be taken as periodic.
+        self.time = replace(run.time.evened, periodic=True)
+        self.window = taper(self.shape, [axis.periodic for axis in self.grid.axes])
+        self.modes = self._strongest_modes(max_frequency)
+        self._left_side = self._at_modes(self.grid.symbol((self.time_order, *[0] * len(space.axes))))
+        leak = self.time.derivative(self.window, self.time_order, 0)
+        self._leak = np.square(leak).sum() / np.square(self.window).sum()
         self.formulas = _formulas(system)
         distinct = list(dict.fromkeys(formula for column in self.formulas for formula in column.values()))
         self._row = {formula: row for row, formula in enumerate(distinct)}
@@ -74,6 +79,7 @@ class Moments:
                 residual / field.held_out[half].mean() for residual, field in zip(residuals, fields, strict=True)
             ]
             self._transform(half, distinct, corrections)
+            self._conserve(half, distinct, residuals)
         self.variances = np.maximum(
             self.variances, [(WEAK_FORM.least_noise * (field.field.std() or 1.0)) ** 2 for field in fields]
         )
@@ -83,15 +89,13 @@ class Moments:
 
     def for_order(self, order: int) -> FieldLinearisation:
         """Weights for an equation of which only the `order` is known, scaled to how fast the field moves."""
-        squared = sum(
-            np.abs(self._at_modes(self.space.symbol(tuple(row)))) ** 2
-            for row in np.eye(len(self.space.axes), dtype=int)
-        )
-        weights = []
+        directions = np.eye(len(self.grid.axes), dtype=int)[1:]
+        squared = sum(np.abs(self._at_modes(self.grid.symbol(tuple(row)))) ** 2 for row in directions)
+        weights, temporal = [], np.abs(self._left_side) ** 2
         for h, field in enumerate(self.fields):
             energy = np.abs(self._spectrum(field.field - field.field.mean())) ** 2 + 1e-300
-            spatial = (energy @ self._frequency**2) / max(energy @ squared**order, 1e-300) * squared**order
-            weights.append(1 / (self._density(h) * (self._frequency**2 + spatial + self._leak)))
+            spatial = (energy @ temporal) / max(energy @ squared**order, 1e-300) * squared**order
+            weights.append(1 / (self._density(h) * (temporal + spatial + self._leak)))
         return FieldLinearisation([{} for _ in self.fields], np.array(weights))
 
     def linearised(self, p: np.ndarray) -> FieldLinearisation:
@@ -99,24 +103,27 @@ class Moments:
         fields, jacobian, weights = [field.field for field in self.fields], [], []
         for h, column in enumerate(self.formulas):
             rate = sum((number(value) * term for value, term in _active_terms(column, p)), ZERO)
-            jacobian.append({name: derivative(rate, name) for name in rate.names if name in self.space.derivatives})
+            jacobian.append({name: derivative(rate, name) for name in rate.names if name in self.grid.derivatives})
             # What matters is the derivative where the field is changing.
             activity = (self.window * np.gradient(fields[h], axis=0)) ** 2 + 1e-300
             means, variance = np.zeros((len(fields), len(self.modes)), complex), np.zeros(len(self.modes))
-            means[h] = 1j * self._frequency
+            means[h] = self._left_side
             for name, entry in jacobian[h].items():
-                (g, orders), values = self.space.derivatives[name], self._values(entry, fields)
-                factor, mean = self._at_modes(self.space.symbol(orders)), np.average(values, weights=activity)
+                (g, orders), values = self.grid.derivatives[name], self._values(entry, fields)
+                factor, mean = self._at_modes(self.grid.symbol(orders)), np.average(values, weights=activity)
                 means[g] -= mean * factor
                 variance += self._density(g) * np.average((values - mean) ** 2, weights=activity) * np.abs(factor) ** 2
             variance += sum(self._density(g) * np.abs(mean) ** 2 for g, mean in enumerate(means))
             weights.append(1 / (variance + self._density(h) * self._leak))
         return FieldLinearisation(jacobian, np.array(weights))
 
-    def quadratic(self, p: np.ndarray, free: np.ndarray, linear: FieldLinearisation, exact: bool) -> Quadratic:
-        """The chi-square of the residual against the test functions of the parameters `free`, about `p`.
+    def tested(
+        self, p: np.ndarray, free: np.ndarray, linear: FieldLinearisation, exact: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residual at `p` against the test functions of the parameters `free`, and the covariance of those moments.
 
-        Unless `exact`, the covariance is the one that the weights imply, which costs nothing more.
+        The moments are the last column, after their derivatives in those parameters. Unless `exact`, the covariance is
+        the one that the weights imply, which costs nothing more.
         """
         blocks, grams, floors = [], [], []
         for h, column in enumerate(self.formulas):
@@ -134,19 +141,30 @@ class Moments:
         covariance = self._covariance(free, linear) if exact else np.zeros((ends[-1],) * 2)
         for h, (gram, floor) in enumerate(zip(grams, floors, strict=True)):
             covariance[ends[h] : ends[h + 1], ends[h] : ends[h + 1]] += gram * (floor if exact else floor + 1)
-        unit = 1 / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(covariance * unit * unit[:, None])
-        whitened = (vectors / np.sqrt(np.maximum(values, 1e-10))).T @ (np.vstack(blocks) * unit[:, None])
-        return Quadratic(free, whitened.T @ whitened)
+        return np.vstack(blocks), covariance
 
-    def correlation(self, first: int, second: int) -> float:
-        """The absolute correlation of the terms of two parameters, in the modes where their field is strong."""
+    def profiles(self, first: int, second: int) -> np.ndarray:
+        """(2, N) the terms of two parameters, weighted by how strong their field is in each mode.
+
+        They are empty unless the two are in one equation.
+        """
         for column, field in zip(self.formulas, self.fields, strict=True):
             if first in column and second in column:
                 pair = self.tests[:, [self._row[column[first]], self._row[column[second]]]].mean(0)
-                own, other = (pair * np.abs(self._spectrum(field.field - field.field.mean()))).view(float)
-                return float(abs(own @ other) / max(np.linalg.norm(own) * np.linalg.norm(other), 1e-300))
-        return 0.0
+                return (pair * np.abs(self._spectrum(field.field - field.field.mean()))).view(float)
+        return np.zeros((2, 0))
+
+    def residual_power(self, p: np.ndarray, linear: FieldLinearisation) -> np.ndarray:
+        """(3, U) the power of each equation's residual, the variance of that estimate, and the power of its left side.
+
+        Each power is the product of the two halves, whose noise is independent and so drops out.
+        """
+        powers = []
+        for h, root in enumerate(np.sqrt(linear.weights)):
+            first, second = self._residual(h, p) * root
+            noise = np.abs(first - second) ** 2 / 2
+            powers.append([np.vdot(first, second).real, noise @ noise, np.vdot(*self.rates[:, h] * root).real])
+        return np.transpose(powers)
 
     def multipliers(self, p: np.ndarray, linear: FieldLinearisation) -> np.ndarray:
         """(U, T, ...) the adjoint: each equation's residual under its weights."""
@@ -169,10 +187,10 @@ class Moments:
             responses = [np.zeros((len(pairs), mask.sum())) for mask in masks]
             for k, (h, row) in enumerate(pairs):
                 test = self._field(self.tests[half, row] * linear.weights[h])
-                responses[h][k] = self.time.derivative(test, 1, 0, transposed=True)[masks[h]]
+                responses[h][k] = self.time.derivative(test, self.time_order, 0, transposed=True)[masks[h]]
                 for name, entry in jacobian[h].items():
-                    g, orders = self.space.derivatives[name]
-                    responses[g][k] -= self.space.derivative(entry * test, orders, transposed=True)[masks[g]]
+                    g, orders = self.grid.derivatives[name]
+                    responses[g][k] -= self.grid.derivative(entry * test, orders, transposed=True)[masks[g]]
             # Each sample's own residual stands for its noise, since the denoised field errs more in some places.
             for response, residual, variance, mask in zip(
                 responses, self._held_out_residuals[half], self.variances, masks, strict=True
@@ -186,14 +204,14 @@ class Moments:
         """Fill in one half's spectra: the formulas as test functions, and linearised at the other half's samples."""
         fields = [field.halves[half] for field in self.fields]
         for h, (field, correction) in enumerate(zip(fields, corrections, strict=True)):
-            self.rates[half, h] = self._spectrum(self.time.derivative(field + correction, 1, 0))
+            self.rates[half, h] = self._spectrum(self.time.derivative(field + correction, self.time_order, 0))
         names = list(dict.fromkeys(name for formula in formulas for name in formula.names))
-        moving = [name for name in names if name in self.space.derivatives]
+        moving = [name for name in names if name in self.grid.derivatives]
         points = np.empty((len(names) + len(moving) + 1, *self.shape))
         for row, name in enumerate(names):
             points[row] = self._values(symbol(name), fields)
         for row, name in enumerate(moving, len(names)):
-            points[row] = self.space.variable(name, corrections)
+            points[row] = self.grid.variable(name, corrections)
         variables = [*names, *(f"d {name}" for name in moving), "unused"]
         for start in range(0, len(formulas), WEAK_FORM.batch):
             batch = formulas[start : start + WEAK_FORM.batch]
@@ -203,17 +221,46 @@ class Moments:
             rows = slice(start, start + len(batch))
             self.tests[half, rows], self.terms[half, rows] = np.split(spectra, 2)
 
+    def _conserve(self, half: int, formulas: list[Expr], residuals: list[np.ndarray]) -> None:
+        """Take each term that is the derivative of a flux in that form, which also holds across a shock.
+
+        At a shock the denoised field is too smooth to linearise about, so there the flux is that of the samples.
+        """
+        unresolved = [
+            self._unresolved(each, field.held_out[half]) for each, field in zip(residuals, self.fields, strict=True)
+        ]
+        for row, formula in enumerate(formulas):
+            flux = flux_of(formula, self.grid)
+            if flux is not None:
+                values = self._flux(flux, half, residuals[flux.field], *unresolved[flux.field])
+                self.terms[half, row] = self._spectrum(self.grid.derivative(values, flux.orders))
+
+    def _flux(
+        self, flux: PowerFlux, half: int, residual: np.ndarray, is_unresolved: np.ndarray, noise: float
+    ) -> np.ndarray:
+        field = self.fields[flux.field]
+        smooth = field.halves[half]
+        # Noise alone raises the mean of a convex flux by half its curvature times the variance.
+        whole = flux(smooth + residual) - flux(smooth) - flux.power * smooth ** (flux.power - 1) * noise / 2
+        change = np.where(is_unresolved, whole, smooth**flux.power * residual)
+        return flux(smooth) + change / field.held_out[half].mean()
+
+    def _unresolved(self, residual: np.ndarray, held_out: np.ndarray) -> tuple[np.ndarray, float]:
+        """The held-out samples about which the residuals are far above the noise, and the variance of that noise."""
+        noise = float(np.median(residual[held_out] ** 2) / chi2.median(1))
+        squares, count = (gaussian_filter(each, WEAK_FORM.shock_width) for each in (residual**2, held_out * 1.0))
+        return held_out & (squares > WEAK_FORM.shock_variance * noise * count), noise
+
     def _values(self, formula: Expr, fields: Sequence[np.ndarray]) -> np.ndarray:
-        t = self.time.points.reshape(-1, *[1] * len(self.space.axes))
-        values = {name: t if name == "t" else self.space.variable(name, fields) for name in formula.names}
+        values = {name: self.grid.variable(name, fields) for name in formula.names}
         return np.broadcast_to(evaluate(formula, values, np), self.shape)
 
     def _density(self, field: int) -> float:
         """The variance that a field's noise has in one mode."""
         return float(self.variances[field] / self.fields[field].held_out.any(0).mean())
 
-    def _strongest_modes(self) -> np.ndarray:
-        """The modes in which some field stands above its noise."""
+    def _strongest_modes(self, max_frequency: float) -> np.ndarray:
+        """The modes in which some field stands above its noise, up to a frequency in cycles a sample."""
         ratios = []
         for field in self.fields:
             energy = np.abs(fft.fftn(self.window * (field.field - field.field.mean()))) ** 2
@@ -225,7 +272,9 @@ class Moments:
         power[power < WEAK_FORM.least_signal] = 0
         power.flat[0] = np.inf
         frequencies = [np.abs(fft.fftfreq(size)) for size in self.shape[:-1]] + [fft.rfftfreq(self.shape[-1])]
-        power[np.max(np.meshgrid(*frequencies, indexing="ij"), axis=0) > WEAK_FORM.max_frequency] = 0
+        for size, frequency in zip(self.shape, np.meshgrid(*frequencies, indexing="ij"), strict=True):
+            limit = min(max(max_frequency, WEAK_FORM.fewest_cycles / size), WEAK_FORM.max_frequency)
+            power[frequency > limit] = 0
         self._spectrum_shape = power.shape
         modes = np.sort(np.argsort(-power, axis=None)[: min(WEAK_FORM.max_modes, np.count_nonzero(power))])
         # A real transform keeps one of each conjugate pair, so a mode off its first plane stands for two.

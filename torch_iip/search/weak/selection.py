@@ -4,7 +4,7 @@ The best model of each size is simulated from the denoised field. If the best of
 chi-squared test of its weak residuals, it is chosen. Otherwise the smallest model that simulates about as well is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,12 +12,15 @@ import numpy as np
 from scipy.stats import chi2
 
 from ...diagnostics import Code, Diagnostic, diagnose
-from ...dynamics.field_simulation import simulate_field
-from ...integrate.solver import SimulationError
+from ...dynamics.field_equations import FieldEquations
+from ...models.space import Space
 from ...names import listed
 from ..findings import Curves, Findings, NoiseEstimate
 from ..ranking import Ranking, Scored
+from .boundaries import find_boundaries
+from .boundary_text import boundary_diagnostics, boundary_remarks
 from .method import WeakFormSolver
+from .trials import Trial
 
 
 @dataclass(frozen=True)
@@ -32,83 +35,101 @@ class FieldSelectionOptions:
     noise_allowance: float = 1.1
     # The level of the test of the weak residuals. It is strict because their covariance is approximate.
     test_level: float = 1e-6
-    # The simulation only has to be finer than the share above, and a poor model must not take long.
-    tolerance: float = 1e-4
-    max_steps: int = 256
 
 
 _OPTIONS = FieldSelectionOptions()
 
 
 def field_findings(solver: WeakFormSolver) -> Findings:
-    system, models, data = solver.system, solver.models, solver.data
+    system, models, runs = solver.system, solver.models, solver.runs
     ranking = Ranking([Scored(system, model.p, model.free, model.score) for model in models])
-    denoised, sigma = np.stack([f.field for f in solver.fields], 1), np.array([f.sigma for f in solver.fields])
-    variance = np.array([np.nanvar(field) for field in data])
-    seen = ~np.isnan(data)
+    counts = sum(run.counts for run in runs)
+    sigma = np.sqrt(sum(run.counts * run.sigma**2 for run in runs) / counts)
+    variance = np.array([np.nanvar(field) for field in np.concatenate([run.data for run in runs], 1)])
 
-    def misfit(u: np.ndarray) -> np.ndarray:
-        return np.array([np.mean((u[:, h] - data[h])[seen[h]] ** 2) for h in range(len(data))])
-
-    def unexplained(u: np.ndarray, windows: int) -> np.ndarray:
-        """The misfit beyond the noise, as a share of that of a field that stands still."""
-        still = np.concatenate([np.broadcast_to(part[0], part.shape) for part in np.array_split(denoised, windows)])
-        excess = np.maximum(misfit(u) - _OPTIONS.noise_allowance * sigma**2, 0)
-        return excess / np.maximum(misfit(still) - sigma**2, 1e-8 * variance)
+    def misfit(frames: Sequence[np.ndarray]) -> np.ndarray:
+        return np.sum([run.squares(each) for run, each in zip(runs, frames, strict=True)], 0) / counts
 
     @cache
-    def simulation(index: int, windows: int) -> np.ndarray:
-        return _simulated(solver, models[index].p, denoised, windows)
+    def trials(index: int, windows: int) -> list[Trial]:
+        equations = FieldEquations.of(system, models[index].p)
+        return [Trial(equations, run, windows, is_patient=index == 0) for run in runs]
+
+    @cache
+    def simulation(index: int, windows: int) -> list[np.ndarray]:
+        return [trial.simulated() for trial in trials(index, windows)]
+
+    def unexplained(index: int, windows: int) -> np.ndarray:
+        """The misfit beyond the noise, as a share of that of a field that stands still."""
+        frames = simulation(index, windows)
+        of_grid = np.sum(list(map(Trial.grid_error, trials(index, windows), frames)), 0) / counts
+        excess = np.maximum(misfit(frames) - _OPTIONS.noise_allowance * sigma**2 - of_grid, 0)
+        still = misfit([trial.still() for trial in trials(index, windows)])
+        return excess / np.maximum(still - sigma**2, 1e-8 * variance)
 
     def reproduces(windows: int) -> bool:
-        return bool((unexplained(simulation(0, windows), windows) < _OPTIONS.unexplained_share).all())
+        return bool((unexplained(0, windows) < _OPTIONS.unexplained_share).all())
 
     reproducing = next(filter(reproduces, (1, _OPTIONS.windows)), None)
     windows = 1 if reproducing is None else reproducing
-    simulations = {index: simulation(index, windows) for index in ranking.front()}
-    r2 = {index: 1 - misfit(u) / variance for index, u in simulations.items()}
+    r2 = {index: 1 - misfit(simulation(index, windows)) / variance for index in ranking.front()}
     # A wrong library may meet every test function with many terms, and then shows only in the simulation.
     spare, leader = max(solver.test_count - len(models[0].free), 1), 0
     patterned = reproducing is None or chi2.sf(models[0].misfit, spare) < _OPTIONS.test_level
     if patterned:
-        skill = {index: np.nan_to_num(1 - unexplained(u, windows)) for index, u in simulations.items()}
+        skill = {index: np.nan_to_num(1 - unexplained(index, windows)) for index in r2}
         leader = ranking.smallest_adequate(skill)
     ladder = {index: ranking.candidate(index, r2=shares) for index, shares in r2.items()}
 
-    model = models[leader]
+    model, simulated = models[leader], list(zip(trials(leader, windows), simulation(leader, windows), strict=True))
+    boundaries = [find_boundaries(trial, frames) for trial, frames in simulated]
+    has_failed = any(np.isnan(frames).any() for _, frames in simulated)
     diagnostics = (
         *ranking.doubts(ladder[leader], leader),
-        *_field_diagnostics(solver, leader, simulations[leader], patterned, windows),
+        *_field_diagnostics(solver, leader, has_failed, patterned, windows),
+        *boundary_diagnostics(boundaries, solver.space),
     )
     quadratic = model.problem.quadratic
     root = quadratic.restricted(np.isin(quadratic.free, model.free)).root()
-    states, simulated = (np.moveaxis(u, 1, -1) for u in (denoised, simulations[leader]))
-    no_errors = np.zeros(0)
     return Findings(
         p=model.p,
         free=model.free,
         covariance=root @ root.T * (max(model.misfit / spare, 1.0) if patterned else 1.0),
         scale=np.sqrt(variance),
-        curves=[Curves(solver.t, states, no_errors, states, no_errors, simulated)],
+        curves=[_curves(trial, frames, solver.space) for trial, frames in simulated],
         chosen=ladder[leader],
         rivals=ranking.rivals(leader),
         ladder=list(ladder.values()),
         noise=NoiseEstimate("absolute", dict(zip(system.states, sigma.tolist(), strict=True)), {}),
         outliers=[],
         diagnostics=diagnostics,
+        noticed=tuple(boundary_remarks(boundaries, solver.space)),
+        edges=tuple(tuple(finding.edge for finding in findings) for findings in boundaries),
     )
 
 
+def _curves(trial: Trial, simulated: np.ndarray, space: Space) -> Curves:
+    """The states are the denoised fields, followed by any velocities, of which the first is that of the simulation."""
+    run, no_errors, fields = trial.run, np.zeros(0), len(trial.run.fields)
+    frames = trial.states.copy()
+    frames[0, fields:] = trial.starts[0][fields:]
+    states = run.as_measured(frames, space)
+    outputs = states if frames.shape[1] == fields else states[..., :fields]
+    return Curves(run.time.points, states, no_errors, outputs, no_errors, run.as_measured(simulated, space))
+
+
 def _field_diagnostics(
-    solver: WeakFormSolver, leader: int, simulated: np.ndarray, patterned: bool, windows: int
+    solver: WeakFormSolver, leader: int, has_failed: bool, patterned: bool, windows: int
 ) -> Iterator[Diagnostic]:
     if patterned:
+        wraps = any(axis.periodic for axis in solver.space.axes)
+        seam = "or the domain does not wrap round (periodic=False), " if wraps else ""
         yield diagnose(
             Code.LACK_OF_FIT,
             "The residuals are not noise: the model does not reproduce the field. Either the library lacks a term, "
-            "or the grid is too coarse for the field, or the noise is not white. Take the error bars as rough.",
+            f"{seam}or the grid is too coarse for the field, or the noise is not white. Take the error bars as rough.",
         )
-    if np.isnan(simulated).any():
+    if has_failed:
         yield diagnose(
             Code.SIMULATION_FAILED,
             "From the denoised field, the model blows up or cannot be solved. Do not forecast with it.",
@@ -128,22 +149,3 @@ def _field_diagnostics(
             f"R^2 is that of {windows} shorter simulations, each from the denoised field. A single one drifts away, "
             "as it does for a chaotic field, so forecasts hold only for a while.",
         )
-
-
-def _simulated(solver: WeakFormSolver, p: np.ndarray, denoised: np.ndarray, windows: int) -> np.ndarray:
-    """(T, U, ...), NaN from a blow-up on."""
-    u, t = np.full_like(denoised, np.nan), solver.t
-    for rows in np.array_split(np.arange(len(t)), windows):
-        try:
-            u[rows] = simulate_field(
-                solver.system,
-                p,
-                denoised[rows[0]],
-                t[rows],
-                denoised[rows],
-                _OPTIONS.tolerance,
-                _OPTIONS.max_steps,
-            )
-        except SimulationError:
-            break
-    return u
