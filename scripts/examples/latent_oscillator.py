@@ -30,18 +30,19 @@ class Watcher(nn.Module):
         self.dynamics = iip.BasisDynamics("poly:2", states=["x", "v"])
 
     def forward(self, film: Tensor) -> tuple[Tensor, Tensor]:
-        """The film as it is encoded, and its forecast from the second frame on."""
+        """The position in each frame, and its forecast from the second frame on."""
         x = self.encoder(film)
         # One picture shows no velocity, so that is taken from its neighbours.
         start = torch.cat([x[:, 1], (x[:, 2] - x[:, 0]) / (2 * STEP)], -1)
         states = iip.odeint(self.dynamics, start, STEP * torch.arange(film.shape[1] - 1), method="rk4")
-        return self.decoder(x), self.decoder(states[..., :1].transpose(0, 1))
+        return x, states[..., :1].transpose(0, 1)
 
 
 def loss(model: Watcher, batch: list[Tensor]) -> Tensor:
     (film,) = batch
-    seen, forecast = model(film)
-    return mse_loss(seen, film) + mse_loss(forecast, film[:, 1:])
+    x, forecast = model(film)
+    # The forecast's error is relative, or the encoder could lower it by shrinking x.
+    return mse_loss(model.decoder(x), film) + 0.1 * mse_loss(forecast, x[:, 1:]) / x.var()
 
 
 def main() -> None:
@@ -57,7 +58,10 @@ def main() -> None:
     with torch.no_grad():
         film = films(50, frames=25)
         film = film[film.var(1).sum(1).argmax()]  # the widest swing
-        rows = {"a new film": film[1:], "the forecast from its first three frames": model(film[None])[1][0]}
+        rows = {
+            "a new film": film[1:],
+            "the forecast from its first three frames": model.decoder(model(film[None])[1][0]),
+        }
     figure, panels = panel_grid(2, 1)
     figure.set_size_inches(9, 2.4)
     for (axes,), (title, pictures) in zip(panels, rows.items(), strict=True):
