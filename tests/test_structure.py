@@ -23,6 +23,7 @@ ORDER += [
     "pipeline",
     "objectives",
     "search",
+    "method_of_lines",
     "results",
 ]
 

@@ -91,6 +91,11 @@ def _parser() -> argparse.ArgumentParser:
     own.add_argument("--alphas", metavar="A,B", help="one strength of the penalty, or falling ones to choose among")
     reading = train.add_argument_group("reading DATA")
     reading.add_argument("--time", metavar="COLUMN", help="the time column")
+    reading.add_argument(
+        "--place",
+        metavar="COLUMN|X,Y|A=X,B=Y",
+        help="for a field, the column of the place; or the place of each file; or that of each sensor's column",
+    )
     reading.add_argument("--columns", metavar="A,B", help="the columns to use")
     reading.add_argument("--names", metavar="X,Y", help="new names for them")
     reading.add_argument("--run", metavar="COLUMN", help="the column that tells runs apart")

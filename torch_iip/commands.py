@@ -13,6 +13,7 @@ import scipy.sparse
 import torch
 
 from . import paper
+from .data.field_tables import Place
 from .data.fields import observe_field, runs_in_files
 from .data.observations import Observations
 from .data.options import Options
@@ -27,10 +28,13 @@ from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
 from .laws.catalogue import is_laws_only
 from .linalg.colouring import colour_rows
+from .method_of_lines.method import FieldShooting
+from .models.field_equations import FieldText
 from .models.system import System
 from .paths import user_path
 from .pde import field_system
 from .results import run_folder
+from .results.field_designs import read_like
 from .results.progress import compiling_announced
 from .results.result import Result
 from .results.tensorboard import log_answer
@@ -38,6 +42,7 @@ from .results.validation import Validation, checked
 from .search.method import GaussNewton
 from .search.weak.method import WeakForm
 from .trainer import HomotopyTrainer
+from .written_pde import on_a_grid, posed_field
 
 _READER_OPTIONS = ("names", *(option.name for option in fields(Options)))
 
@@ -53,9 +58,8 @@ class _Job(NamedTuple):
 
 def train(options: Namespace) -> None:
     gauss_newton = GaussNewton(options.noise, options.robust, options.interpolation, options.effort)
-    field = runs_in_files([Path(file) for file in options.data], options.columns) if options.data else None
-    job = _field_job(options, field) if field else _series_job(options, gauss_newton)
-    test = None if options.test is None else _test_data(options, job.system)
+    job = _job(options, gauss_newton)
+    test = None if options.test is None else _test_data(options, job)
     folder = options.out or run_folder.new_folder(Path("runs"))
     run_folder.check_unclaimed(folder)
     print(f"Run folder: {folder}", file=sys.stderr)
@@ -88,6 +92,48 @@ def train(options: Namespace) -> None:
     discard_entries(folder / run_folder.CHECKPOINT)
 
 
+def _job(options: Namespace, gauss_newton: GaussNewton) -> _Job:
+    field = runs_in_files([Path(file) for file in options.data], options.columns) if options.data else None
+    equations = None if is_sbml(options.equations) else equation_text(options.equations)
+    if equations is not None and options.data:
+        text = FieldText(equations)
+        if text.has_conditions if field else (text.is_of_a_field or options.place is not None):
+            return _written_field_job(options, equations)
+    if options.place is not None:
+        if field or not options.data:
+            raise InputError("--place is for a table with a row for each time and place. Give one, or leave it out.")
+        arrays, t, x = on_a_grid(options.data, None, _place(options.place), _given_reading(options))
+        field = [arrays], [t], [x]
+    return _field_job(options, field) if field else _series_job(options, gauss_newton)
+
+
+def _written_field_job(options: Namespace, equations: str) -> _Job:
+    if options.method == "landweber" or options.laws is not None:
+        raise InputError("A written field is fitted by the method of lines. Leave out --method and --laws.")
+    model = equations, options.names, options.basis, options.periodic
+    observations, system = posed_field(options.data, None, _place(options.place), *model, _given_reading(options))
+    settings = options.noise, options.robust, options.interpolation, options.effort
+    return _Job(observations, system, FieldShooting(*settings, only_laws=is_laws_only(options.basis)))
+
+
+def _given_reading(options: Namespace) -> dict[str, Any]:
+    reading = {option.name: getattr(options, option.name) for option in fields(Options)}
+    return {name: value for name, value in reading.items() if value is not None}
+
+
+def _place(argument: str | None) -> Place:
+    """--place is a header, or a number for each file, or HEADER=NUMBER for each sensor's column."""
+    if argument is None:
+        return None
+    pairs = [part.rpartition("=") for part in argument.split(",")]
+    try:
+        places = [float(number) for _, _, number in pairs]
+    except ValueError:
+        return argument
+    headers = [header.strip() for header, _, _ in pairs]
+    return dict(zip(headers, places, strict=True)) if any(headers) else places
+
+
 def _write_outputs(folder: Path, job: _Job, result: Result, validation: Validation | None) -> None:
     table = None if job.parameters is None else job.parameters.table(result.parameters)
     for file in run_folder.finish(folder, result, table, validation):
@@ -117,9 +163,12 @@ def compile_kernels(_: Namespace) -> None:
         HomotopyTrainer(BasisDynamics(paper.BASIS), alphas=alphas, progress=False).fit(trial.d, trial.t, u0=trial.u0)
 
 
-def _test_data(options: Namespace, system: System) -> Observations:
+def _test_data(options: Namespace, job: _Job) -> Observations:
+    system = job.system
     if system.space:
-        raise InputError("--test takes a time series. Leave it out for a field.")
+        raise InputError("--test takes a time series, or the table of a written field. Leave it out for the weak form.")
+    if system.domain:
+        return read_like(options.test, job.observations, _place(options.place), **_given_reading(options))
     return checked(system, observe(options.test, **{name: getattr(options, name) for name in _READER_OPTIONS}))
 
 

@@ -43,6 +43,7 @@ class Code(StrEnum):
     ALPHA_AT_END = "alpha_at_end"
     PATH_ENDED_EARLY = "path_ended_early"
     DOSES_MISREAD = "doses_misread"
+    MESH_TOO_COARSE = "mesh_too_coarse"
 
     SMALL_DISCREPANCY = "small_discrepancy"
     NOISE_KIND = "noise_kind"
@@ -82,6 +83,7 @@ _REASONS = {
     Code.SIMULATION_FAILED: "a simulation of the model fails",
     Code.STATE_OUT_OF_BOUNDS: "{names} leaves its bounds",
     Code.UNRESOLVED: "the model changes too fast between samples for the search to resolve it in full",
+    Code.MESH_TOO_COARSE: "the finest mesh does not resolve the solution",
     Code.NOT_IDENTIFIABLE: "other values of {names} fit as well",
     Code.OPTIMUM_REACHED_ONCE: "only one start reached this optimum",
     Code.ALIASED: "the fitted solution oscillates between the samples",

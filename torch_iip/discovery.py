@@ -27,6 +27,7 @@ from .inverse.findings import Assessment
 from .inverse.method import ProximalGaussNewton
 from .laws.catalogue import LawsLike, is_laws_only, laws_for, own_laws
 from .laws.law import Law
+from .method_of_lines.findings import written_field_findings
 from .models.basis import Basis
 from .models.candidates import with_steps, with_terms
 from .models.equations import parse_equations
@@ -134,6 +135,8 @@ def _selected(path: Path | ImplicitPath | PipelinePath, noise: NoiseLike, robust
         return InverseResult.of(Assessment(path))
     if isinstance(path, ImplicitPath):
         return choose(path, noise)
+    if path.system.domain:
+        return Result(path, written_field_findings(path))
     return Result(path, selection.select(path, GaussNewton(noise, robust)))
 
 

@@ -19,7 +19,9 @@ from .errors import InputError
 from .given_model import GivenModel
 from .integrate.solver import SimulationError
 from .results.design import Design
+from .results.field_designs import read_like
 from .results.result import Result
+from .results.written_field_result import WrittenFieldResult
 
 _MAX_ROWS = 1_000_000  # about what a spreadsheet holds
 _READER_OPTIONS = ("time", "encoding", "decimal", "sheet")
@@ -45,10 +47,13 @@ def _predicted_by_result(options: Namespace, reading: dict[str, str | None]) -> 
     result = _loaded(options.model)
     if options.run is not None:
         result = result.of_run(options.run)
-    design = Design.read(options.table, result.path.observations, **reading)
+    if result.path.system.domain:
+        design = read_like(options.table, result.path.observations, **reading)
+    else:
+        design = Design.read(options.table, result.path.observations, **reading).observations
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        frame = result.predict(design.observations, _band_levels(options.band), u0=_first_values(options.u0))
+        frame = result.predict(design, _band_levels(options.band), u0=_first_values(options.u0))
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
     return frame
@@ -86,6 +91,9 @@ def simulate(options: Namespace) -> None:
 
 def _simulate_result(options: Namespace) -> None:
     result = _loaded(options.folder)
+    if isinstance(result, WrittenFieldResult):
+        _simulate_written_field(result if options.run is None else result.of_run(options.run), options)
+        return
     system, labels = result.model.system, result.path.observations.run_labels
     if system.space:
         raise InputError("A field does not fit a table. Forecast it in Python, with iip.load(folder).simulate(u0, t).")
@@ -110,6 +118,22 @@ def _simulate_result(options: Namespace) -> None:
         columns += list(result.simulate(u0, t, inputs=inputs, quantiles=levels))
         header += [f"{state}_{edge}" for edge in ("low", "high") for state in result.states]
     _write_table(header, columns)
+
+
+def _simulate_written_field(result: WrittenFieldResult, options: Namespace) -> None:
+    """A row for each time and each of the measured places."""
+    if options.u0 is not None or options.inputs is not None:
+        raise InputError("A field is simulated from its fitted start. For other inputs, use torch-iip predict.")
+    (_, fitted), (coordinate, x) = result.grid.items()
+    start = fitted[0] if options.start is None else options.start
+    until = fitted[-1] if options.until is None else options.until
+    t, header = np.linspace(start, until, options.samples), ["t", coordinate, *result.states]
+    fields = [result.simulate(None, t)]
+    if levels := _band_levels(options.band):
+        fields += list(result.simulate(None, t, quantiles=levels))
+        header += [f"{state}_{edge}" for edge in ("low", "high") for state in result.states]
+    rows = len(t) * len(x)
+    _write_table(header, [np.repeat(t, len(x)), np.tile(x, len(t)), *(each.reshape(rows, -1) for each in fields)])
 
 
 def _simulate_given(options: Namespace, model: str) -> None:

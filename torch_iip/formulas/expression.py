@@ -22,6 +22,8 @@ SWITCHES = ("step", "min", "max", "where", "gate")
 # delay(x, lag) is x(t - lag), and at(x, time) is x(time). Neither has a value or a gradient at a single point.
 OTHER_TIMES = ("delay", "at")
 OPS = ("number", "name", "pick", "neg", "log10", "floor", *OPERATORS, *FUNCTIONS, *COMPARISONS, *SWITCHES, *OTHER_TIMES)
+# partial(a) is the derivative of a in the coordinate that is its value. It has no value at a single point either.
+OPS += ("partial",)
 # The variable that counts the runs from zero. No identifier can clash with it.
 RUN = "run number"
 
@@ -113,6 +115,8 @@ class Expr:
         """The same operation on other arguments."""
         if self.op in OTHER_TIMES:
             return Expr(self.op, tuple(args)) if args[0].names else args[0]
+        if self.op == "partial":
+            return Expr(self.op, tuple(args), self.value) if args[0].names else ZERO
         if self.op != "pick":
             return apply(self.op, *args)
         return args[1 + int(args[0].value)] if args[0].op == "number" else Expr("pick", tuple(args), self.value)
@@ -370,6 +374,9 @@ def _syntax(expr: Expr) -> ast.expr:
     if expr.op in OTHER_TIMES:
         time = Expr("sub", (symbol("t"), expr.args[1])) if expr.op == "delay" else expr.args[1]
         return ast.Call(_syntax(expr.args[0]), [_syntax(time)], [])
+    if expr.op == "partial":
+        inner = str(expr.args[0])
+        return ast.Name(inner + expr.value if expr.args[0].op == "partial" else f"({inner})_{expr.value}")
     if expr.op == "number":
         magnitude = ast.Constant(_plain(abs(expr.value)))
         return ast.UnaryOp(ast.USub(), magnitude) if expr.value < 0 else magnitude

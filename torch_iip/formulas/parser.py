@@ -36,6 +36,8 @@ LEIBNIZ = re.compile(
     rf"(?<![\w.])(?:d(?P<order>{_ORDER})\s*/\s*dt{_ORDER}\s*(?:\(\s*(?P<inside>{_NAME})(?:\(t\))?\s*\)|\s(?P<after>{_NAME}))"
     rf"|d(?P<times>{_ORDER})\s?(?:(?P<above>{_NAME})(?:\(t\))?|\((?P<held>{_NAME})\))\s*/\s*dt{_ORDER}(?!\w))"
 )
+# The derivative of a bracket, as in (D*u_x)_x. Python is given it as a marked attribute.
+_SUBSCRIPT = re.compile(r"(?<=\))_([^\W\d_]+)(?!\w)")
 QUOTED = re.compile(r'"[^"\n]*"')
 _SPELLING = re.compile(rf"(?P<power>\^)|(?P<raised>[\u00b2\u00b3])|(?<![\w.])(?P<name>{_NAME})(?P<primes>'*)")
 
@@ -110,7 +112,11 @@ def no_such_function(name: str) -> str:
 
 
 def parse_formula(
-    source: Source, names: Collection[str] | None = None, leibniz: bool = False, other_times: bool = False
+    source: Source,
+    names: Collection[str] | None = None,
+    leibniz: bool = False,
+    other_times: bool = False,
+    coordinate: str = "",
 ) -> Expr:
     """The formula in `source`. A derivative becomes a name with primes.
 
@@ -118,10 +124,11 @@ def parse_formula(
         names: if given, any other name is a mistake.
         leibniz: whether dx/dt is a derivative, and not a quotient.
         other_times: whether x(time) is read, as a node "at". The caller decides whether x can be taken at that time.
+        coordinate: the letter, if any, in which a bracket may be differentiated, as in (D*u_x)_x.
     """
     if not str(source):
         source.fail("a formula is missing here.")
-    return _Reader(source, names, leibniz, other_times).formula()
+    return _Reader(source, names, leibniz, other_times, coordinate).formula()
 
 
 def _in_python(text: str, leibniz: bool) -> tuple[str, list[int]]:
@@ -131,6 +138,8 @@ def _in_python(text: str, leibniz: bool) -> tuple[str, list[int]]:
     while position < len(text):
         if match := QUOTED.match(text, position):
             piece = match[0].replace("\\", "\\\\")
+        elif match := _SUBSCRIPT.match(text, position):
+            piece = f".{_MARK}{match[1]}"
         elif leibniz and (match := LEIBNIZ.match(text, position)):
             order = (match["order"] or match["times"] or "1")[-1].translate({0xB2: "2", 0xB3: "3"})
             piece = (match["inside"] or match["after"] or match["above"] or match["held"]) + _PRIME * int(order)
@@ -160,8 +169,10 @@ def _chain(node: ast.expr, operator: type, inverse: type) -> list[tuple[bool, as
 
 
 class _Reader:
-    def __init__(self, source: Source, names: Collection[str] | None, leibniz: bool, other_times: bool) -> None:
-        self.source, self.names, self.other_times = source, names, other_times
+    def __init__(
+        self, source: Source, names: Collection[str] | None, leibniz: bool, other_times: bool, coordinate: str
+    ) -> None:
+        self.source, self.names, self.other_times, self.coordinate = source, names, other_times, coordinate
         self.text, self.places = _in_python(str(source), leibniz)
 
     def formula(self) -> Expr:
@@ -242,12 +253,23 @@ class _Reader:
                 return Expr("at", (convert(variable), convert(time)))
             case ast.Call(ast.Name(name)):
                 self._fail(node, no_such_function(name))
+            case ast.Attribute(inner, subscript) if subscript.startswith(_MARK):
+                return self._differentiated(node, convert(inner), subscript.removeprefix(_MARK))
             case ast.Constant(str()):
                 remedy = 'Text can only be compared with a column, as in sex == "male".'
                 self._fail(node, f"a formula holds only numbers, names and functions. {remedy}")
         return self._fail(
             node, "a formula holds only numbers, names, + - * / ^, brackets and functions such as sin(x)."
         )
+
+    def _differentiated(self, node: ast.expr, formula: Expr, letters: str) -> Expr:
+        if not self.coordinate:
+            self._fail(node, "the derivative of a bracket needs discover_pde, and a model with boundary conditions.")
+        if set(letters) != {self.coordinate}:
+            self._fail(node, f"a bracket can be differentiated only in space, as in (D*u)_{self.coordinate}.")
+        for letter in letters:
+            formula = Expr("partial", value=letter).rebuilt([formula])
+        return formula
 
     def _name(self, node: ast.expr, name: str) -> Expr:
         if self.names is not None and name in self.names:

@@ -19,21 +19,25 @@ def switching_times(formulas: Sequence[Expr], fixed: Collection[str]) -> list[Ex
     return list(dict.fromkeys(filter(None, (_root(level, fixed) for level in levels))))
 
 
-def softened(expr: Expr, widths: Mapping[str, Expr], unknowns: set[str], fixed: Collection[str] = ()) -> Expr:
+def softened(
+    expr: Expr, widths: Mapping[str, Expr], unknowns: set[str], fixed: Collection[str] = (), by_ramp: bool = False
+) -> Expr:
     """`expr` with each jump that the `unknowns` can move smoothed over a layer, of these `widths` in each variable.
 
     Then a state can slide along the switch, as under dry friction, and the sensitivities feel its position. A switch
-    that is among the `switching_times` for the names `fixed` stays sharp.
+    that is among the `switching_times` for the names `fixed` stays sharp. A layer is a hyperbolic tangent; or
+    `by_ramp`, a straight line that ends at the width, which is the mean of the jump over a cell.
     """
     if not expr.args or expr.op == "external" or unknowns.isdisjoint(expr.names):
         return expr
-    args = [softened(arg, widths, unknowns, fixed) for arg in expr.args]
+    args = [softened(arg, widths, unknowns, fixed, by_ramp) for arg in expr.args]
     if expr.op == "where" and args[0] != expr.args[0]:
         return total([apply("gate", *branch) for branch in branches(Expr("where", tuple(args)))])
     if expr.op in ("sign", "step", "lt", "le", "gt", "ge") and (level := _level(Expr(expr.op, tuple(args)))):
         layer = [apply("abs", partial) * widths[name] for name, partial in gradient(level).items() if name in widths]
         if layer and not _root(level, fixed):
-            sign = apply("tanh", level / (total(layer) + 1e-300))
+            depth = level / (total(layer) + 1e-300)
+            sign = apply("max", apply("min", depth, ONE), -ONE) if by_ramp else apply("tanh", depth)
             return sign if expr.op == "sign" else (ONE + sign) * 0.5
     return expr if tuple(args) == expr.args else expr.rebuilt(args)
 

@@ -28,7 +28,7 @@ class _Product(NamedTuple):
 def multiplied_out(system: System) -> System:
     """The same model, with each rate a sum of products: r*x*(1 - x/K) becomes r*x - r/K*x**2."""
     order = [symbol(name) for name in (*system.states, *system.inputs)]
-    variables = {*system.states, *system.inputs, "t"}
+    variables = {*system.states, *system.inputs, *system.spatial_names, "t"}
 
     def written(product: _Product) -> Expr:
         powers = Counter(sorted(product.factors, key=lambda each: order.index(each) if each in order else len(order)))

@@ -47,10 +47,12 @@ def parse_equations(
     if not (has_rates or (is_open and listed)):
         raise InputError("The text has no differential equation. Write at least one, as in x' = -k*x.")
     amount_column = amount_column or next((name for name in columns if name.upper() == "AMT"), "")
-    return _SystemBuilder(listed, tuple(columns), tuple(runs), fitted, is_open).build(amount_column)
+    return SystemBuilder(listed, tuple(columns), tuple(runs), fitted, is_open).build(amount_column)
 
 
-class _SystemBuilder:
+class SystemBuilder:
+    """Makes a `System` of statements. The builder for a field adds what that has in space."""
+
     def __init__(
         self, listed: list[Statement], columns: tuple[str, ...], runs: tuple[str, ...], fitted: bool, is_open: bool
     ) -> None:
@@ -86,6 +88,7 @@ class _SystemBuilder:
         )
         system = with_algebraic(system, [self._bounded(state) for state in algebraic_states(self.scope)])
         system = without_delayed_outputs(system)
+        system = self._in_space(system)
         self._refuse_delayed_noise(system)
         refuse_reported_doses(self.statements, system, amount_column)
         system = replace(system, inputs=self._inputs(system))
@@ -96,6 +99,14 @@ class _SystemBuilder:
         check_conserved(self.statements, system)
         check_reports(self.statements, system)
         return replace(system, preequilibration=self._preequilibration(system))
+
+    def _in_space(self, system: System) -> System:
+        for statement in self._all(StatementKind.BOUNDARY):
+            statement.source.fail(
+                "'at' gives a boundary condition, which belongs to a model for discover_pde. A value at a time is "
+                "written as in x(2) = 1, and a jump as in x += 1 at 2."
+            )
+        return system
 
     def _all(self, kind: StatementKind) -> list[Statement]:
         return [statement for statement in self.statements if statement.kind is kind]
@@ -221,13 +232,16 @@ class _SystemBuilder:
         for statement in self._all(StatementKind.CONDITION):
             assert statement.argument is not None
             key = self._state(statement), self.scope.number(statement.argument)
-            value = self.scope.formula(statement.right, statement)
+            value = self._fixed_value(statement)
             if key in seen:
                 statement.source.fail("this value is given twice. Keep one.")
             if set(value.names) & {*self.states, *self.scope.algebraic, "t"} or value.looks_back:
                 statement.right.fail("a fixed value can hold only numbers, parameters and inputs.")
             seen.add(key)
             yield Condition(*key, value)
+
+    def _fixed_value(self, statement: Statement) -> Expr:
+        return self.scope.formula(statement.right, statement)
 
     def _stated_noise(self, outputs: dict[str, Expr]) -> Iterator[StatedNoise]:
         if not self.fitted:
@@ -275,7 +289,7 @@ class _SystemBuilder:
         positive += [span for jump in system.jumps for span in (jump.lag, jump.duration)]
         positive += [delay.args[1] for delay in system.delays]
         rates = {name for rate in positive if rate.op in ("name", "pick") for name in rate.names}
-        known = {*system.states, *self.columns, "t", RUN}
+        known = {*system.states, *self.columns, *system.spatial_names, "t", RUN}
         parameters = {
             name: Constant(name, lower=0.0 if name in rates else -math.inf) for name in used if name not in known
         }

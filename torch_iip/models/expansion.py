@@ -1,6 +1,7 @@
 """A system with numbers in it, written out as coefficients times terms."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from ..formulas.expression import (
     substitute,
     symbol,
 )
+from .domain import rate_state
 from .doses import SMALLEST_UNIT_FACTOR
 from .parts import AlgebraicState, Jump
 from .system import System
@@ -48,7 +50,7 @@ def expand(
             own_digits[name] = max(digits, needed)
     equations, places = {}, {name: m.size + i for i, name in enumerate(values)}
     for h, state in enumerate(system.states):
-        if state in system.algebraic_names:
+        if state in system.algebraic_names or _is_of_second_order(system, state):
             continue
         parts = []
         for sign, summand in system.known[h].summands():
@@ -63,8 +65,18 @@ def expand(
         for term, value, gradient in parts:
             before = terms.get(key := _numbered(term, values, own_digits), Coefficient(0.0, np.zeros(len(p))))
             terms[key] = Coefficient(before.value + float(value), before.gradient + gradient)
-        equations[state] = {term: coefficient for term, coefficient in terms.items() if coefficient.value != 0}
+        equations[system.field_of(state)] = {term: each for term, each in terms.items() if each.value != 0}
     return equations
+
+
+def _is_of_second_order(system: System, state: str) -> bool:
+    """Such a field is shown with the equation of its rate, as in u_tt = c**2*u_xx."""
+    return system.domain is not None and rate_state(state) in system.states
+
+
+def bare_terms(formula: Expr, parameters: Collection[str]) -> list[Expr]:
+    """The summands of a formula, without their factors in the parameters."""
+    return [_factor(summand, parameters)[1] for _, summand in formula.summands()]
 
 
 def term_table(system: System, p: np.ndarray) -> dict[str, dict[str, float]]:
@@ -94,7 +106,8 @@ def equation_lines(
 def form_lines(system: System) -> list[str]:
     """A model that is given in full as the language writes it, with the names of its parameters."""
     rates = dict(zip(system.states, system.known, strict=True))
-    lines = [f"{system.rate_name(state)} = {rates[state]}" for state in system.differential_states]
+    shown = (state for state in system.differential_states if not _is_of_second_order(system, state))
+    lines = [f"{system.rate_name(state)} = {rates[state]}" for state in shown]
     lines += [f"{name} = {formula}" for name, formula in system.outputs if formula != symbol(name)]
     lines += [_algebraic_line(state, str) for state in system.algebraic]
     return lines + [f"{c.state}({c.time:.15g}) = {c.value}" for c in system.conditions]
@@ -116,6 +129,8 @@ def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]
     lines = [f"{name} = {shown(formula)}" for name, formula in system.outputs if formula != symbol(name)]
     lines += [_algebraic_line(state, shown) for state in system.algebraic]
     lines += ["; ".join(f"{c.state}({c.time:.15g}) = {shown(c.value)}" for c in system.conditions)]
+    if system.domain:
+        lines += system.domain.lines(shown)
     if system.preequilibration:
         values = ", ".join(f"{name} = {value:g}" for name, value in system.preequilibration.values)
         lines.append(f"steady state with {values}" if values else "steady state")
@@ -217,6 +232,12 @@ def _factor(expr: Expr, parameters: Collection[str]) -> tuple[Expr, Expr]:
     """`expr` as a product of a part in the parameters alone and the rest."""
     if all(name in parameters for name in expr.names):
         return expr, ONE
+    if expr.op == "partial":
+        factor, rest = _factor(expr.args[0], parameters)
+        if rest.op != "name" or rest.value == expr.value:
+            return factor, expr.rebuilt([rest])
+        is_derivative = re.search(f"_{expr.value}+$", rest.value)
+        return factor, symbol(rest.value + expr.value if is_derivative else f"{rest.value}_{expr.value}")
     if expr.op not in ("neg", "mul", "truediv"):
         return ONE, expr
     factors, rests = zip(*(_factor(arg, parameters) for arg in expr.args), strict=True)

@@ -37,10 +37,10 @@ def to_latex(system: System, p: np.ndarray, digits: int, run: int | None) -> str
             formula = (_test if is_test else _converted)(substitute(formula, as_numbers(system, p, digits)), run)
         return str(sympy.latex(formula, symbol_names={s: _latex_name(s.name) for s in formula.free_symbols}))
 
-    d = r"\partial " if system.space else "d"
-    rates = to_sympy(system, p, run, digits).items()
-    order = "^{2}" if system.space and system.space.velocities else ""
-    lines = [rf"\frac{{{d}{order}{typeset(state)}}}{{{d}t{order}}} &= {typeset(rate)}" for state, rate in rates]
+    d, lines = r"\partial " if system.space or system.domain else "d", []
+    for state, rate in to_sympy(system, p, run, digits).items():
+        order = "^{2}" if system.rate_name(state.name).endswith("_tt") else ""
+        lines.append(rf"\frac{{{d}{order}{typeset(state)}}}{{{d}t{order}}} &= {typeset(rate)}")
     lines += [f"0 &= {typeset(state.residual)}" for state in system.algebraic]
     for jump in system.jumps:
         clauses = [
@@ -90,6 +90,8 @@ def _converted(expr: Expr, run: int | None) -> Any:
     if expr.op in OTHER_TIMES:
         name, time = (_converted(arg, run) for arg in expr.args)
         return sympy.Function(str(name))(sympy.Symbol("t") - time if expr.op == "delay" else time)
+    if expr.op == "partial":
+        return sympy.Derivative(_converted(expr.args[0], run), sympy.Symbol(expr.value), evaluate=False)
     if expr.op == "number":
         return (
             sympy.Integer(expr.value) if expr.value.is_integer() and abs(expr.value) < 1e15 else sympy.Float(expr.value)

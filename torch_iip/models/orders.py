@@ -53,7 +53,7 @@ def solved(equations: Sequence[WrittenEquation], partial: Collection[str]) -> di
             source.fail(f"{named[0] if named else left} follows from another equation already. Keep one of the two.")
         if order(unsolved[0]) > MAX_ORDER:
             source.fail(f"the highest order is {MAX_ORDER}. Give a lower derivative a name and an equation of its own.")
-        rate = _isolated(source, left, right, unsolved[0])
+        rate = isolated(source, left, right, unsolved[0])
         found = {} if unsolved[0] in partial else {unsolved[0]: rate}
         rates = {name: substitute(other, found) for name, other in rates.items()} | {unsolved[0]: rate}
         if any(map(is_too_large, rates.values())):
@@ -61,7 +61,8 @@ def solved(equations: Sequence[WrittenEquation], partial: Collection[str]) -> di
     return rates
 
 
-def _isolated(source: Source, left: Expr, right: Expr, name: str) -> Expr:
+def isolated(source: Source, left: Expr, right: Expr, name: str) -> Expr:
+    """What `name` equals by the equation `left` = `right`, which must be linear in it."""
     if any(node.op == "at" and name in node.names for side in (left, right) for node in side.walk()):
         source.fail(f"{name} is delayed here, which makes the equation neutral. Only lower derivatives can be delayed.")
     if left == symbol(name) and name not in right.names:
@@ -79,8 +80,8 @@ def _isolated(source: Source, left: Expr, right: Expr, name: str) -> Expr:
 
 
 def _coefficient(expr: Expr, name: str) -> Expr:
-    """The factor of `name`. A value at another time has no derivative, so it is held as a name meanwhile."""
-    held = {node: symbol(str(node)) for node in expr.walk() if node.op == "at"}
+    """The factor of `name`. What has no value at one point has no derivative, so it is held as a name meanwhile."""
+    held = {node: symbol(str(node)) for node in expr.walk() if node.op in ("at", "partial")}
     return replace_nodes(derivative(replace_nodes(expr, held), name), {alias: node for node, alias in held.items()})
 
 

@@ -21,6 +21,7 @@ class Scope:
         used: the named formulas that have been asked for.
         derivatives: what each stands for, once the equations have been solved.
         varying: the states and the columns, which change with time, once the states are known.
+        coordinate: in the model of a field, the name of the place.
     """
 
     def __init__(self, listed: Sequence[Statement], runs: Sequence[str]) -> None:
@@ -35,6 +36,7 @@ class Scope:
         self.derivatives: dict[str, Expr] = {}
         self.varying: set[str] = set()
         self.variation = VariationReader(listed)
+        self.coordinate = ""
         self.algebraic: dict[str, Statement] = {}
         self.per_run = {statement.name: statement for statement in listed if statement.kind is StatementKind.PER_RUN}
         self.may_differ = {
@@ -51,7 +53,7 @@ class Scope:
 
     def as_written(self, source: Source) -> Expr:
         """The formula in `source`, with every name as it stands."""
-        return parse_formula(source, leibniz=self._leibniz, other_times=True)
+        return parse_formula(source, leibniz=self._leibniz, other_times=True, coordinate=self.coordinate)
 
     def expanded(self, formula: Expr) -> Expr:
         """`formula` with named formulas written out."""

@@ -26,6 +26,8 @@ _SUBJECTS = rf"{NAME}'*(?:\(0\))?(?:(?:\s*,\s*(?:and\s+)?|\s+and\s+){NAME}'*(?:\
 _EXAMPLES = (
     "x' = -k*x, y = 2*x, A + B -> C : k, x(0) = 1, x += 5 at 2, k ~ 0.5, k >= 0, k per run, k varies or steady state"
 )
+# A field's derivative in time, as in u_t or u_tt.
+IN_TIME = re.compile(rf"(?<![\w.])({NAME}?)_(tt?)(?!\w)")
 
 
 class StatementKind(Enum):
@@ -44,6 +46,7 @@ class StatementKind(Enum):
     CONSERVE = auto()
     ALGEBRAIC = auto()
     REPORT = auto()
+    BOUNDARY = auto()
     SEARCH_ALL = auto()  # a lone '...'
 
 
@@ -52,6 +55,7 @@ class Statement:
     """`left relation right`. Where the left side is `name` or `name(argument)`, those are given too.
 
     Attributes:
+        argument: for a boundary condition, what follows `at`.
         library: what follows `from` in an equation with a hole.
 
     A statement of variation is about one `name`. Its `left` is all that vary together with that one, and its `relation`
@@ -167,6 +171,9 @@ def _read(part: Source, sd_is_a_state: bool) -> Iterator[Statement]:
     elif relation == "=" and (match := next(right.outside_brackets(r"(?<=[\w).'])\s+for(?:\s+|$)"), None)):
         name = name_in(right.part(match.end()))
         yield Statement(StatementKind.ALGEBRAIC, part, left, "=", right.part(0, match.start()), name)
+    elif relation == "=" and (match := next(right.outside_brackets(r"(?<=[\w).'])\s+at(?:\s+|$)"), None)):
+        value, place = right.part(0, match.start()), right.part(match.end())
+        yield Statement(StatementKind.BOUNDARY, part, left, "=", value, argument=place)
     elif relation == "=":
         yield _equality(part, left, right, sd_is_a_state)
     elif relation != "~" and len(relations) == 2 and relations[1][0][0] == relation[0]:
@@ -229,7 +236,7 @@ def _equality(part: Source, left: Source, right: Source, sd_is_a_state: bool) ->
         if not ("'" in str(argument) or LEIBNIZ.search(str(left))):
             kind = StatementKind.NOISE if name == "sd" and not sd_is_a_state else StatementKind.CONDITION
             return Statement(kind, part, left, "=", right, name, argument)
-    if "'" not in str(part) and not LEIBNIZ.search(str(part)):
+    if "'" not in str(part) and not LEIBNIZ.search(str(part)) and not IN_TIME.search(str(part)):
         part.fail(
             f"the left side is neither a name nor a derivative. A statement looks like {_EXAMPLES}. "
             "An algebraic equation ends with the state that it determines, as in 0 = x - f - f**3 for f"

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..formulas.expression import RUN, ZERO, Category, Expr, symbol, total
+from ..formulas.parser import HOLE
 from ..formulas.switches import switching_times
 from ..formulas.tape import OF_VARIABLE, Program
 from ..formulas.times import delays_in
 from ..moved import FormerFields
+from .domain import MEASURED, Domain, rate_state
 from .parts import (
     NO_POPULATION,
     NO_RULES,
@@ -55,6 +57,8 @@ class System(FormerFields):
             part of zero that means nothing.
         reports: what is to be derived from a fit. They have no effect on it.
         population: which parameters vary between the runs at random. Their values are then the typical ones.
+        domain: for a written partial differential equation, where it holds. Its states are then fields, and it is
+            solved as the system that `method_of_lines/` makes of it.
     """
 
     states: tuple[str, ...]
@@ -77,6 +81,7 @@ class System(FormerFields):
     algebraic: tuple[AlgebraicState, ...] = ()
     reports: tuple[Report, ...] = ()
     population: PopulationModel = NO_POPULATION
+    domain: Domain | None = None
 
     @classmethod
     def unknown(cls, states: Sequence[str], terms: Sequence[Expr] = ()) -> "System":
@@ -170,7 +175,30 @@ class System(FormerFields):
         """The formulas of every model of this form: known rates, outputs, conditions, jumps and algebraic equations."""
         outputs, values = (formula for _, formula in self.outputs), (c.value for c in self.conditions)
         jumps = (formula for jump in self.all_jumps for formula in jump.formulas)
-        return (*self.known, *outputs, *values, *jumps, *(state.residual for state in self.algebraic))
+        boundaries = self.domain.formulas if self.domain else ()
+        return (*self.known, *outputs, *values, *jumps, *(state.residual for state in self.algebraic), *boundaries)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The states, but for the rate of a field whose equation is of second order in time."""
+        rates = set(map(rate_state, self.states)) if self.domain else set()
+        return tuple(state for state in self.states if state not in rates)
+
+    def field_of(self, state: str) -> str:
+        """The field whose rate a state is, or else the state itself."""
+        return next((field for field in self.fields if self.domain and rate_state(field) == state), state)
+
+    def is_left_to_data(self, value: Expr) -> bool:
+        """Whether the value of a field's initial condition is no formula, but 'data' or '...'."""
+        return self.domain is not None and value in (MEASURED, HOLE)
+
+    @property
+    def spatial_names(self) -> tuple[str, ...]:
+        """With a `domain`, the further names that the formulas may hold."""
+        if self.domain is None:
+            return ()
+        derivatives = self.domain.derivatives(self.states)
+        return (self.domain.coordinate, *derivatives, *self.domain.profiles, MEASURED.value, HOLE.value)
 
     @cached_property
     def delays(self) -> tuple[Expr, ...]:
@@ -202,7 +230,7 @@ class System(FormerFields):
         return self._columns_in(noise.sd for noise in self.stated_noise)
 
     def _columns_in(self, formulas: Iterable[Expr]) -> tuple[str, ...]:
-        own = {*self.variables, RUN}
+        own = {*self.variables, *self.spatial_names, RUN}
         own |= {name for jump in self.jumps if jump.trigger for name, _ in jump.trigger.remembered}
         return tuple(dict.fromkeys(name for formula in formulas for name in formula.names if name not in own))
 
@@ -229,6 +257,9 @@ class System(FormerFields):
 
     def rate_name(self, state: str) -> str:
         """The left side of a state's equation."""
+        if self.domain:
+            field = self.field_of(state)
+            return f"{field}_tt" if rate_state(field) in self.states else f"{field}_t"
         return self.space.rate_name(state) if self.space else f"{state}'"
 
     @cached_property

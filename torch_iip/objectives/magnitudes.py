@@ -9,6 +9,7 @@ with the units exactly as the variables do.
 import numpy as np
 
 from ..formulas.expression import COMPARISONS, ZERO, Expr, evaluate, symbol
+from ..models.domain import MEASURED, Domain
 from ..models.system import System
 from .options import BALANCE, SERIES
 from .samples import Samples
@@ -21,9 +22,10 @@ class Balance:
 
     Args:
         trusts_starts: whether the user's starting values count as measurements.
+        length: for a field, the distance over which it changes.
     """
 
-    def __init__(self, samples: Samples, trusts_starts: bool = True) -> None:
+    def __init__(self, samples: Samples, trusts_starts: bool = True, length: float = 1.0) -> None:
         self.system = system = samples.system
         self._axes = np.eye(len(system.variables) + 1)
         self._sizes = dict(zip(map(symbol, system.variables), self._axes, strict=False))
@@ -34,13 +36,16 @@ class Balance:
         # Forms that should vanish: those that the equations suggest, and those that the data show.
         self._balances: list[np.ndarray] = []
         self._facts: list[np.ndarray] = []
+        self._length = self._known(length)
+        if system.domain:
+            self._add_domain(system.domain, samples.observations.by_name())
 
         for state, rate, is_hidden in zip(system.states, system.known, samples.hidden, strict=True):
             if rate != ZERO:
                 pace = self._size(rate) - self._size(symbol(state)) + self._known(samples.time_scale)
                 self._balances.append(BALANCE.hidden_rate * pace if is_hidden else pace)
         for condition in system.conditions:
-            if condition.value != ZERO:
+            if condition.value != ZERO and not system.is_left_to_data(condition.value):
                 self._balance(symbol(condition.state), condition.value, BALANCE.hint)
         for (_, formula), column in zip(system.outputs, samples.columns, strict=True):
             self._measure(formula, column)
@@ -88,6 +93,15 @@ class Balance:
         sizes = self.sizes()
         return np.array([sizes[state] for state in self.system.states])
 
+    def _add_domain(self, domain: Domain, columns: dict[str, np.ndarray]) -> None:
+        for name in (domain.coordinate, *domain.profiles):
+            self._sizes[symbol(name)] = self._known(_typical(symbol(name), {name: columns[name]}) or 1.0)
+        for name, (field, order) in domain.derivatives(self.system.states).items():
+            self._sizes[symbol(name)] = self._sizes[symbol(field)] - order * self._length
+        for each in domain.conditions:
+            if each.value not in (ZERO, MEASURED):
+                self._balance(symbol(domain.derivative_name(each.field, each.order)), each.value)
+
     def _known(self, value: float) -> np.ndarray:
         return np.log(abs(value)) * self._axes[-1]
 
@@ -107,6 +121,8 @@ class Balance:
             return self._known(expr.value) if 0 < abs(expr.value) < 1e290 else one
         if expr.op == "delay":
             return self._size(expr.args[0])
+        if expr.op == "partial":
+            return self._size(expr.args[0]) - self._length
         if expr.op in ("pick", "where", "min", "max"):
             return self._size_of_choice(expr)
         if expr.op in COMPARISONS:

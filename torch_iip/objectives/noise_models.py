@@ -40,22 +40,37 @@ def maximum_likelihood(
         weights: that of each entry of the samples.
         condition_tolerance: how closely a condition inside a run must hold, as a share of its state's size.
     """
-    samples, system, entries = shooting.samples, shooting.system, shooting.entries
-    observable, is_stated = samples.observable[entries], samples.has_stated_noise()[entries]
-    known = noise.sigma if noise.is_given else np.ones(len(samples.counts))
+    samples, system = shooting.samples, shooting.system
     sizes = shooting.size[[system.states.index(condition.state) for condition in system.conditions]]
+    unknowns = shooting.parameter_count + shooting.open.sum(1).max()
+    likelihood = likelihood_of(samples, shooting.entries, noise, weights, unknowns, condition_tolerance * sizes)
+    return MaximumLikelihood(shooting, likelihood, samples.count, list(_priors(samples)))
+
+
+def likelihood_of(
+    samples: Samples,
+    entries: np.ndarray,
+    noise: NoiseLevels,
+    weights: np.ndarray | None,
+    unknowns: int,
+    tolerances: np.ndarray | None = None,
+) -> Likelihood:
+    """That of some `entries`, for a model with so many `unknowns` in one run, whose conditions have `tolerances`."""
+    observable, is_stated = samples.observable[entries], samples.has_stated_noise()[entries]
+    scales = noise.sigma if noise.is_given else np.ones(len(samples.counts))
+    if tolerances is not None:
+        scales = np.concatenate([scales, tolerances])
     weights = np.ones(len(samples.value)) if weights is None else weights
     # A gross error may have no logarithm, which a weight of zero would not cure.
     values = np.where(weights < SHOOTING.negligible_weight, samples.mended, samples.value)
-    likelihood = Likelihood(
+    return Likelihood(
         values[entries],
         list(_blocks(samples, entries, noise.relative)),
-        _levels(shooting, noise),
+        _levels(samples, entries, noise, unknowns),
         weights=weights[entries],
-        scale=np.where(is_stated, 1.0, np.concatenate([known, condition_tolerance * sizes])[observable]),
+        scale=np.where(is_stated, 1.0, scales[observable]),
         least_stated=_least_stated(samples)[entries],
     )
-    return MaximumLikelihood(shooting, likelihood, samples.count, list(_priors(samples)))
 
 
 def competing_likelihoods(
@@ -102,15 +117,15 @@ def _blocks(samples: Samples, entries: np.ndarray, relative: bool) -> Iterator[B
         yield Block(SoftConstraint(), conditions)
 
 
-def _levels(shooting: SingleShooting, noise: NoiseLevels) -> Levels:
+def _levels(samples: Samples, entries: np.ndarray, noise: NoiseLevels, unknowns: int) -> Levels:
     """One for each column, or the first for all of them. The last is that of the entries whose level is given."""
-    samples, entries, outputs = shooting.samples, shooting.entries, len(shooting.samples.counts)
+    outputs = len(samples.counts)
     is_open = (samples.measured & ~samples.has_stated_noise())[entries]
     least = least_sigma(samples, noise.relative)
     if noise.estimate == "each":
         group = np.where(is_open, samples.observable[entries], outputs)
         if outputs > 1:
-            is_short = samples.counts <= shooting.parameter_count + shooting.open.sum(1).max() + 1
+            is_short = samples.counts <= unknowns + 1
             least = np.where(is_short, SHOOTING.short_column_noise * (1.0 if noise.relative else samples.spread), least)
     else:
         group, least = np.where(is_open, 0, outputs), np.full(outputs, least.min())

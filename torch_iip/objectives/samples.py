@@ -1,6 +1,6 @@
 """The observations, laid out for one system as a flat list of entries, with what can be read off them directly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -28,6 +28,18 @@ def swings(values: np.ndarray) -> int:
     """How often values (T,) cross from well below their mean to well above, or back."""
     centred = values - values.mean()
     return int(np.count_nonzero(np.diff(np.sign(centred)[np.abs(centred) > SERIES.swing * centred.std()])))
+
+
+def variogram_range(outputs: Sequence[Series], spreads: np.ndarray) -> float | None:
+    """The lag over which the outputs change by their `spreads`, as a geometric mean; None if none ever does."""
+    ranges = []
+    for series, spread in zip(outputs, spreads, strict=True):
+        for lag in np.unique(np.geomspace(1, max(len(t) for t, _ in series), 40).astype(int)):
+            changes = np.concatenate([values[lag:] - values[:-lag] for _, values in series])
+            if len(changes) and np.mean(changes**2) > spread**2:
+                ranges.append(np.concatenate([t[lag:] - t[:-lag] for t, _ in series]).mean())
+                break
+    return float(np.exp(np.log(ranges).mean())) if ranges else None
 
 
 class Samples:
@@ -231,14 +243,7 @@ class Samples:
     @cached_property
     def time_scale(self) -> float:
         """How long the outputs take to change by about their spread: where their variogram reaches half its sill."""
-        times = []
-        for series, spread in zip(self.series, self.spread, strict=True):
-            for lag in np.unique(np.geomspace(1, max(len(t) for t, _ in series), 40).astype(int)):
-                changes = np.concatenate([values[lag:] - values[:-lag] for _, values in series])
-                if len(changes) and np.mean(changes**2) > spread**2:
-                    times.append(np.concatenate([t[lag:] - t[:-lag] for t, _ in series]).mean())
-                    break
-        return float(np.exp(np.log(times).mean())) if times else self.span
+        return variogram_range(self.series, self.spread) or self.span
 
     @cached_property
     def columns(self) -> list[np.ndarray]:

@@ -102,7 +102,7 @@ class Result:
             self.__class__ = _kind_for(path)
         self.path, self._findings, self._system = path, findings, findings.system or path.system
         self.law: str | None = findings.chosen.law
-        self.states: tuple[str, ...] = self._system.states
+        self.states: tuple[str, ...] = self._system.fields
         self.equations: list[str] = findings.chosen.equations
         self.terms: dict[str, dict[str, float]] = findings.chosen.terms
         self.r2: dict[str, float | None] = findings.chosen.r2
@@ -460,7 +460,10 @@ def _kind_for(path: Path) -> type[Result]:
     # The subclasses import this module.
     from .field_result import FieldResult
     from .series_result import SeriesResult
+    from .written_field_result import WrittenFieldResult
 
+    if path.system.domain:
+        return WrittenFieldResult
     return FieldResult if path.system.space else SeriesResult
 
 

@@ -24,6 +24,11 @@ from ..inference.fit import Fit, ResidualCovariance, ResidualPattern
 from ..inverse.choice import Rule
 from ..inverse.findings import InverseErrors, InverseEstimate
 from ..inverse.method import ProximalGaussNewton
+from ..method_of_lines.findings import FieldFindings
+from ..method_of_lines.initial_profiles import InitialProfile
+from ..method_of_lines.mesh import Mesh
+from ..method_of_lines.method import FieldShooting
+from ..models.domain import BoundaryCondition, Domain, End
 from ..models.edges import Edge, EdgeCondition
 from ..models.parts import (
     AlgebraicState,
@@ -44,6 +49,7 @@ from ..models.parts import (
 )
 from ..models.space import Axis, Space
 from ..models.system import System
+from ..objectives.noise_levels import NoiseLevels
 from ..pipeline.method import MinibatchDescent
 from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, PosteriorMode, StartCount
 from ..search.method import GaussNewton
@@ -71,6 +77,8 @@ RECORDS = {
     "Dependence": _record(Dependence, "name parameter covariate"),
     "Edge": _record(Edge, "field axis is_upper conditions offset"),
     "EdgeCondition": _record(EdgeCondition, "order value exchange"),
+    "BoundaryCondition": _record(BoundaryCondition, "end field order value left right"),
+    "Domain": _record(Domain, "coordinate ends conditions is_periodic profiles"),
     "Effect": _record(Effect, "changes positive reaction"),
     "Jump": _record(Jump, "changes times lag duration only_if trigger absorbed"),
     "PopulationModel": _record(PopulationModel, "effects dependences ranks_compartments"),
@@ -84,7 +92,7 @@ RECORDS = {
     "System": _record(
         System,
         "states terms known searched outputs inputs constants conditions libraries space jumps rest spreads "
-        "reactions settles effects rules algebraic reports population",
+        "reactions settles effects rules algebraic reports population domain",
         rest="preequilibration",
         spreads="stated_noise",
         settles="steady_from",
@@ -105,6 +113,9 @@ RECORDS = {
         "neg_log_likelihood starts noticed freedom is_sensitive endings next_start system source derived discrepancy "
         "edges",
     ),
+    "InitialProfile": _record(InitialProfile, "run state knots values is_snapshot is_free guess width"),
+    "Mesh": _record(Mesh, "nodes breaks extent"),
+    "NoiseLevels": _record(NoiseLevels, "sigma process scale relative estimate robust shape"),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
     "Outlier": _record(Outlier, "run row time column value fitted"),
     "PosteriorMode": _record(
@@ -127,6 +138,9 @@ RECORDS = {
         ResidualCovariance, "sigma variance freedom pattern is_clear is_explained correlation"
     ),
 }
+RECORDS["FieldFindings"] = _record(
+    FieldFindings, " ".join(RECORDS["Findings"].attributes) + " mesh profiles levels weights root places"
+)
 # These keys are left out while they have their defaults, so that a model which needs none keeps its fingerprint.
 OPTIONAL_KEYS = {
     "Axis": ("positions",),
@@ -134,11 +148,18 @@ OPTIONAL_KEYS = {
     "Jump": ("lag", "duration", "only_if", "trigger", "absorbed"),
     "Observations": ("items", "measurements", "categories"),
     "Run": ("annotations",),
-    "System": ("algebraic", "reports", "population"),
+    "System": ("algebraic", "reports", "population", "domain"),
     "Space": ("time_order",),
 }
 KEYS = {record.kind: key for key, record in RECORDS.items()}
-ENUMS = {"Code": Code, "Item": Item, "ResidualPattern": ResidualPattern, "Rule": Rule, "Severity": Severity}
+ENUMS: dict[str, type] = {
+    "Code": Code,
+    "End": End,
+    "Item": Item,
+    "ResidualPattern": ResidualPattern,
+    "Rule": Rule,
+    "Severity": Severity,
+}
 ENUM_KEYS = {kind: key for key, kind in ENUMS.items()}
 # The inner methods and their parts. A path's settings, and so its fingerprint, hold these as text.
 SETTINGS = {
@@ -147,6 +168,7 @@ SETTINGS = {
     "ProximalGaussNewton": _record(ProximalGaussNewton, "penalty noise bounds state_bounds max_iter tol newton"),
     "MinibatchDescent": _record(MinibatchDescent, "penalty threshold tolerance max_epochs patience"),
     "QuasiNewton": _record(QuasiNewton, "penalty loss bounds max_iter tol newton"),
+    "FieldShooting": _record(FieldShooting, "noise robust interpolation effort only_laws"),
     "WeakForm": _record(WeakForm, ""),
     "Direct": _record(Direct, ""),
     "Landweber": _record(Landweber, "max_iter tol warm_start"),

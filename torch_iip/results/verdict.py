@@ -41,6 +41,7 @@ DOUBTS_OF_PARAMETERS = frozenset(
         Code.OPTIMUM_REACHED_ONCE,
         Code.NOT_CONVERGED,
         Code.ALIASED,
+        Code.MESH_TOO_COARSE,
     }
 )
 

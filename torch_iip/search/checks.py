@@ -68,12 +68,12 @@ def search_diagnostics(
     """Those of a model whose terms were found by search. `patterned` says that its residuals are not white."""
     prior, fit = outcome.search.prior, exact.estimate
     yield from unresolved(exact)
-    yield from not_identifiable(parameter_names(exact, unidentified(exact, covariance)), patterned)
+    yield from not_identifiable(parameter_names(exact.system, unidentified(exact, covariance)), patterned)
     if not patterned:
         yield from insignificant_terms(prior, fit, covariance)
         yield from overfitted_equations(prior, fit)
         yield from constant_losses(prior, fit)
-    yield from symmetries(exact, symmetric_pairs(outcome))
+    yield from symmetries(exact.system, symmetric_pairs(outcome))
 
 
 def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagnostic]:
@@ -92,12 +92,13 @@ def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagn
         return
     if identifiability is None:
         assert isinstance(exact, SmoothedSolution)
-        yield from not_identifiable(parameter_names(exact, unidentified(exact, covariance)), patterned)
+        yield from not_identifiable(parameter_names(exact.system, unidentified(exact, covariance)), patterned)
     else:
-        known = [text for pair in identifiability.combinations for text in combination(exact, covariance, *pair)]
-        yield from not_identifiable(parameter_names(exact, identifiability.undetermined), patterned, known)
-        yield from symmetries(exact, [symmetry.pair for symmetry in identifiability.symmetries])
-    yield from preferences(exact, starts)
+        labels, p = parameter_names(exact.system, range(len(fit.p))), exact.estimate.p
+        known = [text for pair in identifiability.combinations for text in combination(labels, p, covariance, *pair)]
+        yield from not_identifiable(parameter_names(exact.system, identifiability.undetermined), patterned, known)
+        yield from symmetries(exact.system, [symmetry.pair for symmetry in identifiability.symmetries])
+    yield from preferences(exact.system, starts)
     yield from close_call_of_noise(fit)
 
 

@@ -56,10 +56,10 @@ def doubtful_optimum(starts: Starts) -> Iterator[Diagnostic]:
         )
 
 
-def preferences(exact: Solution, starts: Starts) -> Iterator[Diagnostic]:
+def preferences(system: System, starts: Starts) -> Iterator[Diagnostic]:
     """Where a presumption has chosen the fit, or the data have overruled one."""
     if len(starts.negative):
-        names = parameter_names(exact, starts.negative)
+        names = parameter_names(system, starts.negative)
         gap = f" by {starts.other_signs / 2:.3g} in log likelihood" if starts.other_signs < math.inf else ""
         yield diagnose(
             Code.NEGATIVE_PARAMETER,
@@ -85,7 +85,7 @@ def close_call_of_noise(fit: Fit[Solution]) -> Iterator[Diagnostic]:
     if (other := fit.other_noise) is None:
         return
     moved = np.flatnonzero(np.abs(other.p - fit.p) > np.sqrt(fit.covariance.diagonal()))
-    if names := parameter_names(fit.solution, moved):
+    if names := parameter_names(fit.solution.system, moved):
         values = listed(f"{name} = {value:.4g}" for name, value in zip(names, other.p[moved], strict=True))
         yield diagnose(
             Code.NOISE_KIND,
@@ -108,7 +108,7 @@ def unidentified(exact: SmoothedSolution, covariance: np.ndarray) -> np.ndarray:
     if is_vague.any():
         # One that the data confine to a small share of its likely size is determined as about zero.
         sizes = Balance(exact.samples, trusts_starts=False).sizes()
-        likely = np.array([sizes[name] for name in parameter_names(exact, fit.free[is_vague])])
+        likely = np.array([sizes[name] for name in parameter_names(system, fit.free[is_vague])])
         is_vague[is_vague] = THRESHOLDS.sigmas * errors[is_vague] > IDENTIFIABILITY.near_zero * likely
     return np.compress((is_flat | is_vague) & is_named & ~_is_at_bound(exact), fit.free)
 
@@ -135,12 +135,14 @@ def not_identifiable(names: list[str], patterned: bool, combinations: Sequence[s
     yield diagnose(Code.NOT_IDENTIFIABLE, message, names)
 
 
-def combination(exact: Solution, covariance: np.ndarray, first: int, operation: str, second: int) -> Iterator[str]:
+def combination(
+    labels: Sequence[str], p: np.ndarray, covariance: np.ndarray, first: int, operation: str, second: int
+) -> Iterator[str]:
     """A function of two parameters with its error by the delta method, if that error is small enough to tell."""
     pair = [first, second]
-    names = parameter_names(exact, pair)
+    names = [labels[index] for index in pair]
     formula = apply(operation, *map(symbol, names))
-    values = dict(zip(names, exact.estimate.p[pair], strict=True))
+    values = dict(zip(names, p[pair], strict=True))
     derivatives = np.array([evaluate(each, values, np) for each in gradient(formula).values()], float)
     error = math.sqrt(max(derivatives @ covariance[np.ix_(pair, pair)] @ derivatives, 0.0))
     value = evaluate(formula, values, np)
@@ -169,9 +171,9 @@ def symmetric_pairs(outcome: SearchOutcome) -> Iterator[list[int]]:
             yield pair
 
 
-def symmetries(exact: Solution, pairs: Iterable[Sequence[int]]) -> Iterator[Diagnostic]:
+def symmetries(system: System, pairs: Iterable[Sequence[int]]) -> Iterator[Diagnostic]:
     for pair in pairs:
-        names = parameter_names(exact, pair)
+        names = parameter_names(system, pair)
         yield diagnose(
             Code.PERMUTATION_SYMMETRY,
             f"{listed(names)} can be swapped: the model fits as well either way. A bound would settle it.",
@@ -179,8 +181,8 @@ def symmetries(exact: Solution, pairs: Iterable[Sequence[int]]) -> Iterator[Diag
         )
 
 
-def parameter_names(exact: Solution, parameters: Iterable[int]) -> list[str]:
-    return [exact.system.label(index) for index in parameters]
+def parameter_names(system: System, parameters: Iterable[int]) -> list[str]:
+    return [system.label(index) for index in parameters]
 
 
 def _is_at_bound(exact: Solution) -> np.ndarray:
@@ -189,7 +191,7 @@ def _is_at_bound(exact: Solution) -> np.ndarray:
 
 
 def at_bounds(exact: Solution) -> Iterator[Diagnostic]:
-    if names := parameter_names(exact, exact.estimate.free[_is_at_bound(exact)]):
+    if names := parameter_names(exact.system, exact.estimate.free[_is_at_bound(exact)]):
         yield diagnose(
             Code.AT_BOUND,
             f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there.",
