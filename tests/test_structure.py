@@ -74,7 +74,7 @@ def test_no_two_classes_share_a_name():
 
 def test_every_public_name_loads_and_is_documented():
     assert all(getattr(iip, name).__doc__ for name in iip.__all__)
-    assert len(iip.__all__) <= 33
+    assert len(iip.__all__) <= 34
 
 
 def test_the_help_text_needs_no_heavy_import():

@@ -21,6 +21,7 @@ from .inversion import invert as invert
 from .laws.law import Law as Law
 from .models.basis import Basis as Basis
 from .ode.delegation import odeint_adjoint as odeint_adjoint
+from .ode.dense import odeint_dense as odeint_dense
 from .ode.events import odeint_event as odeint_event
 from .ode.layer import ODELayer as ODELayer
 from .ode.odeint import odeint as odeint

@@ -1,6 +1,9 @@
 """The layer beside torchdiffeq: a solve and its gradient, at the same call and at the same error.
 
 python scripts/benchmarks/layer.py [NAME ...]
+
+`wrapped` sets a discovered model beside its terms written by hand. `jobs` times the other uses of the layer, for
+comparing two versions of the package: run it with each on the PYTHONPATH.
 """
 
 import argparse
@@ -10,9 +13,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 import torchdiffeq
+from scipy.integrate import solve_ivp
 from timing import seconds
 from torch import Tensor, nn
 
@@ -72,6 +77,87 @@ def controlled() -> Case:
     return Case(solve, {"rtol": 1e-4, "atol": 1e-6})
 
 
+class Hybrid(nn.Module):
+    """Lotka and Volterra's equations with a network for what they lack."""
+
+    def __init__(self, width: int = 32, activation: type[nn.Module] = nn.Tanh) -> None:
+        super().__init__()
+        self.rates = nn.Parameter(torch.tensor([1.0, 0.5, 0.3, 0.8]))
+        self.net = nn.Sequential(nn.Linear(2, width), activation(), nn.Linear(width, 2))
+
+    def physics(self, _: Tensor, u: Tensor) -> Tensor:
+        (x, y), (a, b, c, d) = u.unbind(-1), self.rates.unbind()
+        return torch.stack([a * x - b * x * y, c * x * y - d * y], -1)
+
+    def forward(self, t: Tensor, u: Tensor) -> Tensor:
+        return self.physics(t, u) + 0.1 * self.net(u)
+
+
+def hybrid(batch: int, end: float, dtype: torch.dtype) -> Case:
+    model, u0 = Hybrid().to(dtype), 1 + torch.rand(batch, 2, dtype=dtype)
+    t = torch.linspace(0, end, 30, dtype=dtype)
+    return Case(lambda odeint, **options: odeint(model, u0, t, **options), {})
+
+
+def wrapped() -> dict[str, float]:
+    """A training step of a network plus a model that a search with no basis has found."""
+    t, by_hand = np.linspace(0, 10, 101), Hybrid().double()
+    with torch.no_grad():
+        exact = solve_ivp(lambda _, u: by_hand.physics(_, torch.tensor(u)), (0, 10), [4, 1], t_eval=t, rtol=1e-9).y.T
+    found = iip.discover(np.random.default_rng(0).normal(exact, 0.01), t).model
+    u0, times = torch.tensor(exact[:1]), torch.tensor(t)
+
+    def step(physics: Callable[..., Tensor], odeint: Callable[..., Tensor]) -> None:
+        odeint(lambda t, u: physics(t, u) + 0.1 * by_hand.net(u), u0, times).square().mean().backward()
+
+    solvers = (iip.odeint, partial(iip.odeint, method="radau9"), torchdiffeq.odeint)
+    times_taken = seconds(*(partial(step, f, odeint) for odeint in solvers for f in (found, by_hand.physics)), budget=6)
+    ratios = np.divide(times_taken[::2], times_taken[1::2])
+    names = ("time / by hand", "with radau9", "with torchdiffeq")
+    return {"terms": int(found.m.count_nonzero()), "of": found.m.numel(), **dict(zip(names, ratios, strict=True))}
+
+
+def jobs() -> dict[str, float]:
+    """The milliseconds of processor time for each, with its backward pass."""
+    smooth, kinked = Hybrid().double(), Hybrid(activation=nn.ReLU).double()
+    u0, t = 1 + torch.rand(8, 2).double(), torch.linspace(0, 3, 20).double()
+    moving, basis = t.clone().requires_grad_(), iip.BasisDynamics("poly:2", 2, dtype=torch.float64)
+    basis.assign(-0.1 * np.eye(6, 2, -1).ravel())
+    hours = np.linspace(0, 24, 25)
+    doses = "x += 3 after lag at 0, 6, 12, 18"
+    data = iip.simulate(f"x' = -0.3*x; {doses.replace('lag', '0.4')}; x(0) = 1", hours)["x"]
+    dosed = iip.discover(data, hours, equations=f"x' = -k*x; {doses}; lag ~ 0.5", noise=0.01).model
+    dosing = partial(iip.odeint, dosed, u0[0, :1], torch.tensor(hours))
+    threshold: dict[str, Any] = {"event_fn": lambda _, u: u[..., 0] - 3}
+
+    def curvature() -> Tensor:
+        return torch.autograd.grad(iip.odeint(smooth, u0, t).sum(), smooth.rates, create_graph=True)[0]
+
+    works: dict[str, Callable[[], Tensor]] = {
+        "one short step": lambda: iip.odeint(smooth, u0, t[:2] / 10),
+        "a ReLU network": lambda: iip.odeint(kinked, u0, t),
+        "moving times": lambda: iip.odeint(smooth, u0, moving),
+        "second derivatives": curvature,
+        "radau9": lambda: iip.odeint(smooth, u0, t, method="radau9"),
+        "fixed steps": lambda: iip.odeint(smooth, u0, t, method="hermite-simpson", adaptive=False),
+        "dopri5": lambda: iip.odeint(smooth, u0, t, method="dopri5"),
+        "odeint_adjoint": lambda: iip.odeint_adjoint(smooth, u0, t),
+        "an event": lambda: iip.odeint_event(smooth, u0[0], t[0], **threshold)[0],
+        "batched events": lambda: iip.odeint_event(smooth, u0, t[0], **threshold, batched=True)[0],
+        "compiled": lambda: iip.odeint(basis, u0, t),
+        "compiled doses": dosing,
+        "doses by radau9": partial(dosing, method="radau9"),
+        "doses by dopri5": partial(dosing, method="dopri5"),
+    }
+
+    def milliseconds(work: Callable[[], Tensor]) -> float:
+        start = time.process_time()
+        work().sum().backward()
+        return 1e3 * (time.process_time() - start)
+
+    return {name: min(milliseconds(work) for _ in range(5)) for name, work in works.items()}
+
+
 def saved_bytes(work: Callable[[], Tensor]) -> int:
     """Those of the distinct tensors that the graph holds for the backward pass."""
     output = work()
@@ -107,7 +193,7 @@ def compared(case: Case) -> dict[str, float]:
     )
     equal = next((call for call in calls if error(iip.odeint, call) <= goal), calls[-1])
     works = [(torchdiffeq.odeint, case.call), (iip.odeint, case.call), (iip.odeint, equal)]
-    theirs, ours, at_equal_error = seconds(*(partial(step, *work) for work in works), budget=10)
+    theirs, ours, at_equal_error = seconds(*(partial(step, *work) for work in works), budget=5)
     memory = [saved_bytes(partial(case.solve, odeint, **call)) for odeint, call in works[:2]]
     return {
         "peer's seconds": theirs,
@@ -147,6 +233,12 @@ def reaction_diffusion(shape: tuple[int, ...], patience: float = 12.0) -> dict[s
 
 CASES: dict[str, Callable[[], dict[str, float]]] = {
     **{case.__name__: partial(lambda make: compared(make()), case) for case in (latent, convolution, flow, controlled)},
+    "hybrid": lambda: compared(hybrid(1, 10.0, torch.float64)),
+    "hybrid_float32": lambda: compared(hybrid(1, 10.0, torch.float32)),
+    "hybrid_batch": lambda: compared(hybrid(16, 3.0, torch.float64)),
+    "hybrid_batch_float32": lambda: compared(hybrid(16, 3.0, torch.float32)),
+    "wrapped": wrapped,
+    "jobs": jobs,
     "line": partial(reaction_diffusion, (10_000,)),
     "square": partial(reaction_diffusion, (100, 100)),
 }

@@ -128,7 +128,7 @@ def test_no_route_drops_an_event_in_silence():
     model, u0 = module(INFUSION, k=0.7, D=1.5, lag=0.4), torch.ones(1, dtype=torch.float64)
     t = torch.tensor([0.0, 3.0], dtype=torch.float64)
     routes = [
-        lambda t: iip.odeint(lambda t, u: 2 * model(t, u), u0, t),
+        lambda t: iip.odeint(lambda t, u: model(t, 2 * u), u0, t),
         lambda t: iip.odeint_adjoint(model, u0, t),
         lambda t: iip.odeint_event(model, u0, t[0], event_fn=lambda t, u: u - 0.5),
         lambda t: iip.odeint_event(model, u0[None], t[0], event_fn=lambda t, u: u - 0.5, batched=True),

@@ -22,7 +22,7 @@ def forced():
 
 @pytest.mark.parametrize("t", [T, T.flip(0) / 3])
 def test_the_compiled_pass_meets_the_tolerance(forced, t):
-    assert forced.compiled_flow(STARTS, t, 1e-7, 1e-9) is not None
+    assert forced.model_structure().compiled(STARTS, t, 1e-7, 1e-9) is not None
     expected = [solve(lambda t, u: forced(t, torch.tensor(u)).detach(), u0, t.numpy()) for u0 in STARTS.numpy()]
     np.testing.assert_allclose(iip.odeint(forced, STARTS, t).detach(), np.stack(expected, 1), rtol=1e-6, atol=1e-7)
 
@@ -49,7 +49,7 @@ def test_a_state_at_rest_still_gets_accurate_gradients():
 def test_a_stiff_model_stays_compiled_and_a_blow_up_or_a_hook_goes_to_the_general_solver():
     one = torch.ones(1, dtype=torch.float64)
     stiff = model_with([[1e7], [-1e7]], "cos(t), x")
-    assert stiff.compiled_flow(one, T, 1e-7, 1e-9) is not None
+    assert stiff.model_structure().compiled(one, T, 1e-7, 1e-9) is not None
     assert iip.odeint(stiff, one, T)[-1].item() == pytest.approx(np.cos(3), rel=1e-6)
     with pytest.raises(iip.NumericalError, match="t = 1"):
         iip.odeint(model_with([[1]], "x**2"), one, T)

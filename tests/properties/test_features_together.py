@@ -123,7 +123,7 @@ def test_the_module_has_the_values_and_the_gradients_of_scipy(seed, route):
     t = torch.tensor((table["TIME"] + 1e-9 * follows_a_dose)[is_sample].to_numpy(), requires_grad=route == "torch")
     u0 = model.first_state(torch.zeros(len(model.state_names), dtype=torch.float64))
     if route == "compiled":
-        assert model.compiled_flow(u0, t, 1e-8, 1e-10) is not None
+        assert model.model_structure().compiled(u0, t, 1e-8, 1e-10) is not None
     u = iip.odeint(model, u0, t, rtol=1e-8, atol=1e-10)[:, :3]
     assert_allclose(u.detach(), case.states[1, rows][is_sample], 1e-5, 1e-6)
     weights = np.random.default_rng(seed).standard_normal(u.shape)

@@ -9,16 +9,16 @@ further work. With delays, no piece is longer than the shortest, which is the me
 import itertools
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError, NumericalError
-from ..implicit.derivatives import reverse_mode_only
 from ..models.doses import DOSE_DURATION, DOSE_RATE, Dose, SteadyState, infusion_time
+from ..ode.moving_times import carried, may_move
+from ..ode.structure import Route
 from .agenda import Arrival, Entry, Infusion, Phase, Reset, RunAgenda, SteadyDosing, Switch
 from .delays import DelayedSwitches
 from .fixed_point import fixed_point
@@ -29,17 +29,8 @@ from .tensors import changes_of
 from .triggers import Crossings, Firings
 
 
-@dataclass(frozen=True)
-class Integrator:
-    """`solve(rate, u0, t)` integrates one segment to these tolerances."""
-
-    solve: Callable[..., Tensor]
-    rtol: float
-    atol: float
-
-
 class HybridRun:
-    """From the states `u0` (..., U) over the rising float64 times `t` (T,). With triggers, `u0` is a single sample.
+    """From the states `u0` (..., U) over the rising times `t` (T,). With triggers, `u0` is a single sample.
 
     Attributes:
         agenda: the caller fills it, and then calls `catch_up` and `solution`.
@@ -47,8 +38,8 @@ class HybridRun:
         infusions: those that are under way.
     """
 
-    def __init__(self, bound: Bound, u0: Tensor, t: Tensor, integrator: Integrator) -> None:
-        self._bound, self._system, self._integrator = bound, bound.model.system, integrator
+    def __init__(self, bound: Bound, u0: Tensor, t: Tensor, route: Route) -> None:
+        self._bound, self._system, self._route = bound, bound.model.system, route
         self._t, self._times = t, t.tolist()
         self._span = self._times[-1] - self._times[0]
         self._tick = same_time(u0.dtype, self._times)
@@ -129,7 +120,7 @@ class HybridRun:
 
     def _next_piece(self, until: Tensor) -> tuple[Segment, Piece, Tensor]:
         """The longest toward `until` that is accurate, with its segment and its end."""
-        now, integrator = self._now, self._integrator
+        now, route = self._now, self._route
         remaining, shortest = (until - now).item(), PIECEWISE.shortest_piece * self._span
         while True:
             count = math.ceil((remaining - self._tick) / min(self._piece_length, self._delays.shortest))
@@ -137,7 +128,7 @@ class HybridRun:
             length, segment = (end - now).item(), self._segment(end.item())
             try:
                 piece = Piece.through(now, end - now, self._solved(segment, now + (end - now) * now.new_tensor(NODES)))
-                if length < shortest or piece.is_accurate(integrator.rtol, integrator.atol):
+                if length < shortest or piece.is_accurate(route.rtol, route.atol):
                     self._piece_length = max(self._piece_length, PIECEWISE.piece_growth * length)
                     return segment, piece, end
             except NumericalError:
@@ -151,7 +142,7 @@ class HybridRun:
         if t[-1] - t[0] < PIECEWISE.unresolved_ticks * same_time(t.dtype, self._times):
             elapsed = (t - t[0]).to(self._u.dtype).reshape(-1, *[1] * self._u.ndim)
             return self._u + elapsed * segment(t[0], self._u)
-        u = self._integrator.solve(segment, self._u, t)
+        u = self._route(segment, self._u, t)
         if (self.needs_pieces or self._system.algebraic) and not u.isfinite().all():
             raise NumericalError(
                 f"The solution fails after t = {t[0].item():.6g}. With a delay, a trigger or an algebraic state, that "
@@ -159,8 +150,8 @@ class HybridRun:
             )
         if not self._system.algebraic:
             return u
-        projected, integrator = segment.consistent(t, u), self._integrator
-        leeway = PIECEWISE.largest_drift * (integrator.atol + integrator.rtol * u.detach().abs().amax(0))
+        projected, route = segment.consistent(t, u), self._route
+        leeway = PIECEWISE.largest_drift * (route.atol + route.rtol * u.detach().abs().amax(0))
         if ((projected - u).abs() > leeway).any():
             raise NumericalError(
                 f"An algebraic state leaves its root between t = {t[0].item():.6g} and {t[-1].item():.6g}. Its "
@@ -245,10 +236,10 @@ class HybridRun:
             self.agenda.add(echo)
 
     def _move_to(self, time: Tensor) -> None:
-        """To a time that has the present value but may have another gradient, by one step of Euler's method."""
-        if time is not self._now and (time.requires_grad or self._now.requires_grad or not reverse_mode_only()):
+        """To a time that has the present value but may have other derivatives."""
+        if time is not self._now and (may_move(time) or may_move(self._now)):
             step = time - self._now
-            self._u = self._u + self._at_stop()(self._now, self._u) * (step - step.detach()).to(self._u.dtype)
+            self._u = carried(self._at_stop(), self._now, self._u, step - step.detach())
         self._now = time
 
     def _values(self) -> dict[str, Any]:
@@ -332,7 +323,7 @@ class HybridRun:
         t = self._now + self._t.new_tensor([0.0, dose.interval or self._span])
 
         def cycle(u: Tensor) -> Tensor:
-            run = HybridRun(bound, u, t, self._integrator)
+            run = HybridRun(bound, u, t, self._route)
             for time in self._system.switching_times:
                 run.agenda.add(Switch(bound.fixed(time, t), Phase.SWITCH, Clock.FORMULAS))
             run.catch_up()
@@ -346,7 +337,7 @@ class HybridRun:
                     run._infuse(amounts / duration.to(u.dtype), t.new_tensor(math.inf))
             return run.solution()[-1]
 
-        return fixed_point(cycle, self._first, self._integrator.rtol, self._integrator.atol)
+        return fixed_point(cycle, self._first, self._route.rtol, self._route.atol)
 
 
 def same_time(dtype: torch.dtype, times: Sequence[float]) -> float:

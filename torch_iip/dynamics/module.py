@@ -2,9 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,19 +18,13 @@ from ..models.basis import Basis
 from ..models.expansion import equation_lines, statement_lines
 from ..models.system import System
 from ..names import default_names, identifiers
-from ..ode.odeint import DEFAULT_METHOD, odeint
-from ..ode.watch import check_afterward, is_watched
-from .flow import flow
-from .hybrid_run import Integrator
-from .piecewise import has_events, integrate_piecewise, is_piecewise, preequilibrated
-from .segment import Bound, Segment
+from ..ode.moving_times import clock_dtype
+from ..ode.structure import announce, is_watched
+from .piecewise import is_piecewise, preequilibrated
+from .routes import REMEDY, ModelStructure
+from .segment import Bound, Segment, supplied_signals
 from .sparsity import SparseCoefficients
 from .tensors import stacked
-
-_REMEDY = (
-    "Pass the model itself to iip.odeint. To add to its rates, give it a forward hook. For the rates alone, solve "
-    "lambda t, u: model.rate(t, u, model.m)."
-)
 
 
 class Dynamics(SparseCoefficients):
@@ -129,9 +121,9 @@ class Dynamics(SparseCoefficients):
         return self.experiment.run if self.experiment else 0
 
     @property
-    def default_method(self) -> str | None:
-        """That of `odeint` between events. Reading the past or a constraint is costly, and implicit steps share it."""
-        return DEFAULT_METHOD if self.system.delays or self.system.algebraic else None
+    def has_structure(self) -> bool:
+        """Whether a solver needs to know more of it than its rates."""
+        return is_piecewise(self.system) or self.sampled_inputs is not None
 
     @property
     def sampled_inputs(self) -> Forcing | None:
@@ -139,18 +131,26 @@ class Dynamics(SparseCoefficients):
         forcing = getattr(self.inputs, "__self__", None)
         return forcing if isinstance(forcing, Forcing) else None
 
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        # A subclass may never reach this class's `forward`.
+        if len(arguments) == 2:
+            self._announce(*arguments)
+        return super().__call__(*arguments, **keywords)
+
+    def _announce(self, t: Any, u: Any) -> None:
+        if self.has_structure and supplied_signals(self, t) is None:
+            announce(self, t, u)
+
     def forward(self, t: Tensor | float, u: Tensor) -> Tensor:
         """du/dt (..., U) at states `u` (..., U) and a time that broadcasts to (...), in the dtype of `u`.
 
         For fields, the grid comes just before the last axis, which a single field may leave out.
         """
-        if self.system.delays or self.system.algebraic:
+        self._announce(t, u)
+        if (self.system.delays or self.system.algebraic) and supplied_signals(self, t) is None:
             raise InputError(
-                "A model with a delay or an algebraic state has no rate that t and u alone decide. Solve it with "
-                "iip.odeint(model, u0, t), and give it no hooks or other forward method."
+                f"A model with a delay or an algebraic state has no rate that t and u alone decide. {REMEDY}"
             )
-        if self.system.jumps:
-            check_afterward(self._refuse_missed_events)
         return self.rate(t, u, self.m)
 
     @property
@@ -158,7 +158,7 @@ class Dynamics(SparseCoefficients):
         """torchdiffeq calls this before each step, if it exists. It tells the user what that solver leaves out."""
         if not self.system.jumps or is_watched():
             raise AttributeError("callback_step")
-        message = f"torchdiffeq sees only the rates of this model, and makes none of its jumps. {_REMEDY}"
+        message = f"torchdiffeq sees only the rates of this model, and makes none of its jumps. {REMEDY}"
         return lambda *_: warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def rate(
@@ -208,12 +208,17 @@ class Dynamics(SparseCoefficients):
         self, t: Tensor | float, u: Tensor, constants: Tensor | None, given: dict | None = None
     ) -> dict[str, Any]:
         """What the names in the formulas stand for, unless they are `given`."""
-        system, t, given = self.system, torch.as_tensor(t, dtype=u.dtype, device=u.device), given or {}
+        system, given = self.system, given or {}
+        if not given and (system.inputs or system.delays):
+            given = supplied_signals(self, t) or {}
+        t = torch.as_tensor(t, dtype=u.dtype, device=u.device)
         if u.shape[-1:] != (len(system.states),):
             raise InputError(
                 f"The model has {len(system.states)} states, so u needs the shape (..., {len(system.states)}), "
                 f"not {tuple(u.shape)}. Put the states on the last axis."
             )
+        if t.ndim == u.ndim and t.shape[-1] == 1 and not system.space:
+            t = t[..., 0]  # `odeint` shapes a time for each sample so that it broadcasts against u.
         values = {"t": t, RUN: self.run}
         values |= zip(system.states, u.unbind(-1), strict=True)
         if constants is not None:
@@ -229,7 +234,8 @@ class Dynamics(SparseCoefficients):
         if self.inputs is None:
             raise InputError(f"The model is driven by {', '.join(self.system.inputs)}. Set model.inputs first.")
         if forcing := self.sampled_inputs:
-            columns = forcing.as_torch(t, slopes)
+            # The samples are interpolated in float64, which some devices leave to the CPU.
+            columns = forcing.as_torch(t if clock_dtype(t.device) == torch.float64 else t.cpu(), slopes)
         elif slopes:
             columns = jvp(self.inputs, [t.to(like)], [torch.ones_like(t).to(like)], self.inputs(t.to(like)))
         else:
@@ -242,59 +248,27 @@ class Dynamics(SparseCoefficients):
         Any algebraic states are at the root to which their values in `u0` lead. The result is differentiable in the
         parameters, so that a loss feels their effect on the start too.
         """
-        values, bound = self.values(t, u0, self.constants), Bound(self, self.m, self.constants)
+        values, bound = self.values(t, u0, self.constants), self.model_structure().bound_to(self)
         values |= {c.state: evaluate(c.value, values, torch) for c in self.system.conditions if c.time == t}
         u0 = torch.stack([values[state] + torch.zeros_like(u0[..., 0]) for state in self.system.states], -1)
         if self.system.preequilibration:
             u0 = preequilibrated(bound, u0, t)
         return Segment(bound.undelayed()).consistent(values["t"], u0) if self.system.algebraic else u0
 
-    def in_stretches(
-        self, u0: Any, t: Any, integrate: Callable[..., Tensor], rtol: float = 1e-7, atol: float = 1e-9
-    ) -> Tensor | None:
-        """What `odeint` should return if the model has events, switching times, delays or algebraic states, or None.
-
-        `integrate(rate, u0, t)` solves one smooth segment, to these tolerances.
-        """
-        if not (is_piecewise(self.system) and isinstance(u0, Tensor)):
-            return None
-        bound = Bound(self, self.m, self.constants, calls_forward=self._has_own_forward)
-        return integrate_piecewise(bound, u0, t, Integrator(integrate, rtol, atol))
-
-    def compiled_flow(self, u0: object, t: object, rtol: float, atol: float) -> Tensor | None:
-        """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
-        if self._has_own_forward:
-            return None
-        # Sampled inputs can be compiled, unlike any other function of time.
-        forcing = self.sampled_inputs
-        if self.system.inputs and forcing is None:
-            return None
-        if self.experiment and forcing is not self.experiment:
-            own = self.experiment
-            forcing = replace(forcing, run=own.run, doses=own.doses) if forcing else own
-
-        def general(u0: Tensor, m: Tensor, constants: Tensor | None = None) -> Tensor:
-            integrate = partial(odeint, rtol=rtol, atol=atol, method=DEFAULT_METHOD)
-            if is_piecewise(self.system):
-                return integrate_piecewise(Bound(self, m, constants), u0, t, Integrator(integrate, rtol, atol))
-            return integrate(partial(self.rate, m=m, constants=constants), u0, cast(Tensor, t))
-
-        parameters = [self.m] if self.constants is None else [self.m, self.constants]
-        return flow(self.system, u0, t, parameters, self.mask, forcing, rtol, atol, general)
+    def model_structure(self) -> ModelStructure:
+        """What `odeint` needs to know beside the rates, as the model stands now."""
+        snapshot = object.__new__(type(self))
+        vars(snapshot).update(vars(self))
+        return ModelStructure(Bound(snapshot, self.m, self.constants, origin=self))
 
     @property
-    def _has_own_forward(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether its formulas alone give its rates, with no hook and no override."""
         is_overridden = any(
             name in vars(self) or getattr(type(self), name) is not getattr(Dynamics, name)
             for name in ("__call__", "forward", "rate", "values", "input_values")
         )
-        return is_overridden or private_api.has_forward_hooks(self)
-
-    def _refuse_missed_events(self, first: float, last: float) -> None:
-        if has_events(Bound(self, self.m, self.constants), first, last):
-            raise InputError(
-                f"The model has jumps between t = {first:g} and {last:g}, which this call cannot make. {_REMEDY}"
-            )
+        return not (is_overridden or private_api.has_forward_hooks(self))
 
     def extra_repr(self) -> str:
         form = f"states={list(self.state_names)}, terms={list(self.term_names)}"

@@ -14,9 +14,11 @@ from ..integrate.forcing import INTERPOLATIONS
 from ..integrate.steady_state import STEADY_STATE
 from ..integrate.timeline import Action, schedule
 from ..models.system import System
+from ..ode.moving_times import clock_dtype
 from ..ode.odeint import odeint
+from ..ode.structure import Route, as_times
 from .agenda import Phase, Reset, SteadyDosing, Switch
-from .hybrid_run import HybridRun, Integrator, same_time
+from .hybrid_run import HybridRun, same_time
 from .segment import Bound, Clock, Segment, between
 from .tensors import changes_of
 
@@ -28,15 +30,15 @@ def is_piecewise(system: System) -> bool:
     return not system.space and bool(system.jumps or system.switching_times or system.delays or system.algebraic)
 
 
-def integrate_piecewise(bound: Bound, u0: Tensor, t: Any, integrator: Integrator) -> Tensor:
+def integrate_piecewise(bound: Bound, u0: Tensor, t: Any, route: Route) -> Tensor:
     """The solution (T, ..., U) at the times `t`."""
     system = bound.model.system
-    t = torch.as_tensor(t, dtype=torch.float64, device=u0.device)
+    t = as_times(t).to(clock_dtype(u0.device)).to(u0.device)
     if t.ndim == 1 and len(t) and t.isfinite().all() and (t.diff() > 0).all():
         if not any(jump.trigger for jump in system.jumps):
-            return _prepared(bound, u0, t, integrator).solution()
+            return _prepared(bound, u0, t, route).solution()
         # Each sample has its events at times of its own.
-        runs = (_prepared(bound, sample, t, integrator) for sample in u0.reshape(-1, u0.shape[-1]))
+        runs = (_prepared(bound, sample, t, route) for sample in u0.reshape(-1, u0.shape[-1]))
         return torch.stack([run.solution() for run in runs], 1).reshape(len(t), *u0.shape)
     if t.numel() and t.isfinite().all():
         if has_events(bound, t.min().item(), t.max().item()):
@@ -44,8 +46,8 @@ def integrate_piecewise(bound: Bound, u0: Tensor, t: Any, integrator: Integrator
                 "A model with jumps, delays or algebraic states needs one list of rising times. Pass t of shape (T,)."
             )
         if t.ndim == 1 and (t.diff() < 0).all():
-            return _backward(bound, u0, t, integrator)
-    return integrator.solve(Segment(bound), u0, t)
+            return _backward(bound, u0, t, route)
+    return route(Segment(bound), u0, t)
 
 
 @torch.no_grad()
@@ -54,8 +56,8 @@ def has_events(bound: Bound, first: float, last: float) -> bool:
     system = bound.model.system
     if system.delays or system.algebraic or any(jump.trigger for jump in system.jumps):
         return True
-    u0, t = bound.m.new_zeros(len(system.states)), bound.m.new_tensor([first, last], dtype=torch.float64)
-    run = _prepared(bound, u0, t, Integrator(odeint, 0.0, 0.0))
+    u0, t = bound.m.new_zeros(len(system.states)), bound.m.new_tensor([first, last], dtype=clock_dtype(bound.m.device))
+    run = _prepared(bound, u0, t, Route(odeint, 0.0, 0.0))
     entries = (entry for entry in run.agenda.due(last) if not isinstance(entry, Switch))
     return bool(run.infusions) or any(entry.time < last or entry.phase < Phase.LATE for entry in entries)
 
@@ -72,7 +74,7 @@ def preequilibrated(bound: Bound, u: Tensor, t: float) -> Tensor:
     resting = bound.undelayed().rewritten(lambda formula: substitute(formula, given))
     segment = Segment(resting.with_inputs_held(model.values(t, u, bound.constants)))
 
-    tolerance, now = torch.finfo(u.dtype).eps ** 0.5, u.new_zeros((), dtype=torch.float64)
+    tolerance, now = torch.finfo(u.dtype).eps ** 0.5, u.new_zeros((), dtype=clock_dtype(u.device))
     for count in range(1, STEADY_STATE.segments + 1):
         times = now + STEADY_STATE.growth**count * now.new_tensor([0.0, 0.5, 1.0])
         u = segment.consistent(now, u)
@@ -85,9 +87,9 @@ def preequilibrated(bound: Bound, u: Tensor, t: float) -> Tensor:
     raise NumericalError("The model reaches no steady state. Check that it can come to rest under these inputs.")
 
 
-def _prepared(bound: Bound, u0: Tensor, t: Tensor, integrator: Integrator) -> HybridRun:
+def _prepared(bound: Bound, u0: Tensor, t: Tensor, route: Route) -> HybridRun:
     """The run with its schedule on its agenda."""
-    model, run = bound.model, HybridRun(bound, u0, t, integrator)
+    model, run = bound.model, HybridRun(bound, u0, t, route)
     scheduled = schedule(model.system, model.experiment, lambda time: bound.fixed(time, t), Tensor.item)
     for place, (time, occurrence) in enumerate(scheduled):
         match occurrence.action:
@@ -120,7 +122,7 @@ def _add_breaks_of_inputs(run: HybridRun, bound: Bound, t: Tensor) -> None:
             run.agenda.add(Switch(time + lag, Phase.SWITCH, clock, _ORDERS[forcing.interpolation]))
 
 
-def _backward(bound: Bound, u0: Tensor, t: Tensor, integrator: Integrator) -> Tensor:
+def _backward(bound: Bound, u0: Tensor, t: Tensor, route: Route) -> Tensor:
     """At the falling times `t`, for a model that has only switches."""
     tick, parts, u, now = same_time(u0.dtype, t.tolist()), [u0[None]], u0, t[0]
     switches = (bound.fixed(time, t) for time in bound.model.system.switching_times)
@@ -130,7 +132,7 @@ def _backward(bound: Bound, u0: Tensor, t: Tensor, integrator: Integrator) -> Te
             continue
         inside = t[(t < now - tick) & (t > until + tick)]
         segment = Segment(bound, between(until.item() + 2 * tick, now.item() - 2 * tick))
-        solution = integrator.solve(segment, u, torch.cat([now[None], inside, until[None]]))
+        solution = route(segment, u, torch.cat([now[None], inside, until[None]]))
         u, now = solution[-1], until
         parts += [solution[1:-1], u.expand(int(((t - until).abs() <= tick).sum()), *u.shape)]
     return torch.cat(parts)

@@ -7,10 +7,11 @@ inside the segment, and keeps the side that it has there.
 import copy
 import math
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +19,6 @@ from torch import Tensor
 from ..errors import InputError
 from ..formulas.expression import RUN, Expr, evaluate
 from ..formulas.times import without_delays
-from ..ode.watch import unwatched
 from .constraints import Constraints
 from .history import PiecewiseHistory
 from .tensors import held_within, named_delays
@@ -43,13 +43,16 @@ class Bound:
     """`model` with the coefficients `m` and these `constants`.
 
     Attributes:
-        calls_forward: whether the rates come from calling the model, so that its hooks or a subclass have a say.
+        wrapper: what the rates come from, if not from the model's formulas alone: a function that calls `origin`, or
+            `origin` itself with its hooks and overrides.
+        origin: the model as the user holds it. `model` is a copy, which later changes to that do not reach.
     """
 
     model: "Dynamics"
     m: Tensor
     constants: Tensor | None
-    calls_forward: bool = False
+    wrapper: Callable[..., Tensor] | None = None
+    origin: "Dynamics | None" = None
 
     def undelayed(self) -> "Bound":
         """With each delay set to zero, as suits states that have been the same for ever."""
@@ -65,7 +68,9 @@ class Bound:
             algebraic=tuple(replace(state, residual=change(state.residual)) for state in system.algebraic),
             jumps=tuple(jump.mapped(change) for jump in system.jumps),
         )
-        return replace(self, model=model, calls_forward=False)
+        if self.wrapper is not None and self.wrapper is self.origin:
+            return replace(self, model=model, wrapper=model, origin=model)
+        return replace(self, model=model, wrapper=None)
 
     def with_inputs_held(self, values: Mapping[str, Any]) -> "Bound":
         """With each input at its value among the `values`, at all times."""
@@ -103,6 +108,21 @@ class Past:
     lags: Mapping[Expr, Tensor]
 
 
+class _Supply(NamedTuple):
+    model: "Dynamics | None"
+    t: Tensor
+    signals: dict[str, Tensor]
+
+
+_SUPPLY: ContextVar[_Supply | None] = ContextVar("supply", default=None)
+
+
+def supplied_signals(model: "Dynamics", t: object) -> dict[str, Tensor] | None:
+    """The inputs and delayed values, if a `Segment` is calling a wrapper of this model at this very time."""
+    supply = _SUPPLY.get()
+    return supply.signals if supply and supply.model is model and supply.t is t else None
+
+
 def between(earliest: float, latest: float) -> Limits:
     """The same limits for every clock."""
     return lambda _: (earliest, latest)
@@ -135,15 +155,23 @@ class Segment:
         """`odeint` asks for this."""
         return bool(self._readers)
 
+    @property
+    def prefers_implicit_steps(self) -> bool:
+        """`odeint` asks for this too. Reading the past or a constraint is costly, and implicit steps share it."""
+        return bool(self._model.system.delays or self._model.system.algebraic)
+
     def __call__(self, t: Tensor, u: Tensor) -> Tensor:
         """du/dt (..., U)."""
         bound, inside = self._bound, self._time(Clock.FORMULAS, t)
-        if bound.calls_forward:
-            with unwatched():
-                signals, rate = {}, self._model(inside, u)
-        else:
-            signals = self._signals(t, u)
+        signals = self._signals(t, u)
+        if bound.wrapper is None:
             rate = self._model.rate(inside, u, bound.m, bound.constants, signals)
+        else:
+            token = _SUPPLY.set(_Supply(bound.origin, inside, signals))
+            try:
+                rate = bound.wrapper(inside, u)
+            finally:
+                _SUPPLY.reset(token)
         if self._inflow is not None:
             rate = rate + self._inflow
         if bound.constraints is None:
@@ -164,12 +192,13 @@ class Segment:
         return self._bound.constraints.consistent(u, self.values(t, u) | {"t": inside})
 
     def _time(self, clock: Clock | Expr, t: Tensor) -> Tensor:
-        return held_within(t, *self._limits[clock])
+        limits = self._limits[clock]
+        return t if limits == (-math.inf, math.inf) else held_within(t, *limits)
 
     def _signals(self, t: Tensor, u: Tensor, slopes: bool = False) -> dict[str, Tensor]:
         """The inputs and the delayed values, or else their `slopes`."""
         system, past = self._model.system, {}
-        signals = self._model.input_values(self._time(Clock.INPUTS, t), u, slopes)
+        signals = self._model.input_values(self._time(Clock.INPUTS, t), u, slopes) if system.inputs else {}
         for node in system.delays:
             name, lag = node.args[0].value, node.args[1]
             then = self._time(lag, t) - self._lags[lag]

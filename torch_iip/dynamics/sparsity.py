@@ -98,14 +98,13 @@ class SparseCoefficients(nn.Module):
         return value
 
     def _project(self, m: Tensor) -> None:
-        mask = self._buffers.get("mask")
-        if mask is None or not _has_values(mask):
+        mask = getattr(self, "mask", None)
+        if mask is None or (self._rejected is None and not _may_exclude(mask)):
             return
         with private_api.torch_function_disabled(), private_api.transforms_disabled():
-            kept = mask.numpy(force=True)
-            if kept.all():
-                self._rejected = None
+            if not _has_values(mask):
                 return
+            kept = mask.numpy(force=True)
             if kept.shape != m.shape or kept.dtype != bool:
                 raise InputError(f"The mask must be a boolean tensor of shape {tuple(m.shape)}, like m.")
             if self._rejected is not None:
@@ -123,7 +122,7 @@ class SparseCoefficients(nn.Module):
             self._project(m)
         super()._save_to_state_dict(*arguments, **options)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A state that was saved before there were masks keeps the present one, widened to its coefficients."""
         m = state.get(prefix + "m")
         if prefix + "mask" not in state and m is not None and m.shape == self.mask.shape:
@@ -132,14 +131,23 @@ class SparseCoefficients(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "mask" not in self._buffers:
-            self._own = (self._parameters["m"],)
+        if not hasattr(self, "mask"):
+            self._own = (dict(self.named_parameters())["m"],)
             self.register_buffer("mask", torch.ones_like(self.m, dtype=torch.bool))
 
 
+def _may_exclude(mask: Tensor) -> bool:
+    """False only if the mask is plainly all true, which can be told without any of torch's private names."""
+    if torch.overrides.has_torch_function((mask,)):
+        return True
+    try:
+        return not mask.all()
+    except RuntimeError:  # It is batched by vmap, or has no values.
+        return True
+
+
 def _has_values(mask: Tensor) -> bool:
-    with private_api.torch_function_disabled():
-        return not (private_api.is_wrapped(mask) or mask.is_meta)
+    return not (private_api.is_wrapped(mask) or mask.is_meta)
 
 
 @lru_cache(maxsize=256)

@@ -5,7 +5,7 @@ adjoint equation with the forward pass's Jacobian, and leaves the rest to F's ow
 Only a backward pass that is itself differentiated calls the function again, and its `Closure` then checks the calls.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,18 +66,3 @@ class _Recorded(torch.autograd.Function):
             return None, None, None, *record.task.differentiable_pullback(gradient, u, params, needed)
         adjoint = record.task.adjoint.solve(record.jacobian, gradient, transposed=True)
         return None, None, -adjoint, *[None] * len(needed)
-
-
-def first_order(x: Tensor) -> Tensor:
-    """`x`, whose graph is right only to first order. A second derivative through it is an error."""
-    return _FirstOrder.apply(x)
-
-
-class _FirstOrder(torch.autograd.Function):
-    forward: Callable[..., Tensor] = staticmethod(lambda ctx, x: x.clone())
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
-        if torch.is_grad_enabled():
-            raise NumericalError("Events have first derivatives only. Leave out create_graph=True.")
-        return gradients[0]

@@ -3,7 +3,9 @@
 The solvers choose their strategy from the trace, and compare traces to tell whether a function has changed.
 """
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -46,6 +48,7 @@ class Tracer(TorchFunctionMode):
         moves_switch: whether a value that it compared or rounded has a derivative.
         hides_state: whether part of the state left torch, so that autograd misses some of the Jacobian.
         uses_autograd: whether it has business of its own with autograd, such as hooks or a checkpoint.
+        leaves_autograd: whether it made a call with grad mode off, as the inside of a custom Function does.
         is_random, mutates: whether it drew random numbers, and whether it changed a foreign tensor.
     """
 
@@ -54,7 +57,7 @@ class Tracer(TorchFunctionMode):
         self.calls: list[TracedCall] = []
         self.foreign: dict[int, Tensor] = {}
         self.reads_time = self.transforms_time = self.branches = self.switches = self.moves_switch = False
-        self.hides_state = self.uses_autograd = self.is_random = self.mutates = False
+        self.hides_state = self.uses_autograd = self.leaves_autograd = self.is_random = self.mutates = False
         self._arguments, self._device = [time, *state], state[0].device
         self._own, self._of_time, self._of_state = set(map(id, self._arguments)), {id(time)}, set(map(id, state))
         self._versions: dict[int, int] = {}
@@ -94,10 +97,31 @@ class Tracer(TorchFunctionMode):
         self.moves_switch |= name in _SWITCHES and (of_state or any(x.requires_grad for x in given.values()))
         self.hides_state |= of_state and name in _EXPORTS
         self.uses_autograd |= name in _AUTOGRAD or (not self._was_hooked and is_saving_hooked())
+        self.leaves_autograd |= not torch.is_grad_enabled()
         self.calls.append(TracedCall(name, func, args, kwargs, result))
         return result
 
+    def has_made(self, x: object) -> bool:
+        """Whether it is an argument, or the result of a call that was seen."""
+        return id(x) in self._own
+
+    def weak_results(self) -> list[weakref.ref]:
+        """The tensors that it made. Once the tracer is gone, only those that the function has kept are alive."""
+        given = self.foreign.keys() | set(map(id, self._arguments))
+        results = _leaves([call.result for call in self.calls])
+        return [weakref.ref(x) for x in results if isinstance(x, Tensor) and id(x) not in given]
+
+    @cached_property
+    def operations(self) -> list[TracedCall]:
+        """The calls that do more than read an attribute such as the shape."""
+        return [call for call in self.calls if call.result is None or any(map(torch.is_tensor, _leaves(call.result)))]
+
     @property
+    def can_be_vectorised(self) -> bool:
+        """Under vmap a hook is passed over, and a change in place would be made once for all the points."""
+        return not (self.uses_autograd or self.mutates)
+
+    @cached_property
     def entries(self) -> int:
         """The number of entries in all the tensors that it used or made, which hints at its cost."""
         tensors = (*self.foreign.values(), *_leaves([call.result for call in self.calls]))
@@ -119,14 +143,18 @@ class Tracer(TorchFunctionMode):
         calls = (call for call in self.calls if call.name not in _AUTOGRAD and call.function.__name__ != "__get__")
         return [[call.name, *map(_comparable, _leaves((call.args, call.kwargs)))] for call in calls]
 
-    def replay(self, output: Any, *arguments: Tensor) -> Any:
-        """What stands in place of `output` when the calls are made again, without any of the function's Python."""
+    def replay(self, output: Any, arguments: Sequence[Tensor], foreign: Sequence[Tensor] = ()) -> Any:
+        """What stands in place of `output` when the calls are made again, without any of the function's Python.
+
+        They get these `arguments`, and any `foreign` tensors in place of those that it used, in their order.
+        """
         values = {id(old): new for old, new in zip(self._arguments, arguments, strict=True)}
+        values |= zip(self.foreign, foreign, strict=False)
 
         def now(x: Any) -> Any:
             return type(x)(map(now, x)) if type(x) in (list, tuple) else values.get(id(x), x)
 
-        for call in self.calls:
+        for call in self.operations:
             result = call.function(*now(call.args), **{key: now(x) for key, x in call.kwargs.items()})
             pairs = zip(_leaves(call.result), _leaves(result), strict=True)
             values |= {id(old): new for old, new in pairs if isinstance(old, Tensor)}

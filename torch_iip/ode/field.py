@@ -44,6 +44,11 @@ class Layout:
         joined = torch.cat([part.reshape(*self.lead, -1) for part in parts], -1) if self.is_tuple else parts[0]
         return joined.reshape(-1).to(self.dtype)
 
+    def pack_each(self, states: State) -> Tensor:
+        """From states with one more leading axis to (T, size)."""
+        parts = [part.reshape(len(part), self.lead.numel(), -1).to(self.dtype) for part in self.parts(states)]
+        return torch.cat(parts, -1).flatten(1)
+
     def unpack(self, vectors: Tensor) -> State:
         """From (..., size) to a state with the same leading axes."""
         outer = vectors.shape[:-1]
@@ -80,8 +85,7 @@ class Field:
     def close(self, t0: Tensor, u0: Tensor) -> None:
         """Find the tensors that f captures, which only the implicit solver needs."""
         self.closure = Closure(self._call, self._packed, self._arguments(t0, u0), is_timed=True)
-        # Under vmap a hook is passed over, and a change in place would be made once for all the points.
-        self.vectorised = not (self.closure.tracer.uses_autograd or self.closure.tracer.mutates)
+        self.vectorised = self.closure.tracer.can_be_vectorised
 
     def traced(self, t: Tensor, u: Tensor) -> tuple[Tracer, Any, Tensor]:
         """One call as by `in_steps`: what it did, what it returned, and that as a rate."""
@@ -90,9 +94,32 @@ class Field:
             value = self.f(time, state)
         return tracer, value, self._rate(value, u)
 
-    def replayed(self, tracer: Tracer, value: Any, t: Tensor, u: Tensor) -> Tensor:
-        """What that call would give for another time and packed state."""
-        return self._packed(tracer.replay(value, *self._arguments(t, u)))
+    def check_vectorising(self, t: Tensor, u: Tensor) -> None:
+        """Find out from one call, at this time and packed state, whether `at_points` may use `torch.vmap`."""
+        time, *parts = self._arguments(t, u)
+        with Tracer(time, parts) as tracer:
+            self._call(time, *parts)
+        self.vectorised = tracer.can_be_vectorised
+
+    def is_pure(self, first: Tracer, t: Tensor, u: Tensor) -> bool:
+        """Whether the `first` trace, made at this point, can stand in for f in values and in derivatives."""
+        if not first.is_replayable or first.leaves_autograd:
+            return False
+        if any(x.is_inference() or x.layout is not torch.strided for x in first.foreign.values()):
+            return False
+        with torch.no_grad():
+            second, value, _ = self.traced(t, u)
+        # What TorchScript returns, and what f accumulates, is foreign to each trace anew.
+        is_own = all(second.has_made(x) for x in self.layout.parts(value))
+        is_same = is_own and second.foreign.keys() == first.foreign.keys() and len(second.calls) == len(first.calls)
+        results = second.weak_results()
+        del second, value
+        # A tensor that f keeps, as a hook does with an activation, may enter the loss. It needs its own graph.
+        return is_same and all(result() is None for result in results)
+
+    def replayed(self, tracer: Tracer, value: Any, used: Sequence[Tensor], t: Tensor, u: Tensor) -> Tensor:
+        """What that call would give for another time and packed state, and any others for the tensors it `used`."""
+        return self._packed(tracer.replay(value, self._arguments(t, u), used))
 
     def in_steps(self, t: Tensor, u: Tensor) -> Tensor:
         """f for a time in its own dtype, and a state as `Layout.for_steps` has it."""
@@ -123,13 +150,13 @@ class Field:
         """du/dt at times (P, ...) and packed states (P, size)."""
         if times.is_inference():
             times = times.clone()  # Autograd could not save it.
-        if self.vectorised:
+        if self.vectorised and len(times) > 1:
             try:
                 return torch.vmap(lambda t, u: self.at_point(t, u, *captured))(times, states)
             except Exception:
                 # f branches on values, calls .item() or the like. The loop raises any real error again.
                 self.vectorised = False
-        return torch.stack([self.at_point(t, u, *captured) for t, u in zip(times, states, strict=True)])
+        return torch.stack([self.at_point(t, u, *captured).clone() for t, u in zip(times, states, strict=True)])
 
     def at_point(self, t: Tensor, u: Tensor, *captured: Tensor) -> Tensor:
         arguments = self._arguments(t, u)
@@ -142,9 +169,10 @@ class Field:
         return self.f(t, parts if self.layout.is_tuple else parts[0])
 
     def _rate(self, value: Any, u: Tensor) -> Tensor:
+        """A copy, since f may return the same memory each time."""
         if isinstance(value, Tensor) and not self.layout.is_tuple and (value.shape, value.dtype) == (u.shape, u.dtype):
-            return value
-        return self.layout.for_steps(self._packed(value))
+            return value.clone()
+        return self.layout.for_steps(self._packed(value)).clone()
 
     def _packed(self, rate: Any) -> Tensor:
         parts, shapes = self.layout.parts(rate), self.layout.shapes

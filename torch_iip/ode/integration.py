@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +25,7 @@ from .collocation import Collocation, trajectory
 from .discrete_adjoint import ConvergedCollocation
 from .field import Field, Layout
 from .implicit_loop import Failure, masked
+from .interpolant import Interpolant
 from .krylov import KrylovCollocation
 from .mesh import times_at
 from .options import SolveSettings
@@ -42,6 +44,19 @@ class Integration:
 
     def __call__(self, start: Tensor) -> Tensor:
         """The solution (T, size) from a packed state."""
+        stages, u0, positions, failed = self._stages(start)
+        u = _sampled(stages, u0, positions, self.times.shape[1])
+        return (u if failed is None else u.masked_fill(failed[:, None], torch.nan)).flatten(1).contiguous()
+
+    def interpolant(self, start: Tensor) -> Interpolant:
+        """The same at all times, for one list of fixed times."""
+        stages, u0, positions, _ = self._stages(start)
+        mesh = np.array(times_at(self.times, positions)[0].tolist())
+        starts = trajectory(stages, u0)[:, :-1].transpose(0, 1).flatten(1)
+        return Interpolant.of_collocation(mesh, starts, stages.permute(1, 2, 0, 3).flatten(2), self.settings.scheme)
+
+    def _stages(self, start: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The differentiable stages, the start (batch, U), the mesh's positions in t, and which samples failed."""
         field, times, status, settings = self.field, self.times, self.status, self.settings
         batch_sizes = field.layout.batch_sizes() if len(times) == 1 else [len(times)]
         with own_saving():
@@ -52,10 +67,7 @@ class Integration:
             stages, positions = (
                 integrate(()) if closure.can_record and not self._has_long_graph else closure.apply(integrate)
             )
-        u0, rows = start.reshape(len(stages), -1), _output_rows(positions, times.shape[1])
-
-        def sampled(stages: Tensor) -> Tensor:
-            return trajectory(stages, u0)[:, rows].transpose(0, 1)
+        u0 = start.reshape(len(stages), -1)
 
         def solve(f: Callable[..., Tensor], *rest: Tensor) -> Tensor:
             collocation = Collocation(f, settings.scheme)
@@ -63,23 +75,23 @@ class Integration:
                 collocation = KrylovCollocation(f, settings.scheme, adaptive.preconditioner, settings.rtol)
             problem, given = ConvergedCollocation(collocation, settings), (u0, times_at(times, positions), *rest)
             if closure.can_record:
-                return sampled(attached(problem, stages, given, closure, self.adjoint))
+                return attached(problem, stages, given, closure, self.adjoint)
             root = solve_problem(problem, stages, *given, *closure.captured, adjoint=self.adjoint)
             closure.seal()
-            return sampled(root)
+            return root
 
         if status is not None and adaptive.mapped:
             raise InputError("status cannot be filled under torch.vmap. Put the samples on the first axis of u0.")
         if status is not None:
             status[:] = [_describe(adaptive.failures[i]) if i in adaptive.failures else "ok" for i in range(len(u0))]
         elif adaptive.failures:
-            raise _error(adaptive, field.layout, sampled(stages).detach())
+            raise _error(adaptive, field.layout, _sampled(stages, u0, positions, times.shape[1]).detach())
         if not adaptive.failures:
-            return solve(field).flatten(1).contiguous()
+            return solve(field), u0, positions, None
         alive = torch.tensor([i not in adaptive.failures for i in range(len(u0))], device=u0.device)
         # A failed sample stands still in the masked equation, so its stages must too, or they would be no root of it.
         stages = torch.where(alive[:, None, None, None], stages, u0.detach().nan_to_num(0, 0, 0)[:, None, None])
-        return solve(masked(field), alive).masked_fill(~alive[:, None], torch.nan).flatten(1).contiguous()
+        return solve(masked(field), alive), u0, positions, ~alive
 
     @property
     def _has_long_graph(self) -> bool:
@@ -94,6 +106,11 @@ class Integration:
         if not is_plain or (is_wanted and torch.is_grad_enabled()):
             return varied
         return None
+
+
+def _sampled(stages: Tensor, u0: Tensor, positions: Tensor, outputs: int) -> Tensor:
+    """The states (T, batch, U) at the output times."""
+    return trajectory(stages, u0)[:, _output_rows(positions, outputs)].transpose(0, 1)
 
 
 def _output_rows(positions: Tensor, outputs: int) -> Tensor:

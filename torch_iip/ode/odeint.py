@@ -5,22 +5,19 @@ from functools import partial, wraps
 from typing import Any, TypeVar
 
 import torch
-import torchdiffeq
 from torch import Tensor
 
 from .. import private_api
 from ..errors import InputError
 from ..implicit.adjoint import AdjointSolver
-from ..implicit.arguments import Arguments, Returned, check_adjoint, check_times, outside_compiler
-from ..implicit.derivatives import gradients_only, reverse_mode_only
+from ..implicit.arguments import Arguments, Returned, check_adjoint, outside_compiler
 from ..implicit.function import DIRECT
-from .delegation import needs_torchdiffeq
-from .explicit import ExplicitAttempt
-from .field import Field, Layout, State
-from .integration import Integration
+from .delegation import DelegatedSolver, event_span, needs_torchdiffeq
+from .field import Layout, State
 from .options import SolveSettings
 from .schemes import SCHEMES
-from .watch import Watch
+from .solver import SmoothSolver
+from .structure import Route, with_rates_only
 
 AnyState = TypeVar("AnyState", bound=State)
 
@@ -95,50 +92,43 @@ def odeint(
         or adjoint != DIRECT
         or preconditioner is not None
     )
-    with Watch(t) as watch:
-        is_foreign_state = not needs_implicit and needs_torchdiffeq(f, u0, rtol, atol)
-        if (method is not None and method not in SCHEMES) or options or event_fn or is_foreign_state:
-            given = {name: value for name, value in (("rtol", rtol), ("atol", atol)) if value is not None}
-            _check_delegated(method, needs_implicit)
-            delegated = partial(torchdiffeq.odeint, **given, method=method, options=options)
-            if event_fn:
-                end, states = delegated(f, u0, t, event_fn=event_fn)
-                watch.end_at(t[0], end)
-                return end, states
-            if hasattr(f, "in_stretches") and not is_foreign_state:
-                u = f.in_stretches(u0, t, delegated, *tolerances(Layout(u0).dtype, rtol, atol))
-                if u is not None:
-                    return u
-            return delegated(f, u0, t)
-        layout = Layout(u0)
-        if max_steps < 0:
-            raise InputError(f"max_steps must be zero or more, not {max_steps}.")
-        scheme = SCHEMES[method or DEFAULT_METHOD]
-        settings = SolveSettings(scheme, *tolerances(layout.dtype, rtol, atol), adaptive, max_steps, preconditioner)
-        is_plain = not needs_implicit and reverse_mode_only() and not (isinstance(t, Tensor) and t.requires_grad)
-        # A model that knows its own formulas may have a quicker way still.
-        if is_plain and hasattr(f, "compiled_flow"):
-            u = f.compiled_flow(u0, t, settings.rtol, settings.atol)
-            if u is not None:
-                return u
-        if hasattr(f, "in_stretches"):
-            method = method or getattr(f, "default_method", None)
-            again = partial(odeint, rtol=rtol, atol=atol, method=method, adjoint=adjoint, adaptive=adaptive)
-            again = partial(again, max_steps=max_steps, status=status, preconditioner=preconditioner)
-            if (u := f.in_stretches(u0, t, again, settings.rtol, settings.atol)) is not None:
-                return u
-        start = layout.pack(u0)
-        times, precision = _times(t, layout, start.device)
-        if times.shape[1] == 1:
-            check_times(times, precision)
-            return layout.unpack(start[None].clone())
+    if is_delegated(f, u0, method, options or event_fn, rtol, atol, needs_implicit):
+        given = {name: value for name, value in (("rtol", rtol), ("atol", atol)) if value is not None}
+        delegated = DelegatedSolver(f, given | {"method": method, "options": options})
+        if event_fn:
+            return with_rates_only(partial(delegated, f, u0, t, event_fn=event_fn), f, u0, partial(event_span, t))
+        return Route(delegated, *_strictest_tolerances(u0, rtol, atol))(f, u0, t)
+    if max_steps < 0:
+        raise InputError(f"max_steps must be zero or more, not {max_steps}.")
+    rtol, atol = tolerances(Layout(u0).dtype, rtol, atol)
+    settings = SolveSettings(SCHEMES[method or DEFAULT_METHOD], rtol, atol, adaptive, max_steps, preconditioner)
+    solver = SmoothSolver(settings, needs_implicit, adjoint, status)
+    return Route(solver, rtol, atol, is_open=not needs_implicit, stops_at_outputs=adaptive)(f, u0, t)
 
-        field = Field(f, layout, len(times) > 1)
-        if not needs_implicit and len(times) == 1 and gradients_only():
-            field.adopt_times(times, precision)
-            if (u := ExplicitAttempt(field, start, times[0], settings).solution()) is not None:
-                return layout.unpack(u)
-        return layout.unpack(Integration(field, times, precision, settings, adjoint, status)(start))
+
+def is_delegated(
+    f: Any, u0: Any, method: str | None, options: Any, rtol: Any, atol: Any, needs_implicit: bool = False
+) -> bool:
+    """Whether the call asks for something that only torchdiffeq has. It is an error if it also `needs_implicit`."""
+    is_theirs = method is not None and method not in SCHEMES
+    if is_theirs and method not in private_api.TORCHDIFFEQ_METHODS:
+        names = [*SCHEMES, *private_api.TORCHDIFFEQ_METHODS]
+        raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(names)}.")
+    if not (needs_implicit or method in SCHEMES):
+        return is_theirs or bool(options) or needs_torchdiffeq(f, u0, rtol, atol)
+    if is_theirs or options:
+        raise InputError(
+            "torchdiffeq's methods, `options` and `event_fn` do not go with an implicit method, adjoint, adaptive, "
+            "max_steps, status or preconditioner. Leave out one kind."
+        )
+    return False
+
+
+def solver_for(u0: State, method: str | None, rtol: Any, atol: Any, max_steps: int | None = None) -> SmoothSolver:
+    """This package's solver, as `odeint` would choose it from these arguments alone."""
+    scheme, (rtol, atol) = SCHEMES[method or DEFAULT_METHOD], tolerances(Layout(u0).dtype, rtol, atol)
+    settings = SolveSettings(scheme, rtol, atol, True, max_steps or DEFAULT_MAX_STEPS)
+    return SmoothSolver(settings, needs_implicit=method is not None)
 
 
 def _check_options(f: Any, preconditioner: Any, unsupported: dict[str, Any]) -> None:
@@ -150,17 +140,6 @@ def _check_options(f: Any, preconditioner: Any, unsupported: dict[str, Any]) -> 
         if not (name == "adjoint_params" and value is None):
             remedy = "Use odeint_adjoint, or leave it out" if name.startswith("adjoint_") else "Leave it out"
             raise InputError(f"odeint does not support `{name}`. {remedy}.")
-
-
-def _check_delegated(method: str | None, needs_implicit: bool) -> None:
-    if method is not None and method not in SCHEMES and method not in private_api.TORCHDIFFEQ_METHODS:
-        names = [*SCHEMES, *private_api.TORCHDIFFEQ_METHODS]
-        raise InputError(f"odeint does not support method={method!r}. Leave it out, or use {', '.join(names)}.")
-    if needs_implicit:
-        raise InputError(
-            "torchdiffeq's methods, `options` and `event_fn` do not go with an implicit method, adjoint, adaptive, "
-            "max_steps, status or preconditioner. Leave out one kind."
-        )
 
 
 def tolerances(dtype: torch.dtype, rtol: Any, atol: Any) -> tuple[float, float]:
@@ -178,13 +157,13 @@ def _tolerance(name: str, given: Any) -> float:
     return value
 
 
-def _times(t: Any, layout: Layout, device: torch.device) -> tuple[Tensor, torch.dtype]:
-    """t as (batch or 1, T) in float64, which resolves very short steps; and the dtype that it had."""
-    t = t if isinstance(t, Tensor) else torch.as_tensor(t, dtype=torch.float64)
-    per_sample = t.ndim == 2 and t.shape[1:] in ((1,), layout.lead[:1])
-    if not (t.ndim == 1 or per_sample) or len(t) == 0 or t.is_complex():
-        raise InputError(
-            f"t has shape {tuple(t.shape)} and u0 has shape {tuple(layout.shapes[0])}. Pass real times of "
-            "shape (T,), or (T, batch) with u0 of shape (batch, ...)."
-        )
-    return t.to(device, torch.float64).reshape(len(t), -1).T, t.dtype if t.is_floating_point() else torch.float64
+def _strictest_tolerances(u0: Any, rtol: Any, atol: Any) -> tuple[float, float]:
+    """One pair for a model's own use, where torchdiffeq may have been given one for each part or entry."""
+
+    def least(given: Any) -> float | None:
+        if isinstance(given, tuple | list):
+            return min(float(torch.as_tensor(each).min()) for each in given)
+        return float(given.min()) if isinstance(given, Tensor) else given
+
+    is_double = getattr(u0, "dtype", None) == torch.float64
+    return tolerances(torch.float64 if is_double else torch.float32, least(rtol), least(atol))

@@ -69,16 +69,31 @@ class ExplicitStepOptions:
     # While the derivatives' errors in tolerances stay below the margin, a cheap f has one step in so many checked.
     derivative_margin: float = 0.1
     derivative_stride: int = 4
+    # An error of a derivative below this many roundings is only noise.
+    derivative_roundings: float = 100.0
+
+    # The batched adjoint has a fixed cost, which a solve that is expected to take so many steps repays.
+    min_batched_steps: float = 4.0
+    # It passes over all of f's entries once for each state of a sample, and about this often beside.
+    passes_beside_jacobian: int = 6
+    # Recording one torch call, and its backward pass, take as long as one such pass over this many entries.
+    entries_per_recorded_call: int = 8000
 
     # Events are sought over intervals of time that grow by this factor from 1, and so reach about 3e14.
     event_interval_growth: float = 4.0
     event_intervals: int = 25
-    # The budget of steps for that search, which has no implicit solver to fall back on.
-    event_attempts: int = 400_000
+    # So many of that search's explicit steps may be stiff before implicit steps take over.
+    event_stiff_steps: int = 10
+    # A step below this share of the elapsed time shows a blow-up. A jump of f needs none so short.
+    event_shortest_step: float = 1e-14
     # The event function is checked this often in a step, since it may change sign twice within one.
     event_checks: int = 4
-    # These bisections narrow a bracket to the resolution of float64.
-    event_bisections: int = 50
+    # A change of sign within this many roundings of the first step is the start itself, as after a bounce.
+    event_roundings: float = 256.0
+    # Even bisection narrows a bracket to the resolution of float64 in fewer iterations.
+    event_iterations: int = 100
+    # Each step of the chord method makes one more order of the derivatives of an event's time right.
+    event_chord_steps: int = 2
 
 
 @dataclass(frozen=True)

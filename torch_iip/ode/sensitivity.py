@@ -24,9 +24,8 @@ from .dormand_prince import ERROR
 from .options import EXPLICIT
 from .stepper import ExplicitStep, Stepper
 
-# Multiples of the error of a finite difference, and of one rounding, below which a derivative's error is only noise.
+# The multiple of the error of a finite difference below which a derivative's error is only noise.
 _DIFFERENCE_NOISE = 10
-_ROUNDING_NOISE = 100
 
 Edge = tuple[Any, int]  # A node of autograd's graph, and which of its results.
 
@@ -57,10 +56,9 @@ class DerivativeErrorControl:
         if not end.requires_grad:
             return error
         is_scheduled = self.stride is not None and self._unchecked >= self.stride and not self.is_blind
-        if not (self._limits_steps or is_scheduled or error < EXPLICIT.featureless_error or _stays_at_zero(step)):
+        if not (self._limits_steps or is_scheduled or hides_derivatives(step, error)):
             return error
-        # Across a kink of f, any solver gets the derivative only to the square root of its error in u.
-        derivative_error = self._error(step, max(rtol, math.sqrt(error * rtol)))
+        derivative_error = self._error(step, allowed_error(error, rtol))
         self._unchecked = 0
         if self.stride is None or self.is_blind:
             self._limits_steps = derivative_error > 1  # Checks are dear here, so they stop as soon as they may.
@@ -101,7 +99,7 @@ class DerivativeErrorControl:
         def worst() -> float:
             sizes = self._sizes | {first: _size(direction)}
             # Of a tensor that has no effect, as a bias before a normalisation, both are only rounding.
-            least = _ROUNDING_NOISE * torch.finfo(end.dtype).eps * max(sizes.values()) / allowed
+            least = EXPLICIT.derivative_roundings * torch.finfo(end.dtype).eps * max(sizes.values()) / allowed
             relative = (error / (sizes.get(edge, 0.0) + least) for edge, error in errors.items())
             return max(relative, default=0.0) / allowed
 
@@ -115,8 +113,16 @@ class DerivativeErrorControl:
         return worst()
 
 
-def _stays_at_zero(step: ExplicitStep) -> bool:
-    """Whether some entry of the state stays at zero."""
+def allowed_error(error: float, rtol: float) -> float:
+    """The relative error that the derivatives of a step may have, from that of its states in tolerances."""
+    # Across a kink of f, any solver gets the derivative only to the square root of its error in u.
+    return max(rtol, math.sqrt(error * rtol))
+
+
+def hides_derivatives(step: ExplicitStep, error: float) -> bool:
+    """Whether the step shows too little of f to vouch for them: it is all but exact, or an entry stays at zero."""
+    if error < EXPLICIT.featureless_error:
+        return True
     return not step.points[-1].all() and not (step.points[0].abs() + step.points[-1].abs()).all()
 
 

@@ -23,6 +23,7 @@ from .options import EXPLICIT
 
 # Python's own numbers are quicker in torch's calls.
 _ROWS, _ERROR = [row[:i].tolist() for i, row in enumerate(STAGES) if i], ERROR.tolist()
+_INNER = NODES[1:-2].tolist()
 # The error estimate grows as h**5. An error of zero is raised to the floor, so that it has a finite power.
 _STEP_EXPONENT = -1 / 5
 _ERROR_FLOOR = 1e-10
@@ -31,10 +32,11 @@ Rate = Callable[[Tensor, Tensor], Tensor]
 
 
 class ExplicitStep(NamedTuple):
-    """One step from the time `now` to `end`, with the states at its seven stages and f at each."""
+    """One step from the time `now` to `end`, with the times and the states of its seven stages, and f at each."""
 
     now: float
     end: float
+    times: Sequence[Tensor]
     points: list[Tensor]
     rates: list[Tensor]
 
@@ -42,13 +44,20 @@ class ExplicitStep(NamedTuple):
     def h(self) -> float:
         return self.end - self.now
 
-    def at(self, parts: Tensor) -> Tensor:
+    def at(self, parts: np.ndarray) -> Tensor:
         """The dense output: the states (T, ...) at the fractions `parts` (T,) of the step."""
-        weights = self.h * torch.linalg.vander(parts, N=5)[:, 1:] @ parts.new_tensor(DENSE.T)
+        weights = self.h * np.vander(parts, 5, increasing=True)[:, 1:] @ DENSE.T
         start = self.points[0].reshape(1, -1).repeat(len(parts), 1)
         # A product made in place keeps its precision under autocast.
-        states = start.addmm_(weights.to(start.dtype), torch.stack(self.rates).reshape(7, -1))
+        states = start.addmm_(start.new_tensor(weights), torch.stack(self.rates).reshape(7, -1))
         return states.reshape(len(parts), *self.points[0].shape)
+
+    def polynomial(self) -> Tensor:
+        """The coefficients (5, ...) of the dense output, in the powers of the fraction of the step."""
+        start = self.points[0].reshape(1, -1)
+        rises = start.new_zeros(4, start.shape[1])
+        rises.addmm_(start.new_tensor(self.h * DENSE.T), torch.stack(self.rates).reshape(7, -1))
+        return torch.cat([start, rises]).reshape(5, *self.points[0].shape)
 
     def error_estimate(self) -> Tensor:
         """The difference between the two formulas of the embedded pair."""
@@ -69,6 +78,7 @@ class Stepper:
         adjust_error: maps a step that would be accepted, and its error in tolerances, to the error that decides.
         is_one_sided: whether f may jump at a stop, so that each side takes its own value.
         attempts: how many steps were tried so far.
+        last_error: the error of the latest step's states, in tolerances.
     """
 
     f: Rate
@@ -78,13 +88,14 @@ class Stepper:
     adjust_error: Callable[[ExplicitStep, float], float] = lambda _, error: error
     is_one_sided: bool = False
     attempts: int = 0
+    last_error: float = 0.0
 
     def steps(self, u: Tensor, rate: Tensor, stops: Sequence[float], budget: int) -> Iterator[ExplicitStep]:
         """From `u` at the first of the `stops`, ending a step at each. It stops short if `budget` would not do."""
         now, span, following = stops[0], stops[-1] - stops[0], 1
-        wanted = self._first_length(u, rate, span)
+        wanted = self.first_length(u, rate, span)
         early_attempts = min(EXPLICIT.early_share * budget, EXPLICIT.max_early_attempts)
-        peak, was_rejected = 0.0, False
+        peak, was_rejected, time = 0.0, False, torch.tensor(now, dtype=self.time_dtype, device=u.device)
         while self.attempts < len(stops) + early_attempts + budget * (now - stops[0]) / span:
             self.attempts += 1
             remaining = stops[following] - now
@@ -95,9 +106,11 @@ class Stepper:
             if not abs(end - now) > 0:
                 return
             if self.is_one_sided and now == stops[following - 1]:
-                rate = self._first_rate(now, end, u)
-            step = self._step(now, end, u, rate)
+                time = self._first_time(now, end, u)
+                rate = self.f(time, u)
+            step = self._step(now, end, time, u, rate)
             error, largest = self._error(step, peak)
+            self.last_error = error
             if error <= 1:
                 error = self.adjust_error(step, error)
             if error <= 1:
@@ -106,7 +119,7 @@ class Stepper:
                     following += 1
                 if following == len(stops):
                     return
-                now, u, rate, peak = end, step.points[-1], step.rates[-1], largest
+                now, time, u, rate, peak = end, step.times[-1], step.points[-1], step.rates[-1], largest
             factor = max(EXPLICIT.safety * max(error, _ERROR_FLOOR) ** _STEP_EXPONENT, EXPLICIT.min_factor)
             factor = min(factor, 1 if was_rejected else EXPLICIT.max_factor)
             # A step that was shortened only to reach a stop says nothing against the length that was wanted.
@@ -117,28 +130,30 @@ class Stepper:
 
     def retaken(self, step: ExplicitStep, u: Tensor) -> ExplicitStep:
         """The same step from another state."""
-        return self._step(step.now, step.end, u, self._first_rate(step.now, step.end, u))
+        return self._step(step.now, step.end, step.times[0], u, self.f(step.times[0], u))
 
-    def _first_length(self, u: Tensor, rate: Tensor, span: float) -> float:
+    def first_length(self, u: Tensor, rate: Tensor, span: float) -> float:
         """The signed length of the first step, from the time scale |u| / |f|. It is at most half the span."""
         size, speed = (torch.linalg.vector_norm(x.detach()).item() for x in (u, rate))
         relative_speed = speed / size if size else 0.0
         steps = relative_speed * abs(span) * (EXPLICIT.first_step_scale * self.rtol) ** _STEP_EXPONENT
         return span / max(steps, 2)
 
-    def _first_rate(self, now: float, end: float, u: Tensor) -> Tensor:
+    def _first_time(self, now: float, end: float, u: Tensor) -> Tensor:
         start, later = torch.tensor([now, end], dtype=self.time_dtype, device=u.device)
-        return self.f(start.nextafter(later) if self.is_one_sided else start, u)
+        return start.nextafter(later)
 
-    def _step(self, now: float, end: float, u: Tensor, rate: Tensor) -> ExplicitStep:
+    def _step(self, now: float, end: float, time: Tensor, u: Tensor, rate: Tensor) -> ExplicitStep:
+        """`rate` is f at the `time` and the state `u`."""
         h, points, rates = end - now, [u], [rate]
-        times = torch.tensor(np.append(now + h * NODES[1:-2], [end, end]), dtype=self.time_dtype, device=u.device)
+        clock = torch.tensor([*(now + h * node for node in _INNER), end, end], dtype=self.time_dtype, device=u.device)
         if self.is_one_sided:
-            times[-2:] = times[-2:].nextafter(times[0])
-        for time, weights in zip(times.unbind(), _ROWS, strict=True):
+            clock[-2:] = clock[-2:].nextafter(clock[0])
+        times = clock.unbind()
+        for later, weights in zip(times, _ROWS, strict=True):
             points.append(_sum(u, rates, weights, h))
-            rates.append(self.f(time, points[-1]))
-        return ExplicitStep(now, end, points, rates)
+            rates.append(self.f(later, points[-1]))
+        return ExplicitStep(now, end, (time, *times), points, rates)
 
     @torch.no_grad()
     def _error(self, step: ExplicitStep, peak: float) -> tuple[float, float]:
