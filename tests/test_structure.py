@@ -8,7 +8,7 @@ import torch_iip as iip
 
 PACKAGE = Path(iip.__file__).parent
 # Each may import only from those before it. Other top-level modules come last.
-ORDER = ["errors", "names", "paths", "atomic", "extras", "moved", "meter", "diagnostics", "private_api"]
+ORDER = ["errors", "names", "paths", "atomic", "collector", "extras", "moved", "meter", "diagnostics", "private_api"]
 ORDER += ["linalg", "optimize", "noise", "inference", "implicit", "ode"]
 ORDER += [
     "formulas",
@@ -62,7 +62,15 @@ def test_noise_optimisers_and_inference_know_nothing_of_a_system():
     modules = [f"torch_iip.{file.parent.name}.{file.stem}" for file in files if file.stem != "__init__"]
     script = f"import sys, {', '.join(modules)}; print(*(m for m in sys.modules if m.startswith('torch_iip.')))"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert {name.split(".")[1] for name in loaded} == {"errors", "meter", "moved", "noise", "optimize", "inference"}
+    assert {name.split(".")[1] for name in loaded} == {
+        "collector",
+        "errors",
+        "meter",
+        "moved",
+        "noise",
+        "optimize",
+        "inference",
+    }
 
 
 def test_no_two_classes_share_a_name():

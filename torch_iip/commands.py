@@ -28,6 +28,7 @@ from .homotopy.journal import discard_entries
 from .homotopy.loop import Method
 from .laws.catalogue import is_laws_only
 from .linalg.colouring import colour_rows
+from .linalg.kernel_notices import compiling_announced
 from .method_of_lines.method import FieldShooting
 from .models.field_equations import FieldText
 from .models.system import System
@@ -35,7 +36,6 @@ from .paths import user_path
 from .pde import field_system
 from .results import run_folder
 from .results.field_designs import read_like
-from .results.progress import compiling_announced
 from .results.result import Result
 from .results.tensorboard import log_answer
 from .results.validation import Validation, checked

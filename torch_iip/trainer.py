@@ -26,15 +26,18 @@ from .homotopy.loop import Callback, ImplicitPath, ImplicitTask, InnerSolver, Me
 from .homotopy.path import Path
 from .homotopy.quasi_newton import QuasiNewton
 from .integrate import precompile
+from .linalg.kernel_notices import compiling_announced
 from .models.system import System
 from .pipeline.coefficients import CoefficientVector
 from .pipeline.epochs import Batches
 from .pipeline.method import MinibatchDescent, PipelinePath, PipelineTask
 from .pipeline.processes import Processes
-from .results.progress import ProgressBar, compiling_announced
+from .results.progress import ProgressBar
 from .results.schema import settings_of
 from .results.storage import fingerprint
 from .results.tensorboard import TensorBoardLogger
+from .search.method import GaussNewton
+from .search.precompile import compile_search_meanwhile
 
 
 class HomotopyTrainer:
@@ -156,6 +159,8 @@ class HomotopyTrainer:
             self.path.log_dir = self.log_dir
             callbacks.append(TensorBoardLogger(self.log_dir, self.truth))
         with compiling_announced(self.progress):
+            if isinstance(self.method, GaussNewton):
+                compile_search_meanwhile(self.model.system)
             trace(solver, self.path, self.alphas, callbacks)
 
     def _shape_of_coefficients(self) -> torch.Size:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..linalg.jit import inner_kernel, kernel
 from .expression import FUNCTIONS, ONE, OPERATORS, ZERO, Expr, apply, branches, call_external, gradient, symbol, total
@@ -96,6 +95,8 @@ class Program:
         return run_tape(self.tape, np.ascontiguousarray(points), np.ascontiguousarray(weights), wrt)
 
     def _external_rows(self, points: np.ndarray) -> np.ndarray:
+        import torch  # It is slow to import, and the process that compiles the solver has no other use for it.
+
         rows, calls = [], {}
         for expr in self.externals:
             external = expr.value

@@ -15,7 +15,7 @@ import torch
 from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly, make_interp_spline
 
 from ..models.doses import Dose, plain_doses
-from .loop import Inputs
+from .segments import Inputs
 
 INTERPOLATIONS = ("smooth", "linear", "held")
 

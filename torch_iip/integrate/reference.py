@@ -1,6 +1,6 @@
 """Passing a named tuple to a kernel by its address.
 
-Numba passes a tuple as all the words of all its arrays. The solver's events have some hundreds of those, and handing
+Numba passes a tuple as all the words of all its arrays. The solver's tuples have some hundreds of those, and handing
 them from one kernel to the next would make up most of the code, and most of the time that it takes to compile.
 """
 
@@ -51,11 +51,13 @@ def _load_attribute(context: Any, builder: Any, reference: Reference, address: A
 
 @intrinsic
 def _address(typing_context: Any, parts: Any) -> Any:
+    is_reference = isinstance(parts, Reference)
+
     def store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once_value(builder, arguments[0])
+        return cgutils.alloca_once_value(builder, builder.load(arguments[0]) if is_reference else arguments[0])
 
-    return Reference(parts)(parts), store
+    return (parts if is_reference else Reference(parts))(parts), store
 
 
-# In a kernel, `by_reference(parts)` stands for the named tuple `parts` until that kernel returns.
+# In a kernel, `by_reference(parts)` stands for a copy of the named tuple `parts` until that kernel returns.
 by_reference: Any = _address

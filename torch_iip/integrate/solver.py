@@ -5,12 +5,12 @@ Rodas5P until it no longer would. Both are one-step methods, so a stop costs not
 of an input. The sensitivities are the exact derivatives of the steps, and their error is controlled too.
 
 All the runs of a model, with their events, are solved in one call. The formulas are interpreted from a tape, so a new
-model costs no compiling. `tableaus.py`, `stepping.py` and `loop.py` describe the methods, and cite their sources.
+model costs no compiling. `tableaus.py`, `stepping.py` and `step_control.py` describe the methods, with their sources.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,13 @@ from ..meter import charge
 from . import loop, precompile, progress
 from .agenda import ENTRY
 from .event_code import CompiledEvents, Equations
-from .forcing import Forcing
-from .loop import Accuracy
+from .segments import Inputs
+from .step_control import Accuracy
 from .vector_field import VectorField, vector_field
 from .workspace import allocate
+
+if TYPE_CHECKING:  # It imports torch, which the process that compiles the solver has no use for.
+    from .forcing import Forcing
 
 _EMPTY = np.zeros(0)
 _NO_NUDGING = np.zeros((0, 0, 2))
@@ -129,7 +132,7 @@ class Entries(NamedTuple):
 
 
 class Itinerary(NamedTuple):
-    """The times, the inputs and the entries of several runs, as `loop.Runs` holds them."""
+    """The times, the inputs and the entries of several runs, as `segments.Runs` holds them."""
 
     firsts: np.ndarray
     t: np.ndarray
@@ -144,11 +147,11 @@ class Solver:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.events = equations, CompiledEvents(equations)
         self._room = _FIRST_SLOTS, _FIRST_RECORDS
-        self._no_inputs = loop.Inputs(np.zeros(0), np.zeros((1, 0, 4)))
+        self._no_inputs = Inputs(np.zeros(0), np.zeros((1, 0, 4)))
         self._no_entries = Entries(np.zeros(0, ENTRY), np.zeros((0, len(equations.dose_columns) + 2)))
 
     def itinerary(
-        self, times: Sequence[np.ndarray], forcings: Sequence[Forcing | None], entries: Sequence[Entries | None]
+        self, times: Sequence[np.ndarray], forcings: Sequence["Forcing | None"], entries: Sequence[Entries | None]
     ) -> Itinerary:
         """For runs at these `times`, each (T,) and rising or falling."""
         inputs = [forcing.pieces if self.equations.inputs and forcing else self._no_inputs for forcing in forcings]
@@ -169,7 +172,7 @@ class Solver:
         t: np.ndarray,
         size: np.ndarray,
         accuracy: Accuracy,
-        forcing: Forcing | None = None,
+        forcing: "Forcing | None" = None,
         seeds: np.ndarray | None = None,
         nudging: np.ndarray | None = None,
         restarts: np.ndarray | None = None,

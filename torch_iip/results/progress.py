@@ -2,33 +2,11 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 
-from numba.core import event
 from tqdm import tqdm
 
 from ..homotopy.loop import Callback
 from ..homotopy.path import Trace
-
-
-class _Announcer(event.Listener):
-    """Speaks once in a process, and only for this package's kernels."""
-
-    has_spoken = False
-
-    def on_start(self, compiling: event.Event) -> None:
-        if not _Announcer.has_spoken and compiling.data["dispatcher"].py_func.__module__.startswith("torch_iip."):
-            _Announcer.has_spoken = True
-            tqdm.write("Compiling numerical kernels: about half a minute, once for this installation.", sys.stderr)
-
-    def on_end(self, compiling: event.Event) -> None:
-        pass
-
-
-def compiling_announced(progress: bool) -> AbstractContextManager[object]:
-    """Someone who waits at a terminal or a notebook is told even without `progress`."""
-    is_wanted = progress or "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return event.install_listener("numba:compile", _Announcer()) if is_wanted else nullcontext()
 
 
 class ProgressBar(Callback):

@@ -20,7 +20,6 @@ from ..homotopy.path import Path
 from ..inference.intervals import Intervals, Profile
 from ..integrate.forcing import Forcing
 from ..integrate.solver import SimulationError
-from ..models import export
 from ..models.expansion import expand, reaction_rates, statement_lines
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
@@ -340,10 +339,14 @@ class Result:
 
     def to_sympy(self) -> dict[Any, Any]:
         """{state's symbol: its rate as a SymPy expression}."""
+        from ..models import export  # SymPy is slow to import.
+
         return export.to_sympy(self._system, self._findings.p, self._run or 0)
 
     def to_latex(self, digits: int = 4) -> str:
         """The equations as one `aligned` environment."""
+        from ..models import export  # SymPy is slow to import.
+
         return export.to_latex(self._system, self._findings.p, digits, self._run)
 
     def to_python(self) -> str:

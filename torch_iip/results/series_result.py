@@ -17,7 +17,6 @@ from ..errors import InputError
 from ..extras import sbml
 from ..integrate.forcing import Forcing
 from ..integrate.solver import Accuracy, SimulationError
-from ..models import export
 from ..search.findings import Curves
 from .arguments import checked_times, driven, given_states
 from .bands import band, checked_levels
@@ -77,6 +76,8 @@ class SeriesResult(Result):
     def to_python(self) -> str:
         if self._system.has_externals:
             raise InputError("A Python callable has no such source. Use to_scipy() or the torch module.")
+        from ..models import export  # SymPy is slow to import.
+
         return export.to_python(self._system, self._findings.p, self._run or 0)
 
     def to_sbml(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> str:

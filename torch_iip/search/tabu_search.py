@@ -28,6 +28,8 @@ _FORBIDDEN_MOVE = 0.25
 _MOST_DROPPED, _MOST_ADDED = 3, 4
 # Added to each pivot, so that terms which depend on each other still have an inverse.
 _RIDGE = 1e-13
+# The history of a search has room for so many sets at first.
+_FIRST_ROOM = 256
 # The index in a move that drops no term, or adds none. An optional integer would slow the compiled loop.
 _NO_TERM = -1
 
@@ -46,21 +48,50 @@ class Penalties(NamedTuple):
     against: np.ndarray  # (P,)
 
 
+class _SubsetFit(NamedTuple):
+    """Room for the minimum over one set of n terms."""
+
+    members: np.ndarray  # (n,)
+    inverse: np.ndarray  # (n, n) of their curvature
+    changes: np.ndarray  # (n,)
+    values: np.ndarray  # (P,)
+    gradient: np.ndarray  # (P,)
+
+
 @kernel
 def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The minimum over the terms `chosen` (P,) with the rest at zero, for a quadratic about `p` of unit diagonal.
 
     Returns the cost, the minimiser, the gradient there, and the inverse curvature of the chosen terms.
-    It works in steps from `p`: expanding about zero would cancel every digit on precise data.
     """
-    members = np.flatnonzero(chosen)
-    count, size = len(p), len(members)
-    inverse, changes = np.empty((size, size)), np.empty(size)
+    size = _size(chosen)
+    room = _SubsetFit(
+        np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(len(p)), np.empty(len(p))
+    )
+    return _minimise(gram, p, chosen, room), room.values, room.gradient, room.inverse
+
+
+@inner_kernel
+def _size(chosen: np.ndarray) -> int:
+    size = 0
+    for j in range(len(chosen)):
+        size += chosen[j]
+    return size
+
+
+@inner_kernel
+def _minimise(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray, room: _SubsetFit) -> float:
+    """Fill `room` and return the cost. It works in steps from `p`: expanding about zero would cancel every digit."""
+    members, inverse, changes, step, gradient = room
+    count, size = len(p), 0
+    for j in range(count):
+        step[j], gradient[j] = 0.0, gram[count, j]
+        if chosen[j]:
+            members[size], size = j, size + 1
     for a in range(size):
         for b in range(size):
             inverse[a, b] = gram[members[a], members[b]]
     _invert(inverse, changes)
-    step, gradient = np.zeros(count), gram[count, :count].copy()
     for j in range(count):
         if not chosen[j] and p[j] != 0:
             step[j] = -p[j]
@@ -77,7 +108,7 @@ def solve(gram: np.ndarray, p: np.ndarray, chosen: np.ndarray) -> tuple[float, n
     for j in range(count):
         cost += step[j] * (gram[count, j] + gradient[j])
         step[j] += p[j]
-    return max(cost, 0.0), step, gradient, inverse
+    return max(cost, 0.0)
 
 
 @inner_kernel
@@ -113,96 +144,118 @@ def explore(
 
     Returns every set that was visited (M, P), and its cost plus penalty (M,).
     """
-    return _iterated_search(gram, p, penalties, starts, perturbations, rng, rng.integers(1, 2**62, len(p)))
-
-
-@kernel
-def _iterated_search(
-    gram: np.ndarray,
-    p: np.ndarray,
-    penalties: Penalties,
-    starts: np.ndarray,
-    perturbations: int,
-    rng: np.random.Generator,
-    codes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The loop of `explore`. The hash of a set is the exclusive or of its members' random `codes`."""
-    count = len(p)
-    # Numba infers the type of a container from its first item, so each starts with one that is never used.
-    seen = {np.int64(-1)}
-    sets, scores = [starts[0]], [np.inf]
-    best = 0
+    codes = rng.integers(1, 2**62, len(p))
+    history = (np.empty((_FIRST_ROOM, len(p)), bool), np.empty(_FIRST_ROOM), np.empty(_FIRST_ROOM, np.int64))
+    visited = 0
     for descent in range(len(starts) + perturbations):
+        sets, scores, _ = history
         if descent < len(starts):
-            chosen = starts[descent].copy()
+            start = starts[descent]
         else:
-            chosen = sets[best].copy()
-            members = np.flatnonzero(chosen)
-            if len(members):
-                for _ in range(rng.integers(1, _MOST_DROPPED + 1)):
-                    chosen[members[rng.integers(0, len(members))]] = False
-            for _ in range(rng.integers(0, _MOST_ADDED + 1)):
-                chosen[rng.integers(0, count)] = True
-        code = np.int64(0)  # For a literal, Numba would compile `_best_move` once more.
-        for j in range(count):
-            if chosen[j]:
-                code ^= codes[j]
-        lowest, stale = np.inf, 0.0
-        while stale < _PATIENCE and code not in seen:
-            seen.add(code)
-            score, dropped, added = _best_move(gram, p, penalties, chosen, code, codes, seen)
-            sets.append(chosen.copy())
-            scores.append(score)
-            if score < scores[best]:
-                best = len(scores) - 1
-            if score < lowest:
-                lowest, stale = score, 0.0
-            elif score >= FORBIDDEN:
-                stale += _FORBIDDEN_MOVE
-            else:
-                stale += 1.0
-            for j in (dropped, added):
-                if j != _NO_TERM:
-                    chosen[j], code = not chosen[j], code ^ codes[j]
-    visited = np.empty((len(sets) - 1, count), np.bool_)
-    for i in range(len(visited)):
-        for j in range(count):
-            visited[i, j] = sets[i + 1][j]
-    return visited, np.array(scores[1:])
+            start = _perturbed(sets[np.fmin(scores[:visited], np.inf).argmin()], rng)
+        # A descent that runs out of room is repeated with more.
+        while (after := _descend(gram, p, penalties[:], codes, start.copy(), history, visited)) == len(history[0]):
+            history = tuple(np.concatenate([part, part]) for part in history)  # type: ignore[assignment]
+        visited = after
+    return history[0][:visited], history[1][:visited]
+
+
+def _perturbed(best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    chosen, members = best.copy(), best.nonzero()[0]
+    if len(members):
+        for _ in range(rng.integers(1, _MOST_DROPPED + 1)):
+            chosen[members[rng.integers(len(members))]] = False
+    for _ in range(rng.integers(_MOST_ADDED + 1)):
+        chosen[rng.integers(len(chosen))] = True
+    return chosen
 
 
 @kernel
-def _best_move(
-    gram: np.ndarray,
-    p: np.ndarray,
-    penalties: Penalties,
-    chosen: np.ndarray,
-    code: np.int64,
-    codes: np.ndarray,
-    seen: set[np.int64],
-) -> tuple[float, int, int]:
-    """The score of `chosen`, and the term to drop and to add for its best neighbour that is not tabu."""
-    cost, values, gradient, inverse = solve(gram, p, chosen)
-    members = np.flatnonzero(chosen)
-    count, size = len(p), len(members)
-    held = np.zeros(len(penalties.by_count), np.int64)
-    score = cost + penalties.by_size[size]
-    for member in members:
-        held[penalties.group[member]] += 1
-        score += penalties.each[member] + _sign_penalty(penalties.against[member], values[member])
+def _descend(
+    gram: np.ndarray, p: np.ndarray, penalty_parts: tuple, codes: np.ndarray, chosen: np.ndarray, history: tuple,
+    visited: int,
+) -> int:  # fmt: skip
+    """One tabu search from `chosen`. Returns how many sets have then been `visited`, and stops if no more fit.
+
+    The `history` holds each set, its score and its hash, which is the exclusive or of its members' random `codes`.
+    """
+    penalties, (sets, scores, hashes), count = Penalties(*penalty_parts), history, len(p)
+    values, gradient, novel = np.empty(count), np.empty(count), np.empty(count)
+    held = np.empty(len(penalties.by_count), np.int64)
+    code = np.int64(0)  # For a literal, Numba would compile `_best_move` once more.
+    for j in range(count):
+        if chosen[j]:
+            code ^= codes[j]
+    lowest, stale = np.inf, 0.0
+    while stale < _PATIENCE and visited < len(sets) and not _is_among(code, hashes[:visited]):
+        size = _size(chosen)
+        room = _SubsetFit(np.empty(size, np.int64), np.empty((size, size)), np.empty(size), values, gradient)
+        score = _minimise(gram, p, chosen, room) + _penalty(penalties, room, held)
+        for j in range(count):
+            sets[visited, j] = chosen[j]
+        scores[visited], hashes[visited] = score, code
+        visited += 1
+        regression = np.empty((size, count))
+        _regress(gram, room, regression, novel)
+        dropped, added = _best_move(penalties, chosen, room, held, regression, novel, code, codes, hashes[:visited])
+        if score < lowest:
+            lowest, stale = score, 0.0
+        elif score >= FORBIDDEN:
+            stale += _FORBIDDEN_MOVE
+        else:
+            stale += 1.0
+        for j in (dropped, added):
+            if j != _NO_TERM:
+                chosen[j], code = not chosen[j], code ^ codes[j]
+    return visited
+
+
+@inner_kernel
+def _is_among(code: np.int64, hashes: np.ndarray) -> bool:
+    is_found = False
+    for i in range(len(hashes)):  # with no early end, so that it vectorises
+        is_found |= hashes[i] == code
+    return is_found
+
+
+@inner_kernel
+def _penalty(penalties: Penalties, minimum: _SubsetFit, held: np.ndarray) -> float:
+    """That of a set at its `minimum`. It leaves in `held` the number of members that the set has of each group."""
+    total = penalties.by_size[len(minimum.members)]
     for g in range(len(held)):
-        score += penalties.by_count[g, held[g]]
-    # Regress every term on the chosen ones; `novel` is the curvature that is left of it.
-    rows, novel = np.empty((size, count)), np.empty(count)
+        held[g] = 0
+    for member in minimum.members:
+        held[penalties.group[member]] += 1
+        total += penalties.each[member] + _sign_penalty(penalties.against[member], minimum.values[member])
+    for g in range(len(held)):
+        total += penalties.by_count[g, held[g]]
+    return total
+
+
+@inner_kernel
+def _regress(gram: np.ndarray, minimum: _SubsetFit, regression: np.ndarray, novel: np.ndarray) -> None:
+    """Fill in the `regression` (n, P) of every term on the members, and the `novel` curvature that is left of it."""
+    members, count = minimum.members, len(novel)
     for j in range(count):
         novel[j] = gram[j, j]
-    for a in range(size):
+    for a in range(len(members)):
         for j in range(count):
-            rows[a, j] = gram[members[a], j]
-    regression = inverse @ rows
-    for a in range(size):
+            regression[a, j] = 0.0
+        for b in range(len(members)):
+            _add_multiple(regression[a], minimum.inverse[a, b], gram[members[b]])
+        row = gram[members[a]]
         for j in range(count):
-            novel[j] -= regression[a, j] * rows[a, j]
+            novel[j] -= regression[a, j] * row[j]
+
+
+@inner_kernel
+def _best_move(
+    penalties: Penalties, chosen: np.ndarray, minimum: _SubsetFit, held: np.ndarray, regression: np.ndarray,
+    novel: np.ndarray, code: np.int64, codes: np.ndarray, tabu: np.ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """The term to drop and the term to add for the best neighbour of `chosen` whose hash is not `tabu`."""
+    members, inverse, _, values, gradient = minimum
+    size, count = regression.shape
     best, move = np.inf, (_NO_TERM, _NO_TERM)
     # The first pass drops nothing and tries each addition. Each later one drops a member and tries each swap.
     for a in range(-1, size):
@@ -218,7 +271,7 @@ def _best_move(
                 - _sign_penalty(penalties.against[dropped], values[dropped])
             )
             base += penalties.by_count[g, held[g]] - penalties.by_count[g, held[g] + 1]
-            if base + penalties.by_size[size - 1] < best and left not in seen:
+            if base + penalties.by_size[size - 1] < best and not _is_among(left, tabu):
                 best, move = base + penalties.by_size[size - 1], (dropped, _NO_TERM)
             base += penalties.by_size[size]
         else:
@@ -230,11 +283,11 @@ def _best_move(
                 g, slope = penalties.group[j], gradient[j] - shift * share
                 change = base - slope**2 / curvature + penalties.each[j] + _sign_penalty(penalties.against[j], -slope)
                 change += penalties.by_count[g, held[g] + 1] - penalties.by_count[g, held[g]]
-                if change < best and left ^ codes[j] not in seen:
+                if change < best and not _is_among(left ^ codes[j], tabu):
                     best, move = change, (dropped, j)
         if a >= 0:
             held[penalties.group[dropped]] += 1
-    return score, move[0], move[1]
+    return move
 
 
 @inner_kernel
