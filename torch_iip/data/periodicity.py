@@ -14,7 +14,8 @@ def wraps_round(values: np.ndarray, axis: int) -> bool:
         # Means over `stride` points, with the seam in the middle.
         near = np.concatenate([lines[:, -side * stride :], lines[:, : side * stride]], 1)
         cells = _mean(near.reshape(len(lines), 2 * side, stride), 2)
-        for order in (1, 2):  # A jump shows in the first differences, and a kink in the second.
+        # A jump shows in the first differences and a kink in the second, or in the third if the field is curved.
+        for order in (1, 2, 3):
             roughness = _mean(np.diff(cells, order) ** 2, 0)
             across = np.arange(side - order, side)
             beside = np.fmax.reduce(np.delete(roughness, across)) + FIELDS.roughness_floor * np.nanvar(lines)
