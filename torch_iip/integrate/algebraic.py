@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..linalg.elimination import factorise, substitute
-from ..linalg.jit import called_kernel, inner_kernel, merged_kernel
+from ..linalg.jit import called_kernel, inner_kernel
 from .progress import NO_ROOT, fail
 from .stepping import Extras, copy, evaluate_here, take_time_derivatives
 from .vector_field import VectorField
@@ -107,7 +107,7 @@ def has_left_bounds(work: Workspace, extras: Extras) -> bool:
     return False
 
 
-@merged_kernel
+@inner_kernel
 def _newton(field: VectorField, work: Workspace, extras: Extras) -> bool:
     """Whether it converges from `work.y`. If so, `work.k[1]` holds the last correction of every column."""
     y, correction, simplified, before = work.y, work.k[1], work.k[2], work.k[3]

@@ -8,7 +8,7 @@ Barton, 1999, "Parametric sensitivity functions for hybrid discrete/continuous s
 
 import numpy as np
 
-from ..linalg.jit import called_kernel, inner_kernel, merged_kernel
+from ..linalg.jit import called_kernel, inner_kernel
 from .agenda import (
     FREE,
     INFUSION_END,
@@ -37,7 +37,7 @@ GENERATIONS = 3
 _ONE_SIDED = 64 * float(np.finfo(float).eps)
 
 
-@merged_kernel
+@inner_kernel
 def execute(events: Events, field: VectorField, work: Workspace, extras: Extras, place: int) -> None:
     """Carry out the event in one slot of the agenda, and free the slot."""
     progress, history, slot = extras.progress, extras.history, events.agenda.slots[place]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.jit import called_kernel, inner_kernel, merged_kernel
+from ..linalg.jit import called_kernel, inner_kernel
 from .agenda import NOTHING, RESETS, SCHEDULED, SETS_OFF, STEADY_ADDS, SWITCH, TRIGGERED, add, earliest
 from .algebraic import make_consistent
 from .event_state import Events, clear, evaluate, is_moved, locate
@@ -21,7 +21,7 @@ from .workspace import Workspace
 _FIRST_GENERATION: Any = np.int64(0)
 
 
-@merged_kernel
+@inner_kernel
 def begin_run(events: Events, field: VectorField, work: Workspace, extras: Extras) -> None:
     """Prepare for a run from `work.y`, at the time `progress["now"]`, with the parameters in `work.table`."""
     progress, code, history = extras.progress, events.code, extras.history
@@ -71,7 +71,7 @@ def begin_run(events: Events, field: VectorField, work: Workspace, extras: Extra
     conclude_change(events, field, work, extras, _FIRST_GENERATION)
 
 
-@merged_kernel
+@inner_kernel
 def arrive(events: Events, field: VectorField, work: Workspace, extras: Extras, is_break: bool) -> None:
     """All that comes before the sample at a stop. It `is_break` if an input changes its polynomial there.
 
@@ -89,7 +89,7 @@ def arrive(events: Events, field: VectorField, work: Workspace, extras: Extras, 
     progress["is_starting"] = 0
 
 
-@merged_kernel
+@inner_kernel
 def depart(events: Events, field: VectorField, work: Workspace, extras: Extras, is_nudged: bool) -> float:
     """All that comes after the sample at a stop. Returns the time of the next event."""
     progress = extras.progress
@@ -140,7 +140,7 @@ def _is_written_later(slot: np.void, entry: np.void) -> bool:
     return slot["kind"] == SCHEDULED and slot["source"] == NOTHING and slot["index"] > entry["jump"]
 
 
-@merged_kernel
+@inner_kernel
 def _read_entry(events: Events, field: VectorField, work: Workspace, extras: Extras, index: int) -> None:
     """Act on the entry `index`, or with NOTHING give the dose of a steady state's cycle."""
     progress, jumps = extras.progress, events.code.jumps

@@ -30,11 +30,6 @@ def inner_kernel(function: Function) -> Function:
     return _part(function, forceinline=True, pipeline_class=PartCompiler)
 
 
-def merged_kernel(function: Function) -> Function:
-    """An inner kernel that is merged into its one caller before it is typed."""
-    return _part(function, inline="always", pipeline_class=PartCompiler)
-
-
 def called_kernel(function: Function) -> Function:
     """An inner kernel that runs seldom. It stays a function of its own, and is optimised for size, which is quick."""
     return _part(function, forceinline=False, pipeline_class=SmallPartCompiler)
