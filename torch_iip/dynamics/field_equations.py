@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..formulas.expression import ZERO, Expr, evaluate, number, symbol
+from ..formulas.expression import ZERO, Expr, evaluate, number, substitute, symbol
 from ..models.expansion import expand
 from ..models.space import Space
 from ..models.system import System
@@ -61,6 +61,12 @@ class FieldEquations:
         for h, formula in enumerate(self.formulas):
             rates[h] = evaluate(formula, values, np)
         return rates
+
+    def reversed(self) -> "FieldEquations":
+        """The equations in a time that runs backward, which is -t."""
+        backward = {"t": -symbol("t")}
+        terms = tuple({substitute(term, backward): -value for term, value in each.items()} for each in self.terms)
+        return FieldEquations(self.space, terms)
 
     def order(self, field: str, axis: int) -> int:
         """That of the highest derivative of a field along an axis, in any equation."""

@@ -109,12 +109,12 @@ def field_findings(solver: WeakFormSolver) -> Findings:
 
 
 def _curves(trial: Trial, simulated: np.ndarray, space: Space) -> Curves:
-    """The states are the denoised fields, followed by any velocities, of which the first is that of the simulation."""
+    """The states are the denoised fields, followed by any velocities. Their first frame is the simulation's."""
     run, no_errors, fields = trial.run, np.zeros(0), len(trial.run.fields)
     frames = trial.states.copy()
-    frames[0, fields:] = trial.starts[0][fields:]
+    frames[0] = trial.starts[0]
     states = run.as_measured(frames, space)
-    outputs = states if frames.shape[1] == fields else states[..., :fields]
+    outputs = states if frames.shape[1] == fields else run.as_measured(run.denoised, space)
     return Curves(run.time.points, states, no_errors, outputs, no_errors, run.as_measured(simulated, space))
 
 

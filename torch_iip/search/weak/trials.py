@@ -26,9 +26,8 @@ class TrialOptions:
     spare_frames: int = 100
     # A model that may be the answer gets so many times more.
     patience: int = 10
-    # A first velocity is corrected so many times, over the frames in which the field turns by so many radians.
-    corrections: int = 2
-    correction_phase: float = 1.5
+    # A wave sets out from so many frames after the first, where its velocity is better known.
+    lead_frames: int = 5
 
 
 _OPTIONS = TrialOptions()
@@ -75,29 +74,31 @@ class Trial:
         return errors * self.run.counts
 
     def _frames(self, start: np.ndarray, rows: np.ndarray, edges: Sequence[Edge] = ()) -> np.ndarray:
+        frames = simulate_field(self.equations, start, self.run.t[rows], self._accuracy(rows), edges, self._given)
+        return frames[:, : len(self.run.fields)]
+
+    def _accuracy(self, rows: np.ndarray) -> FieldAccuracy:
         budget = _OPTIONS.evaluations_per_frame * (len(rows) + _OPTIONS.spare_frames / len(self._windows))
         if self.is_patient:
             budget *= _OPTIONS.patience
-        accuracy = FieldAccuracy(_OPTIONS.tolerance, _OPTIONS.max_steps, budget)
-        frames = simulate_field(self.equations, start, self.run.t[rows], accuracy, edges, self._given)
-        return frames[:, : len(self.run.fields)]
+        return FieldAccuracy(_OPTIONS.tolerance, _OPTIONS.max_steps, budget)
 
     def _start(self, rows: np.ndarray) -> np.ndarray:
         """The first state of a window.
 
-        A velocity that is differenced at the first frame is poor, and a wave never forgets it. So it is corrected by
-        the straight line through what a short simulation misses.
+        A velocity that is differenced at the first frame is poor, and a wave never forgets it. So a wave is taken at a
+        later frame, and simulated back.
         """
         start, fields = self.states[rows[0]], len(self.run.fields)
-        if len(start) == fields:
+        if len(start) == fields or rows[0] >= _OPTIONS.lead_frames:
             return start
-        frequency = self.states[:, fields:].std() / (self.run.denoised.std(0).mean() + 1e-300)
-        early = rows[: max(int(_OPTIONS.correction_phase / (frequency * self.run.time.step + 1e-9)), 2) + 1]
-        line = np.linalg.pinv(np.vander(self.run.t[early] - self.run.t[early[0]], 2, increasing=True))
-        for _ in range(_OPTIONS.corrections):
-            try:
-                missed = self.run.denoised[early] - self._frames(start, early)
-            except SimulationError:
-                break
-            start = start + np.tensordot(line, missed, 1).reshape(start.shape)
-        return start
+        back = np.arange(_OPTIONS.lead_frames, rows[0] - 1, -1)
+        t, accuracy = -self.run.t[back], self._accuracy(back)
+        given = EdgeValues(t, self.states[back])
+        try:
+            earlier = simulate_field(self.equations.reversed(), self.states[back[0]], t, accuracy, given=given)[-1]
+        except SimulationError:
+            return start
+        # A strongly damped wave cannot be run backward.
+        is_close = (earlier - start)[fields:].std() < self.states[:, fields:].std()
+        return earlier if is_close else start
