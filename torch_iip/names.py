@@ -72,3 +72,8 @@ def listed(words: Iterable[str]) -> str:
     """One or more words as in a sentence: "a, b and c"."""
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 term" or "3 terms"."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -1,58 +1,85 @@
 """Progress on standard error."""
 
 import sys
+import time
 from collections.abc import Sequence
 
 from tqdm import tqdm
 
 from ..homotopy.loop import Callback
 from ..homotopy.path import Trace
+from ..names import counted
+
+_SECONDS_BETWEEN_LINES = 10.0  # in a log, which keeps them all
 
 
 class ProgressBar(Callback):
-    """A counter for the stages of a search, if the method has any, and then one for the alphas."""
+    """A counter for the stages of a search, if the method has any, and then one for the alphas.
+
+    At a terminal or in a notebook it redraws one line. Anywhere else it writes plain lines, as for a log.
+    """
 
     def __init__(self) -> None:
-        self._bar: tqdm | None = None
+        self._counter: _Counter | None = None
 
     def on_stage(self, path: Trace) -> None:
         stage = path.stages[-1]
-        if self._bar is None:
-            name, unit = ("fit", " starts") if stage.starts else ("search", " stages")
-            self._begin(name, unit, total=None)
+        if self._counter is None:
+            self._counter = _Counter("fit", "starts") if stage.starts else _Counter("search", "stages")
         if stage.starts:
-            new = stage.starts - (path.stages[-2].starts if len(path.stages) > 1 else 0)
-            self._advance(f"{stage.reached} at the best, -log likelihood {stage.score / 2:.6g}", new)
+            self._counter.show(stage.starts, f"{stage.reached} at the best optimum")
         else:
-            noise = f"{stage.noise} noise, process noise {stage.slack:.2g}"
-            self._advance(f"{stage.library}, {noise}, {stage.size} terms")
+            self._counter.show(len(path.stages), f"the best model has {counted(stage.size, 'term')}")
 
     def on_alphas(self, path: Trace, alphas: Sequence[float]) -> None:
-        self._begin("path", " alphas", total=len(alphas))
+        self._close()
+        # A given model has been fitted by now, and has no path to follow.
+        if not (len(alphas) == 1 and path.stages):
+            self._counter = _Counter("path", "alphas", len(alphas))
 
     def on_point(self, path: Trace) -> None:
         point = path.points[-1]
-        status = f"alpha {point.alpha:.2g}, {int(point.m.count_nonzero())} terms"
+        status = f"alpha {point.alpha:.2g}, {int(point.m.count_nonzero())} not zero"
         loss = point.diagnostics.get("loss/data")
-        self._advance(status if loss is None else f"{status}, loss {loss:.4g}")
+        if self._counter is not None:
+            self._counter.show(len(path), status if loss is None else f"{status}, misfit {loss:.4g}")
 
     def on_end(self, path: Trace) -> None:
         self._close()
 
-    def _begin(self, name: str, unit: str, total: int | None) -> None:
-        self._close()
-        # A log file keeps every redraw, so it gets few.
-        interval = 0.1 if sys.stderr.isatty() else 10.0
-        # Steps differ too much in length for any promise of the time left.
-        form = "{desc}: {n}" + ("/{total}" if total else "") + "{unit} in {elapsed}{postfix}"
-        self._bar = tqdm(desc=name, unit=unit, total=total, file=sys.stderr, mininterval=interval, bar_format=form)
+    def _close(self) -> None:
+        if self._counter is not None:
+            self._counter.close()
+            self._counter = None
 
-    def _advance(self, status: str, count: int = 1) -> None:
+
+class _Counter:
+    """One phase of a fit. Its steps differ too much in length for any promise of the time left."""
+
+    def __init__(self, name: str, unit: str, total: int = 0) -> None:
+        self._name, self._unit, self._total = name, unit, f"/{total}" if total else ""
+        self._began = self._written = time.monotonic()
+        self._unwritten, self._bar = "", None
+        if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+            form = f"{name}: {{n}}{self._total} {unit} in {{elapsed}}{{postfix}}"
+            self._bar = tqdm(file=sys.stderr, bar_format=form)
+
+    def show(self, count: int, status: str) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
-            self._bar.update(count)
+            self._bar.update(count - self._bar.n)
+            return
+        elapsed = tqdm.format_interval(time.monotonic() - self._began)
+        self._unwritten = f"{self._name}: {count}{self._total} {self._unit} in {elapsed}, {status}"
+        if time.monotonic() - self._written > _SECONDS_BETWEEN_LINES:
+            self._write()
 
-    def _close(self) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-            self._bar = None
+        self._write()
+
+    def _write(self) -> None:
+        if self._unwritten and sys.stderr is not None:
+            print(self._unwritten, file=sys.stderr, flush=True)
+        self._unwritten, self._written = "", time.monotonic()
