@@ -16,6 +16,7 @@ import torch_iip as iip
 from torch_iip.data.observations import Run
 from torch_iip.diagnostics import Code, diagnose
 from torch_iip.results import run_folder
+from torch_iip.results.chosen_point import ChosenPoint
 from torch_iip.results.html import report_page
 from torch_iip.results.path_figures import panel_grid
 from torch_iip.results.path_slider import HEIGHT, path_slider
@@ -63,6 +64,15 @@ def result():
     runs = [start * np.exp(-t)[:, None] + random.normal(0, 0.01, (40, 1)) for start in (2, 3)]
     runs[0][5:8], runs[1][20] = np.nan, 2.5
     return iip.discover(runs, [t, t], names=["x"], basis="poly:2", noise="absolute", robust=True)
+
+
+@pytest.fixture(scope="module")
+def given():
+    """Two runs of a decay with a jump, which is seen through a gain."""
+    t, random = np.linspace(0, 3, 20), np.random.default_rng(0)
+    runs = [2 * (start + np.e * (t > 1)) * np.exp(-t) + random.normal(0, 0.01, 20) for start in (1, 2)]
+    equations = "x' = -k*x; y = 2*x; x += boost at 1"
+    return iip.discover([run[:, None] for run in runs], [t, t], names=["y"], equations=equations, noise="absolute")
 
 
 @pytest.fixture(scope="module")
@@ -138,19 +148,42 @@ def test_a_long_series_makes_a_small_page_and_keeps_its_peak(result):
     u[54_321] = 1
     observations = replace(result.path.observations, runs=(Run(t, u.double().numpy()),))
     path = replace(result.path, observations=observations, points=[replace(result.path.points[0], u=u)] * 300)
-    page = report_page(result.to_dict(), result.diagnostics, path, {}, {})
+    page = report_page(type(result)(path, result._findings), {}, {})
     assert len(page) < 3e6
     assert b"200 of 300 alphas" in page
     (curve,) = path_slider(replace(path, points=path.points[:1])).frames[0]["curves"]
     assert min(map(int, curve.split()[1::2])) < 0.1 * HEIGHT
 
 
-def test_hidden_states_and_observed_functions_get_a_panel_each():
-    t = np.linspace(0, 3, 20)
-    data = 2 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, 20)
-    result = iip.discover(data[:, None], t, names=["y"], equations="x' = -k*x; y = 2*x", noise="absolute")
-    page = report_page(result.to_dict(), result.diagnostics, result.path, {}, {}).decode()
-    assert re.findall("<figcaption>(.*)</figcaption>", page) == ["y", "x (not measured)"]
+def test_hidden_states_and_observed_functions_get_a_panel_each(given):
+    assert [panel.label for panel in path_slider(given.path).panels] == ["y", "x (not measured)"]
+
+
+def test_a_given_model_is_shown_as_written_with_only_the_parts_that_apply(given, tmp_path):
+    run_folder.finish(tmp_path, given)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    written = re.sub("<[^>]*>|\\s", "", page.partition('<div id="form">')[2].partition("<details")[0])
+    assert all(part in written for part in ["\u2212kx", "y=2x", "x+=boostat1"])
+    assert "From 40 measurements of y in 2 runs." in page
+    assert not any(part in page for part in ['id="slider"', 'id="ladder"', "weight, of", "triangle"])
+
+
+def test_a_figure_of_several_runs_has_a_key(given):
+    (key,) = given.plot().legends
+    assert [label.get_text() for label in key.get_texts()] == ["1", "2"]
+
+
+def test_the_slider_opens_on_the_answer(result, page):
+    position = int(re.search(r'id="slider".* value="(\d+)"', page)[1])
+    frame = json.loads(re.search('id="frames" type="application/json">(.*)</script>', page)[1])[position]
+    assert re.fullmatch(r"x' = -([\d.]+\*)?x", frame["equations"][0])
+    assert frame["caption"].endswith("the answer")
+
+
+def test_a_thinned_slider_keeps_the_point_of_the_answer(result):
+    points = [replace(result.path.points[0], alpha=float(alpha)) for alpha in range(1000, 0, -1)]
+    slider = path_slider(replace(result.path, points=points), ChosenPoint(333, is_exact=True))
+    assert slider.frames[slider.position]["caption"].startswith("alpha 667 ")
 
 
 def test_a_result_adds_its_own_sections_to_the_report_and_to_plot(result, tmp_path, monkeypatch):

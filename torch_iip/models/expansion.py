@@ -105,12 +105,16 @@ def equation_lines(
 
 def form_lines(system: System) -> list[str]:
     """A model that is given in full as the language writes it, with the names of its parameters."""
-    rates = dict(zip(system.states, system.known, strict=True))
-    shown = (state for state in system.differential_states if not _is_of_second_order(system, state))
-    lines = [f"{system.rate_name(state)} = {rates[state]}" for state in shown]
+    lines = _rate_lines(system)
     lines += [f"{name} = {formula}" for name, formula in system.outputs if formula != symbol(name)]
     lines += [_algebraic_line(state, str) for state in system.algebraic]
     return lines + [f"{c.state}({c.time:.15g}) = {c.value}" for c in system.conditions]
+
+
+def _rate_lines(system: System) -> list[str]:
+    rates = dict(zip(system.states, system.known, strict=True))
+    shown = (state for state in system.differential_states if not _is_of_second_order(system, state))
+    return [f"{system.rate_name(state)} = {rates[state]}" for state in shown]
 
 
 def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Expr]:
@@ -119,9 +123,14 @@ def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Exp
     return {name: _rounded(value, digits) for name, value in values}
 
 
-def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]:
-    """All that the model says beside its rates, as the language writes it."""
-    numbers = as_numbers(system, p, digits)
+def written_lines(system: System) -> list[str]:
+    """A model that is given in full, with all its statements, and with the names of its parameters."""
+    return _rate_lines(system) + statement_lines(system, None)
+
+
+def statement_lines(system: System, p: np.ndarray | None, digits: int = 5) -> list[str]:
+    """All that the model says beside its rates, as the language writes it. With no `p`, parameters keep their names."""
+    numbers = {} if p is None else as_numbers(system, p, digits)
 
     def shown(formula: Expr) -> str:
         return str(substitute(formula, numbers))
@@ -141,7 +150,7 @@ def statement_lines(system: System, p: np.ndarray, digits: int = 5) -> list[str]
             modifiers += f" {word} {', '.join(texts)}"
         for state, amount in jump.changes:
             amount = substitute(amount, numbers)
-            if jump.absorbed is not None:
+            if jump.absorbed is not None and p is not None:
                 amount = _with_its_bioavailability(amount, substitute(jump.absorbed, numbers), digits)
             lines.append(f"{state} += {amount}{modifiers}")
     for noise in system.stated_noise:

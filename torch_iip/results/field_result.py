@@ -79,7 +79,7 @@ class FieldResult(Result):
         draw = partial(field_figure, self.path, self.curves)
         return [Section("fit", "Fit and residuals", field_caption(self.path), draw)]
 
-    def _as_searched(self) -> tuple[System, np.ndarray]:
+    def _as_module(self) -> tuple[System, np.ndarray]:
         return first_order(self._system, self._findings.p)
 
     @property

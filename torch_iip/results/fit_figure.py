@@ -27,17 +27,39 @@ _MOST_BANDS = 3  # in one small panel, where more would hide the data
 _LEAST_SAMPLES = 3
 
 
+def fit_caption(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]) -> str:
+    """How to read that figure. It names only the marks that are in it."""
+    sentences = ["Dots are the data, and lines are the fit."]
+    if _is_crowded(path, curves):
+        sentences.append(f"A panel with up to {_MOST_BANDS} runs has the fit's 95% band too.")
+    else:
+        sentences.append("The shading is its 95% band.")
+        sentences.append("The residuals are the data less the fit, and should scatter about zero with no pattern.")
+        if outliers:
+            sentences.append("Red crosses are outliers.")
+    if any(run.censored is not None and run.censored.any() for run in path.observations.runs):
+        sentences.append("A triangle is a limit, and points to where the true value lies.")
+    return " ".join(sentences)
+
+
+def _hidden_states(path: Path) -> list[int]:
+    return [state for state, output in enumerate(path.system.sources) if output < 0][:MAX_PANELS]
+
+
+def _is_crowded(path: Path, curves: Sequence[Curves]) -> bool:
+    return len(path.system.outputs) + len(_hidden_states(path)) > _MOST_ROWS or len(curves) > _MOST_RUNS
+
+
 def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]) -> Figure:
     """A row for each column: the data, the fit with its 95% band, and the residuals. Then the hidden states.
 
     With many columns or runs, it is a small panel for each column instead.
     """
     system, observations = path.system, path.observations
-    hidden = [state for state, output in enumerate(system.sources) if output < 0][:MAX_PANELS]
-    shown = system.output_names[:MAX_PANELS]
-    if len(system.outputs) + len(hidden) > _MOST_ROWS or len(curves) > _MOST_RUNS:
+    if _is_crowded(path, curves):
         return _overview(path, curves)
-    figure, panels = panel_grid(len(shown) + len(hidden), 2)
+    hidden, shown = _hidden_states(path), system.output_names[:MAX_PANELS]
+    figure, panels = panel_grid(len(shown) + math.ceil(len(hidden) / 2), 2)
     for output, (name, (fit, misfit)) in enumerate(zip(shown, panels, strict=False)):
         column = observations.names.index(name)
         for index, (run, curve) in enumerate(zip(observations.runs, curves, strict=True)):
@@ -56,12 +78,24 @@ def fit_figure(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier]
         misfit.axhline(0, color="0.7", linewidth=0.8, zorder=0)
         label_axes(fit, observations.time_label, observations.labels[column])
         label_axes(misfit, observations.time_label, f"residual of {observations.labels[column]}")
-    for state, (fit, spare) in zip(hidden, panels[len(shown) :], strict=True):
+    for state, fit in zip(hidden, panels[len(shown) :].flat, strict=False):
         for index, curve in enumerate(curves):
             _draw_band(fit, curve.t, curve.states[:, state], curve.state_errors[:, state], f"C{index % 10}")
         label_axes(fit, observations.time_label, f"{system.states[state]} (not measured)")
-        spare.remove()
+    if len(hidden) % 2:
+        panels[-1, -1].remove()
+    if len(curves) > 1:
+        _add_key(figure, observations.run_labels)
     return figure
+
+
+def _add_key(figure: Figure, labels: Sequence[str]) -> None:
+    """The colour of each run, above all the panels."""
+    from matplotlib.lines import Line2D
+
+    lines = [Line2D([], [], color=f"C{index}", marker=".") for index in range(len(labels))]
+    names = [shortened(label, 20) for label in labels]
+    add_legend(figure, lines, names, title="Run", loc="outside upper center", ncols=min(len(labels), 5), frameon=False)
 
 
 def _overview(path: Path, curves: Sequence[Curves]) -> Figure:
@@ -121,11 +155,16 @@ def _draw_by_run(axes: Axes, own: Sequence[tuple[str, Run, Curves]], column: int
 
 
 def _name_runs(axes: Axes, lines: dict[str, Any]) -> None:
-    if len(lines) > 6:
+    if len(lines) > _MOST_RUNS:
         axes.set_ylabel(f"{len(lines)} runs", color="0.4")
     elif lines:
         add_legend(
-            axes, list(lines.values()), [shortened(label, 24) for label in lines], fontsize="xx-small", framealpha=0.5
+            axes,
+            list(lines.values()),
+            [shortened(label, 24) for label in lines],
+            fontsize="xx-small",
+            framealpha=0.5,
+            ncols=math.ceil(len(lines) / 5),
         )
 
 

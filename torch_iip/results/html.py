@@ -2,63 +2,75 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
 import jinja2
+from markupsafe import Markup
 
-from ..diagnostics import Diagnostic
-from ..homotopy.path import Path
-from . import text, typeset
-from .path_slider import path_slider
+from ..diagnostics import Code
+from . import page_text, text, typeset
+from .path_slider import Slider, path_slider
+from .result import Result
 from .section import Section
-
-MAX_OUTLIERS = 200  # of the table on the page; result.json has them all
 
 
 def report_page(
-    result: Mapping[str, Any],
-    diagnostics: Sequence[Diagnostic],
-    path: Path,
-    figures: Mapping[str, bytes],
-    sources: Mapping[str, str],
-    sections: Sequence[Section] = (),
+    result: Result, figures: Mapping[str, bytes], sources: Mapping[str, str], sections: Sequence[Section] = ()
 ) -> bytes:
-    """The page, in UTF-8, for a result in the form of `Result.to_dict`.
+    """The page, in UTF-8.
 
     Args:
-        figures: as PNG: those of the `sections`, and any of "path", "network", "validation" and "profiles".
+        figures: as PNG: those of the `sections`, and any of "path" and "network".
         sources: the model as text to copy, by the name of its language.
     """
+    values, observations = result.to_dict(), result.path.observations
+    # The verdict already tells of a slight pattern, and it calls for no action.
+    routine = [each for each in result.diagnostics if each.code is Code.SMALL_DISCREPANCY]
+    diagnostics = [each for each in result.diagnostics if each not in routine]
     return rendered(
         "page",
-        result=result,
-        verdict=text.verdict_sentence(diagnostics),
-        answers=text.answers(result, diagnostics),
+        title=page_text.title(values),
+        result=values,
+        verdict=text.verdict_sentence(result.diagnostics),
+        answers=text.answers(values, result.diagnostics),
+        provenance=page_text.provenance(values, observations),
+        form=result.form or result._as_written(),
+        estimates=page_text.estimate_rows(values),
+        quality=page_text.quality_rows(values, observations),
+        noise_pattern=page_text.noise_pattern(values),
+        r2_of=page_text.r2_of,
         warnings=text.warning_messages(diagnostics),
+        noticed=[*result.noticed, *(each.message for each in routine)],
         notes=text.note_messages(diagnostics),
-        observations=path.observations,
-        settings=path.settings,
-        slider=path_slider(path) if _has_slider(result, path) else None,
+        time_label=observations.time_label,
+        settings=result.path.settings,
+        slider=_slider(result),
         figures=figures,
         sources=sources,
         sections=sections,
-        labels=dict(zip(path.observations.names, path.observations.labels, strict=True)),
         text=text,
         typeset=typeset,
-        max_outliers=MAX_OUTLIERS,
     )
 
 
 def rendered(template: str, **values: Any) -> bytes:
-    """The page of that name in UTF-8, with the script of that name and the common style inside it."""
+    """The page of that name in UTF-8, with the script of that name and the common style inside it.
+
+    Among its `values`, every page has a `title`, `notes` and `settings`.
+    """
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters["base64"] = _base64
+    environment.filters |= {"base64": _base64, "prose": _prose}
     script = _asset(f"{template}.js")
-    page = environment.from_string(_asset(f"{template}.html")).render(
+    page = environment.get_template(f"{template}.html").render(
         **values,
         style=_asset("page.css"),
         script=script,
@@ -68,12 +80,18 @@ def rendered(template: str, **values: Any) -> bytes:
     return page.encode(errors="replace")
 
 
-def _has_slider(result: Mapping[str, Any], path: Path) -> bool:
-    """A given model that is long, or that has many columns, has too much to show and no terms that come and go."""
-    if result["law"] and not path.system.terms:  # only named laws were tried
-        return False
-    has_many_columns = bool(text.columns(result) and result["starts"])
-    return bool(path.points) and not text.is_large(result) and not has_many_columns
+def _slider(result: Result) -> Slider | None:
+    """Only a path on which terms come and go has one."""
+    path = result.path
+    if len(path) < 2 or not path.system.is_searched:
+        return None
+    return path_slider(path, result._on_path())
+
+
+def _prose(message: str) -> Markup:
+    """A message, escaped, in which what stands between backticks is set as code."""
+    parts = re.split(r"`([^`]+)`", message)
+    return Markup().join(Markup("<code>{}</code>").format(part) if i % 2 else part for i, part in enumerate(parts))
 
 
 def _asset(name: str) -> str:

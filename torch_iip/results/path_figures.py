@@ -24,11 +24,17 @@ MAX_NAMED_CURVES = 10  # the length of the colour cycle
 MAX_LABEL_LENGTH = 32
 
 
-def coefficient_figure(path: Path, truth: Tensor | None = None) -> Figure:
-    """The coefficients against alpha, in a panel for each equation or one for a network. Crosses show any `truth`."""
+def coefficient_figure(path: Path, truth: Tensor | None = None, chosen: int | None = None) -> Figure:
+    """The coefficients against alpha, in a panel for each equation or one for a network.
+
+    Crosses show any `truth`, and a dotted line marks the point of the index `chosen`.
+    """
     figure, panels = _state_panels(path, 1 if path.system.is_network else len(path.system.states))
     for state, axes in enumerate(panels):
         draw_coefficients(axes, path, state, truth)
+        if chosen is not None:
+            axes.axvline(path.points[chosen].alpha, color="0.2", linestyle=":", linewidth=1)
+            axes.set_xlabel("alpha, with a dotted line at the answer")
     return figure
 
 
@@ -80,7 +86,7 @@ def label_axes(axes: Axes, x: str, y: str) -> None:
     axes.set_ylabel(shortened(y), parse_math=False)
 
 
-def add_legend(axes: Axes, lines: Sequence[Any], names: Sequence[str], **style: Any) -> None:
+def add_legend(axes: Axes | Figure, lines: Sequence[Any], names: Sequence[str], **style: Any) -> None:
     """The names are set afterwards, since a legend takes a leading underscore as an order to hide one."""
     for text, name in zip(axes.legend(lines, ["name"] * len(lines), **style).get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)

@@ -8,6 +8,8 @@ import numpy as np
 from ..formulas.expression import Expr, evaluate, in_run, symbol
 from ..homotopy.path import Path, Point
 from ..models.expansion import equation_lines, reaction_rates
+from ..names import counted
+from .chosen_point import ChosenPoint
 from .path_figures import MAX_PANELS, spread_out
 from .text import reaction_lines
 
@@ -62,19 +64,39 @@ class Panel:
 
 @dataclass(frozen=True)
 class Slider:
-    """The panels, and a frame of JSON values for each alpha, whose curves go by panel and then by run."""
+    """The panels, and a frame of JSON values for each alpha, whose curves go by panel and then by run.
+
+    Attributes:
+        position: the frame on which it opens.
+        is_exact: whether that frame has just the terms of the answer.
+        has_slack: whether the curves were allowed to miss their equations.
+    """
 
     panels: list[Panel]
     frames: list[dict[str, Any]]
     omissions: list[str]
+    position: int
+    is_exact: bool
+    has_slack: bool
 
 
-def path_slider(path: Path) -> Slider:
-    """The slider for a path with at least one alpha, thinned to a bounded size."""
+def path_slider(path: Path, chosen: ChosenPoint | None = None) -> Slider:
+    """The slider for a path with at least one alpha, thinned to a bounded size.
+
+    It opens on the point of the answer. If there is none it opens nearest to an alpha of one, where a search weighs
+    its terms as the information criterion does.
+    """
     all_runs, quantities = path.observations.runs, _quantities(path)
-    points = [path.points[index] for index in spread_out(len(path), MAX_FRAMES)]
+    opening = chosen.index if chosen else int(np.argmin([abs(point.alpha - 1) for point in path.points]))
+    indices = spread_out(len(path), MAX_FRAMES)
+    position = int(np.abs(indices - opening).argmin())
+    indices[position] = opening
+    points, is_exact = [path.points[index] for index in indices], bool(chosen and chosen.is_exact)
+    frames = [_frame(path, point) for point in points]
+    if is_exact:
+        frames[position]["caption"] += " · the answer"
     if path.system.space:  # the denoised field is the same at every alpha, so only the equations are shown
-        return Slider([], [_frame(path, point) for point in points], [])
+        return Slider([], frames, [], position, is_exact, has_slack=False)
     shown = quantities[:MAX_PANELS]
     allowance = MAX_VERTICES // (len(points) * len(shown))
     runs = all_runs[: min(allowance // FEWEST_VERTICES, MAX_RUNS)]
@@ -91,7 +113,7 @@ def path_slider(path: Path) -> Slider:
                 curves.append(np.broadcast_to(evaluate(in_run(formula, index), dict(variables), np), run.t.shape))
         return curves
 
-    panels, frames = [], [_frame(path, point) for point in points]
+    panels = []
     for label, formula, column in shown:
         samples = [np.full_like(run.t, np.nan) if column is None else run.values[:, column] for run in runs]
         # One scale serves every alpha. A poor model may leave it rather than flatten the good ones.
@@ -108,7 +130,7 @@ def path_slider(path: Path) -> Slider:
         "runs": (len(runs), len(all_runs)),
     }
     omissions = [f"{kept} of {total} {name}" for name, (kept, total) in counts.items() if kept < total]
-    return Slider(panels, frames, omissions)
+    return Slider(panels, frames, omissions, position, is_exact, any(stage.slack for stage in path.stages))
 
 
 def _quantities(path: Path) -> list[tuple[str, Expr, int | None]]:
@@ -125,9 +147,9 @@ def _quantities(path: Path) -> list[tuple[str, Expr, int | None]]:
 def _frame(path: Path, point: Point) -> dict[str, Any]:
     facts = [f"alpha {point.alpha:.3g}"]
     if path.system.terms:
-        facts.append(f"terms: {int(point.m.count_nonzero())}")
+        facts.append(counted(int(point.m.count_nonzero()), "term"))
     if "loss/data" in point.diagnostics:
-        facts.append(f"data loss: {point.diagnostics['loss/data']:.4g}")
+        facts.append(f"misfit {point.diagnostics['loss/data']:.4g}")
     steps = reaction_lines(reaction_rates(path.system, point.p, 0)) if path.system.is_network else []
     return {"caption": " · ".join(facts), "equations": steps or equation_lines(path.system, point.p, 4), "curves": []}
 

@@ -20,12 +20,13 @@ from ..homotopy.path import Path
 from ..inference.intervals import Intervals, Profile
 from ..integrate.forcing import Forcing
 from ..integrate.solver import SimulationError
-from ..models.expansion import expand, reaction_rates, statement_lines
+from ..models.expansion import expand, reaction_rates, statement_lines, written_lines
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from . import storage
 from .arguments import checked_times
 from .bands import band, checked_levels, drawn_parameters
+from .chosen_point import ChosenPoint, chosen_point
 from .criteria import criteria_of
 from .derived import DerivedValue, derived_errors, derived_intervals, law_values, report_diagnostics, reported_values
 from .fitted_run import FittedRun
@@ -389,8 +390,21 @@ class Result:
                 return self.path.system, coefficients
         return self._system, self._findings.p
 
+    def _as_module(self) -> tuple[System, np.ndarray]:
+        """The same, in the form that the torch module takes."""
+        return self._as_searched()
+
+    def _as_written(self) -> list[str]:
+        """A model that was given in full, with the names of its parameters. It is empty for any other."""
+        system = self._system
+        return written_lines(system) if system.constants and not system.is_searched else []
+
+    def _on_path(self) -> ChosenPoint | None:
+        """Where the answer lies on the path, unless it is a named law that the search could not have found."""
+        return chosen_point(self.path, *self._as_searched())
+
     def _new_model(self) -> Dynamics:
-        like, (system, p) = self.path.points[0].m, self._as_searched()
+        like, (system, p) = self.path.points[0].m, self._as_module()
         model = Dynamics(system, like.dtype, like.device)
         model.assign(p)
         model.reject_unused_terms()

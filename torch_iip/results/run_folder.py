@@ -11,21 +11,17 @@ import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..atomic import written
 from ..errors import InputError
-from ..inference.intervals import Interval, Profile
-from ..meter import is_spent, metered
 from . import storage, text
 from .html import report_page
 from .network_figure import MAX_REACTIONS, network_figure
 from .path_figures import coefficient_figure, png
-from .profile_figure import profile_figure
+from .report_sections import report_sections
 from .result import Result
-from .section import Section
 from .validation import Validation
 
 CHECKPOINT = "checkpoint"
@@ -33,19 +29,6 @@ REPORT = "report.html"
 _FIGURES = ("fit", "path", "network", "validation", "profiles")
 _OUTPUTS = (storage.FILE_NAME, "result.json", "parameters.tsv", *(f"{name}.png" for name in _FIGURES), REPORT)
 Rows = Sequence[Sequence[object]]
-
-
-@dataclass(frozen=True)
-class ReportProfiles:
-    """How much of a report goes to profile likelihoods."""
-
-    # They fill a figure of three by three.
-    most: int = 9
-    # Their work, in nominal seconds. A report should not take longer than a small fit.
-    seconds: float = 3.0
-
-
-_PROFILES = ReportProfiles()
 
 
 def new_folder(parent: Path) -> Path:
@@ -117,11 +100,16 @@ def _outputs(result: Result, parameters: Rows | None, validation: Validation | N
     elif result.parameters:
         rows = [(name, value, result.std_errors[name]) for name, value in result.parameters.items()]
         yield "parameters.tsv", _tab_separated([("parameterId", "nominalValue", "standardError"), *rows])
-    figures, sections = {}, result._sections()
-    for name, figure in _figures(result, sections, validation):
+    figures, sections = {}, []
+    for section in report_sections(result, validation):
+        sections.append(section)
+        if section.draw:
+            figures[section.name] = png(section.draw())
+            yield f"{section.name}.png", figures[section.name]
+    for name, figure in _model_figures(result):
         figures[name] = png(figure)
         yield f"{name}.png", figures[name]
-    yield REPORT, report_page(values, result.diagnostics, result.path, figures, _sources(result, values), sections)
+    yield REPORT, report_page(result, figures, _sources(result, values), sections)
 
 
 def _tab_separated(rows: Rows) -> bytes:
@@ -130,42 +118,17 @@ def _tab_separated(rows: Rows) -> bytes:
     return table.getvalue().encode()
 
 
-def _figures(result: Result, sections: Sequence[Section], validation: Validation | None) -> Iterator[tuple[str, Any]]:
-    for section in sections:
-        if section.draw:
-            yield section.name, section.draw()
+def _model_figures(result: Result) -> Iterator[tuple[str, Any]]:
     if result.path.system.terms:
-        yield "path", coefficient_figure(result.path)
+        chosen = result._on_path()
+        yield "path", coefficient_figure(result.path, chosen=chosen.index if chosen else None)
     if 0 < len(result.reactions) <= MAX_REACTIONS:
         yield "network", network_figure([*result.reactions])
-    if validation:
-        yield "validation", validation.plot()
-    if profiles := _profiles(result):
-        yield "profiles", profile_figure(profiles)
-
-
-def _profiles(result: Result) -> dict[str, tuple[Profile, Interval]]:
-    """Those of the named parameters and rates, the least certain first."""
-    relative_errors = {
-        name: result.std_errors[name] / (abs(value) or 1)
-        for name, value in (result.parameters | result.reactions).items()
-        if name in result.std_errors and not isinstance(value, str)
-    }
-    profiles = {}
-    with metered(_PROFILES.seconds):
-        for name in sorted(relative_errors, key=lambda name: -relative_errors[name])[: _PROFILES.most]:
-            if is_spent():
-                break
-            with suppress(InputError):  # a parameter with no finite error has no profile
-                profile = result.profile(name)
-                if len(profile.values) > 2:
-                    profiles[name] = profile, result.intervals[name]
-    return profiles
 
 
 def _sources(result: Result, values: dict[str, Any]) -> dict[str, str]:
     """The model as text to copy, by its language."""
-    sources = {"torch_iip": "\n".join([*result.equations, *result.statements])}
+    sources = {"The equation language": "\n".join([*result.equations, *result.statements])}
     if not text.is_large(values):
         sources["LaTeX"] = result.to_latex()
         with suppress(InputError):

@@ -21,7 +21,7 @@ from ..search.findings import Curves
 from .arguments import checked_times, driven, given_states
 from .bands import band, checked_levels
 from .design import Design
-from .fit_figure import fit_figure
+from .fit_figure import fit_caption, fit_figure
 from .forecast import Forecast
 from .prediction import BandRequest, predict
 from .result import Inputs, Result
@@ -88,7 +88,7 @@ class SeriesResult(Result):
         return sbml("writing").document(self._system, p, start, float(curve.t[0]), forcing)
 
     def _sections(self) -> list[Section]:
-        caption = "Dots are data, triangles are limits, and lines are the fit, with its 95% band where there is room."
+        caption = fit_caption(self._fitted, self.curves, self.outliers)
         draw = partial(fit_figure, self._fitted, self.curves, self.outliers)
         return [Section("fit", "Fit and residuals", caption, draw)]
 

@@ -327,12 +327,13 @@ def _mean_r2(model: Mapping[str, Any]) -> float:
 
 
 def shares(r2: Mapping[str, float | None]) -> str:
-    def text(value: float | None) -> str:
-        if value is None:
-            return "undefined"
-        return "below -1" if value < -1 else f"{value:z.4f}"
+    return ", ".join(f"{name} {r2_text(value)}" for name, value in r2.items())
 
-    return ", ".join(f"{name} {text(value)}" for name, value in r2.items())
+
+def r2_text(value: float | None) -> str:
+    if value is None:
+        return "undefined"
+    return "below -1" if value < -1 else f"{value:z.4f}"
 
 
 def noise_levels(noise: Mapping[str, Any]) -> str:
@@ -350,7 +351,7 @@ def _noise_kind(noise: Mapping[str, Any]) -> str:
 def columns(result: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """A table of the measured columns with its heading, or nothing if a line can hold them."""
     sigma = result["noise"]["sigma"]
-    rows = [(name, shares({"": share}).strip(), f"{sigma[name]:.3g}") for name, share in result["r2"].items()]
+    rows = [(name, r2_text(share), f"{sigma[name]:.3g}") for name, share in result["r2"].items()]
     if len(rows) <= _LAYOUT.columns_in_a_line:
         return []
     return [("Column", "Simulated R^2", f"Noise ({result['noise']['kind']})"), *rows]

@@ -10,6 +10,8 @@ _TIMES, _MINUS = Markup('<mspace width="0.17em"/>'), "\u2212"
 _SIGNS = {ast.Add: "+", ast.Sub: _MINUS, ast.Lt: "<", ast.LtE: "\u2264", ast.Gt: ">", ast.GtE: "\u2265"}
 _SIGNS |= {ast.Eq: "=", ast.NotEq: "\u2260"}
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+# A derivative of a bracket, as in (D*u_x)_x, is parsed as an attribute of it.
+_DERIVATIVE = re.compile(r"\)_(\w+)")
 
 
 def _summands(formula: str) -> list[str]:
@@ -30,6 +32,8 @@ def line(text: str) -> Markup:
         left, right, rate = reaction.groups()
         arrow = _math(_species(left), _tag("mo", "\u27f6"), _species(right))
         return arrow + (Markup(' <span class="rate">{}</span>').format(formula(rate)) if rate else "")
+    if placed := re.fullmatch(r"(.* = .*) at (\w+ = [^=]*|edges)", text):
+        return line(placed[1]) + Markup(' <span class="rate">at {}</span>').format(placed[2])
     if equation := re.fullmatch(r"([^\s=]+) = ([^;=]*(?:[<>=!]=[^;=]*)*)", text):
         return _equated(equation[1], equation[2])
     return _tag("code", text)
@@ -57,7 +61,7 @@ def _equated(left: str, right: str) -> Markup:
 
 def formula(text: str) -> Markup:
     try:
-        return _math(_node(ast.parse(text, mode="eval").body))
+        return _math(_node(ast.parse(_DERIVATIVE.sub(r").\1", text), mode="eval").body))
     except (SyntaxError, ValueError, KeyError, RecursionError):
         return _tag("code", text)
 
@@ -81,7 +85,9 @@ def _node(node: ast.expr) -> Markup:
         case ast.BinOp(left, ast.Mult(), right):
             # Words and numbers would run together.
             starts_with_word = re.match(r"\(*\d|[^\W\d_]{2,}\b(?!\()", ast.unparse(right)) is not None
-            needs_dot = isinstance(right, ast.Constant) or (starts_with_word and not isinstance(left, ast.Constant))
+            follows_word = re.search(r"(?<![\w.])[^\W\d_]{2,}$", ast.unparse(left)) is not None
+            meets_word = follows_word or (starts_with_word and not isinstance(left, ast.Constant))
+            needs_dot = isinstance(right, ast.Constant) or meets_word
             between = _tag("mo", "\u22c5") if needs_dot else _TIMES
             return _row(_grouped(left, is_first=True), between, _grouped(right))
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
@@ -91,6 +97,8 @@ def _node(node: ast.expr) -> Markup:
             return _tag("msqrt", _node(argument))
         case ast.Call(ast.Name(name), arguments):
             return _row(_name(name), _fenced(_tag("mo", ",").join(map(_node, arguments))))
+        case ast.Attribute(inner, along):
+            return _tag("msub", _fenced(_node(inner)), _tag("mi", along))
         case ast.Subscript(ast.Name(name), label):
             return _tag("msub", _name(name), _tag("mtext", ast.unparse(label)))
     raise ValueError(node)
