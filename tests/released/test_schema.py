@@ -17,6 +17,10 @@ from torch_iip.search.weak.method import WeakForm
 # A method's laws enter its fingerprint as a digest, and a result saves the law that won.
 # Only a design, which is never saved, knows the places of its rows and runs in its table.
 NOT_SAVED = {"Observations": {"named", "run_header"}, "Run": {"rows"}, "GaussNewton": {"laws"}}
+# The folder of a log belongs to the process that writes it.
+NOT_SAVED |= {"Path": {"log_dir"}, "Trace": {"log_dir"}}
+# A pipeline describes these itself, and checks a loss by its value.
+NOT_SAVED |= {"MinibatchDescent": {"loss", "optimizer", "coefficients"}}
 
 
 @pytest.mark.parametrize("key", [*RECORDS, *SETTINGS])
