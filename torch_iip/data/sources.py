@@ -58,7 +58,7 @@ def observe(
         t: (T,) times, or a list of them for several runs. Files and DataFrames usually carry their own.
         names: new names for the U columns, as a list or separated by commas.
         time: a table's time column, by header or identifier. By default the one called t, time, date,
-            year or the like, else a DataFrame's index, else the first.
+            year or the like, else one in a unit of time, else a DataFrame's index, else the first.
         columns: the columns to keep, as a list or separated by commas. By default all that hold numbers.
         run: the column that tells runs apart. By default one called run, experiment, trial or trajectory.
         encoding: that of a text file, such as "cp1250".
