@@ -112,7 +112,7 @@ def wrapped() -> dict[str, float]:
 
     solvers = (iip.odeint, partial(iip.odeint, method="radau9"), torchdiffeq.odeint)
     times_taken = seconds(*(partial(step, f, odeint) for odeint in solvers for f in (found, by_hand.physics)), budget=6)
-    ratios = np.divide(times_taken[::2], times_taken[1::2])
+    ratios = np.divide(times_taken[::2], times_taken[1::2]).tolist()
     names = ("time / by hand", "with radau9", "with torchdiffeq")
     return {"terms": int(found.m.count_nonzero()), "of": found.m.numel(), **dict(zip(names, ratios, strict=True))}
 

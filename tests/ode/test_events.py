@@ -102,3 +102,9 @@ def test_a_dense_solution_is_called_like_torchdiffeqs_and_only_within_its_span()
     assert_close(solution(0.7), torch.full((2, 3), math.exp(-0.7)))
     with pytest.raises(iip.InputError, match="only from t = 0 to"):
         solution(0.8)
+
+
+def test_a_stiff_dense_solution_is_accurate_between_its_steps():
+    t = torch.linspace(0.1, 6, 50, dtype=torch.float64)
+    solution = iip.odeint_dense(lambda t, y: -1e6 * (y - t.cos()), 1 + ZERO, 0.0, 6.0)
+    assert_close(solution(t), t.cos() + 1e-6 * t.sin(), rtol=0, atol=1e-6)

@@ -174,8 +174,8 @@ class Dynamics(SparseCoefficients):
         terms, weights = self._weighted_terms(m)
         if not terms:
             return stacked(system.known, values, u)
-        rate = stacked(terms, values, u) @ weights.to(u.dtype)
-        return rate + stacked(system.known, values, u) if any(known != ZERO for known in system.known) else rate
+        rate = stacked(terms, values, u) @ (weights if weights.dtype == u.dtype else weights.to(u.dtype))
+        return rate if system.known == (ZERO,) * len(system.known) else rate + stacked(system.known, values, u)
 
     def _weighted_terms(self, m: Tensor) -> tuple[Sequence[Expr], Tensor]:
         """The terms that the mask keeps, and their weight (terms, U) in each equation."""
@@ -223,7 +223,7 @@ class Dynamics(SparseCoefficients):
         values |= zip(system.states, u.unbind(-1), strict=True)
         if constants is not None:
             values |= zip(system.constant_names, constants.to(u.dtype).unbind(), strict=True)
-        if not all(name in given for name in system.inputs):
+        if system.inputs and not all(name in given for name in system.inputs):
             values |= self.input_values(t, u)
         return values | given
 

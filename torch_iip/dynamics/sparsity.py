@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from .. import private_api
 from ..errors import InputError
+from ..ode.structure import once_per_solve
 
 
 class Support(NamedTuple):
@@ -79,12 +80,7 @@ class SparseCoefficients(nn.Module):
 
     def support(self) -> Support | None:
         """None if the mask keeps everything."""
-        mask = self.mask
-        if torch.compiler.is_compiling() or not _has_values(mask):
-            return Support(tuple(range(len(mask))), torch.arange(len(mask), device=mask.device), mask)
-        # A solver that traces the model must see the same calls each time, whatever is cached.
-        with private_api.torch_function_disabled(), private_api.transforms_disabled():
-            return _support(mask.numpy(force=True).tobytes(), mask.shape, mask.device)
+        return _every_row(self.mask) if torch.compiler.is_compiling() else once_per_solve(_support_of, self.mask)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         super().register_parameter(name, param)
@@ -94,7 +90,7 @@ class SparseCoefficients(nn.Module):
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
         if name == "m" and not torch.compiler.is_compiling() and value is self._own[0]:
-            self._project(value)
+            once_per_solve(SparseCoefficients._project, self, value)
         return value
 
     def _project(self, m: Tensor) -> None:
@@ -148,6 +144,19 @@ def _may_exclude(mask: Tensor) -> bool:
 
 def _has_values(mask: Tensor) -> bool:
     return not (private_api.is_wrapped(mask) or mask.is_meta)
+
+
+def _every_row(mask: Tensor) -> Support:
+    return Support(tuple(range(len(mask))), torch.arange(len(mask), device=mask.device), mask)
+
+
+def _support_of(mask: Tensor) -> Support | None:
+    # A solver that traces the model must see the same calls each time, whatever is cached.
+    with private_api.torch_function_disabled():
+        if not _has_values(mask):
+            return _every_row(mask)
+        with private_api.transforms_disabled():
+            return _support(mask.numpy(force=True).tobytes(), mask.shape, mask.device)
 
 
 @lru_cache(maxsize=256)

@@ -32,6 +32,12 @@ class Linearisation:
         """cotangent' d function / dp, for each parameter p that is needed."""
         return self._backward(cotangent, self._chosen)
 
+    def parameter_gradients(self, cotangent: Tensor) -> Sequence[Tensor | None]:
+        """The same, but None for a parameter on which the function does not depend, as autograd has it."""
+        if not (self._chosen and self._output.requires_grad):
+            return [None] * len(self._chosen)
+        return torch.autograd.grad(self._output, self._chosen, cotangent, retain_graph=True, allow_unused=True)
+
     def jacobians(self, shape: Sequence[int]) -> Tensor:
         """(..., n, n), with u seen in the `shape` (..., n), for a function that treats each such row apart."""
         n = shape[-1]

@@ -24,8 +24,9 @@ _COMPARISONS = {"gt", "ge", "lt", "le", "greater", "less", "__gt__", "__ge__", "
 _ROUNDINGS = {"floor", "ceil", "round", "trunc", "long", "int", "floor_divide", "__floordiv__", "remainder", "__mod__"}
 _SWITCHES = _COMPARISONS | _ROUNDINGS | {"sign", "sgn", "heaviside", "argmax", "argmin", "searchsorted", "bucketize"}
 # These only pass the time along, as to a network that takes it as one more input.
-_RESHAPES = {"expand", "expand_as", "repeat", "reshape", "view", "unsqueeze", "__getitem__", "to", "shape", "dtype"}
-_CARRIES = _RESHAPES | {"mul", "__rmul__", "div", "add", "linear"}
+_RESHAPES = {"expand", "expand_as", "repeat", "reshape", "view", "unsqueeze", "__getitem__", "to", "as_tensor"}
+_ATTRIBUTES = {"shape", "dtype", "ndim", "device"}
+_CARRIES = _RESHAPES | _ATTRIBUTES | {"mul", "__rmul__", "div", "add", "linear"}
 
 
 class TracedCall(NamedTuple):

@@ -155,7 +155,7 @@ class LinearisedStages:
 
     def pullback(self, of_points: Tensor, of_rates: Tensor) -> list[Tensor | None]:
         """The gradients of the start and of each tensor that f uses."""
-        return self._pullback(self._adjoint, self._local.parameter_vjps, of_points, of_rates)
+        return self._pullback(self._adjoint, self._local.parameter_gradients, of_points, of_rates)
 
     def differentiable_pullback(
         self, of_points: Tensor, of_rates: Tensor, points: Tensor, used: Sequence[Tensor]
@@ -177,7 +177,11 @@ class LinearisedStages:
         return self._pullback(adjoint, partial(products, wanted), of_points, of_rates)
 
     def _pullback(
-        self, adjoint: StepAdjoint, products: Callable[[Tensor], Sequence[Tensor]], of_points: Tensor, of_rates: Tensor
+        self,
+        adjoint: StepAdjoint,
+        products: Callable[[Tensor], Sequence[Tensor | None]],
+        of_points: Tensor,
+        of_rates: Tensor,
     ) -> list[Tensor | None]:
         of_rates = self._by_sample(of_rates)
         stages = adjoint.across_steps(self._by_sample(of_points), of_rates)

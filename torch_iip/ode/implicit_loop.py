@@ -155,7 +155,7 @@ class ImplicitLoop:
                 break
             if iteration < IMPLICIT.fixed_step_newton_iterations:
                 u, t = u[:, :finite], t[:, : finite + 1]
-        # LinearisedSteps like this, the rates satisfy the scheme's equations exactly, however stiff f is.
+        # Linearised like this, the rates satisfy the scheme's equations exactly, however stiff f is.
         moved = self.problem.at_nodes(self.problem.points(update, torch.zeros_like(self.front), t)[1])
         h = t.diff().to(u.dtype)[..., None, None]
         rates = h * (local.rates - local.times_jacobian(moved))
@@ -163,15 +163,27 @@ class ImplicitLoop:
         if converged and self.settings.adaptive:
             part = slice(None), slice(converged)
             # An implicit Euler step scales down the defect of stiff components, which do not accumulate it.
-            estimate = local.filtered(self._local_errors(t[:, : converged + 1], u[part], rates[part]))
-            errors[part] = (estimate.abs() / scale[part]).amax(2).nan_to_num(torch.inf, torch.inf)
+            for probe in self._probes:
+                estimate = local.filtered(self._local_errors(t[:, : converged + 1], u[part], rates[part], probe))
+                errors[part] = errors[part].maximum(
+                    (estimate.abs() / scale[part]).amax(2).nan_to_num(torch.inf, torch.inf)
+                )
             if self.tangent and (errors[:, 0] <= 1).all():
                 errors = errors.maximum(self.tangent.errors(self.problem, local, u, self.front, t))
         return u, rates, errors
 
-    def _local_errors(self, t: Tensor, u: Tensor, rates: Tensor) -> Tensor:
+    @property
+    def _probes(self) -> list[np.ndarray]:
+        """The fractions of a step at which its defect is measured."""
+        nodes = self.scheme.nodes
+        probes = [nodes[1] / 2 if self.scheme.uses_start else 0.0]
+        if self.settings.is_dense:
+            # A stiff component is right at the nodes however long the step is, but not between them.
+            probes.append((nodes[-3] + nodes[-2]) / 2)
+        return [np.array(probe) for probe in probes]
+
+    def _local_errors(self, t: Tensor, u: Tensor, rates: Tensor, probe: np.ndarray) -> Tensor:
         """Local errors (batch, steps, U), from how far the step's polynomial misses the ODE between nodes."""
-        probe = np.array(self.scheme.nodes[1] / 2 if self.scheme.uses_start else 0.0)
         states = trajectory(u, self.front)[:, :-1] + u.new_tensor(self.scheme.integrals(probe)) @ rates
         actual = self.problem.f(torch.lerp(t[:, :-1], t[:, 1:], float(probe)), states)
         defect = u.new_tensor(self.scheme.interpolants(probe)) @ rates - t.diff().to(u.dtype)[..., None] * actual

@@ -23,6 +23,7 @@ class SolveSettings:
     adaptive: bool
     max_steps: int
     preconditioner: Callable[..., Tensor] | None = None
+    is_dense: bool = False  # Whether the solution must be accurate between the steps too.
 
 
 @dataclass(frozen=True)

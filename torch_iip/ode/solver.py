@@ -1,6 +1,6 @@
 """This package's own solver for a smooth f: explicit steps if they suit the problem, and otherwise implicit ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -47,7 +47,8 @@ class SmoothSolver:
             found = ExplicitAttempt(field, start, times[0], self.settings).interpolant()
             if found is not None:
                 return found
-        return Integration(field, times, precision, self.settings, self.adjoint, None).interpolant(start)
+        settings = replace(self.settings, is_dense=True)
+        return Integration(field, times, precision, settings, self.adjoint, None).interpolant(start)
 
     def _tries_explicit(self, field: Field, times: Tensor) -> bool:
         is_implicit = self.needs_implicit or getattr(field.f, "prefers_implicit_steps", False)

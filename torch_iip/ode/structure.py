@@ -5,11 +5,11 @@ with a `ModelCall`. If it was handed the very time and state that the solver gav
 and it takes the solve over. Otherwise the solve goes on with the rates alone, and is refused if that missed an event.
 """
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,8 +17,15 @@ from torch import Tensor
 Returned = TypeVar("Returned")
 Function = Callable[..., Any]
 
-# Within a solve, whether a given model should interrupt it.
-_IS_NEWS: ContextVar[Callable[[object], bool] | None] = ContextVar("is_news", default=None)
+
+class _Solve(NamedTuple):
+    """The solve that is running: whether a given model should interrupt it, and what is worked out once for it."""
+
+    is_news: Callable[[object], bool]
+    memo: dict[Hashable, Any]
+
+
+_SOLVE: ContextVar[_Solve | None] = ContextVar("solve", default=None)
 
 
 @dataclass(frozen=True)
@@ -84,16 +91,26 @@ class ModelCall(BaseException):
 
 def announce(model: Model, t: Any, u: Any) -> None:
     """A model with a structure does this whenever it is called. Outside a solve, nothing happens."""
-    if (is_news := _IS_NEWS.get()) is not None and is_news(model):
+    if (solve := _SOLVE.get()) is not None and solve.is_news(model):
         raise ModelCall(model, t, u)
 
 
 def is_watched() -> bool:
     """Whether one of this package's solvers is running."""
-    return _IS_NEWS.get() is not None
+    return _SOLVE.get() is not None
 
 
-def watching(known: Collection[object] = ()) -> Any:
+def once_per_solve(function: Callable[..., Returned], *arguments: object) -> Returned:
+    """`function(*arguments)`, which a running solve remembers for these very objects."""
+    if (solve := _SOLVE.get()) is None:
+        return function(*arguments)
+    key = (function, *map(id, arguments))
+    if key not in solve.memo:
+        solve.memo[key] = function(*arguments), arguments  # They are held so that their ids are not reused.
+    return solve.memo[key][0]
+
+
+def watching(known: Collection[object] = ()) -> AbstractContextManager[None]:
     """A block that any model but those `known` interrupts."""
     return _listening(lambda model: all(model is not each for each in known))
 
@@ -119,11 +136,11 @@ def as_times(t: Any) -> Tensor:
 
 @contextmanager
 def _listening(is_news: Callable[[object], bool]) -> Iterator[None]:
-    token = _IS_NEWS.set(is_news)
+    token = _SOLVE.set(_Solve(is_news, {}))
     try:
         yield
     finally:
-        _IS_NEWS.reset(token)
+        _SOLVE.reset(token)
 
 
 def _call_of(model: Model, f: Function, t: Tensor, u: Any) -> ModelCall | None:
