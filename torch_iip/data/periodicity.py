@@ -17,7 +17,8 @@ def wraps_round(values: np.ndarray, axis: int) -> bool:
         # A jump shows in the first differences and a kink in the second, or in the third if the field is curved.
         for order in (1, 2, 3):
             roughness = _mean(np.diff(cells, order) ** 2, 0)
-            across = np.arange(side - order, side)
+            # The first and the last that span the seam. A kink leaves any between them alone, unlike a smooth wave.
+            across = [side - order, side - 1]
             beside = np.fmax.reduce(np.delete(roughness, across)) + FIELDS.roughness_floor * np.nanvar(lines)
             if np.fmax.reduce(roughness[across]) > FIELDS.seam_roughness * beside:
                 return False
