@@ -10,6 +10,7 @@ from systems import assert_terms, warned
 
 import torch_iip as iip
 from torch_iip.cli import main
+from torch_iip.data.fields import observe_field
 
 T, X = np.linspace(0, 1, 40), np.linspace(0, 1, 40)
 RING = np.linspace(0, 2 * np.pi, 64, endpoint=False)
@@ -188,6 +189,30 @@ def test_a_wave_is_found_to_be_of_second_order_in_time(x, tmp_path):
     np.testing.assert_allclose(result.simulate({"u": other[0], "u_t": 0}, 4 * t), other, atol=0.01)
     with pytest.raises(iip.InputError, match='"u_t": 0'):
         result.simulate(other[0], t)
+
+
+def test_a_beam_is_of_fourth_order_with_hinged_ends():
+    t, x = np.linspace(0, 3, 60), np.linspace(0, np.pi, 36)
+    u = sum(np.cos(0.5 * k**2 * t[:, None]) * np.sin(k * x) / k for k in (1, 2, 3))
+    result = iip.discover_pde(noisy(u, 0.02), t, x)
+    assert_terms(result, {"u": {"u_xxxx": -0.25}}, rtol=0.03)
+    assert result.boundaries[:2] == ["u = 0 at x = 0", "u_xx = 0 at x = 0"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_noisy_string_is_bounded_and_one_smooth_wave_is_periodic(seed):
+    t, x = np.linspace(0, 5, 100), np.linspace(0, np.pi, 96)
+    assert not observe_field(noisy(plucked(t, x), 0.2, seed), t, [x]).axes[0].periodic
+    ring = np.linspace(0, 2 * np.pi, 100, endpoint=False)
+    assert observe_field(noisy(plucked(t, ring, sizes=[1]), 0.01, seed), t, [ring]).axes[0].periodic
+
+
+def test_a_pulse_leaves_through_an_outflow_without_reflection():
+    t, x = np.linspace(0, 2, 60), np.linspace(0, 3, 80)
+    u = np.exp(-((x - 1.2 - t[:, None]) ** 2) / 0.1) + 0.5 * np.exp(-((x - 0.7 - t[:, None]) ** 2) / 0.03)
+    result = iip.discover_pde(noisy(u, 0.02), t, x)
+    assert result.boundaries == ["u = 0 at x = 0"]
+    np.testing.assert_allclose(result.simulate(u[0], [0, 4])[-1], 0, atol=0.02)
 
 
 def test_a_given_damped_wave_is_a_torch_module_of_first_order():

@@ -80,6 +80,8 @@ def observe_field(
 def _split_into_runs(u: Any, t: Any, dimensions: int) -> list[tuple[Any, Any]]:
     """The fields and times of each run. A list holds runs if the times are listed too, or if nothing else fits."""
     is_listed = isinstance(u, list | tuple) and len(u) > 0
+    if is_listed and getattr(t, "ndim", 0) == 2 and len(t) == len(u):
+        t = list(t)
     if isinstance(t, list | tuple) and t and all(math.prod(np.shape(times)) > 1 for times in t):
         if is_listed and len(u) == len(t):
             return list(zip(u, t, strict=True))

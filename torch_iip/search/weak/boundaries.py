@@ -72,15 +72,17 @@ class _Candidate:
 
 def find_boundaries(trial: Trial, reference: np.ndarray) -> list[EdgeFinding]:
     """One finding for each edge. The `reference` is the trial's simulation in which all of them follow the data."""
-    if np.isnan(reference).any():
-        return [EdgeFinding(edge) for edge in edges_of(trial.equations)]
     judge = _Judge(trial, reference)
     findings = [judge.finding(edge) for edge in edges_of(trial.equations)]
     edges = [finding.edge for finding in findings if finding.edge.conditions is not None]
     # Conditions that pass one at a time may fail together, as when every one of them is an outflow.
     if len(edges) > 1 and not judge.score(judge.residuals(edges)) < len(edges) ** 2 * _OPTIONS.worst_score:
-        return [EdgeFinding(edge) for edge in edges_of(trial.equations)]
+        return without_conditions(trial)
     return findings
+
+
+def without_conditions(trial: Trial) -> list[EdgeFinding]:
+    return [EdgeFinding(edge) for edge in edges_of(trial.equations)]
 
 
 class _Judge:

@@ -23,7 +23,7 @@ References:
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import takewhile
@@ -116,8 +116,8 @@ class _Attempt:
         return self.missed.value - WEAK_FORM.missed_errors * self.missed.error > WEAK_FORM.missed_share
 
     def beats(self, other: "_Attempt") -> bool:
-        """Whether it has the better score, and surely misses much less than the other may."""
-        return self.model.score < other.model.score and WEAK_FORM.missed_gain * self.most_missed < other.most_missed
+        """Whether it surely misses much less than the other may."""
+        return WEAK_FORM.missed_gain * self.most_missed < other.most_missed
 
 
 def of_time_order(system: System, order: int) -> System:
@@ -148,18 +148,8 @@ class WeakFormSolver:
     def prepare(self) -> Iterator[Stage]:
         self.runs = [FieldRun.of(run, self.space) for run in self.task.observations.runs]
         self._u = self.task.m.new_tensor(self._as_measured([run.denoised for run in self.runs]))
-        best = self._first_model()
-        candidates = self.prior.candidates
-        for exact in (False, True):
-            if exact and len(candidates) > 2 * WEAK_FORM.shortlist:
-                candidates = best.problem.surrogate(best.free).shortlist(WEAK_FORM.shortlist)
-            best = self._reweighted(best, candidates, exact)
-            for _ in range(WEAK_FORM.rounds):
-                yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
-                others = self._challengers(best, exact)
-                before, best = best, min([best, *(self._reweighted(m, candidates, exact) for m in others)], key=_score)
-                if best is before:
-                    break
+        best = yield from self._best_of_any_form()
+        candidates = self.prior.support(best.problem.quadratic.free)
         models = best.problem.proposed(best.free, WEAK_FORM.competing_models, COMPETING_MARGIN)
         largest = min(len(self.prior.support(best.free)) + ALTERNATIVES.nearby_sizes, len(candidates))
         for size in range(largest + 1):
@@ -206,26 +196,39 @@ class WeakFormSolver:
         """The frames (T, U, ...) of each run, laid out like the data."""
         return np.concatenate([run.as_measured(each, self.space) for run, each in zip(self.runs, frames, strict=True)])
 
-    def _first_model(self) -> WeakFormModel:
-        """The best under rough weights. This settles the `system`, with its order in time, and the test functions."""
+    def _best_of_any_form(self) -> Generator[Stage, None, WeakFormModel]:
+        """This settles the `system`, with its order in time, and the test functions."""
         systems = [self.task.system]
         if self.space.time_order is None:
             systems = [of_time_order(self.task.system, order) for order in (1, 2)]
-        best = first = self._attempt(systems[0], WEAK_FORM.max_frequency)
+        best = first = yield from self._attempt(systems[0], WEAK_FORM.max_frequency)
         if first.is_suspect:
-            others = [self._attempt(system, WEAK_FORM.max_frequency) for system in systems[1:]]
-            others.append(self._attempt(systems[0], WEAK_FORM.shock_frequency))
-            better = [other for other in others if other.beats(first)]
-            best = min(better, key=lambda attempt: attempt.model.score, default=first)
+            forms = [(system, WEAK_FORM.max_frequency) for system in systems[1:]]
+            for system, max_frequency in [*forms, (systems[0], WEAK_FORM.shock_frequency)]:
+                other = yield from self._attempt(system, max_frequency)
+                if other.beats(first) and other.model.score < best.model.score:
+                    best = other
         self.prior, self.moments = best.model.problem.prior, best.moments
         self.system = self.prior.system
         return best.model
 
-    def _attempt(self, system: System, max_frequency: float) -> _Attempt:
+    def _attempt(self, system: System, max_frequency: float) -> Generator[Stage, None, _Attempt]:
+        """The search in one form: first under the covariance that the weights imply, and then under the exact one."""
         self.moments = PooledMoments(system, self.runs, max_frequency)
         self.prior = Prior(system, int(sum(run.counts.sum() for run in self.runs)), 0)
-        model = min((self._reweighted(each, self.prior.candidates, exact=False) for each in self._starts()), key=_score)
-        return _Attempt(model, self.moments, self.moments.unexplained(model.p))
+        candidates = self.prior.candidates
+        best = min((self._reweighted(model, candidates, exact=False) for model in self._starts()), key=_score)
+        for exact in (False, True):
+            if exact and len(candidates) > 2 * WEAK_FORM.shortlist:
+                candidates = best.problem.surrogate(best.free).shortlist(WEAK_FORM.shortlist)
+            best = self._reweighted(best, candidates, exact)
+            for _ in range(WEAK_FORM.rounds):
+                yield Stage("given", "absolute", 0.0, len(self.prior.support(best.free)), best.score)
+                others = [self._reweighted(model, candidates, exact) for model in self._challengers(best, exact)]
+                before, best = best, min([best, *others], key=_score)
+                if best is before:
+                    break
+        return _Attempt(best, self.moments, self.moments.unexplained(best.p))
 
     def _challengers(self, best: WeakFormModel, exact: bool) -> list[WeakFormModel]:
         """The models that may beat `best` under their own weights.

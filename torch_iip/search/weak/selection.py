@@ -17,7 +17,7 @@ from ...models.space import Space
 from ...names import listed
 from ..findings import Curves, Findings, NoiseEstimate
 from ..ranking import Ranking, Scored
-from .boundaries import find_boundaries
+from .boundaries import find_boundaries, without_conditions
 from .boundary_text import boundary_diagnostics, boundary_remarks
 from .method import WeakFormSolver
 from .trials import Trial
@@ -31,6 +31,8 @@ class FieldSelectionOptions:
     windows: int = 8
     # A simulation reproduces the field if it leaves less than this share of the field's change unexplained.
     unexplained_share: float = 0.01
+    # A model that leaves more than this can tell nothing about the edges.
+    unexplained_for_edges: float = 0.1
     # The noise variance is only an estimate, so a misfit of up to this multiple of it still counts as noise.
     noise_allowance: float = 1.1
     # The level of the test of the weak residuals. It is strict because their covariance is approximate.
@@ -82,7 +84,10 @@ def field_findings(solver: WeakFormSolver) -> Findings:
     ladder = {index: ranking.candidate(index, r2=shares) for index, shares in r2.items()}
 
     model, simulated = models[leader], list(zip(trials(leader, windows), simulation(leader, windows), strict=True))
-    boundaries = [find_boundaries(trial, frames) for trial, frames in simulated]
+    if (unexplained(leader, windows) < _OPTIONS.unexplained_for_edges).all():
+        boundaries = [find_boundaries(trial, frames) for trial, frames in simulated]
+    else:
+        boundaries = [without_conditions(trial) for trial, _ in simulated]
     has_failed = any(np.isnan(frames).any() for _, frames in simulated)
     diagnostics = (
         *ranking.doubts(ladder[leader], leader),
