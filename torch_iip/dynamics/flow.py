@@ -69,8 +69,9 @@ def flow(
     wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (u0, *parameters))
     if system.moving_switches and times[-1] < times[0]:
         return None
-    is_kept = np.append(mask.numpy(), np.ones(len(system.constants), bool))
-    used = np.flatnonzero(is_kept) if wanted else system.used(np.where(is_kept, p, 0))
+    is_kept = np.ones(len(p), bool)
+    is_kept[: mask.numel()] = mask.numpy().ravel()
+    used = is_kept.nonzero()[0] if wanted else system.used(np.where(is_kept, p, 0))
     if states * (states + len(used)) > FLOW.max_sensitivities:
         return None
     if (experiment := experiment_of(system, used, forcing)) is None:
@@ -119,6 +120,7 @@ class _Flow(torch.autograd.Function):
         whole = columns @ adjoint.reshape(-1)
         if len(ctx.used) < sum(sizes):
             whole = whole.new_zeros(sum(sizes)).index_add(0, torch.from_numpy(ctx.used), whole)
-        for x, part, wanted in zip(parameters, whole.split(sizes), needed[1:], strict=True):
+        parts = whole.split_with_sizes(sizes) if len(sizes) > 1 else [whole]
+        for x, part, wanted in zip(parameters, parts, needed[1:], strict=True):
             gradients.append(part.reshape(x.shape).to(x.dtype) if wanted else None)
         return None, None, None, *gradients

@@ -26,6 +26,9 @@ from .segment import Bound, Segment, supplied_signals
 from .sparsity import SparseCoefficients
 from .tensors import stacked
 
+# Overriding any of these changes the rates.
+_RATE_METHODS = frozenset({"__call__", "forward", "rate", "values", "input_values"})
+
 
 class Dynamics(SparseCoefficients):
     """The right-hand side of a `System`, with its coefficients `m` (terms, states) and `constants` as parameters.
@@ -264,9 +267,10 @@ class Dynamics(SparseCoefficients):
     @property
     def is_plain(self) -> bool:
         """Whether its formulas alone give its rates, with no hook and no override."""
-        is_overridden = any(
-            name in vars(self) or getattr(type(self), name) is not getattr(Dynamics, name)
-            for name in ("__call__", "forward", "rate", "values", "input_values")
+        own = type(self)
+        is_overridden = not _RATE_METHODS.isdisjoint(vars(self)) or (
+            own not in (Dynamics, BasisDynamics)
+            and any(getattr(own, name) is not getattr(Dynamics, name) for name in _RATE_METHODS)
         )
         return not (is_overridden or private_api.has_forward_hooks(self))
 

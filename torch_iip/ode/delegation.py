@@ -33,8 +33,9 @@ def needs_torchdiffeq(f: Any, u0: Any, *tolerances: Any) -> bool:
 
 
 def _is_unusual(u0: Any) -> bool:
-    parts = (x for x in (u0 if isinstance(u0, tuple | list) else (u0,)) if isinstance(x, Tensor))
-    return any(x.is_complex() or x.dtype in (torch.float16, torch.bfloat16) for x in parts)
+    if isinstance(u0, Tensor):
+        return u0.is_complex() or u0.dtype in (torch.float16, torch.bfloat16)
+    return isinstance(u0, tuple | list) and any(map(_is_unusual, u0))
 
 
 def _has_moving_times(method: str | None, u0: Any, t: Any) -> bool:

@@ -18,19 +18,25 @@ from ..implicit.tracing import Tracer
 State = Tensor | tuple[Tensor, ...]
 
 
+def state_dtype(u0: State) -> torch.dtype:
+    """The dtype in which a state is solved. It raises an `InputError` for what is no state."""
+    parts = u0 if isinstance(u0, tuple | list) else (u0,)
+    if not parts:
+        raise InputError("u0 is an empty tuple. Give it at least one tensor.")
+    for part in parts:
+        check_real("u0", part)
+    return torch.float64 if torch.float64 in [part.dtype for part in parts] else torch.float32
+
+
 class Layout:
     """Packs a state into one vector, in which each sample of a batch is a contiguous piece."""
 
     def __init__(self, u0: State) -> None:
         self.is_tuple = isinstance(u0, tuple | list)
         parts = self.parts(u0)
-        if not parts:
-            raise InputError("u0 is an empty tuple. Give it at least one tensor.")
-        for part in parts:
-            check_real("u0", part)
+        self.dtype = state_dtype(u0)
         self.shapes = [part.shape for part in parts]
         self.dtypes = [part.dtype for part in parts]
-        self.dtype = torch.float64 if torch.float64 in self.dtypes else torch.float32
         shared = 0
         while all(len(shape) > shared and shape[shared] == self.shapes[0][shared] for shape in self.shapes):
             shared += 1

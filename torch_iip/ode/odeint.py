@@ -13,7 +13,7 @@ from ..implicit.adjoint import AdjointSolver
 from ..implicit.arguments import Arguments, Returned, check_adjoint, outside_compiler
 from ..implicit.function import DIRECT
 from .delegation import DelegatedSolver, event_span, needs_torchdiffeq
-from .field import Layout, State
+from .field import State, state_dtype
 from .options import SolveSettings
 from .schemes import SCHEMES
 from .solver import SmoothSolver
@@ -100,7 +100,7 @@ def odeint(
         return Route(delegated, *_strictest_tolerances(u0, rtol, atol))(f, u0, t)
     if max_steps < 0:
         raise InputError(f"max_steps must be zero or more, not {max_steps}.")
-    rtol, atol = tolerances(Layout(u0).dtype, rtol, atol)
+    rtol, atol = tolerances(state_dtype(u0), rtol, atol)
     settings = SolveSettings(SCHEMES[method or DEFAULT_METHOD], rtol, atol, adaptive, max_steps, preconditioner)
     solver = SmoothSolver(settings, needs_implicit, adjoint, status)
     return Route(solver, rtol, atol, is_open=not needs_implicit, stops_at_outputs=adaptive)(f, u0, t)
@@ -126,7 +126,7 @@ def is_delegated(
 
 def solver_for(u0: State, method: str | None, rtol: Any, atol: Any, max_steps: int | None = None) -> SmoothSolver:
     """This package's solver, as `odeint` would choose it from these arguments alone."""
-    scheme, (rtol, atol) = SCHEMES[method or DEFAULT_METHOD], tolerances(Layout(u0).dtype, rtol, atol)
+    scheme, (rtol, atol) = SCHEMES[method or DEFAULT_METHOD], tolerances(state_dtype(u0), rtol, atol)
     settings = SolveSettings(scheme, rtol, atol, True, max_steps or DEFAULT_MAX_STEPS)
     return SmoothSolver(settings, needs_implicit=method is not None)
 

@@ -8,7 +8,7 @@ and it takes the solve over. Otherwise the solve goes on with the rates alone, a
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -64,7 +64,7 @@ class Route:
         return route(f, u0, t)
 
     def _knowing(self, model: object) -> "Route":
-        return replace(self, known=(*self.known, model))
+        return Route(self.smooth, self.rtol, self.atol, self.is_open, self.stops_at_outputs, (*self.known, model))
 
 
 class Structure(Protocol):
