@@ -163,12 +163,14 @@ def noisy_decay():
     return DECAY + np.random.default_rng(0).normal(0, 0.003, DECAY.shape)
 
 
-def test_selection_puts_the_answer_first_and_marks_its_alpha(tmp_path, noisy_decay):
+def test_selection_puts_the_answer_first_and_marks_its_alpha(tmp_path, noisy_decay, caplog):
     model = iip.BasisDynamics("x, x**3, 1")
     path = iip.HomotopyTrainer(model, iip.GaussNewton(), log_dir=tmp_path, progress=False).fit(noisy_decay, T)
     result, events = iip.select(path), read(tmp_path)
+    assert caplog.records == []
     tags = [*events.Tags()["images"], *events.Tags()["scalars"]]
     assert sorted(tags, key=lambda tag: tag.split("/"))[:3] == [CARD, CHART, "answer in detail/fit"]
+    assert [each.step for each in events.Images(CARD)] == [len(path), len(path) + 1]
     assert [tag for tag in tags if not explained(tag)] == []
     assert values(events, "answer in numbers/x in x'")[-1] == pytest.approx(-1, abs=0.01)
     assert values(events, "path/terms")[-1] > values(events, "answer in numbers/number of terms")[-1] == 1

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from tensorboard.compat import tf
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_BLOB_SEQUENCE, DATA_CLASS_SCALAR, DATA_CLASS_TENSOR, Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
@@ -20,6 +20,12 @@ from torch.utils.tensorboard import summary
 from .tags import explained
 
 _HISTOGRAM_BINS = 64  # TensorBoard draws 30, so more would not show
+# The plugin and the class of data, by the field that holds a value.
+_KINDS = {
+    "simple_value": ("scalars", DATA_CLASS_SCALAR),
+    "image": ("images", DATA_CLASS_BLOB_SEQUENCE),
+    "histo": ("histograms", DATA_CLASS_TENSOR),
+}
 
 
 class EventFile:
@@ -32,7 +38,7 @@ class EventFile:
         self._tags: set[str] = set()
         folder = os.path.expanduser(folder)  # noqa: PTH111 (it may be a URL)
         tf.io.gfile.makedirs(folder)
-        # TensorBoard reads a folder's files in the order of their names, and a later event replaces an earlier one.
+        # TensorBoard reads a folder's files in the order of their names, which must be that of their steps.
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)
         name = f"events.out.tfevents.{seconds:010}.{nanoseconds:09}.{uuid.uuid4().hex}"
         self._records = RecordWriter(tf.io.gfile.GFile(os.path.join(folder, name), "wb"))  # noqa: PTH118 (it may be a URL)
@@ -68,6 +74,9 @@ class EventFile:
             if value.tag not in self._tags:
                 self._tags.add(value.tag)
                 value.metadata.summary_description = explained(value.tag)
+                # TensorBoard keeps an explanation only if it is also told what kind of value this is.
+                if kind := _KINDS.get(value.WhichOneof("value")):
+                    value.metadata.plugin_data.plugin_name, value.metadata.data_class = kind
         self._write(Event(wall_time=time.time(), step=step, summary=content))
 
     def _write(self, event: Event) -> None:

@@ -97,7 +97,9 @@ class TensorBoardLogger(Callback):
     def _write_point(self, file: EventFile, path: Trace) -> None:
         point, step = path.points[-1], len(path) - 1
         m = point.m.detach().cpu().double()
-        scalars = {"path/alpha": point.alpha, "path/terms": int(m.count_nonzero()), **point.diagnostics}
+        scalars = {"path/alpha": point.alpha, **point.diagnostics}
+        if m.numel():
+            scalars["path/terms"] = int(m.count_nonzero())
         if isinstance(path, Path):
             self._write_coefficients(file, path, m.numpy())
             for name, value in zip(path.system.constant_names, point.constants.tolist(), strict=True):
@@ -111,7 +113,7 @@ class TensorBoardLogger(Callback):
             scalars["error/m"] = float((m - self.truth).norm()) / (float(self.truth.norm()) or 1.0)
         file.add_scalars(scalars, step)
         if time.monotonic() - self._drawn_at > REDRAW_SECONDS:
-            _write_pictures(file, undecided(path, has_ended=False))
+            _write_pictures(file, undecided(path, has_ended=False), step)
             self._drawn_at = time.monotonic()
 
     def _write_coefficients(self, file: EventFile, path: Path, m: np.ndarray) -> None:
@@ -133,7 +135,7 @@ class TensorBoardLogger(Callback):
         file.add_text("outcome", verbatim([f"{outcome}, with {len(path)} alphas"]))
         if path.stages:
             file.add_text("search", verbatim(_stage_line(*each) for each in enumerate(path.stages)))
-        _write_pictures(file, undecided(path, has_ended=True))
+        _write_pictures(file, undecided(path, has_ended=True), len(path))
         if path.points:
             for name, figure in _figures(path, self.truth).items():
                 file.add_image(f"figures/{name}", _pixels(figure), len(path) - 1)
@@ -153,19 +155,19 @@ def log_answer(log_dir: str | os.PathLike[str], path: Trace, result: AnyResult) 
         cells = {"model": "; ".join(answer.lines), "verdict": answer.status, "method": path.settings.get("method", "")}
         columns = (tags.TERMS, tags.CHOSEN_ALPHA, tags.LOWEST_R2, tags.FINAL_LOSS)
         file.add_table_row(cells, [f"{tags.NUMBERS}/{name}" for name in columns])
-        _write_pictures(file, answer)
+        _write_pictures(file, answer, len(path) + 1)
         file.close()
     except Exception as error:
         warnings.warn(f"Cannot write the answer for TensorBoard to {log_dir}: {error}.", RuntimeWarning, stacklevel=2)
 
 
-def _write_pictures(file: EventFile, answer: Headline) -> None:
-    """They all have the step 0, so that each takes the place of the one before it."""
-    file.add_image(tags.CARD, _pixels(answer.card()), 0)
+def _write_pictures(file: EventFile, answer: Headline, step: int) -> None:
+    """A card shows the picture with the highest `step`, so the answer must come after all that stood in for it."""
+    file.add_image(tags.CARD, _pixels(answer.card()), step)
     if answer.chart is not None:
-        file.add_image(tags.CHART, _pixels(answer.chart_figure()), 0)
+        file.add_image(tags.CHART, _pixels(answer.chart_figure()), step)
     for name, figure in answer.figures.items():
-        file.add_image(f"{tags.DETAIL}/{name}", _pixels(figure), 0)
+        file.add_image(f"{tags.DETAIL}/{name}", _pixels(figure), step)
 
 
 def _further_scalars(path: Trace) -> dict[str, float]:
