@@ -4,6 +4,8 @@ import torch
 from systems import solve
 
 import torch_iip as iip
+from torch_iip.dynamics.module import Dynamics
+from torch_iip.models.equations import parse_equations
 
 T = torch.linspace(0, 3, 7, dtype=torch.float64)
 STARTS = torch.tensor([[1.0, 0.5], [-0.3, 2.0]], dtype=torch.float64)
@@ -56,3 +58,12 @@ def test_a_stiff_model_stays_compiled_and_a_blow_up_or_a_hook_goes_to_the_genera
     decay = model_with([[-1]], "x")
     decay.register_forward_hook(lambda module, arguments, rate: 2 * rate)
     assert iip.odeint(decay, one, T)[-1].item() == pytest.approx(np.exp(-6), rel=1e-5)
+
+
+def test_a_written_model_of_many_states_stays_compiled():
+    names = [f"u{i}" for i in range(40)]
+    model = Dynamics(parse_equations("; ".join(f"{name}' = -k*{name}" for name in names), names), torch.float64)
+    model["k"] = 0.5
+    u = model.model_structure().compiled(torch.ones(40, dtype=torch.float64), T, 1e-7, 1e-9)
+    u[-1, 0].backward()
+    assert model.constants.grad.item() == pytest.approx(-3 * np.exp(-1.5), rel=1e-6)

@@ -27,11 +27,16 @@ class FlowOptions:
 
     Attributes:
         max_sensitivities: they cost in proportion to their number. Past this many, an adjoint solve is cheaper.
+        max_written_sensitivities: the same for a model with no candidate terms, such as the method of lines gives.
+            In torch, its formulas are evaluated one state at a time.
+        max_entries: the most numbers that such a model's solution may hold with its sensitivities, which is 800 MB.
         budget, per_stop: as in `Accuracy`. They are modest, since the usual route takes over when they run out.
         tolerance_share: the errors of the steps add up, so each step gets this share of the tolerance.
     """
 
     max_sensitivities: int = 1_000
+    max_written_sensitivities: int = 2_000_000
+    max_entries: int = 100_000_000
     budget: int = 100_000
     per_stop: int = 20
     tolerance_share: float = 0.03
@@ -72,16 +77,16 @@ def flow(
     is_kept = np.ones(len(p), bool)
     is_kept[: mask.numel()] = mask.numpy().ravel()
     used = is_kept.nonzero()[0] if wanted else system.used(np.where(is_kept, p, 0))
-    if states * (states + len(used)) > FLOW.max_sensitivities:
+    followed = states if wanted and u0.requires_grad else 0
+    width = 1 + followed + len(used) if wanted else 1
+    if not _is_affordable(system, len(used), len(times) * first.size * width):
         return None
     if (experiment := experiment_of(system, used, forcing)) is None:
         return None
-    width = 1 + states + len(used) if wanted else 1
     start = np.zeros((first.size // states, states, width))
     start[..., 0] = first.reshape(-1, states)
-    if wanted:
-        for state in range(states):
-            start[:, state, 1 + state] = 1.0
+    for state in range(followed):
+        start[:, state, 1 + state] = 1.0
     # Below the size at which the two tolerances meet, a state's error counts as absolute.
     size = np.full(states, max(atol / rtol, 1e-200))
     accuracy = Accuracy(FLOW.tolerance_share * rtol, 1.0, budget=FLOW.budget, per_stop=FLOW.per_stop)
@@ -93,8 +98,15 @@ def flow(
     return _Flow.apply(np.ascontiguousarray(values.swapaxes(0, 1)), used, general, u0, *parameters)
 
 
+def _is_affordable(system: System, parameters: int, entries: int) -> bool:
+    sensitivities = len(system.states) * (len(system.states) + parameters)
+    if sensitivities <= FLOW.max_sensitivities:
+        return True
+    return not system.terms and sensitivities <= FLOW.max_written_sensitivities and entries <= FLOW.max_entries
+
+
 class _Flow(torch.autograd.Function):
-    """From the solver's `values` (T, batch, U, 1 + U + P), whose P parameters are those `used`."""
+    """From the solver's `values` (T, batch, U, W): the states, any sensitivities to `u0`, and those to the `used`."""
 
     @staticmethod
     def forward(
@@ -116,7 +128,7 @@ class _Flow(torch.autograd.Function):
             gradients[0] = (sensitivities * adjoint[..., None]).sum((0, -2)).to(u0.dtype)
         sizes = [x.numel() for x in parameters]
         # In torch, so that a batch of cotangents can pass through.
-        columns = torch.from_numpy(ctx.values.reshape(adjoint.numel(), -1)[:, 1 + states :].T)
+        columns = torch.from_numpy(ctx.values.reshape(adjoint.numel(), -1)[:, 1 + states * needed[0] :].T)
         whole = columns @ adjoint.reshape(-1)
         if len(ctx.used) < sum(sizes):
             whole = whole.new_zeros(sum(sizes)).index_add(0, torch.from_numpy(ctx.used), whole)

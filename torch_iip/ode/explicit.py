@@ -66,7 +66,7 @@ class ExplicitAttempt:
             if not isinstance(unrecorded, KeptSteps):
                 return None
             steps = self._with_batched_adjoint(unrecorded)
-        steps = steps or self._checked_steps(keeps_all=is_dense or self.is_cheap)
+        steps = steps or self._checked_steps(keeps_all=is_dense or (self.is_cheap and not self._stops_often))
         if steps and self.tracer.moves_switch and steps.requires_grad:
             warn_of_jumps(np.array(steps.mesh), np.array(steps.changes))
         return steps
