@@ -22,6 +22,7 @@ ORDER += [
     "inverse",
     "pipeline",
     "objectives",
+    "population",
     "search",
     "method_of_lines",
     "results",

@@ -37,6 +37,11 @@ def charge(operations: float) -> None:
         meter.seconds += operations / _OPERATIONS_PER_SECOND
 
 
+def charge_seconds(seconds: float) -> None:
+    """Count the work of other blocks, such as those of worker threads."""
+    charge(seconds * _OPERATIONS_PER_SECOND)
+
+
 def is_spent() -> bool:
     """Whether the block has reached its limit, and should wind up with what it has."""
     meter = _CURRENT.get()

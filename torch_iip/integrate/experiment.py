@@ -294,9 +294,8 @@ class CompiledRuns:
         known = [each.entries(forcing) for each, forcing in zip(experiments, forcings, strict=True)]
         self._solver, self._itinerary = compiled.solver, compiled.solver.itinerary(times, forcings, known)
         places, numbers = map(np.array, zip(*(each.sources(each.run) for each in experiments), strict=True))
-        self._numbers = numbers.ravel()
-        self._places = np.where(places < count, places, places + numbers.shape[1] * np.arange(len(places))[:, None])
-        self._sensitive = np.minimum(places[:, : compiled.sensitive_count], count)
+        self._numbers, self._is_number, self._places = numbers, places >= count, np.minimum(places, count)
+        self._sensitive, self._rows = self._places[:, : compiled.sensitive_count], np.arange(len(places))[:, None]
         directions = [each.directions(np.ones(count), width) for each in experiments]
         self._has_seed, self._columns = (
             np.take_along_axis(np.array(part), self._sensitive, 1) for part in zip(*directions, strict=True)
@@ -312,11 +311,20 @@ class CompiledRuns:
         nudging: np.ndarray | None = None,
         jump_times: np.ndarray | None = None,
     ) -> np.ndarray:
-        """As for `CompiledExperiment`, from `starts` (R, U, W), with one run after another (all their times, U, W)."""
-        values = np.concatenate([p, self._numbers])[self._places]
-        seeds = values[:, :0] if units is None else np.append(units, 0.0)[self._sensitive] * self._has_seed
+        """As for `CompiledExperiment`, from `starts` (R, U, W), with one run after another (all their times, U, W).
+
+        `p` and `units` may have a row for each run.
+        """
+        values = np.where(self._is_number, self._numbers, self._taken(p, self._places))
+        seeds = values[:, :0] if units is None else self._taken(units, self._sensitive) * self._has_seed
         settings = self._itinerary, values, seeds, self._columns
         return self._solver.solve_runs(*settings, starts, size, accuracy, nudging, jump_times=jump_times)
+
+    def _taken(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The entries of `values` (C,) or (R, C) at the `places` (R, ...) of each run, with zero at the place C."""
+        if values.ndim == 1:
+            return np.append(values, 0.0)[places]
+        return np.column_stack([values, np.zeros(len(values))])[self._rows, places]
 
 
 def _without_fixed_times(jump: Jump) -> Jump:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import betaln, gammaln, log_ndtr, xlogy
+from scipy.special import betaln, digamma, gammaln, log_ndtr, xlogy
 
 from .model import Contribution, NoiseModel, ScaleFamily, Terms
 from .options import NOISE
@@ -90,8 +90,10 @@ class Counts(NoiseModel):
         variance = mean + dispersion * mean**2
         # Where the model is far below a count, the observed information is the larger and the safer.
         spread = np.sqrt(variance * mean / np.maximum(mean, observed / 4))
+        deviances = _count_deviances(mean, observed, dispersion)
         return Contribution(
-            deviance=_count_deviance(mean, observed, weights, dispersion),
+            deviance=float(weights @ deviances),
+            deviances=deviances,
             residuals=(mean - observed) * spread / variance,
             derivatives=derivatives / spread,
             scale_residuals=np.zeros(len(mean)),
@@ -110,6 +112,31 @@ class Counts(NoiseModel):
         return np.where(np.isnan(predicted), np.nan, rng.poisson(mean))
 
 
+class Overdispersed(NoiseModel):
+    """The negative binomial law as one with a scale s, which is the root of its dispersion."""
+
+    def contribution(
+        self, predicted: np.ndarray, observed: np.ndarray, scale: np.ndarray, weights: np.ndarray
+    ) -> Contribution:
+        (mean, derivatives), size = _positive(predicted), scale**-2
+        sd, deviances = np.sqrt(mean + mean**2 / size), _count_deviances(mean, observed, scale**2)
+        in_size = digamma(observed + size) - digamma(size) - np.log1p(mean / size) + (mean - observed) / (mean + size)
+        # The information in the scale is that of normal noise with the same variance.
+        scale_root = math.sqrt(2) * mean / (mean + size)
+        return Contribution(
+            deviance=float(weights @ deviances),
+            deviances=deviances,
+            residuals=(mean - observed) / sd,
+            derivatives=derivatives / sd,
+            scale_residuals=2 * size * in_size / scale_root,
+            scale_derivatives=scale_root,
+            sd=sd,
+        )
+
+    def sample(self, predicted: np.ndarray, scale: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
+        return Counts(0.0).sample(predicted * rng.gamma(scale**-2, scale**2, len(predicted)), scale, rng)
+
+
 def _positive(predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A smooth positive part, and its derivative."""
     reach = np.hypot(predicted, _FEWEST_COUNTS)
@@ -117,20 +144,20 @@ def _positive(predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, mean / reach
 
 
-def _count_deviance(mean: np.ndarray, counts: np.ndarray, weights: np.ndarray, dispersion: float) -> float:
-    if dispersion == 0:
-        return 2 * float(weights @ (mean - xlogy(counts, mean) + gammaln(counts + 1)))
+def _count_deviances(mean: np.ndarray, counts: np.ndarray, dispersion: np.ndarray | float) -> np.ndarray:
+    if not np.any(dispersion):
+        return 2 * (mean - xlogy(counts, mean) + gammaln(counts + 1))
     size = 1 / dispersion
     ways = -betaln(counts + 1, size) - np.log(counts + size)
-    return -2 * float(weights @ (ways - size * np.log1p(mean / size) + xlogy(counts, mean / (mean + size))))
+    return -2 * (ways - size * np.log1p(mean / size) + xlogy(counts, mean / (mean + size)))
 
 
 def _likeliest_dispersion(mean: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> float:
     best = minimize_scalar(
-        lambda logarithm: _count_deviance(mean, counts, weights, math.exp(logarithm)),
+        lambda logarithm: weights @ _count_deviances(mean, counts, math.exp(logarithm)),
         bounds=NOISE.log_dispersion_range,
         method="bounded",
         options={"xatol": 1e-4},
     )
-    is_significant = best.fun + NOISE.overdispersion_penalty < _count_deviance(mean, counts, weights, 0.0)
+    is_significant = best.fun + NOISE.overdispersion_penalty < weights @ _count_deviances(mean, counts, 0.0)
     return math.exp(best.x) if is_significant else 0.0

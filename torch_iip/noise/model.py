@@ -17,7 +17,7 @@ class Contribution(NamedTuple):
     """What k data add to a likelihood. Each array is (k,), and is not yet weighted.
 
     Attributes:
-        deviance: their weighted sum.
+        deviance, deviances: their weighted sum, and the share of each.
         residuals, derivatives: the working residuals, and their derivatives in the predictions.
         scale_residuals, scale_derivatives: the same for the logarithm of the scale.
         sd: the standard deviation of each datum.
@@ -25,6 +25,7 @@ class Contribution(NamedTuple):
     """
 
     deviance: float
+    deviances: np.ndarray
     residuals: np.ndarray
     derivatives: np.ndarray
     scale_residuals: np.ndarray
@@ -116,12 +117,13 @@ class ScaleFamily(NoiseModel):
     ) -> Contribution:
         errors, derivatives = self.errors(predicted, observed)
         terms = self.terms(errors / scale)
-        deviance = weights @ terms.deviance
+        deviances = terms.deviance
         if self.has_density:
-            deviance += 2 * weights @ np.log(self._in_data_units(scale, observed))
+            deviances = deviances + 2 * np.log(self._in_data_units(scale, observed))
         root, scale_root = np.sqrt(terms.information), np.sqrt(terms.scale_information)
         return Contribution(
-            deviance=deviance,
+            deviance=weights @ deviances,
+            deviances=deviances,
             residuals=terms.score / root,
             derivatives=root * derivatives / scale,
             scale_residuals=terms.scale_score / scale_root,

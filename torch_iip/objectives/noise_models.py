@@ -69,7 +69,7 @@ def likelihood_of(
         _levels(samples, entries, noise, unknowns),
         weights=weights[entries],
         scale=np.where(is_stated, 1.0, scales[observable]),
-        least_stated=_least_stated(samples)[entries],
+        least_stated=least_stated(samples)[entries],
     )
 
 
@@ -132,7 +132,7 @@ def _levels(samples: Samples, entries: np.ndarray, noise: NoiseLevels, unknowns:
     return Levels(group, np.append(np.full(outputs, not noise.is_given), False), np.append(least, 0.0))
 
 
-def _least_stated(samples: Samples) -> np.ndarray:
+def least_stated(samples: Samples) -> np.ndarray:
     states = set(samples.system.states)
     can_shrink = samples.has_stated_noise(lambda noise: not noise.logarithmic and states.intersection(noise.sd.names))
     least = np.zeros(len(samples.value))

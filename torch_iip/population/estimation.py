@@ -1,0 +1,248 @@
+"""The maximum of a population's marginal likelihood, from no starting values.
+
+A multistart without random effects shows where the typical values may lie. Fisher scoring then descends from its best
+minima, and from random starts about the best so far, until two agree.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import NumericalError
+from ..formulas.expression import RUN, Expr, evaluate
+from ..noise.model import ScaleFamily
+from ..noise.options import NOISE
+from ..objectives.flip_flop import cascades
+from ..objectives.noise_levels import NoiseLevels, least_sigma
+from ..objectives.samples import Samples
+from ..objectives.single_shooting import SingleShooting
+from ..optimize.archive import Archive, LocalMinimum
+from ..optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95
+from ..optimize.transform import Transform
+from ..optimize.trust_region import Iterate, TrustRegion
+from .conditional import ResidualError
+from .layout import Layout
+from .marginal import MarginalEvaluation, MarginalLikelihood, cohorts_of
+from .options import ESTIMATION
+
+Values = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class PopulationOptimum:
+    """The point `end` of the likelihood at the index `choice` of an `estimator`, and the starts that led there."""
+
+    estimator: "Estimator"
+    choice: int
+    end: Iterate
+    archive: Archive
+
+    @property
+    def objective(self) -> MarginalLikelihood:
+        return self.estimator.objectives[self.choice]
+
+    @property
+    def layout(self) -> Layout:
+        return self.objective.layout
+
+    @property
+    def evaluation(self) -> MarginalEvaluation:
+        assert isinstance(self.end.evaluation, MarginalEvaluation)
+        return self.end.evaluation
+
+    @property
+    def deviance(self) -> float:
+        """With the penalty of its kind of noise."""
+        return self.end.deviance + self.estimator.penalties[self.choice]
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The unknowns by name."""
+        return dict(zip(self.layout.names, self.end.p.tolist(), strict=True))
+
+
+class Estimator:
+    """For the system of `samples`, under each kind of noise in `noises`.
+
+    Args:
+        first: the typical values at the first start, which set the units. Any that are missing are at their likeliest.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, samples: Samples, noises: Sequence[NoiseLevels], first: Values, n_jobs: int | None) -> None:
+        self.samples, self.system, self.shooting = samples, samples.system, SingleShooting(samples)
+        self.space, system = self.shooting.space, samples.system
+        p = np.array([first.get(name, value) for name, value in zip(self.space.names, self.space.centre, strict=True)])
+        cohorts, units = cohorts_of(self.shooting, p), self._units(p)
+        self.objectives, self.penalties, self._noises = list[MarginalLikelihood](), list[float](), list[NoiseLevels]()
+        for noise in noises:
+            for error in ResidualError.candidates(samples, noise):
+                layout = Layout(system, error.level_count, units)
+                self.objectives.append(MarginalLikelihood(self.shooting, cohorts, layout, error, n_jobs))
+                penalty = NOISE.relative_penalty if noise.relative and len(noises) > 1 else 0.0
+                self.penalties.append(penalty + NOISE.overdispersion_penalty * (error.kind == "negative binomial"))
+                self._noises.append(noise)
+
+    @np.errstate(all="ignore")
+    def multistart(self, seeds: Sequence[Values], effort: float) -> Archive:
+        """From the `seeds`, and then about the best until enough starts agree. With no `effort`, from the seeds alone."""
+        archive, choices = Archive(ESTIMATION.same_deviance), [*range(len(self.objectives))]
+        for number in range(max(len(seeds), math.ceil(effort * ESTIMATION.most_starts))):
+            is_agreed = len(archive.reached()) >= ESTIMATION.agreeing and number >= effort * ESTIMATION.agreeing
+            if number >= len(seeds) and is_agreed:
+                break
+            if number < len(seeds):
+                values = seeds[number]
+            else:
+                values = self._perturbed(self._values(archive.best) if archive.minima else seeds[0], number)
+            for choice in choices:
+                archive = self._extended(archive, values, choice, number)
+            close = [each.objective for each in archive.minima if each.score < archive.score + COMPETING_MARGIN]
+            choices = sorted(set(close)) or choices
+        return self._with_usual_branch(archive) if archive.minima and effort else archive
+
+    @np.errstate(all="ignore")
+    def optimum(self, archive: Archive, is_final: bool) -> PopulationOptimum:
+        """At the best minimum of `archive`. If it `is_final` it is converged in full, with each run at its best mode."""
+        if not archive.minima:
+            raise NumericalError(
+                f"The population model could not be evaluated from any of {archive.tried} starts. Check its formulas "
+                "and fixed values, and give starting values, as in k ~ 0.5."
+            )
+        choice, p = archive.best.objective, archive.best.p
+        objective, transform = self.objectives[choice], self.transform(choice, p)
+        objective.restart()
+        rtol = ESTIMATION.rtol if is_final else ESTIMATION.rough_rtol
+        evaluation = objective.evaluate(p, transform.units(p), ESTIMATION.rough_rtol)
+        if is_final or evaluation.deviance + self.penalties[choice] > archive.best.deviance + archive.resolution:
+            evaluation = objective.with_best_modes(p, transform.units(p), ESTIMATION.rough_rtol)
+        end = Iterate(p, transform.units(p), evaluation, archive.best.converged)
+        if is_final:
+            minimiser = TrustRegion(objective, rtol, ESTIMATION.tolerance, ESTIMATION.most_steps, is_budgeted=False)
+            end = minimiser.minimise(p, transform) or replace(end, converged=False)
+        return PopulationOptimum(self, choice, end, archive)
+
+    def transform(self, choice: int, p: np.ndarray) -> Transform:
+        """Logarithms, but that a variance can reach zero, and a value that need not keep its sign can change it."""
+        layout = self.objectives[choice].layout
+        places, free = layout.places, layout.free
+        knee, (lower, upper) = np.ones(len(p)), np.full((2, len(p)), [[-np.inf], [np.inf]])
+        origin, typical = np.zeros(len(p)), self.space.within_signs(layout.parameters(p))
+        keeps_sign = (layout.is_logarithmic | self._is_of_noise)[free]
+        origin[places.typical] = np.where(keeps_sign, 0.0, self.space.origin[free])
+        tiny = np.abs(p[places.typical]) / ESTIMATION.reach
+        linear = np.where(self.space.signed, 1.0, ESTIMATION.linear_share) * layout.units
+        knee[places.typical] = np.where(keeps_sign, tiny, linear[free])
+        is_positive = p[places.typical] > 0
+        lower[places.typical] = np.where(
+            keeps_sign & is_positive, np.maximum(tiny, typical.lower[free]), self.space.lower[free]
+        )
+        upper[places.typical] = np.where(
+            keeps_sign & ~is_positive, np.minimum(-tiny, typical.upper[free]), self.space.upper[free]
+        )
+        knee[places.levels] = lower[places.levels] = self._least_levels(choice)
+        knee[places.variances], lower[places.variances] = ESTIMATION.linear_variation**2, 0.0
+        return Transform(knee, lower, upper, origin)
+
+    def _units(self, p: np.ndarray) -> np.ndarray:
+        """A parameter that is held at zero carries an effect on a formula, which gives its size if it is added."""
+        space = self.space
+        units = np.abs(p - space.origin)
+        units = np.where(space.signed | space.is_exponent | (units == 0), np.maximum(units, space.size), units)
+        for effect in self.system.population.effects:
+            if effect.name != effect.parameter:
+                units[space.names.index(effect.parameter)] = self._size(effect.formula, p) if effect.is_normal else 1.0
+        return np.where(units > 0, units, 1.0)
+
+    def _size(self, formula: Expr, p: np.ndarray) -> float:
+        values = first_values(self.samples, formula, np.tile(p, (len(self.samples.forcings), 1)))
+        return float(np.abs(values).mean())
+
+    @cached_property
+    def _is_of_noise(self) -> np.ndarray:
+        acting = {name for formula in self.system.formulas for name in formula.names}
+        return ~np.isin(self.system.constant_names, list(acting))
+
+    def _least_levels(self, choice: int) -> np.ndarray:
+        error, noise = self.objectives[choice].error, self._noises[choice]
+        least = np.where(self._is_count(choice), NOISE.resolution, least_sigma(self.samples, noise.relative))
+        return np.array([least[error.level == level].min() for level in range(error.level_count)])
+
+    def _is_count(self, choice: int) -> np.ndarray:
+        return np.array([not isinstance(law, ScaleFamily) for law in self.objectives[choice].error.laws])
+
+    def _start(self, values: Values, choice: int, number: int) -> np.ndarray:
+        """The unknowns, with a guess for each that is not among the `values`."""
+        layout, error = self.objectives[choice].layout, self.objectives[choice].error
+        variation = ESTIMATION.first_variations[number % len(ESTIMATION.first_variations)]
+        is_relative = self._is_count(choice) | self._noises[choice].relative
+        sigma = ESTIMATION.first_noise * np.where(is_relative, 1.0, self.samples.spread)
+        levels = [sigma[error.level == level].mean() for level in range(error.level_count)]
+        guesses = [
+            self.space.centre[layout.free],
+            levels,
+            [variation**2] * len(layout.effects),
+            [0.0] * len(layout.pairs),
+        ]
+        p = np.array(
+            [values.get(name, guess) for name, guess in zip(layout.names, np.concatenate(guesses), strict=True)]
+        )
+        # A logarithm needs a value that is not zero.
+        needs_size = (layout.is_logarithmic | self._is_of_noise)[layout.free] & (p[layout.places.typical] == 0)
+        p[layout.places.typical[needs_size]] = ESTIMATION.linear_share * self.space.size[layout.free[needs_size]]
+        return p
+
+    def _extended(self, archive: Archive, values: Values, choice: int, number: int) -> Archive:
+        objective, p = self.objectives[choice], self._start(values, choice, number)
+        objective.restart()
+        minimiser = TrustRegion(objective, ESTIMATION.rough_rtol, ESTIMATION.rough_tolerance, ESTIMATION.most_steps)
+        end = minimiser.minimise(p, self.transform(choice, p), target=archive.score + COMPETING_MARGIN)
+        if end is None:
+            return archive.extended(number + 1, [])
+        is_negative = bool((self.space.presumed_positive & (objective.layout.parameters(end.p) < 0)).any())
+        deviance = end.deviance + self.penalties[choice]
+        minimum = LocalMinimum(end.p, deviance, number, choice, is_negative=is_negative, converged=end.converged)
+        return archive.extended(number + 1, [minimum])
+
+    def _values(self, minimum: LocalMinimum) -> dict[str, float]:
+        """Its typical values."""
+        return dict(zip(self.space.names, self.objectives[minimum.objective].layout.parameters(minimum.p), strict=True))
+
+    def _perturbed(self, values: Values, number: int) -> Values:
+        rng, origins = np.random.default_rng(number), dict(zip(self.space.names, self.space.origin, strict=True))
+        scatter = ESTIMATION.perturbation * (ESTIMATION.oscillating_share if self.samples.oscillates else 1.0)
+        return {
+            name: origin + (values[name] - origin) * math.exp(scatter * rng.standard_normal())
+            for name, origin in origins.items()
+            if name in values
+        }
+
+    def _with_usual_branch(self, archive: Archive) -> Archive:
+        """Of the two branches of a flip-flop, the usual one leads unless the other is significantly better."""
+        for cascade in cascades(self.system):
+            best, p = archive.best, np.array([*self._values(archive.best).values()])
+            if not cascade.is_reversed(p) or not np.isnan(self.space.given[self.objectives[0].layout.free]).all():
+                continue
+            if (image := cascade.exchanged(p)) is not None:
+                archive = self._extended(
+                    archive, dict(zip(self.space.names, image, strict=True)), best.objective, archive.tried
+                )
+            for other in archive.minima:
+                is_usual = not cascade.is_reversed(np.array([*self._values(other).values()]))
+                if is_usual and other.score < best.score + LIKELIHOOD_RATIO_95:
+                    archive = archive.led_by(other)
+                    break
+        return archive
+
+
+def first_values(samples: Samples, formula: Expr, p: np.ndarray) -> np.ndarray:
+    """(R,) a formula in the parameters `p` (R, C) and the inputs, at the start of each run."""
+    system, values = samples.system, []
+    for run, (forcing, own) in enumerate(zip(samples.forcings, p, strict=True)):
+        names = (*system.constant_names, *system.inputs, RUN)
+        known = dict(zip(names, (*own, *forcing(forcing.t[:1])[0], run), strict=True))
+        values.append(evaluate(formula, known, np))
+    return np.array(values, float)

@@ -1,0 +1,65 @@
+"""Where the typical values of a population may lie, by a multistart that lets no parameter vary."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.observations import Run
+from ..objectives.flip_flop import cascades
+from ..objectives.noise_levels import NoiseLevels
+from ..objectives.nudged_multistart import NudgedMultistart
+from ..objectives.samples import Samples
+from ..objectives.single_shooting import SingleShooting
+from ..optimize.options import COMPETING_MARGIN
+from .forms import pooled
+from .options import ESTIMATION
+
+
+@np.errstate(all="ignore")
+def pooled_seeds(
+    samples: Samples, noises: Sequence[NoiseLevels], effort: float, n_jobs: int | None
+) -> list[dict[str, float]]:
+    """The best minima, by name. Oscillations at differing rates cancel when pooled, so then one run is fitted too."""
+    runs = samples.observations.runs
+    if any(node.op == "pick" for formula in samples.system.formulas for node in formula.walk()):
+        return _minima(samples, runs, noises, effort, n_jobs)
+    some = [
+        runs[index] for index in np.unique(np.linspace(0, len(runs) - 1, ESTIMATION.pooled_runs).round().astype(int))
+    ]
+    seeds = _minima(samples, some, noises, effort, n_jobs)
+    if samples.oscillates:
+        return _minima(samples, [max(runs, key=lambda run: len(run.t))], noises, effort, n_jobs)[:1] + seeds
+    return seeds
+
+
+def _minima(
+    samples: Samples, runs: Sequence[Run], noises: Sequence[NoiseLevels], effort: float, n_jobs: int | None
+) -> list[dict[str, float]]:
+    observations = replace(samples.observations, runs=tuple(runs))
+    if (
+        np.isnan(np.concatenate([run.values for run in runs])[:, observations.columns(samples.system.output_names)])
+        .all(0)
+        .any()
+    ):
+        observations = samples.observations
+    shooting = SingleShooting(Samples(pooled(samples.system), observations, samples.interpolation))
+    # The runs' own differences would pass for outliers.
+    multistart = NudgedMultistart(shooting, [replace(noise, robust=False) for noise in noises], n_jobs=n_jobs)
+    (archive,) = deque(multistart.run(ESTIMATION.pooled_effort * effort), maxlen=1)
+    leading, space = multistart.leading(archive), shooting.space
+    if not leading.minima:
+        return [{}]
+    for cascade in cascades(shooting.system):
+        if cascade.is_reversed(leading.best.p) and (image := multistart.mirror_image(leading.best, cascade)):
+            leading = leading.extended(leading.tried, [image]).led_by(image)
+    close = leading.distinct(ESTIMATION.pooled_minima)
+    seeds = []
+    for minimum in (each for each in close if each.score < leading.score + COMPETING_MARGIN):
+        decades = np.abs(np.log10(np.abs(minimum.p - space.origin) / space.size))
+        has_run_away = (decades > ESTIMATION.runaway_decades) & ~space.signed
+        if has_run_away.any():
+            seeds.append(np.where(has_run_away, space.centre, minimum.p))
+        seeds.append(minimum.p)
+    return [dict(zip(space.names, p.tolist(), strict=True)) for p in seeds]
