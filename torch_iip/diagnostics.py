@@ -64,6 +64,9 @@ class Code(StrEnum):
     EXTRAPOLATED = "extrapolated"
     OPEN_BOUNDARY = "open_boundary"
     UNDEFINED_VALUE = "undefined_value"
+    FEW_RUNS = "few_runs"
+    ZERO_VARIANCE = "zero_variance"
+    SINGULAR_BLOCK = "singular_block"
 
     READING = "reading"
     UNCLASSIFIED = "unclassified"

@@ -10,6 +10,7 @@ from typing import Any, overload
 from torch import Tensor
 
 from .data.checks import check_magnitudes
+from .data.dose_checks import has_doses
 from .data.dosing import dosed_from_empty
 from .data.items import Item
 from .data.matching import changing_settings, for_system, offered_to, without_unsampled_runs
@@ -44,6 +45,7 @@ from .results.tensorboard import log_answer
 from .search import selection
 from .search.method import GaussNewton, check_size
 from .search.named_laws import is_blank
+from .search.population.compartments import for_compartments, standing_for_compartments
 from .trainer import HomotopyTrainer, placement
 
 BasisLike = Basis | str | Callable[[Tensor], Tensor]
@@ -169,7 +171,7 @@ def _is_file(path: object, *suffixes: str) -> bool:
 def competing_laws(system: System, basis: BasisLike | None, laws: LawsLike) -> tuple[Law, ...] | None:
     """The `laws` of `GaussNewton` that the arguments of `discover` ask for."""
     own = own_laws(laws)
-    if not own and not is_laws_only(basis):
+    if not own and (not is_laws_only(basis) or system.population.ranks_compartments):
         return None
     if not is_blank(system):
         raise InputError(
@@ -185,6 +187,10 @@ def posed(
     observations: Observations, basis: BasisLike | None, equations: str | None, interpolation: str
 ) -> tuple[Observations, System, str]:
     """What the arguments of `discover` describe: the data with any notes, the model's form, and the interpolation."""
+    if equations is None and (basis is None or is_laws_only(basis)) and has_doses(observations):
+        observations, simplest = for_compartments(observations)
+        observations, system, interpolation = posed(observations, None, simplest, interpolation)
+        return observations, standing_for_compartments(system), interpolation
     if isinstance(equations, str) and not is_sbml(equations):
         observations = offered_to(equations, observations)
     else:

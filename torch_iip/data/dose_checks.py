@@ -106,12 +106,12 @@ def _check_nothing_is_lost(system: System, observations: Observations) -> None:
                 )
     amount = observations.name_of(Item.AMOUNT)
     uses_items = any(name in named for item, name in observations.items if item in (Item.AMOUNT, *MODIFIERS))
-    if amount in system.output_names and _has_doses(observations):
+    if amount in system.output_names and has_doses(observations):
         raise InputError(
             f"This is a dosing table, so the model must say where the doses go. Give equations such as "
             f'"A\' = -k*A; {_measurement(observations)} = A/V; A += {amount}".'
         )
-    if not (system.jumps or uses_items or _has_one_bolus_first(observations)) and _has_doses(observations):
+    if not (system.jumps or uses_items or _has_one_bolus_first(observations)) and has_doses(observations):
         raise InputError(
             f"The table has doses under {amount}, and the model does not take them. Add a jump, as in "
             f"{system.states[0]} += {amount}"
@@ -120,7 +120,7 @@ def _check_nothing_is_lost(system: System, observations: Observations) -> None:
 
 def dosing_doubts(system: System, observations: Observations) -> Iterator[Diagnostic]:
     """Where a model uses a dosing table in a way that its author is unlikely to have meant."""
-    if not _has_doses(observations):
+    if not has_doses(observations):
         return
     amount = observations.name_of(Item.AMOUNT)
     in_rates = {name for rate in system.known for name in rate.names}
@@ -160,7 +160,7 @@ def _is_ever_set(observations: Observations, name: str) -> bool:
     return any(np.nan_to_num(observations.column(run, name)).any() for run in observations.runs)
 
 
-def _has_doses(observations: Observations) -> bool:
+def has_doses(observations: Observations) -> bool:
     """Whether it is surely a dosing table, and has any."""
     is_dosed = any(observations.is_set(run, Item.AMOUNT).any() for run in observations.runs)
     return is_dosed and follows_convention(dict(observations.items))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
@@ -125,7 +126,20 @@ def as_numbers(system: System, p: np.ndarray, digits: int = 17) -> dict[str, Exp
 
 def written_lines(system: System) -> list[str]:
     """A model that is given in full, with all its statements, and with the names of its parameters."""
-    return _rate_lines(system) + statement_lines(system, None)
+    return _rate_lines(system) + statement_lines(system, None) + _variation_lines(system)
+
+
+def _variation_lines(system: System) -> list[str]:
+    lines = [f"{constant.name} = 0" for constant in system.constants if constant.lower == constant.upper == 0]
+    sizes = Counter(effect.block for effect in system.population.effects)
+    groups: dict[tuple[int | None, bool], list[str]] = {}
+    for effect in system.population.effects:
+        block = effect.block if sizes[effect.block] > 1 else None
+        groups.setdefault((block, effect.is_logarithmic), []).append(effect.parameter)
+    for (block, is_logarithmic), names in groups.items():
+        line = f"{', '.join(names)} {'vary' if len(names) > 1 else 'varies'}"
+        lines.append(line + ("" if block is None else " together") + ("" if is_logarithmic else " normally"))
+    return lines
 
 
 def statement_lines(system: System, p: np.ndarray | None, digits: int = 5) -> list[str]:

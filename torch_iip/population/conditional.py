@@ -44,7 +44,8 @@ class ResidualError:
         system = samples.system
         stated = [{each.output: each for each in system.stated_noise}.get(name) for name in system.output_names]
         laws = [noise_model(each, noise.relative) for each in stated]
-        is_open, is_count = np.equal(np.array(stated), None), np.array([isinstance(law, Counts) for law in laws])
+        is_open = np.array([each is None for each in stated])
+        is_count = np.array([isinstance(law, Counts) for law in laws])
         known = np.where(is_open & noise.is_given, noise.sigma, 1.0)
         has_level = is_open & (not noise.is_given)
         level = np.where(has_level, 0 if noise.estimate == "common" else np.cumsum(has_level) - 1, NO_LEVEL)
@@ -144,14 +145,6 @@ class ConditionalLikelihood:
         """(n,) that of each datum's noise."""
         factors = self.data.error.scales(np.exp(coordinates[:, len(self.signs) :]))
         return np.hypot(readings.scales, self.data.least_stated) * factors[self.cohort.run, self.data.output]
-
-    def drawn(self, coordinates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(n,) new data at `coordinates` (R, Q)."""
-        readings = self.cohort.read(*self.layout.at(coordinates, self.signs), self.accuracy)
-        scale, values = self.scale(coordinates, readings), np.empty(len(readings.values))
-        for law, own in self.data.blocks:
-            values[own] = law.sample(readings.values[own], scale[own], rng)
-        return values
 
 
 class CohortData:

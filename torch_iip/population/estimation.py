@@ -26,6 +26,7 @@ from ..optimize.trust_region import Iterate, TrustRegion
 from .conditional import ResidualError
 from .layout import Layout
 from .marginal import MarginalEvaluation, MarginalLikelihood, cohorts_of
+from .modes import ModeFinder
 from .options import ESTIMATION
 
 Values = Mapping[str, float]
@@ -63,6 +64,23 @@ class PopulationOptimum:
         """The unknowns by name."""
         return dict(zip(self.layout.names, self.end.p.tolist(), strict=True))
 
+    def finders(self) -> list[ModeFinder]:
+        return self.objective.finders(self.end.p, ESTIMATION.rtol)
+
+    def individual_parameters(self) -> tuple[np.ndarray, np.ndarray]:
+        """(R, C) each run's own, and their units."""
+        coordinates = np.concatenate([modes.terms.coordinates for modes in self.evaluation.modes])
+        return self.layout.at(coordinates, self.finders()[0].likelihood.signs)
+
+    def states(self) -> np.ndarray:
+        """(K, U) each run's own, at the knots."""
+        parts = []
+        for finder, modes in zip(self.finders(), self.evaluation.modes, strict=True):
+            likelihood = finder.likelihood
+            p, units = self.layout.at(modes.terms.coordinates, likelihood.signs)
+            parts.append(likelihood.cohort.states(p, units, likelihood.accuracy)[..., 0])
+        return np.concatenate(parts)
+
 
 class Estimator:
     """For the system of `samples`, under each kind of noise in `noises`.
@@ -87,10 +105,14 @@ class Estimator:
                 self._noises.append(noise)
 
     @np.errstate(all="ignore")
-    def multistart(self, seeds: Sequence[Values], effort: float) -> Archive:
-        """From the `seeds`, and then about the best until enough starts agree. With no `effort`, from the seeds alone."""
-        archive, choices = Archive(ESTIMATION.same_deviance), [*range(len(self.objectives))]
-        for number in range(max(len(seeds), math.ceil(effort * ESTIMATION.most_starts))):
+    def multistart(self, seeds: Sequence[Values], effort: float, earlier: Archive | None = None) -> Archive:
+        """From the `seeds`, and then about the best until enough starts agree. With no `effort`, from the seeds alone.
+
+        It goes on from any `earlier` starts, and then takes no seeds.
+        """
+        archive, choices = earlier or Archive(ESTIMATION.same_deviance), [*range(len(self.objectives))]
+        for number in range(archive.tried, max(len(seeds), math.ceil(effort * ESTIMATION.most_starts))):
+            close = {each.objective for each in archive.minima if each.score < archive.score + COMPETING_MARGIN}
             is_agreed = len(archive.reached()) >= ESTIMATION.agreeing and number >= effort * ESTIMATION.agreeing
             if number >= len(seeds) and is_agreed:
                 break
@@ -98,15 +120,13 @@ class Estimator:
                 values = seeds[number]
             else:
                 values = self._perturbed(self._values(archive.best) if archive.minima else seeds[0], number)
-            for choice in choices:
+            for choice in sorted(close) or choices:
                 archive = self._extended(archive, values, choice, number)
-            close = [each.objective for each in archive.minima if each.score < archive.score + COMPETING_MARGIN]
-            choices = sorted(set(close)) or choices
-        return self._with_usual_branch(archive) if archive.minima and effort else archive
+        return self._with_usual_branch(archive) if archive.minima else archive
 
     @np.errstate(all="ignore")
     def optimum(self, archive: Archive, is_final: bool) -> PopulationOptimum:
-        """At the best minimum of `archive`. If it `is_final` it is converged in full, with each run at its best mode."""
+        """At the best minimum of `archive`. If it `is_final`, it is converged in full, from each run's best mode."""
         if not archive.minima:
             raise NumericalError(
                 f"The population model could not be evaluated from any of {archive.tried} starts. Check its formulas "
@@ -131,7 +151,7 @@ class Estimator:
         places, free = layout.places, layout.free
         knee, (lower, upper) = np.ones(len(p)), np.full((2, len(p)), [[-np.inf], [np.inf]])
         origin, typical = np.zeros(len(p)), self.space.within_signs(layout.parameters(p))
-        keeps_sign = (layout.is_logarithmic | self._is_of_noise)[free]
+        keeps_sign = (layout.is_logarithmic | self.is_of_noise)[free]
         origin[places.typical] = np.where(keeps_sign, 0.0, self.space.origin[free])
         tiny = np.abs(p[places.typical]) / ESTIMATION.reach
         linear = np.where(self.space.signed, 1.0, ESTIMATION.linear_share) * layout.units
@@ -162,7 +182,8 @@ class Estimator:
         return float(np.abs(values).mean())
 
     @cached_property
-    def _is_of_noise(self) -> np.ndarray:
+    def is_of_noise(self) -> np.ndarray:
+        """(C,) whether each parameter acts on the stated noise alone."""
         acting = {name for formula in self.system.formulas for name in formula.names}
         return ~np.isin(self.system.constant_names, list(acting))
 
@@ -191,7 +212,7 @@ class Estimator:
             [values.get(name, guess) for name, guess in zip(layout.names, np.concatenate(guesses), strict=True)]
         )
         # A logarithm needs a value that is not zero.
-        needs_size = (layout.is_logarithmic | self._is_of_noise)[layout.free] & (p[layout.places.typical] == 0)
+        needs_size = (layout.is_logarithmic | self.is_of_noise)[layout.free] & (p[layout.places.typical] == 0)
         p[layout.places.typical[needs_size]] = ESTIMATION.linear_share * self.space.size[layout.free[needs_size]]
         return p
 
@@ -202,7 +223,9 @@ class Estimator:
         end = minimiser.minimise(p, self.transform(choice, p), target=archive.score + COMPETING_MARGIN)
         if end is None:
             return archive.extended(number + 1, [])
-        is_negative = bool((self.space.presumed_positive & (objective.layout.parameters(end.p) < 0)).any())
+        is_negative = bool(
+            (self.space.presumed_positive & ~self.space.is_exponent & (objective.layout.parameters(end.p) < 0)).any()
+        )
         deviance = end.deviance + self.penalties[choice]
         minimum = LocalMinimum(end.p, deviance, number, choice, is_negative=is_negative, converged=end.converged)
         return archive.extended(number + 1, [minimum])

@@ -4,11 +4,11 @@ With d the half deviance of a run's data, half of -2 log of its marginal likelih
 
     l = d + eta' Omega^-1 eta / 2 + log|I + Omega A| / 2    at the mode eta.
 
-In Laplace's method A is the Hessian H of d in eta. In FOCE with interaction it is Fisher's information, which needs only
-first derivatives of the model (Wang, Journal of Pharmacokinetics and Pharmacodynamics 34, 2007).
+In Laplace's method A is the Hessian H of d in eta. In FOCE with interaction it is Fisher's information, which needs
+only first derivatives of the model (Wang, Journal of Pharmacokinetics and Pharmacodynamics 34, 2007).
 
-The gradient allows for the movement of the mode (Almquist, Leander and Jirstrand, ibid. 42, 2015). Let z = -grad d in eta,
-S = (Omega^-1 + A)^-1, c = tr(S dA) / 2 and v = (I + H Omega)^-1 c. Then
+The gradient allows for the movement of the mode (Almquist, Leander and Jirstrand, ibid. 42, 2015). Let z = -grad d in
+eta, S = (Omega^-1 + A)^-1, c = tr(S dA) / 2 and v = (I + H Omega)^-1 c. Then
 
     dl/d(coordinates) = grad d + c - H Omega v,        dl/dOmega = (A - A S A - z z') / 2 + v z'.
 
@@ -87,7 +87,7 @@ def _safe(finder: ModeFinder, terms: RunTerms, hessian: np.ndarray) -> np.ndarra
     """The Hessian in eta, or Fisher's information in a run where it shows no clear minimum, as at a kink."""
     hessian, fisher = (hessian + hessian.mT) / 2, terms.information(finder.random)
     excess = finder.standardised(hessian) - MODES.least_curvature * finder.standardised(fisher)
-    is_clear = (np.linalg.eigvalsh(np.nan_to_num(excess)) > 0).all(1)
+    is_clear = np.linalg.eigvalsh(np.nan_to_num(excess)).min(1, initial=1.0) > 0
     return np.where(is_clear[:, None, None], hessian, fisher)
 
 

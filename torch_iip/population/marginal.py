@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -54,7 +55,7 @@ def cohorts_of(shooting: SingleShooting, p: np.ndarray) -> list[Cohort]:
     if groups < 2:
         return [whole]
     ends = np.linspace(0, count, groups + 1).round().astype(int).tolist()
-    return [Cohort(samples, compiled, shooting.size, range(*pair)) for pair in zip(ends, ends[1:], strict=False)]
+    return [Cohort(samples, compiled, shooting.size, range(*pair)) for pair in pairwise(ends)]
 
 
 class MarginalLikelihood(Objective):
@@ -80,11 +81,10 @@ class MarginalLikelihood(Objective):
         self.is_laplace = bool(self.samples.side.any()) or not all(isinstance(law, ScaleFamily) for law in error.laws)
         self._data = [CohortData(cohort, error) for cohort in cohorts]
         self._lowest: MarginalEvaluation | None = None
-        self._first_effects: np.ndarray | None = None
 
-    def restart(self, effects: np.ndarray | None = None) -> None:
-        """Forget the modes. The next search starts from the runs' `effects` (R, K), or from the typical values."""
-        self._lowest, self._first_effects = None, effects
+    def restart(self) -> None:
+        """Forget the modes, so that the next search for them starts from the typical values."""
+        self._lowest = None
 
     def finders(self, p: np.ndarray, rtol: float) -> list[ModeFinder]:
         """That of each cohort."""
@@ -104,12 +104,9 @@ class MarginalLikelihood(Objective):
         return self._evaluation(p, units, rtol, find)
 
     def _guess(self, index: int, finder: ModeFinder) -> np.ndarray:
-        runs = self._data[index].cohort.runs
-        if self._lowest:
-            return finder.guess(self._lowest.modes[index].terms)
-        if self._first_effects is None:
-            return np.zeros((len(runs), len(finder.root)))
-        return self._first_effects[runs.start : runs.stop] @ np.linalg.pinv(finder.root).T
+        if self._lowest is None:
+            return np.zeros((len(self._data[index].cohort.runs), len(finder.root)))
+        return finder.guess(self._lowest.modes[index].terms)
 
     def _evaluation(
         self, p: np.ndarray, units: np.ndarray, rtol: float, find: Callable[[int, ModeFinder], Modes]

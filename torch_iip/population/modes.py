@@ -1,8 +1,8 @@
 """The conditional modes of the random effects, which are also called empirical Bayes estimates.
 
-With Omega = L L', a run's effects are eta = L b, and b minimises its half deviance plus |b|^2 / 2. That stays well posed
-when Omega is singular (Bates, Mächler, Bolker and Walker, Journal of Statistical Software 67, 2015). All the runs of a
-cohort take their steps of Fisher scoring together, each with a line search of its own.
+With Omega = L L', a run's effects are eta = L b, and b minimises its half deviance plus |b|^2 / 2. That stays well
+posed when Omega is singular (Bates, Mächler, Bolker and Walker, Journal of Statistical Software 67, 2015). All the runs
+of a cohort take their steps of Fisher scoring together, each with a line search of its own.
 """
 
 from typing import NamedTuple

@@ -68,6 +68,8 @@ class EstimationOptions:
     linear_share: float = 0.03
     # The differences that give the Hessian span this share of a standard error.
     hessian_step: float = 0.05
+    # They are too coarse for a direction whose standard error is larger than this, in the logarithms.
+    vague_error: float = 10.0
 
 
 MODES, ESTIMATION = ModeOptions(), EstimationOptions()

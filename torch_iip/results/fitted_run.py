@@ -16,6 +16,7 @@ from ..homotopy.path import Path
 from ..inference.intervals import Intervals, Profiling
 from ..models.system import System
 from ..search.findings import Curves, Findings
+from .randomness import Randomness
 
 
 def open_states(system: System, curves: Curves) -> np.ndarray:
@@ -55,6 +56,10 @@ class FittedRun:
         """Under the run's own inputs and doses."""
         forcing = self.path.forcing_of(self.path.observations.runs[self.index])
         return Scenario(self.path.system, forcing, float(self.curves.t[0]), self.findings.scale)
+
+    @cached_property
+    def randomness(self) -> Randomness:
+        return Randomness(self.path, self.findings)
 
     @cached_property
     def open(self) -> np.ndarray:

@@ -20,7 +20,6 @@ from .bands import interquartile_mean
 from .fitted_run import FittedRun
 from .prediction import NewRun
 from .predictive import Futures, Predictive
-from .randomness import Randomness
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Forecast:
     def drawn(self, draws: int, seed: int) -> np.ndarray:
         """(draws, T, V) new measurements; NaN from where a draw blew up."""
         if isinstance(self._endings[0], Ending) and self._has_memory:
-            return self._from_start.drawn(draws, np.random.default_rng(seed), self._randomness, noise=True)
+            return self._from_start.drawn(draws, np.random.default_rng(seed), self.last.randomness, noise=True)
         return self._futures(draws, seed).measurements
 
     @np.errstate(all="ignore")
@@ -106,12 +105,11 @@ class Forecast:
         return (Ending(1.0, findings.p, findings.free, curve.states[-1], root),)
 
     @cached_property
-    def _randomness(self) -> Randomness:
-        return Randomness(self.last.path, self.last.findings)
-
-    @cached_property
     def _has_memory(self) -> bool:
-        return has_memory(self.last.path.system, self.last.findings.p, self._from_start.scenario.forcing)
+        # A run of a population has its state from its own effects, so a draw of those needs the whole run too.
+        return bool(self.last.findings.population) or has_memory(
+            self.last.path.system, self.last.findings.p, self._from_start.scenario.forcing
+        )
 
     @cached_property
     def _from_start(self) -> NewRun:
@@ -130,7 +128,7 @@ class Forecast:
 
     def _draw(self, ending: Ending, rng: np.random.Generator) -> Futures:
         """One, with every deviation times a common factor, since the level of the noise is itself uncertain."""
-        scenario, randomness = replace(self._from_end, accuracy=Accuracy(_OPTIONS.draw_rtol)), self._randomness
+        scenario, randomness = replace(self._from_end, accuracy=Accuracy(_OPTIONS.draw_rtol)), self.last.randomness
         system, count, spread = scenario.system, len(ending.free), randomness.spread(rng)
         change = spread * ending.root @ rng.standard_normal(ending.root.shape[1])
         errors = np.linalg.norm(ending.root[:count], axis=1) / np.abs(ending.p[ending.free]).clip(1e-300)

@@ -78,6 +78,10 @@ class Individual(FittedRun):
     def values(self) -> np.ndarray:
         return self.findings.p
 
+    @cached_property
+    def randomness(self) -> Randomness:
+        return PopulationRandomness(self.path, self.findings)
+
     def split(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return estimates, self.curves.states[0].copy()
 

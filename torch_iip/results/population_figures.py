@@ -86,7 +86,9 @@ def covariate_columns(path: Path, findings: Findings) -> dict[str, np.ndarray]:
     """{name: its value (R,) in each run} for the columns that are fixed within runs and differ between them."""
     observations, columns = path.observations, {}
     others = (*path.system.output_names, *(name for item, name in observations.items if item is not Item.OCCASION))
-    for name in dict.fromkeys((*population_of(findings).candidates, *observations.names, *observations.annotation_names)):
+    for name in dict.fromkeys(
+        (*population_of(findings).candidates, *observations.names, *observations.annotation_names)
+    ):
         each = [np.unique(c[~np.isnan(c)]) for c in (observations.column(run, name) for run in observations.runs)]
         if name not in others and all(len(values) == 1 for values in each) and len(np.unique(each)) > 1:
             columns[name] = np.concatenate(each)

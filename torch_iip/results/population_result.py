@@ -1,14 +1,13 @@
 """The result of a population fit: typical values, how the runs vary about them, and each run's own values."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import os
+from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ..dynamics.reports import RunReport
 from ..inference.intervals import Intervals
@@ -17,14 +16,14 @@ from ..objectives.samples import Samples
 from ..population.estimation import first_values
 from ..search.findings import Findings
 from ..search.population.record import PopulationFindings, VariationEstimate
+from . import storage
 from .fitted_run import FittedRun
-from .individuals import Individual, PopulationRandomness, TypicalIntervals, population_of, under_effects
+from .individuals import Individual, TypicalIntervals, population_of, under_effects
 from .population_figures import MOST_RUNS, check_figure, covariate_columns, effects_figure, goodness_figure, runs_figure
-from .randomness import Randomness
+from .population_text import variation_table
 from .result import as_json_value
 from .section import Section
 from .series_result import SeriesResult
-from .text import variation_table
 
 
 class PopulationResult(SeriesResult):
@@ -55,7 +54,10 @@ class PopulationResult(SeriesResult):
     @property
     def shrinkage(self) -> dict[str, float]:
         seen = self._population.effects.std(0, ddof=1) if self.variation else ()
-        return {name: float(1 - own / sd) if sd else 1.0 for (name, sd), own in zip(self.variation.items(), seen, strict=True)}
+        return {
+            name: float(1 - own / sd) if sd else 1.0
+            for (name, sd), own in zip(self.variation.items(), seen, strict=True)
+        }
 
     @cached_property
     def individuals(self) -> pd.DataFrame:
@@ -64,7 +66,9 @@ class PopulationResult(SeriesResult):
         p = under_effects(system, self._typical.p, self._population.effects)
         columns = {effect.name: first_values(samples, effect.formula, p) for effect in system.population.effects}
         for report in system.reports:
-            reported = (RunReport(report, run.scenario, run.curves.t)(*run.split(run.values)) for run in self._individuals)
+            reported = (
+                RunReport(report, run.scenario, run.curves.t)(*run.split(run.values)) for run in self._individuals
+            )
             columns[report.name] = np.array([each.value for each in reported])
         return pd.DataFrame(columns, pd.Index(path.observations.run_labels, name="run"))
 
@@ -103,20 +107,23 @@ class PopulationResult(SeriesResult):
         chosen._findings = self._individuals[chosen._run].findings
         return chosen
 
-    def save(self, folder: Any) -> None:
-        SeriesResult(self.path, self._typical).save(folder) if self._typical_findings else super().save(folder)
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        storage.save(folder, self.path, self._typical)
 
     def to_dict(self) -> dict[str, Any]:
         population = {
+            "estimates": {name: asdict(each) for name, each in self._variation_estimates.items()},
             "method": self._population.method,
             "runs": len(self.curves),
+            "candidates": self._population.candidates,
             "objective": self._deviance - self._constant,
-            "laws": {each.name: "normal" if each.is_normal else "log-normal" for each in self._system.population.effects},
+            "laws": {
+                each.name: "normal" if each.is_normal else "log-normal" for each in self._system.population.effects
+            },
             "shrinkage": self.shrinkage,
             "individuals": self.individuals.to_dict("index"),
         }
-        values = {"variation": self.variation, "correlations": self.correlations, "covariates": self.covariates}
-        return super().to_dict() | as_json_value(values | {"population": population})
+        return super().to_dict() | {"population": as_json_value(population)}
 
     def _sections(self) -> list[Section]:
         def section(name: str, title: str, caption: str, figure: Any) -> Section:
@@ -142,8 +149,8 @@ class PopulationResult(SeriesResult):
             section(
                 "check",
                 "Visual predictive check",
-                "The lines join the 10th, 50th and 90th percentiles of the data. Each band holds that percentile in 95% "
-                "of the studies that were simulated from the model, so a line should stay mostly inside its band. "
+                "The lines join the 10th, 50th and 90th percentiles of the data. Each band holds that percentile in "
+                "95% of the studies that were simulated from the model, so a line should stay mostly inside its band. "
                 "Values are scaled to the typical prediction of their time, to allow for doses and covariates.",
                 check_figure,
             ),
@@ -157,10 +164,13 @@ class PopulationResult(SeriesResult):
             )
             sections.append(section("effects", "Effects against covariates", caption, effects_figure))
         caption = (
-            "A log-normal standard deviation of 0.3 means that runs differ by about 30%. Shrinkage is how far the runs' "
-            "own values are drawn toward the typical one for lack of data. Above about 30%, they say little."
+            "A log-normal standard deviation of 0.3 means that runs differ by about 30%. Shrinkage is how far the "
+            "runs' own values are drawn toward the typical one for lack of data. Above about 30%, they say little."
         )
-        return [Section("variation", "Variation between runs", caption, table=variation_table(self.to_dict())), *sections]
+        return [
+            Section("variation", "Variation between runs", caption, table=variation_table(self.to_dict())),
+            *sections,
+        ]
 
     def _as_searched(self) -> tuple[System, np.ndarray]:
         return self._system, self._findings.p
@@ -217,12 +227,8 @@ class PopulationResult(SeriesResult):
         return [Individual.fitted(run) for run in self._runs]
 
     @property
-    def _new_run(self) -> FittedRun:
-        return Individual.new(self._runs[0])
-
-    @property
-    def _randomness(self) -> Randomness:
-        return PopulationRandomness(self._fitted, self._findings)
+    def _default_run(self) -> FittedRun:
+        return Individual.new(self._runs[0]) if self._run is None else Individual.fitted(self._runs[self._run])
 
 
 def _no_profiling() -> None:

@@ -100,14 +100,19 @@ class NewRun:
 
 
 def predict(
-    runs: Sequence[FittedRun], chosen: int | None, design: Design, u0: Mapping[int, float], request: BandRequest | None
+    runs: Sequence[FittedRun],
+    default: FittedRun,
+    is_chosen: bool,
+    design: Design,
+    u0: Mapping[int, float],
+    request: BandRequest | None,
 ) -> pd.DataFrame:
-    """A run of the design takes after the one of `runs` that has its label, or else the `chosen` one or the first."""
+    """A run of the design takes after the `default` one if that `is_chosen`, or if none of `runs` has its label."""
     path, rng = runs[0].path, np.random.default_rng(request.seed if request else 0)
     _warn_of_strange_columns(design.observations, path.observations)
-    names, blocks, randomness = [*path.system.output_names], [], Randomness(path, runs[0].findings)
+    names, blocks, randomness = [*path.system.output_names], [], default.randomness
     for index in range(len(design.observations.runs)):
-        run = _new_run(runs, chosen, design, index, u0)
+        run = _new_run(runs, default, is_chosen, design, index, u0)
         columns = [run.expected()]
         if request:
             columns += [*band(run.drawn(request.draws, rng, randomness, request.noise), request.levels)]
@@ -129,13 +134,13 @@ def _warn_of_strange_columns(design: Observations, data: Observations) -> None:
 
 
 def _new_run(
-    runs: Sequence[FittedRun], chosen: int | None, design: Design, index: int, u0: Mapping[int, float]
+    runs: Sequence[FittedRun], default: FittedRun, is_chosen: bool, design: Design, index: int, u0: Mapping[int, float]
 ) -> NewRun:
     path, label = runs[0].path, design.observations.runs[index].label
     system, labels = path.system, path.observations.run_labels
-    fitted = runs[labels.index(label) if label in labels and chosen is None else chosen or 0]
+    fitted = runs[labels.index(label)] if label in labels and not is_chosen else default
     given = {**_shown_first_states(fitted, design, index), **u0}
-    is_known = chosen is not None or label in labels or len(runs) == 1
+    is_known = is_chosen or label in labels or len(runs) == 1
     scenario, is_driven = fitted.scenario, bool(system.inputs or system.dose_columns)
     if is_driven and not (design.has_only_times and is_known):
         forcing = design.forcing(system, index, interpolation_for(path, design))

@@ -58,7 +58,9 @@ def predictive_checks(path: Path, findings: Findings) -> list[PredictiveCheck]:
         observed = np.transpose([np.quantile((factor * values)[own], LEVELS) for own in spans])
         quantiles = np.stack([np.nanquantile((factor * simulated)[:, own], LEVELS, 1) for own in spans], -1)
         centres = np.array([np.median(t[own]) for own in spans])
-        checks.append(PredictiveCheck(t, factor * values, centres, observed, np.nanquantile(quantiles, (0.025, 0.975), 1)))
+        checks.append(
+            PredictiveCheck(t, factor * values, centres, observed, np.nanquantile(quantiles, (0.025, 0.975), 1))
+        )
     return checks
 
 
@@ -74,5 +76,7 @@ def _studies(path: Path, findings: Findings) -> np.ndarray:
         readings = cohort.read(p, np.zeros_like(p), _ACCURACY)
         for index, law in enumerate(laws):
             rows = output == index
-            study[rows] = law.sample(readings.values[rows], population.scales[index] * np.abs(readings.scales[rows]), rng)
+            study[rows] = law.sample(
+                readings.values[rows], population.scales[index] * np.abs(readings.scales[rows]), rng
+            )
     return studies

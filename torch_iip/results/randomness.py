@@ -43,7 +43,7 @@ class Randomness:
 
     def measured(self, columns: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(T, V) new measurements of the `columns` (T, V)."""
-        samples = [law.sample(columns[:, v], scales[:, v], rng) for v, law in enumerate(self._laws)]
+        samples = [law.sample(columns[:, v], scales[:, v], rng) for v, law in enumerate(self.laws)]
         return np.column_stack(samples)
 
     @cached_property
@@ -55,7 +55,7 @@ class Randomness:
         return [stated.get(name) or number(self.findings.noise.sigma[name]) for name in system.output_names]
 
     @cached_property
-    def _laws(self) -> list[NoiseModel]:
+    def laws(self) -> list[NoiseModel]:
         """That of each column, with any parameters of its own as the fit had them."""
         system, observations, laws = self.path.system, self.path.observations, []
         stated = {each.output: each for each in system.stated_noise}

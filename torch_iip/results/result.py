@@ -48,7 +48,7 @@ _JSON_KEYS = (
     *("states", "equations", "terms", "parameters", "std_errors", "noise", "r2", "weight", "confident", "rivals"),
     *("ladder", "outliers", "warnings", "neg_log_likelihood", "starts", "statements", "reactions", "noticed"),
     *("intervals", "next_start", "diagnostics", "law", "form", "source", "derived", "discrepancy", "verdict"),
-    *("aic", "bic"),
+    *("aic", "bic", "variation", "correlations", "covariates"),
 )
 # The cached attributes that a pickle leaves out.
 _MACHINERY = ("_intervals", "_runs", "_reported", "_derived")
@@ -99,7 +99,7 @@ class Result:
 
     def __init__(self, path: Path, findings: Findings) -> None:
         if type(self) is Result:
-            self.__class__ = _kind_for(path)
+            self.__class__ = _kind_for(path, findings)
         self.path, self._findings, self._system = path, findings, findings.system or path.system
         self.law: str | None = findings.chosen.law
         self.states: tuple[str, ...] = self._system.fields
@@ -183,6 +183,37 @@ class Result:
     @property
     def discrepancy(self) -> float | None:
         return self._findings.discrepancy
+
+    @property
+    def variation(self) -> dict[str, float]:
+        """{name: standard deviation} of the random effects. That of a log-normal one is of its logarithm."""
+        return {}
+
+    @property
+    def correlations(self) -> dict[str, dict[str, float]]:
+        """{name: {name: correlation}} for the random effects that vary together."""
+        return {}
+
+    @property
+    def covariates(self) -> dict[str, dict[str, Any]]:
+        """{parameter: {covariate: effect}} for those that `may depend on` has chosen.
+
+        An effect is the power of a positive covariate, the coefficient in the exponential of any other number, or
+        {category: factor}.
+        """
+        return {}
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """For each random effect, the share by which the runs' own estimates scatter less than it does."""
+        return {}
+
+    @cached_property
+    def individuals(self) -> "pd.DataFrame":
+        """A row for each run, with its own value of all that varies and of each `report`. Empty if nothing varies."""
+        import pandas as pd
+
+        return pd.DataFrame()
 
     @property
     def verdict(self) -> Verdict:
@@ -473,12 +504,15 @@ class Result:
             return np.concatenate([error.u, np.full((len(t) - len(error.u), *error.u.shape[1:]), np.nan)])
 
 
-def _kind_for(path: Path) -> type[Result]:
+def _kind_for(path: Path, findings: Findings) -> type[Result]:
     # The subclasses import this module.
     from .field_result import FieldResult
+    from .population_result import PopulationResult
     from .series_result import SeriesResult
     from .written_field_result import WrittenFieldResult
 
+    if findings.population:
+        return PopulationResult
     if path.system.domain:
         return WrittenFieldResult
     return FieldResult if path.system.space else SeriesResult

@@ -53,6 +53,7 @@ from ..objectives.noise_levels import NoiseLevels
 from ..pipeline.method import MinibatchDescent
 from ..search.findings import Candidate, Curves, Ending, Findings, NoiseEstimate, Outlier, PosteriorMode, StartCount
 from ..search.method import GaussNewton
+from ..search.population.record import PopulationFindings, ResidualTable, VariationEstimate
 from ..search.weak.method import WeakForm
 
 
@@ -111,13 +112,19 @@ RECORDS = {
         Findings,
         "p free covariance scale curves chosen rivals ladder noise outliers diagnostics "
         "neg_log_likelihood starts noticed freedom is_sensitive endings next_start system source derived discrepancy "
-        "edges",
+        "population edges",
     ),
     "InitialProfile": _record(InitialProfile, "run state knots values is_snapshot is_free guess width"),
     "Mesh": _record(Mesh, "nodes breaks extent"),
     "NoiseLevels": _record(NoiseLevels, "sigma process scale relative estimate robust shape"),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),
     "Outlier": _record(Outlier, "run row time column value fitted"),
+    "PopulationFindings": _record(
+        PopulationFindings,
+        "method root effects spreads variation correlations covariates candidates scales count residuals",
+    ),
+    "ResidualTable": _record(ResidualTable, "run output t value side population individual weighted"),
+    "VariationEstimate": _record(VariationEstimate, "value error interval"),
     "PosteriorMode": _record(
         PosteriorMode,
         "weight system interpolation size p prior is_counted sigma is_relative knows_noise signal exact_probability "
@@ -144,7 +151,7 @@ RECORDS["FieldFindings"] = _record(
 # These keys are left out while they have their defaults, so that a model which needs none keeps its fingerprint.
 OPTIONAL_KEYS = {
     "Axis": ("positions",),
-    "Findings": ("edges",),
+    "Findings": ("population", "edges"),
     "Jump": ("lag", "duration", "only_if", "trigger", "absorbed"),
     "Observations": ("items", "measurements", "categories"),
     "Run": ("annotations",),

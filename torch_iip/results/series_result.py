@@ -22,6 +22,7 @@ from .arguments import checked_times, driven, given_states
 from .bands import band, checked_levels
 from .design import Design
 from .fit_figure import fit_caption, fit_figure
+from .fitted_run import FittedRun
 from .forecast import Forecast
 from .prediction import BandRequest, predict
 from .result import Inputs, Result
@@ -42,7 +43,7 @@ class SeriesResult(Result):
         seed: int = 0,
     ) -> np.ndarray:
         times, last = checked_times(t), self.of_run(self.path.observations.run_labels[-1])
-        forecast = Forecast(self._runs[-1], times, last._forcing(inputs, times))
+        forecast = Forecast(self._individuals[-1], times, last._forcing(inputs, times))
         if quantiles is None:
             return forecast.expected()
         levels = checked_levels(quantiles, draws)
@@ -62,13 +63,14 @@ class SeriesResult(Result):
         if quantiles is not None:
             request = BandRequest(checked_levels(quantiles, draws).ravel(), draws, seed, noise)
         design = Design.read(table, self.path.observations).matched(self._system)
-        return predict(self._runs, self._run, design, given_states(self.states, u0), request)
+        given = given_states(self.states, u0)
+        return predict(self._individuals, self._default_run, self._run is not None, design, given, request)
 
     def validate(self, data: Any, t: Any = None, *, names: Sequence[str] | None = None) -> Validation:
         observations, own = observe(data, t, names=names), self.path.observations
         if not observations.named and names is None and len(observations.names) == len(own.names):
             observations = dataclasses.replace(observations, names=own.names, labels=own.labels)
-        return validate(self._runs, checked(self._system, observations), self._run or 0)
+        return validate(self._individuals, checked(self._system, observations), self._default_run)
 
     def to_scipy(self, t: ArrayLike | None = None, inputs: Inputs | None = None) -> Callable[..., np.ndarray]:
         return right_hand_side(self._system, self._findings.p, self._exported_forcing(t, inputs))
@@ -135,6 +137,16 @@ class SeriesResult(Result):
         if u0 is None:
             u0 = self._own_start(p, t, forcing)
         return simulate(self._system, p, u0, t, self._findings.scale, forcing, Accuracy(tolerance))
+
+    @property
+    def _individuals(self) -> list[FittedRun]:
+        """Each run with its own parameters."""
+        return self._runs
+
+    @property
+    def _default_run(self) -> FittedRun:
+        """The one that a run of a new design takes after, if the fit does not know its label."""
+        return self._runs[self._run or 0]
 
     @property
     def _curve(self) -> Curves:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..diagnostics import Code, Diagnostic, Severity, is_confident, verdict
+from .population_text import covariate_lines, method_line, variation_table
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,13 @@ def summary(result: Mapping[str, Any], diagnostics: Sequence[Diagnostic]) -> str
     sections = [_law_lines(result)]
     if is_large(result):
         sections.append([f"A model of {len(result['states'])} states, which `equations` and the report show."])
-    else:
+    elif "population" not in result:
         sections.append(model_lines(result))
     sentence = _wrapped(verdict_sentence(diagnostics), indent="")
     sections.append(sentence + _table([(each.question, each.text) for each in answers(result, diagnostics)]))
     sections.append(_estimate_table(result))
+    if "population" in result:
+        sections += [_table(variation_table(result)), covariate_lines(result)]
     sections.append(_quality(result))
     sections.append([line for text in result["noticed"] for line in _wrapped(f"Noticed: {text}")])
     if not (result["confident"] and result["weight"] > _LAYOUT.decisive_weight):
@@ -213,7 +216,7 @@ def estimates(result: Mapping[str, Any]) -> Iterator[Estimate]:
     for name, value in {**result["parameters"], **result["reactions"], **result["derived"]}.items():
         if name in errors and not isinstance(value, str):
             yield Estimate("", name, value, errors[name], intervals[name])
-    if result["law"] or is_large(result) or is_network(result):
+    if result["law"] or is_large(result) or is_network(result) or "population" in result:
         return
     for state, rate in _rates(result):
         for term, value in result["terms"][state].items():
@@ -282,6 +285,9 @@ class Exhibit(NamedTuple):
 
 def exhibit(result: Mapping[str, Any], model: Mapping[str, Any]) -> Exhibit:
     """`model` is one of the result's rivals, or the result itself."""
+    if "population" in result:
+        heading = _heading(model["law"] or "a model", _values(_fitted_parameters(model)))
+        return Exhibit(model["weight"], heading, [] if model["law"] else model["form"][: len(model["equations"])], "")
     if model["law"]:
         return Exhibit(model["weight"], _heading(model["law"], _values(_fitted_parameters(model))), model["form"], "")
     if result["starts"]:
@@ -372,6 +378,8 @@ def _quality(result: Mapping[str, Any]) -> list[str]:
         lines = _table(rows)
     else:
         lines = [f"Simulated R^2: {shares(result['r2'])}", f"Noise: {noise_levels(result['noise'])}"]
+    if "population" in result:
+        lines.append(method_line(result))
     if result["starts"]:
         lines.append(f"Optimum: {optimum(result)}")
     return lines

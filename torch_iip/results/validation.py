@@ -88,14 +88,14 @@ def checked(system: System, observations: Observations) -> Observations:
     return observations
 
 
-def validate(fitted: Sequence[FittedRun], observations: Observations, default_run: int) -> Validation:
-    """A run whose label the fit knows has the constants of that run, and any other those of `default_run`."""
+def validate(fitted: Sequence[FittedRun], observations: Observations, default: FittedRun) -> Validation:
+    """A run whose label the fit knows has the constants of that run, and any other those of the `default` one."""
     path = fitted[0].path
     system, labels, design = path.system, path.observations.run_labels, Design(observations)
     interpolation, outputs = interpolation_for(path, design), observations.columns(system.output_names)
     simulated, openings, warnings = list[np.ndarray](), list[int](), list[str]()
     for index, run in enumerate(observations.runs):
-        own = fitted[labels.index(run.label) if run.label in labels else default_run]
+        own = fitted[labels.index(run.label)] if run.label in labels else default
         p, t = own.findings.p, design.times(system, index, own.index)
         scenario = replace(own.scenario, forcing=replace(design.forcing(system, index, interpolation), run=own.index))
         scenario, opening = replace(scenario, accuracy=_ACCURACY), 0

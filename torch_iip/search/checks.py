@@ -47,7 +47,7 @@ from .parameter_checks import (
 def common_diagnostics(fit: Fit[Solution], outliers: list[Outlier]) -> Iterator[Diagnostic]:
     """Those that apply to any model."""
     exact = fit.solution
-    yield from unused_columns(exact)
+    yield from unused_columns(exact.samples)
     yield from dosing_doubts(exact.system, exact.samples.observations)
     yield from poor_fit(fit)
     yield from scant_data(exact)

@@ -10,6 +10,7 @@ from ..diagnostics import Diagnostic, from_texts
 from ..formulas.expression import Expr
 from ..models.edges import Edge
 from ..models.system import System
+from .population.record import PopulationFindings
 
 
 @dataclass(frozen=True)
@@ -178,6 +179,7 @@ class Findings:
         system: the form of the chosen model, if it is a named law and so not that of the path.
         source, derived: whom that law is due to, and the formula of each value that follows from its parameters.
         discrepancy: the largest share of a column's spread by which the model misses the data systematically.
+        population: what is known of the random effects, if the fit is that of a population.
         edges: for a field on a bounded grid, what each run shows at its edges.
     """
 
@@ -203,6 +205,7 @@ class Findings:
     source: str = ""
     derived: tuple[tuple[str, Expr], ...] = ()
     discrepancy: float | None = None
+    population: PopulationFindings | None = None
     edges: tuple[tuple[Edge, ...], ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:

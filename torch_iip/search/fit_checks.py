@@ -16,7 +16,7 @@ from ..inference.fit import Fit, ResidualPattern
 from ..models.system import System
 from ..names import listed
 from ..objectives.mesh_refinement import shortfall
-from ..objectives.samples import Series
+from ..objectives.samples import Samples, Series
 from ..objectives.smoothed_solution import SmoothedSolution
 from ..objectives.solution import Solution
 from ..optimize.options import DOUBTING_MARGIN
@@ -24,11 +24,11 @@ from .check_thresholds import THRESHOLDS
 from .findings import Curves, Outlier
 
 
-def unused_columns(exact: Solution) -> Iterator[Diagnostic]:
+def unused_columns(samples: Samples) -> Iterator[Diagnostic]:
     """Those whose name is so like that of a fitted parameter that it may be a slip of the pen."""
-    system = exact.system
+    system = samples.system
     used = {*system.output_names, *system.inputs, *system.dose_columns, *system.noise_columns}
-    unused = [name for name in exact.samples.observations.names if name not in used]
+    unused = [name for name in samples.observations.names if name not in used]
     for column, parameter in itertools.product(unused, system.constant_names):
         if _are_alike(column, parameter):
             yield diagnose(

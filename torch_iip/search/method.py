@@ -44,6 +44,9 @@ from .named_laws import is_blank, law_contenders
 from .options import CONTENDERS, DEAD_TIMES
 from .outcome import SearchOutcome
 from .pareto_front import ParetoFront
+from .population.method import PopulationSolver
+from .population.models import PopulationFitter
+from .population.options import SEARCH
 from .prior import Assumptions, Prior
 from .score import complexity_penalty, displaces
 
@@ -85,15 +88,18 @@ class GaussNewton:
         if self.interpolation not in INTERPOLATIONS:
             raise InputError(f"interpolation={self.interpolation!r} is unknown. Use {', '.join(INTERPOLATIONS)}.")
 
-    def start(self, task: Task | ImplicitTask) -> "GaussNewtonSolver":
+    def start(self, task: Task | ImplicitTask) -> "GaussNewtonSolver | PopulationSolver":
         if not isinstance(task, Task):
             raise InputError(
                 "GaussNewton fits differential equations. For a module of your own, use iip.invert, "
                 "ProximalGaussNewton() or QuasiNewton()."
             )
-        if task.system.population:
-            raise InputError("Random effects cannot be fitted yet. Use 'per run' in their place.")
-        return GaussNewtonSolver(self, task)
+        solver = GaussNewtonSolver(self, task)
+        if not task.system.population:
+            return solver
+        if self.robust:
+            raise InputError("A population model has no robust loss. Leave out `robust`, and mark outliers as missing.")
+        return PopulationSolver(task, solver.population_fitter, chooses_error=self.noise is None)
 
 
 class GaussNewtonSolver:
@@ -180,6 +186,17 @@ class GaussNewtonSolver:
         samples, noise = self._first_samples, self._noises[0]
         outliers = spikes(samples, noise) if noise.robust else np.zeros(len(samples.value), bool)
         return Referee(samples, self._noises, outliers, self._dead_times)
+
+    @property
+    def population_fitter(self) -> PopulationFitter:
+        task = self.task
+        return PopulationFitter(self._first_samples, self._noises, self.method.effort, task.n_jobs, task.journal)
+
+    @property
+    def may_vary(self) -> bool:
+        """Whether the search is free to let parameters vary between the runs."""
+        has_runs = len(self.task.observations.runs) >= SEARCH.fewest_runs_for_a_law
+        return has_runs and bool(self._laws) and not self.method.robust
 
     @cached_property
     def _dead_times(self) -> dict[str, float]:

@@ -14,10 +14,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..diagnostics import Code, Diagnostic, by_severity, diagnose
+from ..diagnostics import Code, Diagnostic, by_severity, diagnose, is_confident
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
-from ..inference.fit import Fit
+from ..inference.fit import Fit, ResidualPattern
 from ..laws.multiplied import multiplied_out
 from ..models.expansion import equation_lines
 from ..objectives.data_misfit import JointEstimate
@@ -48,6 +48,9 @@ from .offsets import simplest_offset
 from .options import CONTENDERS
 from .outcome import SearchOutcome
 from .parameter_checks import competing_optima
+from .population.findings import population_findings
+from .population.laws import has_varying_parameter, population_laws
+from .population.method import PopulationSolver
 from .ranking import Ranking, Scored
 from .score import smallest_adequate
 from .weak.method import WeakForm, WeakFormSolver
@@ -60,6 +63,8 @@ class FindingsOptions:
 
     # A value counts as an outlier once the robust loss has taken away more than half of its weight.
     outlier_weight: float = 0.5
+    # A population may leave this many times the misfit of a model whose runs have free values, which overfits.
+    population_misfit: float = 2.0
 
 
 _OPTIONS = FindingsOptions()
@@ -71,24 +76,45 @@ def select(path: Path, method: GaussNewton) -> Findings:
     `method` says how to treat the noise if the path was not traced by the Gauss-Newton method itself.
     """
     solver = path.solver
-    if not isinstance(solver, GaussNewtonSolver | WeakFormSolver):
+    if not isinstance(solver, GaussNewtonSolver | WeakFormSolver | PopulationSolver):
         task = Task(path.system, path.observations, path.points[0].m, path.u0)
         # Each support starts from its least shrunken coefficients, which come last.
         seeds = {(point.p != 0).tobytes(): point.p for point in path.points}
-        solver = WeakForm().start(task) if path.system.space else GaussNewtonSolver(method, task, [*seeds.values()])
+        if path.system.space or path.system.population:
+            solver = (WeakForm() if path.system.space else method).start(task)
+        else:
+            solver = GaussNewtonSolver(method, task, [*seeds.values()])
         for _ in solver.prepare():
             pass
     # Poor models overflow when they are simulated, which their R^2 then shows.
     with np.errstate(all="ignore"):
         if isinstance(solver, WeakFormSolver):
             return field_findings(solver)
+        if isinstance(solver, PopulationSolver):
+            tried = [effect.dependence.covariate for effect in solver.candidates]
+            return population_findings(solver.models, solver.is_given, tried)
         if not isinstance(solver.outcome, Fit):
-            return _search_findings(solver, solver.outcome)
+            return _or_population(solver, _search_findings(solver, solver.outcome))
         if solver.named:
-            return _contender_findings(
-                solver.outcome, Ranking(list(map(_scored, solver.named))), dict(enumerate(solver.named)), []
-            )
+            ranking, contenders = Ranking(list(map(_scored, solver.named))), dict(enumerate(solver.named))
+            return _or_population(solver, _contender_findings(solver.outcome, ranking, contenders, []))
         return _estimation_findings(solver.outcome)
+
+
+def _or_population(solver: GaussNewtonSolver, findings: Findings) -> Findings:
+    """The `findings`, unless they leave room for a law whose parameters vary between the runs, and one is found."""
+    has_own_values = any(name.endswith("]") for name in findings.chosen.parameters)
+    is_settled = is_confident(findings.diagnostics) and findings.noise.pattern == ResidualPattern.WHITE
+    if not solver.may_vary or (is_settled and not has_own_values):
+        return findings
+    fitter, front = solver.population_fitter, () if isinstance(solver.outcome, Fit) else solver.front.fits
+    models = population_laws(fitter, solver.named, solver.system, front)
+    if not (models and has_varying_parameter(models[0])):
+        return findings
+    found = population_findings([fitter.finished(models[0]), *models[1:]], is_given=False)
+    # A law that follows the runs less closely than the search's own model has only had its misfit called variation.
+    own, theirs = ([share or 0.0 for share in each.chosen.r2.values()] for each in (found, findings))
+    return found if 1 - np.mean(own) < _OPTIONS.population_misfit * (1 - np.mean(theirs)) else findings
 
 
 def _estimation_findings(fit: Fit[Solution]) -> Findings:

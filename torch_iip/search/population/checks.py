@@ -58,7 +58,9 @@ def _typical_values(optimum: PopulationOptimum, errors: np.ndarray) -> Iterator[
         message = f"The data do not tell {listed(vanishing)} from zero. The noise can do without that part."
         yield diagnose(Code.AT_BOUND, message, vanishing)
     if bounded := names[is_at_bound].tolist():
-        message = f"At a bound: {listed(bounded)}. The data would go beyond it. The other errors hold with it kept there."
+        message = (
+            f"At a bound: {listed(bounded)}. The data would go beyond it. The other errors hold with it kept there."
+        )
         yield diagnose(Code.AT_BOUND, message, bounded)
 
 

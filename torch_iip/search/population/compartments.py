@@ -56,6 +56,11 @@ class Compartments:
         additions = ["a lag"] * self.has_lag + ["saturable elimination"] * self.is_saturable
         return f"{name}, with {listed(additions)}" if additions else name
 
+    @property
+    def penalty(self) -> float:
+        """Each refinement is taken to be as much rarer as a step of prevalence makes a law of the catalogue."""
+        return SEARCH.refinement_penalty * (self.count - 1 + self.has_lag + self.is_saturable)
+
     def equations(self, measured: str, amount: str, varies: bool) -> str:
         rate = "-Vmax*central/(Km*V + central)" if self.is_saturable else "-CL/V*central"
         lines, parameters = [], ["Vmax", "Km", "V"] if self.is_saturable else ["CL", "V"]
@@ -68,7 +73,9 @@ class Compartments:
             others.append(f"{state}' = {flow}/V*central - {flow}/{volume}*{state}")
             parameters += [flow, volume]
         lines += [f"central' = {rate}", *others, f"{measured} = central/V"]
-        lines.append(f"{'depot' if self.has_absorption else 'central'} += {amount}{' after lag' if self.has_lag else ''}")
+        lines.append(
+            f"{'depot' if self.has_absorption else 'central'} += {amount}{' after lag' if self.has_lag else ''}"
+        )
         parameters += ["lag"] * self.has_lag
         if varies:
             lines.append(f"{', '.join(parameters)} vary")
@@ -86,7 +93,9 @@ def for_compartments(observations: Observations) -> tuple[Observations, str]:
     measured, *analytes = observations.measurements or [name for name in observations.names if name not in items]
     notes = ["The table has doses and no equations were given, so the compartment models were ranked."]
     if analytes:
-        notes.append(f"Only {measured} was fitted. For {listed(analytes)}, write the equations, or choose it by `columns`.")
+        notes.append(
+            f"Only {measured} was fitted. For {listed(analytes)}, write the equations, or choose it by `columns`."
+        )
     if spare := [name for name in observations.names if name not in (*items, measured, *analytes)]:
         notes.append(
             f"No covariate was tried. To try {listed(spare)}, pass `form` as the equations, with a line such as "
@@ -117,7 +126,7 @@ class CompartmentSearch:
             except NumericalError as error:
                 failure = error
                 continue
-            yield self._added(form, ScoredPopulation(optimum, name=form.name))
+            yield self._added(form, ScoredPopulation(optimum, form.penalty, form.name))
         if failure and not self._models:
             raise failure
         expanded: set[Compartments] = set()
@@ -125,14 +134,16 @@ class CompartmentSearch:
             expanded.add(best)
             for form, seeds in self._neighbours(best, self._models[best].optimum.values):
                 if form not in self._tried and (found := self._fitter.from_seeds(self._system(form), seeds)):
-                    yield self._added(form, ScoredPopulation(found, name=form.name))
+                    yield self._added(form, ScoredPopulation(found, form.penalty, form.name))
                 self._tried.add(form)
         ranked = self._fitter.leaders([*self._models.values()])
         return sorted({model.name: model for model in reversed(ranked)}.values(), key=lambda model: model.score)
 
     def _added(self, form: Compartments, model: ScoredPopulation) -> Stage:
         """A variance that has gone to zero must not count against a model."""
-        variances = {effect.name: model.optimum.values[f"variance of {effect.name}"] for effect in model.optimum.layout.effects}
+        variances = {
+            effect.name: model.optimum.values[f"variance of {effect.name}"] for effect in model.optimum.layout.effects
+        }
         self._models[form] = self._fitter.pruned(model, [name for name, variance in variances.items() if not variance])
         self._tried.add(form)
         return model.stage(form.name)

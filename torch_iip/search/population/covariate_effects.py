@@ -1,8 +1,8 @@
 """The form in which a covariate acts on a parameter.
 
 It multiplies the parameter by exp(b x). For a covariate that is always positive, x is the logarithm of its ratio to the
-median, which makes a power. For any other number, x is its difference from the median. A column of text has an x for each
-value but the commonest, which is one in the runs that have that value.
+median, which makes a power. For any other number, x is its difference from the median. A column of text has an x for
+each value but the commonest, which is one in the runs that have that value.
 """
 
 import math

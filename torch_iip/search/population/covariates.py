@@ -1,9 +1,9 @@
 """Choosing covariates: the best model of each size, by forward selection with backward steps.
 
-At each step Rao's score test ranks all the effects that are left from the present fit, with no further solving, and only
-the most promising are fitted. This is close to the linearised stepwise method of Khandelwal, Harling, Jonsson, Hooker and
-Karlsson (AAPS Journal 13, 2011). An effect pays 2 log of the number of candidates beyond Schwarz's penalty, so that a
-longer list does not bring more false effects (Foster and George, Annals of Statistics 22, 1994).
+At each step Rao's score test ranks all the effects that are left from the present fit, with no further solving, and
+only the most promising are fitted. This is close to the linearised stepwise method of Khandelwal, Harling, Jonsson,
+Hooker and Karlsson (AAPS Journal 13, 2011). An effect pays 2 log of the number of candidates beyond Schwarz's penalty,
+so that a longer list does not bring more false effects (Foster and George, Annals of Statistics 22, 1994).
 """
 
 import math

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from ...diagnostics import Code, Diagnostic, by_severity, diagnose
 from ...inference.fit import Starts
-from ...models.expansion import equation_lines, form_lines, reaction_rates, term_table
+from ...models.expansion import equation_lines, reaction_rates, term_table, written_lines
 from ...optimize.options import COMPETING_MARGIN, DOUBTING_MARGIN
 from ...population.errors import correlation_estimate, covariance_of, deviation_estimate, freedom_of
 from ...population.estimation import PopulationOptimum
@@ -42,7 +42,7 @@ def population_findings(models: Sequence[ScoredPopulation], is_given: bool, cand
         free=layout.free,
         covariance=covariance[np.ix_(typical, typical)],
         scale=optimum.estimator.shooting.size,
-        curves=[Curves(*arrays, arrays[3]) for arrays in individual_curves(optimum)],
+        curves=[Curves(t, u, u_errors, y, y_errors, y) for t, u, u_errors, y, y_errors in individual_curves(optimum)],
         chosen=shown[0],
         rivals=[each for each in shown[1:] if each.score < COMPETING_MARGIN],
         ladder=sorted({each.size: each for each in reversed(shown)}.values(), key=lambda each: each.size),
@@ -89,7 +89,9 @@ def _record(
 
 def _residual_table(optimum: PopulationOptimum) -> ResidualTable:
     samples, finders = optimum.objective.samples, optimum.finders()
-    typical = [finder.at(np.zeros_like(own.b)).terms for finder, own in zip(finders, optimum.evaluation.modes, strict=True)]
+    typical = [
+        finder.at(np.zeros_like(own.b)).terms for finder, own in zip(finders, optimum.evaluation.modes, strict=True)
+    ]
     knot, side = samples.knot[samples.measured], samples.side[samples.measured]
     return ResidualTable(
         run=samples.run[knot],
@@ -147,7 +149,7 @@ def _candidate(model: ScoredPopulation, score: float, weight: float) -> Candidat
         r2=dict(zip(system.output_names, shares, strict=True)),
         reactions=reaction_rates(system, p, 0),
         law=model.name,
-        form=form_lines(system),
+        form=written_lines(system),
         parameters={system.constant_names[index]: float(p[index]) for index in free},
     )
 

@@ -49,7 +49,7 @@ class PopulationSolver:
         if self.system.population.ranks_compartments:
             self.models = yield from CompartmentSearch(fitter, self._chooses_error).run()
         else:
-            base = ScoredPopulation(fitter.from_scratch(self.system))
+            base = ScoredPopulation(fitter.from_scratch(self.system, effort=1.0 if self.candidates else 0.0))
             yield base.stage("population")
             asked = {effect.name for effect in self._task.system.population.effects}
             self.models = [fitter.pruned(base, {effect.name for effect in self.system.population.effects} - asked)]

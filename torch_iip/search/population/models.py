@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
-
 import numpy as np
 
 from ...errors import NumericalError
@@ -25,7 +24,6 @@ from ...population.estimation import Estimator, PopulationOptimum, Values
 from ...population.forms import with_effects
 from ...population.options import ESTIMATION
 from ...population.seeds import pooled_seeds
-
 from .covariate_effects import CovariateEffect
 
 

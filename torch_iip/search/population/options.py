@@ -1,5 +1,6 @@
 """The tuning constants of the searches among population models. A deviance is -2 log likelihood."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -19,6 +20,8 @@ class PopulationSearchOptions:
     found_models: int = 4
     # The work that all of those may take together.
     budget: float = 20.0
+    # A further compartment, a lag and saturable elimination each divide a model's prior weight by six.
+    refinement_penalty: float = 2 * math.log(6)
     # A new peripheral compartment starts with each of these multiples of the clearance as its flow.
     first_flows: tuple[float, ...] = (3.0, 0.3)
     # A lag starts at these shares of the usual time from a first dose to the sample after it.
