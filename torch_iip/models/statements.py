@@ -105,7 +105,8 @@ def _with_implied_equations(listed: list[Statement]) -> list[Statement]:
 def names_in(text: str) -> tuple[set[str], set[str]]:
     """The words in the statements of `text`, and those of them that it defines by a rate or a formula."""
     listed = [statement for statement in statements(text) if statement.kind is not StatementKind.PER_RUN]
-    sources = [each.right if each.kind is StatementKind.STEADY_STATE else each.source for each in listed]
+    by_right = (StatementKind.STEADY_STATE, StatementKind.MAY_DEPEND)
+    sources = [each.right if each.kind in by_right else each.source for each in listed]
     used = {word for source in sources for word in re.findall(NAME, QUOTED.sub("", str(source)))}
     defining = (StatementKind.DIFFERENTIAL, StatementKind.FORMULA, StatementKind.ALGEBRAIC, StatementKind.REPORT)
     return used, {statement.name.rstrip("'") for statement in listed if statement.kind in defining}

@@ -27,7 +27,7 @@ from .conditional import ResidualError
 from .layout import Layout
 from .marginal import MarginalEvaluation, MarginalLikelihood, cohorts_of
 from .modes import ModeFinder
-from .options import ESTIMATION
+from .options import ESTIMATION, MODES
 
 Values = Mapping[str, float]
 
@@ -133,17 +133,26 @@ class Estimator:
                 "and fixed values, and give starting values, as in k ~ 0.5."
             )
         choice, p = archive.best.objective, archive.best.p
-        objective, transform = self.objectives[choice], self.transform(choice, p)
+        objective, units = self.objectives[choice], self.transform(choice, p).units(p)
         objective.restart()
-        rtol = ESTIMATION.rtol if is_final else ESTIMATION.rough_rtol
-        evaluation = objective.evaluate(p, transform.units(p), ESTIMATION.rough_rtol)
-        if is_final or evaluation.deviance + self.penalties[choice] > archive.best.deviance + archive.resolution:
-            evaluation = objective.with_best_modes(p, transform.units(p), ESTIMATION.rough_rtol)
-        end = Iterate(p, transform.units(p), evaluation, archive.best.converged)
-        if is_final:
-            minimiser = TrustRegion(objective, rtol, ESTIMATION.tolerance, ESTIMATION.most_steps, is_budgeted=False)
-            end = minimiser.minimise(p, transform) or replace(end, converged=False)
-        return PopulationOptimum(self, choice, end, archive)
+        evaluation = objective.evaluate(p, units, ESTIMATION.rough_rtol)
+        # The descent may have carried a run to a better mode than the typical values lead to.
+        if self.samples.oscillates or evaluation.deviance > archive.best.deviance + archive.resolution:
+            evaluation = objective.with_best_modes(p, units, ESTIMATION.rough_rtol)
+        end = Iterate(p, units, evaluation, archive.best.converged)
+        return PopulationOptimum(self, choice, self._converged(choice, end) if is_final else end, archive)
+
+    def _converged(self, choice: int, end: Iterate) -> Iterate:
+        objective = self.objectives[choice]
+        minimiser = TrustRegion(
+            objective, ESTIMATION.rtol, ESTIMATION.tolerance, ESTIMATION.most_steps, is_budgeted=False
+        )
+        for _ in range(MODES.most_rounds):
+            end = minimiser.minimise(end.p, self.transform(choice, end.p)) or replace(end, converged=False)
+            again = objective.with_best_modes(end.p, end.units, ESTIMATION.rough_rtol)
+            if again.deviance > end.deviance - ESTIMATION.same_deviance:
+                return end
+        return replace(end, converged=False)
 
     def transform(self, choice: int, p: np.ndarray) -> Transform:
         """Logarithms, but that a variance can reach zero, and a value that need not keep its sign can change it."""

@@ -21,7 +21,7 @@ from .conditional import CohortData, ConditionalLikelihood, ResidualError
 from .laplace import RunMarginals, marginals
 from .layout import Layout
 from .modes import ModeFinder, Modes
-from .options import ESTIMATION
+from .options import ESTIMATION, MODES
 
 Outcome = TypeVar("Outcome")
 # A direction whose information is below this share of the largest is lost in the error of the derivatives.
@@ -97,9 +97,10 @@ class MarginalLikelihood(Objective):
 
     def with_best_modes(self, p: np.ndarray, units: np.ndarray, rtol: float) -> MarginalEvaluation:
         """`evaluate`, with several starts for each run. Later evaluations go on from its modes."""
+        draws = MODES.draws_if_oscillating if self.samples.oscillates else MODES.draws
 
         def find(index: int, finder: ModeFinder) -> Modes:
-            return finder.lowest(finder.minimise(self._guess(index, finder)), np.random.default_rng(index))
+            return finder.lowest(finder.minimise(self._guess(index, finder)), draws, np.random.default_rng(index))
 
         return self._evaluation(p, units, rtol, find)
 

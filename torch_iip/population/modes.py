@@ -5,6 +5,7 @@ posed when Omega is singular (Bates, Mächler, Bolker and Walker, Journal of Sta
 of a cohort take their steps of Fisher scoring together, each with a line search of its own.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -77,17 +78,21 @@ class ModeFinder:
             curvature = np.where(is_lower[:, None, None], updated, curvature)
         return best if np.array_equal(best.b, b) else self.at(b)
 
-    def lowest(self, known: Modes, rng: np.random.Generator) -> Modes:
-        """For each run, the best of its `known` mode and of those that other starts lead to."""
-        b, cost = known.b, known.cost
-        for start in range(MODES.restarts):
-            found = self.minimise(rng.standard_normal(b.shape) * (start > 0))
-            b, cost = np.where((found.cost < cost)[:, None], found.b, b), np.minimum(found.cost, cost)
-        return self.at(b)
+    def lowest(self, known: Modes, draws: int, rng: np.random.Generator) -> Modes:
+        """For each run, the best of its `known` mode and of those from zero and from the best of so many `draws`."""
+        widened = (MODES.widening * rng.standard_normal(known.b.shape) for _ in range(draws))
+        starts = np.zeros_like(known.b), _best_of(map(self.at, widened))
+        return self.at(_best_of([known, *map(self.minimise, starts)]))
 
     def _quadratic(self, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
         gradient = modes.b + modes.terms.gradient[:, self.random] @ self.root
         return gradient, self.standardised(modes.terms.information(self.random))
+
+
+def _best_of(trials: Iterable[Modes]) -> np.ndarray:
+    """(R, K) the b of each run's lowest trial."""
+    b, costs = map(np.array, zip(*((trial.b, trial.cost) for trial in trials), strict=True))
+    return b[costs.argmin(0), np.arange(costs.shape[1])]
 
 
 def _with_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -18,8 +18,14 @@ class ModeOptions:
     # A step that fails is cut by this factor, and a run gives up once it is down to the least share.
     backtracking: float = 0.3
     least_share: float = 1e-3
-    # At the optimum, each run's mode is sought again from so many random effects, in case it has a better one.
-    restarts: int = 4
+    # At the optimum, each run's mode is sought again from the best of so many random effects, in case it has a better
+    # one. An oscillation has a mode for each cycle that it can slip, and so gets the second number.
+    draws: int = 8
+    draws_if_oscillating: int = 64
+    # They scatter so many times wider than the effects do, since a run that was lost has not added to their variance.
+    widening: float = 2.0
+    # The fit is repeated from better modes at most so often.
+    most_rounds: int = 4
     # In Laplace's method no direction counts as flatter than this share of what Fisher's information gives it.
     least_curvature: float = 0.1
     # The differences that give its third derivatives span this share of a conditional standard deviation.
@@ -48,8 +54,8 @@ class EstimationOptions:
     pooled_runs: int = 24
     # The standard deviations of the effects at successive starts. 30% is usual for a drug's clearance.
     first_variations: tuple[float, ...] = (0.3, 0.6, 0.15)
-    # A parameter that the pooled fit has driven so many decades from its likely size starts again from that size.
-    runaway_decades: float = 2.5
+    # A parameter starts again from its likely size if a factor of e in it moves that fit by fewer deviations than this.
+    least_effect: float = 0.1
     # Later starts scatter about the best by this much, in the logarithms.
     perturbation: float = 0.5
     # An oscillation loses its phase under any but a small share of that.

@@ -54,12 +54,11 @@ def _minima(
     for cascade in cascades(shooting.system):
         if cascade.is_reversed(leading.best.p) and (image := multistart.mirror_image(leading.best, cascade)):
             leading = leading.extended(leading.tried, [image]).led_by(image)
-    close = leading.distinct(ESTIMATION.pooled_minima)
     seeds = []
-    for minimum in (each for each in close if each.score < leading.score + COMPETING_MARGIN):
-        decades = np.abs(np.log10(np.abs(minimum.p - space.origin) / space.size))
-        has_run_away = (decades > ESTIMATION.runaway_decades) & ~space.signed
-        if has_run_away.any():
-            seeds.append(np.where(has_run_away, space.centre, minimum.p))
-        seeds.append(minimum.p)
-    return [dict(zip(space.names, p.tolist(), strict=True)) for p in seeds]
+    for minimum in leading.distinct(ESTIMATION.pooled_minima):
+        end = multistart.minimisers[minimum.objective].iterate_at(minimum.p, space.within_signs(minimum.p))
+        if end and minimum.score < leading.score + COMPETING_MARGIN:
+            # A parameter that has run off to where it has no effect could not find its way back.
+            is_idle = (np.linalg.norm(end.jacobian, axis=0) < ESTIMATION.least_effect) & ~space.is_exponent
+            seeds.append(np.where(is_idle, space.centre, minimum.p))
+    return [dict(zip(space.names, p.tolist(), strict=True)) for p in seeds or [leading.best.p]]

@@ -53,7 +53,7 @@ class PopulationResult(SeriesResult):
 
     @property
     def shrinkage(self) -> dict[str, float]:
-        seen = self._population.effects.std(0, ddof=1) if self.variation else ()
+        seen = self._population.effects.std(0)
         return {
             name: float(1 - own / sd) if sd else 1.0
             for (name, sd), own in zip(self.variation.items(), seen, strict=True)

@@ -1,8 +1,8 @@
 """The compartment models of pharmacokinetics, ranked for a dosing table that comes with no equations.
 
 The search sets out from one compartment, with the doses going straight into it or through a depot. It then tries the
-neighbours of the best so far, which have one more compartment, a lag, saturable elimination, or another residual error,
-until none is better. Every parameter may vary between the subjects.
+neighbours of the best so far, which have one more compartment, the other way of dosing, a lag, saturable elimination,
+or another residual error, until none is better. Every parameter may vary between the subjects.
 
 Reference: Gibaldi and Perrier, Pharmacokinetics, second edition, 1982.
 """
@@ -22,6 +22,7 @@ from ...models.parts import PopulationModel
 from ...models.system import System
 from ...names import listed, unused
 from ...population.options import ESTIMATION
+from ..options import CONTENDERS
 from .models import PopulationFitter, ScoredPopulation
 from .options import SEARCH
 
@@ -126,7 +127,7 @@ class CompartmentSearch:
             except NumericalError as error:
                 failure = error
                 continue
-            yield self._added(form, ScoredPopulation(optimum, form.penalty, form.name))
+            yield self._added(form, ScoredPopulation.competing(optimum, form.penalty, form.name))
         if failure and not self._models:
             raise failure
         expanded: set[Compartments] = set()
@@ -134,10 +135,23 @@ class CompartmentSearch:
             expanded.add(best)
             for form, seeds in self._neighbours(best, self._models[best].optimum.values):
                 if form not in self._tried and (found := self._fitter.from_seeds(self._system(form), seeds)):
-                    yield self._added(form, ScoredPopulation(found, form.penalty, form.name))
+                    yield self._added(form, ScoredPopulation.competing(found, form.penalty, form.name))
                 self._tried.add(form)
-        ranked = self._fitter.leaders([*self._models.values()])
+        ranked = self._fitter.leaders([model for form, model in self._models.items() if self._is_favoured(form)])
         return sorted({model.name: model for model in reversed(ranked)}.values(), key=lambda model: model.score)
+
+    def _is_favoured(self, form: Compartments) -> bool:
+        """A refinement that the data do not favour is only the simpler model again, such as one with a lag of zero."""
+        simpler = [
+            replace(form, count=max(form.count - 1, 1)),
+            replace(form, has_absorption=False, has_lag=False),
+            replace(form, has_lag=False),
+            replace(form, is_saturable=False),
+        ]
+        own = self._models[form]
+        parents = (self._models[each] for each in simpler if each != form and each in self._models)
+        gains = (each.optimum.deviance - own.optimum.deviance for each in parents if each.score < own.score)
+        return all(gain > CONTENDERS.favour for gain in gains)
 
     def _added(self, form: Compartments, model: ScoredPopulation) -> Stage:
         """A variance that has gone to zero must not count against a model."""
@@ -152,6 +166,10 @@ class CompartmentSearch:
         observations, measured = self._samples.observations, self._samples.system.output_names[0]
         amount, varies = observations.name_of(Item.AMOUNT), len(observations.runs) >= ESTIMATION.fewest_runs
         text = form.equations(measured, amount, varies)
+        if form.has_absorption:
+            text += f"; ka <= {SEARCH.fastest_absorption / self._first_wait():.3g}"
+        if form.is_saturable:
+            text += f"; Km <= {SEARCH.largest_saturation * np.abs(self._samples.columns[0]).max():.3g}"
         system = parse_equations(text, (measured, amount), observations.run_labels, amount_column=amount)
         return dosed_from_empty(system, observations)
 
@@ -169,8 +187,9 @@ class CompartmentSearch:
             yield replace(form, count=form.count + 1), [halved | {flow: c * clearance} for c in SEARCH.first_flows]
         if form.has_absorption and not form.has_lag:
             yield replace(form, has_lag=True), [values | {"lag": c * self._first_wait()} for c in SEARCH.first_lags]
-        if not form.has_absorption and form.count > 1:
-            yield replace(form, has_absorption=True), [values | {"ka": 2 / self._first_wait()}]
+        if form.count > 1:  # with one compartment, both ways of dosing have been tried
+            other = replace(form, has_absorption=not form.has_absorption, has_lag=False)
+            yield other, [values | {"ka": 2 / self._first_wait()}]
         if not form.is_saturable:
             yield replace(form, is_saturable=True), [values | {"Km": 2 * level, "Vmax": 3 * level * clearance}]
         if form.error == "combined":

@@ -37,7 +37,7 @@ def population_laws(
             except InputError:  # the runs have no start in common, so they are no replicates
                 continue
             if optimum := fitter.from_seeds(system, [values]):
-                models.append(ScoredPopulation(optimum, penalty, law.name if law else None, law))
+                models.append(ScoredPopulation.competing(optimum, penalty, law.name if law else None, law))
     return fitter.leaders(models)
 
 

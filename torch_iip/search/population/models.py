@@ -2,18 +2,21 @@
 
 The score is the deviance plus a penalty of Schwarz's kind. A parameter that all the data inform costs the logarithm of
 their number. A variance or the effect of a covariate is informed by one value from each run, and costs the logarithm of
-the number of runs (Delattre, Lavielle and Poursat, Electronic Journal of Statistics 8, 2014).
+the number of runs (Delattre, Lavielle and Poursat, Electronic Journal of Statistics 8, 2014). Where forms compete,
+their parameters have the priors that they have for a single series, and are integrated out.
 """
 
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...errors import NumericalError
 from ...homotopy.journal import Journal
 from ...homotopy.path import Stage
+from ...inference.scaled_prior import ScaledPrior
 from ...laws.binding import BoundLaw
 from ...models.system import System
 from ...objectives.noise_levels import NoiseLevels
@@ -24,6 +27,7 @@ from ...population.estimation import Estimator, PopulationOptimum, Values
 from ...population.forms import with_effects
 from ...population.options import ESTIMATION
 from ...population.seeds import pooled_seeds
+from ..parameter_priors import parameter_prior
 from .covariate_effects import CovariateEffect
 
 
@@ -35,6 +39,8 @@ class ScoredPopulation:
         penalty: -2 log of the prior weight of its form.
         name: what to call it, if it has a name. `law` is its entry in the catalogue, if it has one.
         covariates: the effects that a search has given it.
+        prior: that of its parameters, if it competes with other forms.
+        may_vary: then, the number of parameters among which its random effects are chosen.
     """
 
     optimum: PopulationOptimum
@@ -42,6 +48,8 @@ class ScoredPopulation:
     name: str | None = None
     law: BoundLaw | None = None
     covariates: tuple[CovariateEffect, ...] = ()
+    prior: ScaledPrior | None = None
+    may_vary: int = 0
 
     @property
     def system(self) -> System:
@@ -51,13 +59,41 @@ class ScoredPopulation:
     def p(self) -> np.ndarray:
         return self.optimum.layout.parameters(self.optimum.end.p)
 
-    @property
+    @classmethod
+    def competing(
+        cls, optimum: PopulationOptimum, penalty: float, name: str | None, law: BoundLaw | None = None
+    ) -> "ScoredPopulation":
+        """One of several forms, with every parameter varying that may."""
+        prior = parameter_prior(optimum.estimator.shooting, law)
+        return cls(optimum, penalty, name, law, prior=prior, may_vary=len(optimum.layout.effects))
+
+    @cached_property
     def complexity(self) -> float:
         layout, runs = self.optimum.layout, len(self.optimum.objective.samples.forcings)
         between = sum(len(effect.coefficients) for effect in self.covariates)
         within = len(layout.free) + layout.levels - between
-        of_variances = (len(layout.effects) + len(layout.pairs)) * variance_penalty(runs)
-        return self.penalty + within * math.log(self.optimum.objective.count) + between * math.log(runs) + of_variances
+        total = self.penalty + (len(layout.effects) + len(layout.pairs)) * variance_penalty(runs)
+        if self.prior:
+            places = self._places_with_priors
+            total, within = total + self._occam_penalty(self.prior, places), within - len(places)
+            # A larger form has more sets of random effects to choose from. Each size of set is equally likely (Scott
+            # and Berger, Annals of Statistics 38, 2010).
+            total += 2 * math.log((self.may_vary + 1) * math.comb(self.may_vary, len(layout.effects)))
+        return total + within * math.log(self.optimum.objective.count) + between * math.log(runs)
+
+    @property
+    def _places_with_priors(self) -> np.ndarray:
+        """Among the typical values. Every form has the noise and the measured first values, so those have none."""
+        system, free = self.system, self.optimum.layout.free
+        firsts = [each.value.value for each in system.conditions if each.state in system.output_names]
+        return np.flatnonzero(~(self.optimum.estimator.is_of_noise | np.isin(system.constant_names, firsts))[free])
+
+    def _occam_penalty(self, prior: ScaledPrior, places: np.ndarray) -> float:
+        """-2 log of the share of the prior that the data leave, by Laplace's approximation."""
+        own = self.optimum.layout.free[places]
+        z, units = prior.standardised(self.p)[own], prior.units(self.p)[own]
+        rows = self.optimum.evaluation.jacobian[:, places] * units / self.optimum.end.units[places]
+        return float(z @ z + np.linalg.slogdet(np.eye(len(z)) + rows.T @ rows)[1])
 
     @property
     def score(self) -> float:
@@ -65,8 +101,9 @@ class ScoredPopulation:
 
     @property
     def least_score(self) -> float:
-        """What it would score if its variances were free of charge. No choice among them can do better."""
-        return self.score - len(self.optimum.layout.effects) * variance_penalty(len(self.optimum.evaluation.runs.value))
+        """What it would score if its variances were free of charge. A choice among them can hardly do better."""
+        layout, runs = self.optimum.layout, len(self.optimum.evaluation.runs.value)
+        return self.score - len(layout.effects) * variance_penalty(runs)
 
     def stage(self, label: str) -> Stage:
         archive, kind = self.optimum.archive, self.optimum.objective.error.kind

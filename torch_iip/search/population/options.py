@@ -22,6 +22,10 @@ class PopulationSearchOptions:
     budget: float = 20.0
     # A further compartment, a lag and saturable elimination each divide a model's prior weight by six.
     refinement_penalty: float = 2 * math.log(6)
+    # An absorption that has so many lifetimes before the first samples is a bolus, and only slows the solver.
+    fastest_absorption: float = 20.0
+    # Elimination that saturates only at so many times the highest level is linear.
+    largest_saturation: float = 50.0
     # A new peripheral compartment starts with each of these multiples of the clearance as its flow.
     first_flows: tuple[float, ...] = (3.0, 0.3)
     # A lag starts at these shares of the usual time from a first dose to the sample after it.
