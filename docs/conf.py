@@ -28,9 +28,13 @@ toc_object_entries_show_parents = "hide"
 
 # The sidebar's sections, each with its folder and the order of its pages. Pages that are not named come last.
 SECTIONS = {
-    "Tutorials": ("tutorials", "finding-a-law fitting-a-model doses inverse-problem paper"),
-    "How to": ("how-to", "install data-files command-line trust use-a-model named-laws mechanisms events"),
-    "Reference": ("reference", "api discover invert layer language dosing-tables laws flags diagnostics files"),
+    "Tutorials": ("tutorials", "finding-a-law fitting-a-model doses populations fields inverse-problem layer training"),
+    "How to": (
+        "how-to",
+        "install data-files command-line trust report tensorboard use-a-model named-laws mechanisms events weak-form "
+        "petab-and-sbml long-fits layer-models layer-events",
+    ),
+    "Reference": ("reference", "api discover invert layer language pde-language laws data-formats dosing-tables"),
     "Background": ("background", "search estimation uncertainty inversion paper"),
     "The project": (".", "limits benchmarks code"),
 }

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from torch_iip import cli
 from torch_iip.laws.catalogue import catalogue
+from torch_iip.laws.field_laws import field_laws
 from torch_iip.laws.law import Law
 
 REFERENCE = Path(__file__).resolve().parents[1] / "docs" / "reference"
@@ -28,6 +29,11 @@ A law has several entries if it can be measured in several ways.
 Each is written in [the language](language.md), and its names need not be those of your columns.
 The prevalence says how probable a law is before the data are seen. Each step from common to rare divides that by six.
 [Use the named laws](../how-to/named-laws.md) explains how to choose a field, and how to add a law of your own."""
+
+FIELD_LAWS = """## Laws of a field
+
+These partial differential equations compete when the whole equation of one field is open.
+[The language of fields](pde-language.md#searching-for-terms) explains that search."""
 
 
 def flags_page() -> str:
@@ -66,13 +72,14 @@ def laws_page() -> str:
     laws = catalogue()
     fields = sorted({field for law in laws for field in law.fields})
     members = [(f"`laws:{field}`", "; ".join(_names_in(field, laws))) for field in fields]
-    parts = [LAWS, "## By field", _table(("`basis`", "Its laws"), members), "## The laws"]
+    parts = [LAWS, "## By field", _table(("`basis`", "Its laws"), members), "## Laws of a time series"]
     for name in dict.fromkeys(law.name for law in laws):
         parts.append(f"### {_capitalised(name)}")
         for law in (law for law in laws if law.name == name):
             statements = "\n".join(statement.strip() for statement in law.equations.split(";"))
             parts += [f"```text\n{statements}\n```", _facts(law)]
-    return _joined(parts)
+    rows = [(law.name, f"`{law.equation}`", law.source) for law in field_laws()]
+    return _joined([*parts, FIELD_LAWS, _table(("Law", "Equation", "Source"), rows)])
 
 
 def _names_in(field: str, laws: Sequence[Law]) -> list[str]:

@@ -71,7 +71,7 @@ def discover(
     effort: float = 1.0,
     laws: LawsLike = None,
 ) -> Result:
-    """Find the differential equation behind noisy samples.
+    """Find the differential equation behind noisy samples, or fit the one that you give.
 
     Args:
         data: samples (T, U) with NaN for a gap, a list of them for several runs, a DataFrame, a file's path, or
@@ -82,13 +82,20 @@ def discover(
             the named laws compete with them. "laws" is those laws alone, and "laws:growth" those of one field.
         names: the names of the U columns.
         equations: what is already known, such as "x' = v; v' = -k*x + ...", or the path of an SBML file.
-        noise, robust, interpolation, effort: as for `GaussNewton`. By default the data decide.
+        noise: "absolute" or "relative", with a level for each column; "common", with one level for all; "counts"; or
+            the standard deviation itself. By default the data decide between absolute and relative.
+        robust: whether to discount outliers. By default that is done if the data show some.
+        interpolation: what an input does between its samples. It is "smooth", "linear" or "held".
         log_dir: a folder for TensorBoard events.
         checkpoint: a folder in which to record each step. The same call with the same folder resumes from there.
         progress: whether to show progress on standard error.
+        n_jobs: how many workers share the starts, as in joblib. By default a given model uses every core. The result
+            does not depend on it.
+        effort: the factor by which to prolong the search for the best optimum of a given model.
         laws: named laws of your own, to compete with those of the catalogue: a `Law`, several, or a TOML file of them.
-        n_jobs: as in joblib, for the starts; by default those of a given model use every core.
-            The result is the same.
+
+    Returns:
+        A `Result`. Print it for a summary.
     """
     if problem := petab_problem(data, t=t, basis=basis, names=names, equations=equations):
         observations, system = problem.observations, problem.system
@@ -143,7 +150,7 @@ def _selected(path: Path | ImplicitPath | PipelinePath, noise: NoiseLike, robust
 
 
 def load(folder: str | os.PathLike[str], basis: Basis | None = None) -> Any:
-    """The `Result` or `InverseResult` that its `save` or the command line wrote into `folder`.
+    """Open the `Result` or `InverseResult` that its `save` or the command line wrote into `folder`.
 
     No file holds code, so a model with terms from a Python callable needs its `basis` again in order to run.
     """

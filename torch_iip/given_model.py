@@ -49,7 +49,8 @@ def simulate(
         interpolation: that of the inputs: "smooth", "linear" or "held".
 
     Returns:
-        A row for each time: any run, the time, the states, the named formulas, and any reported values.
+        A DataFrame with a row for each time. Its columns are any run, the time, the states, the named formulas, and
+        any reported values.
 
     Raises:
         InputError: if a parameter or a first state has no value.

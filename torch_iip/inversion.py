@@ -31,7 +31,9 @@ def invert(
     *,
     progress: bool = False,
 ) -> InverseResult:
-    """Minimise |(observe(u) - data) / noise|**2 + alpha * penalty(m) subject to residual(u, m) = 0, and choose alpha.
+    """Find the unknown m of the constraint `residual(u, m) = 0` from noisy measurements of the state u.
+
+    It minimises `|(observe(u) - data) / noise|**2 + alpha * penalty(m)` along falling alphas, and chooses one of them.
 
     Args:
         model: a module with a tensor `m` to start from, a first `guess` at u, a method `residual(u, m)` and perhaps

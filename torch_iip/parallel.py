@@ -17,9 +17,10 @@ Outcome = Result | Exception
 def discover_each(
     datasets: Iterable[Any], t: Any = None, *, n_jobs: int | None = None, **options: Any
 ) -> list[Result | Exception]:
-    """`discover` on each of `datasets`, such as subjects, seeds or bootstrap samples, for a model of its own.
+    """Run `discover` on each of several data sets, so that each gets a model of its own.
 
     Args:
+        datasets: the data sets, such as wells, seeds or bootstrap samples. Each is given as to `discover`.
         t: (T,) times that all share. Data with times of their own go in as files, DataFrames or from `observe`.
         n_jobs: as in joblib, whose active backend does the work, be it local processes or a Dask cluster.
         options: those of `discover`.

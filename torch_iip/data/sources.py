@@ -60,7 +60,7 @@ def observe(
         time: a table's time column, by header or identifier. By default the one called t, time, date,
             year or the like, else one in a unit of time, else a DataFrame's index, else the first.
         columns: the columns to keep, as a list or separated by commas. By default all that hold numbers.
-        run: the column that tells runs apart. By default one called run, experiment, trial or trajectory.
+        run: the column that tells runs apart. By default one called run, experiment, ID, subject or the like.
         encoding: that of a text file, such as "cp1250".
         decimal: "." or ",", for a file whose numbers, like 1,234, can be read either way.
         dayfirst: whether 01/02/2024 is in February, for a file whose dates do not show it.
@@ -68,7 +68,8 @@ def observe(
         header: the row of a file that names the columns, counted from 1, or 0 for none.
         rows: the first and last row of a file to read, as in "5-40" or "5-".
         across: whether the time runs across a file's columns, with a row for each quantity.
-        variable, value: in a long table, the column that names the quantity and the one that holds it.
+        variable: in a long table, the column that names the quantity.
+        value: in a long table, the column that holds its numbers.
         step: the time from one row to the next, for a table with no times.
         limit: the limit of quantification for cells like <LOQ: a number, or one for each column.
 
