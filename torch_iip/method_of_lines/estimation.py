@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import NumericalError
 from ..homotopy.path import Stage
 from ..inference.fit import Fit, Starts
 from ..inference.identifiability import examine
@@ -29,7 +30,7 @@ from .optimum import FieldOptimum, minimiser_of
 from .options import INITIAL_PROFILE
 from .problem import FieldProblem, FieldSpace
 from .refinement import Refinement, adapted, first_mesh, refined
-from .residuals import assessed, is_clear, model_pattern, pattern_of, robust_weights
+from .residuals import assessed, is_clear, is_mesh_error, model_pattern, pattern_of, robust_weights
 from .samples import FieldSamples
 from .starts import FieldMultistart
 
@@ -58,9 +59,9 @@ class FieldEstimator:
             problem = FieldProblem(Discretisation(samples, mesh), profiles, self.noise, weights)
         optimum, archive = yield from FieldMultistart(problem, self.n_jobs, self.remember).best(self.effort)
         with np.errstate(all="ignore"):
-            weights = self._weights(optimum)
-        if (weights < SHOOTING.negligible_weight).any():  # a gross error may have led every start astray
-            problem = replace(problem, weights=weights)
+            is_gross = self._weights(optimum) < SHOOTING.negligible_weight
+        if is_gross.any():  # it may have led every start astray
+            problem = replace(problem, weights=np.where(is_gross, 0.0, 1.0))
             optimum, archive = yield from FieldMultistart(problem, self.n_jobs, self.remember).best(self.effort)
         with np.errstate(all="ignore"):
             starts = Starts.of(archive, optimum.parameters, optimum.errors, problem.space, None, 0.0)
@@ -69,9 +70,12 @@ class FieldEstimator:
     def finished(self, optimum: FieldOptimum) -> Refinement:
         """From an optimum on a coarse mesh, with the initial profiles that suit the data."""
         free, held = (with_start(optimum, from_snapshots) for from_snapshots in (False, True))
-        if free is None or held is None or free is held:
+        if free is None or held is None or free.problem.profile_kinds == held.problem.profile_kinds:
             return self._settled(free or held or optimum)
-        estimated = self._settled(free, is_tentative=True)
+        try:
+            estimated = self._settled(free, is_tentative=True)
+        except NumericalError:
+            return self._settled(held)
         if not is_clear(model_pattern(estimated)):
             return estimated if estimated.has_settled else self._settled(estimated.coarse)
         measured = self._settled(held)
@@ -96,24 +100,21 @@ class FieldEstimator:
             return is_tentative and last.predictions_have_settled and is_clear(model_pattern(last))
 
         refinement = refined(optimum, is_enough)
-        best = self._reweighted(self._under_likelier_noise(refinement.fine))
+        best = self._reweighted(self._under_likelier_noise(refinement))
         if best is refinement.fine:
             return refinement
         coarse = refinement.coarse.refitted(noise=best.problem.noise, weights=best.problem.weights)
         return refined(coarse or best, is_enough)
 
-    def _under_likelier_noise(self, optimum: FieldOptimum) -> FieldOptimum:
+    def _under_likelier_noise(self, refinement: Refinement) -> FieldOptimum:
         """A pattern is no noise of either kind, so only a fit that leaves none can show the noise to be relative."""
-        if not self.may_be_relative or optimum.problem.noise.relative:
+        optimum = refinement.fine
+        if not self.may_be_relative or optimum.problem.noise.relative or is_mesh_error(refinement):
             return optimum
-        relative = optimum.refitted(
-            noise=replace(self.noise, relative=True), weights=np.ones_like(optimum.problem.weights)
-        )
-        plain = optimum if optimum.problem.weights.min() == 1 else None
-        if relative is None or is_clear(pattern_of(relative)):
+        relative = optimum.refitted(noise=replace(self.noise, relative=True))
+        if relative is None or relative.end.deviance + NOISE.relative_penalty > optimum.end.deviance:
             return optimum
-        plain = plain or optimum.refitted(weights=relative.problem.weights) or optimum
-        return relative if relative.end.deviance + NOISE.relative_penalty < plain.end.deviance else optimum
+        return optimum if is_clear(pattern_of(relative)) else relative
 
     def _reweighted(self, optimum: FieldOptimum) -> FieldOptimum:
         """By iteratively reweighted least squares. The worst misses of a wrong model are no outliers, unless gross."""
@@ -141,7 +142,7 @@ def with_start(optimum: FieldOptimum, from_snapshots: bool) -> FieldOptimum | No
     """With the initial profiles of that kind, wherever the text leaves the choice."""
     problem = optimum.changed()
     wanted = initial_profiles(problem.samples, problem.discrete.mesh, from_snapshots)
-    if [each.is_snapshot for each in wanted] == problem.from_snapshots:
+    if [each.kind for each in wanted] == problem.profile_kinds:
         return optimum
     pairs = zip(problem.profiles, wanted, strict=True)
-    return optimum.refitted(profiles=tuple(own if own.is_snapshot == new.is_snapshot else new for own, new in pairs))
+    return optimum.refitted(profiles=tuple(own if own.kind == new.kind else new for own, new in pairs))

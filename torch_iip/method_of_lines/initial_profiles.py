@@ -1,6 +1,6 @@
 """The initial profile of a field that no formula gives: taken from the first snapshot, or estimated.
 
-A snapshot is joined by straight lines. An estimated profile is a piecewise cubic through values at knots, which are
+A snapshot is joined by straight lines. An estimated profile is a cubic spline through values at knots, which are
 fitted with the parameters. The knots are the measured places, with more where those are sparse.
 """
 
@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.ndimage import maximum_filter1d
 
 from ..errors import InputError
 from ..formulas.expression import derivative
 from ..formulas.parser import HOLE
 from ..integrate.forcing import distinct_samples
 from ..models.domain import MEASURED
-from .mesh import CUBIC, LINEAR, Mesh, stencils
+from .mesh import Mesh
 from .options import INITIAL_PROFILE
 from .samples import FieldSamples
 
@@ -29,6 +31,9 @@ class InitialProfile:
         is_snapshot: whether the values are those that were measured, which then have no say in the fit itself.
         is_free: whether the values are among the unknowns.
         guess, width: (K,) the centre of the prior on the values, and its deviation.
+        is_smooth: whether a spline joins the values. Otherwise straight lines do, and estimated values
+            stay at zero or above.
+        empty: further knots, at which the value is zero.
     """
 
     run: int
@@ -39,17 +44,31 @@ class InitialProfile:
     is_free: bool
     guess: np.ndarray
     width: float
+    is_smooth: bool = False
+    empty: tuple[float, ...] = ()
+
+    @property
+    def kind(self) -> tuple[bool, bool]:
+        return self.is_snapshot, self.is_smooth
+
+    @property
+    def lower(self) -> float:
+        """The bound on its values while they are free."""
+        return -np.inf if self.is_smooth or self.is_snapshot else 0.0
 
     def basis(self, x: np.ndarray, period: float | None) -> np.ndarray:
         """(n, K) times the values, the profile at the places `x`."""
-        knots = self.knots
+        knots = np.concatenate([self.knots, self.empty])
+        knots, values = np.sort(knots), np.eye(len(knots), len(self.knots))[np.argsort(knots)]
         if period:
-            knots, x = np.append(knots, knots[0] + period), knots[0] + (x - knots[0]) % period
-        degree = LINEAR if self.is_snapshot else CUBIC
-        indices, weights = stencils(knots, knots[[0, -1]], np.clip(x, knots[0], knots[-1]), degree)
-        basis = np.zeros((len(x), len(self.knots)))
-        np.add.at(basis, (np.arange(len(x))[:, None], indices % len(self.knots)), weights)
-        return basis
+            knots, values = np.append(knots, knots[0] + period), np.vstack([values, values[:1]])
+            x = knots[0] + (x - knots[0]) % period
+        x = np.clip(x, knots[0], knots[-1])
+        if len(knots) == 1:
+            return np.ones((len(x), 1))
+        if not self.is_smooth:
+            return make_interp_spline(knots, values, k=1)(x)
+        return CubicSpline(knots, values, bc_type="periodic" if period else "not-a-knot")(x)
 
 
 Profiles = tuple[InitialProfile, ...]
@@ -100,11 +119,17 @@ def _is_snapshot(samples: FieldSamples, first: np.ndarray, own: np.ndarray) -> b
 
 
 def _feasible(samples: FieldSamples, state: int, values: np.ndarray) -> np.ndarray:
-    """Noise takes an amount below zero, where a nonlinear law such as logistic growth can blow up."""
+    """With zero for what is lost in the noise, which reaches about as far above zero as it takes an amount below.
+
+    A nonlinear law such as logistic growth would make a population of the one, and blow up from the other.
+    """
     system, name = samples.system, samples.system.states[state]
     slopes = (derivative(samples.domain.expanded(rate, system.states), name) for rate in system.known)
     is_nonlinear = any(set(slope.names) & set(samples.domain.derivatives(system.states)) for slope in slopes)
-    return np.maximum(values, 0.0) if is_nonlinear and samples.is_amount(name) else values
+    if not (is_nonlinear and name in system.fields and samples.is_amount(name)):
+        return values
+    reach = -min(samples.columns[samples.source[state]].min(), 0.0)
+    return np.where(values > INITIAL_PROFILE.lost_in_noise * reach, values, 0.0)
 
 
 def _estimated(samples: FieldSamples, mesh: Mesh, run: int, state: int) -> InitialProfile:
@@ -117,7 +142,16 @@ def _estimated(samples: FieldSamples, mesh: Mesh, run: int, state: int) -> Initi
         is_rate = samples.system.states[state] not in samples.system.fields
         guess = np.full(len(knots), 0.0 if is_rate or samples.signed[state] else samples.sizes[state])
     width = INITIAL_PROFILE.prior_width * float(samples.spreads[state])
-    return InitialProfile(run, state, knots, guess, False, True, guess, width)
+    if samples.system.states[state] not in samples.degenerate_fields:
+        return InitialProfile(run, state, knots, guess, False, True, guess, width, is_smooth=True)
+    # Where the diffusivity vanishes with the field, nothing smooths a dip below zero or a trace above it, and growth
+    # magnifies both. So the profile is no spline, and is empty where the data never show anything.
+    shown = samples.x[own][_feasible(samples, state, samples.value[own]) > 0]
+    is_near = np.ones(len(knots), bool)
+    if len(shown) and len(np.unique(samples.x[own])) >= INITIAL_PROFILE.snapshot_places:
+        is_near = maximum_filter1d(np.isin(np.arange(len(knots)), np.abs(knots - shown[:, None]).argmin(1)), 3)
+    guess, empty = guess[is_near], tuple(knots[~is_near].tolist())
+    return InitialProfile(run, state, knots[is_near], guess, False, True, guess, width, False, empty)
 
 
 def _knots(samples: FieldSamples, mesh: Mesh, run: int) -> np.ndarray:
@@ -125,15 +159,13 @@ def _knots(samples: FieldSamples, mesh: Mesh, run: int) -> np.ndarray:
     places, most = np.unique(x), min(INITIAL_PROFILE.most_knots, max(len(x) // INITIAL_PROFILE.values_a_knot, 2))
     if len(places) > most:
         places = np.quantile(places, np.linspace(0, 1, most))
-    # The gaps are judged in cells, which are long where the solution is smooth.
-    cells = np.arange(len(mesh.nodes))
-    positions = np.interp(places, mesh.nodes, cells)
-    longest = mesh.cells / INITIAL_PROFILE.fewest_parts
-    nearest = INITIAL_PROFILE.nearest_share * min(np.median(np.diff(positions)) if len(places) > 1 else np.inf, longest)
-    kept = [0.0]
-    for position in positions.tolist():
-        if kept[-1] + nearest < position < mesh.cells - nearest:
-            kept.append(position)
-    filled = [np.linspace(a, b, int(np.ceil((b - a) / longest)), False) for a, b in pairwise([*kept, mesh.cells])]
-    knots = np.interp(np.concatenate(filled), cells, mesh.nodes)
-    return knots if samples.domain.is_periodic else np.append(knots, mesh.nodes[-1])
+    margin = INITIAL_PROFILE.reach * mesh.scale
+    first, last = np.clip(mesh.extent + np.array([-margin, margin]), mesh.nodes[0], mesh.nodes[-1])
+    longest = (last - first) / INITIAL_PROFILE.fewest_parts
+    usual = np.median(np.diff(places)) if len(places) > 1 else np.inf
+    kept, nearest = [first], INITIAL_PROFILE.nearest_share * min(usual, longest)
+    for place in places.tolist():
+        if kept[-1] + nearest < place < last - nearest:
+            kept.append(place)
+    filled = [np.linspace(a, b, int(np.ceil((b - a) / longest)), endpoint=False) for a, b in pairwise([*kept, last])]
+    return np.concatenate(filled if samples.domain.is_periodic else [*filled, [last]])

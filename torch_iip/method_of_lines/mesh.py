@@ -22,8 +22,8 @@ from ..models.domain import End
 from ..models.system import System
 from .options import MESH
 
-# The degrees of interpolation.
-LINEAR, CUBIC = 1, 3
+# The degree of the interpolation between the nodes.
+_DEGREE = 3
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,7 @@ class Mesh:
         curvature = 2 * np.diff(np.diff(np.nan_to_num(solutions)) / gaps) / (gaps[1:] + gaps[:-1])
         monitor = np.pad(np.mean(curvature**2, 0) ** 0.25, 1, "edge")
         # An error far from the data has less effect on them.
-        scale, distance = self._beyond_data
-        return self._equidistributing(
-            self._data_density + monitor / np.sqrt(1 + MESH.thinning * distance / scale), cells
-        )
+        return self._equidistributing(self._data_density + monitor / np.sqrt(self._remoteness), cells)
 
     def shares(self, x: np.ndarray, end: End) -> np.ndarray:
         """By how much each nominal place moves with an end that is a parameter."""
@@ -88,16 +85,20 @@ class Mesh:
         return np.clip((x - edge) / (self.nodes[-1 if end else 0] - edge), 0, None)
 
     @property
-    def _data_density(self) -> np.ndarray:
-        scale, distance = self._beyond_data
-        return MESH.data_weight / (scale + MESH.thinning * distance)
+    def scale(self) -> float:
+        """The length of the data, or that of a lone sensor's way to the nearer end."""
+        first, last = self.extent
+        return float((last - first) or min(gap for gap in (first - self.nodes[0], self.nodes[-1] - last) if gap > 0))
 
     @property
-    def _beyond_data(self) -> tuple[float, np.ndarray]:
-        """The length of the data, or of a lone sensor's way to the nearer end; and each node's distance from them."""
-        first, last = self.extent
-        scale = (last - first) or min(gap for gap in (first - self.nodes[0], self.nodes[-1] - last) if gap > 0)
-        return scale, np.maximum(np.maximum(first - self.nodes, self.nodes - last), 0)
+    def _remoteness(self) -> np.ndarray:
+        """(N + 1,) 1 among the data, and growing with the distance from them."""
+        distance = np.maximum(np.maximum(self.extent[0] - self.nodes, self.nodes - self.extent[1]), 0)
+        return 1 + MESH.thinning * distance / self.scale
+
+    @property
+    def _data_density(self) -> np.ndarray:
+        return MESH.data_weight / (self.scale * self._remoteness)
 
     def _equidistributing(self, density: np.ndarray, cells: int) -> "Mesh":
         """`density` is given at the nodes. The grading and the breaks may add cells."""
@@ -130,19 +131,17 @@ def _jumps(system: System) -> list[float]:
     return [place.value for place in switching_times(formulas, ())]
 
 
-def stencils(
-    nodes: np.ndarray, breaks: np.ndarray, x: np.ndarray, degree: int, order: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and weights (n, degree + 1) that give a derivative of this `order` at the places `x` (n,).
+def stencils(nodes: np.ndarray, breaks: np.ndarray, x: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and weights (n, 4) that give a derivative of this `order` at the places `x` (n,).
 
-    They are those of Lagrange's polynomial through the nearest nodes between the same two `breaks`.
+    They are those of Lagrange's cubic through the nearest nodes between the same two `breaks`.
     """
-    degree, limits = min(degree, len(nodes) - 1), np.searchsorted(nodes, breaks)
+    degree, limits = min(_DEGREE, len(nodes) - 1), np.searchsorted(nodes, breaks)
     segment = np.searchsorted(breaks, x, "right").clip(1, len(breaks) - 1)
     cell = np.searchsorted(nodes, x, "right") - 1
     first = np.clip(cell - (degree - 1) // 2, limits[segment - 1], limits[segment] - degree)
     indices = first[:, None] + np.arange(degree + 1)
-    width = nodes[indices[:, -1:]] - nodes[indices[:, :1]] if degree else np.ones((len(x), 1))
+    width = nodes[indices[:, -1:]] - nodes[indices[:, :1]]
     powers = ((nodes[indices] - x[:, None]) / width)[:, None, :] ** np.arange(degree + 1)[:, None]
     wanted = math.factorial(order) * (np.arange(degree + 1) == order)
     return indices, np.linalg.solve(powers, wanted[:, None])[..., 0] / width**order

@@ -37,17 +37,21 @@ class RefinementOptions:
     # and also by less than this share of itself, so that a vague one still has digits that compare with other work.
     settled_in_value: float = 0.01
     # A move below the first share of the error, or the second of the value, is negligible in any case.
-    negligible_in_errors: float = 0.03
+    negligible_in_errors: float = 0.1
     negligible_in_value: float = 3e-4
     # The predictions have settled if they move by less than this share of the noise, or the second of their spread.
     settled_in_noise: float = 0.6
     negligible_in_spread: float = 1e-3
     # The solver holds its Jacobian as a full matrix, so it is not given more states than these.
     most_states: int = 1200
+    # Nor is a mesh halved again if the fit on it has taken so much work, in the nominal seconds of `meter.py`.
+    most_work: float = 20.0
     # If the finest mesh still leaves an error of so many standard errors, the answer is in doubt.
     doubtful_error: float = 1.0
     # Residuals are not judged for a pattern if the mesh may account for more than this share of them.
     misfit_of_the_mesh: float = 0.2
+    # A value that is missed by less than this share of its column's spread is no outlier.
+    least_outlier: float = 5e-3
     # A parameter that a coarse mesh has pressed to this share of its likely size gets a fresh start on the next.
     collapsed: float = 1e-3
     # A simulation is resolved if its error is below this share of its range, and may take so many steps.
@@ -68,13 +72,17 @@ class InitialProfileOptions:
     # An estimated profile has at most so many knots at measured places, and at least so many values for each.
     most_knots: int = 64
     values_a_knot: int = 3
-    # Where the places are sparse, knots are added until the mesh is cut into at least so many parts.
+    # Where the places are sparse, knots are added until their range is cut into at least so many parts.
     fewest_parts: int = 8
+    # The knots reach at most so many times the extent of the data beyond them.
+    reach: float = 2.0
     # A knot is left out that is nearer to the one before than this share of the usual gap.
     nearest_share: float = 0.3
     # The prior deviation of a knot's value about its first guess, in spreads of the field. It only keeps those finite
     # that the data do not see.
     prior_width: float = 2.0
+    # An amount is lost in the noise below this multiple of its most negative value.
+    lost_in_noise: float = 1.5
     # The first snapshot is not taken as exact if the later data then scatter so many times more.
     worst_held_noise: float = 3.0
 
@@ -89,14 +97,19 @@ class FieldSampleOptions:
     values_a_band: int = 20
     # A parameter that is a place starts at one of so many, evenly spaced among the data.
     likely_places: int = 20
+    # A solve of a field is costly, so the starts come in batches of at most so many.
+    batch: int = 8
     # A start on oscillating data is first fitted to so many of their time scales, and then to so many times more.
     first_horizon: float = 3.0
     horizon_growth: float = 4.0
     horizon_steps: int = 10
     # The tolerance of a field with a large offset is tightened by at most this factor.
     most_offset: float = 1e3
-    # A state is followed down to this share of its size.
-    floor: float = 1e-3
+    # A state is followed down to this share of its size, since a front grows from its faint tip.
+    floor: float = 1e-2
+    # A step of a wave may err by this share of its size. The shortest waves of the mesh never fade, and would set the
+    # length of the steps if they were followed closely. The long waves are far more accurate.
+    ripple: float = 2e-4
     # The grid on which a result is shown has at most so many times, and as many places.
     most_grid_points: int = 256
 
@@ -111,6 +124,8 @@ class TermSearchOptions:
     first_share: float = 0.1
     # Directions of the other unknowns below this share of the strongest are lost in the error of the Jacobian.
     rank_tolerance: float = 1e-6
+    # The prior odds of the models of one size against those with one more term.
+    size_odds: float = 3.0
     # The linearised screening keeps so many sets of terms of each size, up to so many terms for each equation.
     beam_width: int = 80
     most_terms: int = 5

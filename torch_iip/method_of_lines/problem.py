@@ -53,9 +53,8 @@ class FieldProblem(ForwardModel):
         return len(self.samples.system.constants)
 
     @property
-    def from_snapshots(self) -> list[bool]:
-        """Whether each of the initial profiles is a snapshot."""
-        return [each.is_snapshot for each in self.profiles]
+    def profile_kinds(self) -> list[tuple[bool, bool]]:
+        return [each.kind for each in self.profiles]
 
     @cached_property
     def entries(self) -> np.ndarray:
@@ -135,9 +134,11 @@ class FieldProblem(ForwardModel):
     def accuracy(self, rtol: float) -> Accuracy:
         """The tolerance is a share of a field's variation, which may be small beside its size, as in kelvin."""
         samples, patience = self.samples, 1 if rtol >= SHOOTING.rough_rtol else SHOOTING.patience
+        is_wave = samples.system.fields != samples.system.states
+        floor = FIELD_SAMPLES.ripple / rtol if is_wave else self._floor
         rtol *= float(np.clip((2 * samples.spreads / samples.sizes).min(), 1 / FIELD_SAMPLES.most_offset, 1))
         steps, steps_a_knot = patience * SHOOTING.steps, patience * SHOOTING.steps_a_knot
-        return Accuracy(rtol, self._floor, SHOOTING.sensitivity_leeway, steps, SHOOTING.blow_up, steps_a_knot)
+        return Accuracy(rtol, floor, SHOOTING.sensitivity_leeway, steps, SHOOTING.blow_up, steps_a_knot)
 
     @cached_property
     def _floor(self) -> float:
@@ -196,7 +197,7 @@ class FieldSpace(ParameterSpace):
         super().__init__(
             names=[*named.names, *names],
             size=joined(size, [samples.spreads[each.state] for each in free for _ in each.knots]),
-            lower=joined(lower, -np.inf),
+            lower=joined(lower, [each.lower for each in free for _ in each.knots]),
             upper=joined(upper, np.inf),
             given=joined(named.given, np.nan),
             signed=joined(named.signed | is_signed, True),

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import NumericalError
 from ..formulas.expression import symbol
+from ..meter import metered
 from .discretisation import Discretisation
 from .initial_profiles import initial_profiles
 from .mesh import Mesh
@@ -103,9 +104,14 @@ def refined(optimum: FieldOptimum, is_enough: Callable[[Refinement], bool] = lam
         NumericalError: if the model cannot be solved on the first finer mesh.
     """
     last = None
-    while fine := _on(optimum.problem.discrete.mesh.refined(), optimum):
+    while True:
+        with metered() as meter:
+            fine = _on(optimum.problem.discrete.mesh.refined(), optimum)
+        if fine is None:
+            break
         last, optimum = Refinement(optimum, fine), fine
-        if last.has_settled or is_enough(last) or 2 * len(fine.problem.discrete.owners) > REFINEMENT.most_states:
+        is_at_limit = 2 * len(fine.problem.discrete.owners) > REFINEMENT.most_states
+        if last.has_settled or is_enough(last) or is_at_limit or meter.seconds > REFINEMENT.most_work:
             break
     if last is None:
         raise NumericalError(

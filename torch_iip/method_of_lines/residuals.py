@@ -33,6 +33,10 @@ def robust_weights(optimum: FieldOptimum, is_asked_for: bool) -> np.ndarray:
         own = observable == output
         bulk = np.median(np.abs(z[own])) / _MEDIAN_OF_HALF_NORMAL * math.sqrt(optimum.variance)
         z[own] /= bulk or 1.0
+    # On nearly exact data the mesh itself errs by many deviations here and there.
+    misses = np.abs(optimum.predicted - problem.samples.value[problem.entries]) / problem.samples.spread[observable]
+    if not problem.noise.relative:
+        z = np.where(misses < REFINEMENT.least_outlier, z.clip(-1, 1), z)
     if is_asked_for or has_outliers(z):
         weights[problem.entries] = robust_loss(z)[0]
     return weights
@@ -43,20 +47,23 @@ def pattern_of(optimum: FieldOptimum) -> Correlation | None:
     if optimum.freedom < PATTERN.fewest_to_judge or not np.isfinite(optimum.basis).all():
         return None
     problem = optimum.problem
-    observed = problem.samples.value[problem.entries]
-    misses = (optimum.predicted - observed) / problem.samples.spread[problem.samples.observable[problem.entries]]
-    if np.sqrt(np.mean(misses**2)) < NOISE.resolution:
-        return None
     orders = problem.samples.serial_orders(problem.entries)
     correlations = (likeliest_correlation(order, optimum.residuals, optimum.basis) for order in orders)
     return max((each for each in correlations if each.gain > PATTERN.faint), key=lambda each: each.gain, default=None)
 
 
+def is_mesh_error(refinement: Refinement) -> bool:
+    """Whether the residuals are so small that the mesh, or rounding, may have made them."""
+    optimum, samples = refinement.fine, refinement.fine.problem.samples
+    entries = optimum.problem.entries
+    misses = (optimum.predicted - samples.value[entries]) / samples.spread[samples.observable[entries]]
+    is_unresolved = np.average(misses**2, weights=optimum.problem.weights[entries]) < NOISE.resolution**2
+    return bool(is_unresolved or REFINEMENT.remaining_share * refinement.move_in_noise > REFINEMENT.misfit_of_the_mesh)
+
+
 def model_pattern(refinement: Refinement) -> Correlation | None:
-    """The same, unless the residuals are so small that the mesh may have made them."""
-    if refinement.move_in_noise * REFINEMENT.remaining_share > REFINEMENT.misfit_of_the_mesh:
-        return None
-    return pattern_of(refinement.fine)
+    """The pattern of the residuals, unless it is that of the mesh."""
+    return None if is_mesh_error(refinement) else pattern_of(refinement.fine)
 
 
 def is_clear(pattern: Correlation | None) -> bool:

@@ -16,7 +16,7 @@ from ..integrate.solver import Accuracy
 from ..models.domain import End
 from .discretisation import HALF_WIDTH, Discretisation, averaged, moved
 from .initial_profiles import InitialProfile
-from .mesh import CUBIC, Mesh, stencils
+from .mesh import Mesh, stencils
 from .samples import FieldSamples
 
 _SHARES = {end: f"share of the {end.name} end" for end in End}
@@ -139,7 +139,7 @@ class RunSampler:
         self._reads = [derivatives[name] for name in self._formulas.varying]
         self._interpolations = []
         for field, order in self._reads:
-            indices, weights = stencils(mesh.nodes, mesh.breaks, x, CUBIC, order)
+            indices, weights = stencils(mesh.nodes, mesh.breaks, x, order)
             places = np.array([columns[value] for value in discrete.nodal[system.states.index(field)]])[indices]
             places += len(columns) * self._moment[1:, None]
             rows, shape = np.indices(places.shape)[0], (len(x), len(columns) * len(self._times))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.observations import Observations, Run
 from ..errors import InputError
-from ..formulas.expression import Expr, condition_specific, number
+from ..formulas.expression import ONE, RUN, ZERO, Expr, condition_specific, derivative, number, substitute
 from ..integrate.forcing import Forcing, distinct_samples
 from ..models.domain import MEASURED, BoundaryCondition, Domain
 from ..models.system import System
@@ -116,6 +116,18 @@ class FieldSamples(Samples):
     @property
     def has_plain_noise(self) -> bool:
         return not (self.system.stated_noise or self.side.any())
+
+    @cached_property
+    def degenerate_fields(self) -> list[str]:
+        """The amounts whose diffusivity vanishes with them, as in a porous medium."""
+        system, found = self.system, []
+        for field in filter(self.is_amount, system.fields):
+            rate = self.domain.expanded(system.known[system.states.index(field)], system.states)
+            diffusivity = derivative(rate, self.domain.derivative_name(field, 2))
+            when_empty = dict.fromkeys(set(diffusivity.names) - {RUN}, ONE) | {field: ZERO, RUN: ZERO}
+            if field in diffusivity.names and substitute(diffusivity, when_empty) == ZERO:
+                found.append(field)
+        return found
 
     def is_amount(self, state: str) -> bool:
         """Whether nothing suggests that it goes below zero by more than noise takes it."""

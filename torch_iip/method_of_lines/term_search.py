@@ -10,6 +10,7 @@ deviance counts only as much as that of so many independent values would.
 
 import math
 from collections.abc import Generator, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,13 +85,11 @@ class TermSearch:
         optimum, _ = yield from self.estimator.started(self._samples_of(self.system, self._used(first)))
         with np.errstate(all="ignore"):
             optimum = with_start(optimum, from_snapshots=False) or optimum
-            mesh = optimum.problem.discrete.mesh
-            problem = optimum.changed(discrete=Discretisation(self.samples, mesh))
+            problem = optimum.changed(discrete=Discretisation(self.samples, optimum.problem.discrete.mesh))
             starts = [(first, self._whole(first, optimum.parameters))]
         for _ in range(TERM_SEARCH.most_passes):
             with np.errstate(all="ignore"):
-                models = self._explored(problem, starts)
-                refinement = self.estimator.finished(self._in_own_form(models[0]))
+                models, refinement = self._with_sound_leader(self._explored(problem, starts))
                 following, worth = self._following(problem, refinement), self._worth_under(refinement)
             yield Stage("transport and reaction", problem.noise.kind, 0.0, len(models[0].support), models[0].score)
             if following is None and (worth < 1) == (self._worth < 1):
@@ -99,6 +98,13 @@ class TermSearch:
             close = [each for each in models if each.score < models[0].score + TERM_SEARCH.margin]
             starts = [(each.support, each.optimum.parameters) for each in close[: TERM_SEARCH.fitted_in_a_round]]
         return FieldSearchOutcome(models, refinement)
+
+    def _with_sound_leader(self, models: list[FoundModel]) -> tuple[list[FoundModel], Refinement]:
+        """Without the leaders that only a coarse mesh can solve, as it can a diffusivity that is somewhere negative."""
+        for first, model in enumerate(models[:-1]):
+            with suppress(NumericalError):
+                return models[first:], self.estimator.finished(self._in_own_form(model))
+        return models[-1:], self.estimator.finished(self._in_own_form(models[-1]))
 
     def _first_support(self) -> Support:
         """The first terms of each equation, which are the commonest, and enough of them to be well-posed."""
@@ -161,7 +167,8 @@ class TermSearch:
     def _penalty(self, support: Support, is_law: bool | None = None) -> float:
         is_law = support in self.laws if is_law is None else is_law
         for_the_choice = 0.0 if is_law else 2 * math.log(math.comb(self.count, len(support)))
-        return len(support) * math.log(max(self._worth * self.samples.count, math.e**2)) + for_the_choice
+        per_term = math.log(max(self._worth * self.samples.count, math.e**2)) + 2 * math.log(TERM_SEARCH.size_odds)
+        return len(support) * per_term + for_the_choice
 
     def _fitted(self, problem: FieldProblem, support: Support, starts: Iterable[np.ndarray]) -> FoundModel | None:
         """From the first of the `starts` at which the model has a value."""
@@ -194,7 +201,7 @@ class TermSearch:
         """That of another pass, if the final fit needed other noise or profiles, or if the mesh spoilt this one."""
         final, coarse = refinement.fine, refinement.coarse.problem.discrete.mesh
         is_alike = (
-            problem.from_snapshots == final.problem.from_snapshots
+            problem.profile_kinds == final.problem.profile_kinds
             and problem.noise.relative == final.problem.noise.relative
         )
         is_alike &= np.array_equal(problem.weights < 0.5, final.problem.weights < 0.5)
@@ -242,16 +249,18 @@ class _Screen:
         return optimum.end.deviance + len(optimum.residuals) * math.log(max(squares / self._squares, 1e-12))
 
     def starts(self, support: Support) -> list[np.ndarray]:
-        """The unknowns of the linearised fit, and then the present ones without the other terms."""
+        """The unknowns of the linearised fit; the present ones less the other terms; the first with fresh profiles."""
         coefficients, space, count = self._solved(support)[0], self._optimum.problem.space, self._count
-        present = self._optimum.end.p
+        present, problem = self._optimum.end.p, self._optimum.problem
+        guesses = (each.guess for each in problem.profiles if each.is_free)
+        guessed = np.concatenate([self._optimum.parameters, *guesses])
         linear = np.concatenate([coefficients, self._others[:, -1] - self._others[:, :-1] @ coefficients]) * self._scale
         linear[count:] += present[count:]
         is_kept = np.isin(np.arange(len(present)), [*support, *range(count, len(present))])
         # A descent keeps the sign of a parameter, and cannot leave zero if that is its bound.
         fallback = np.where(space.signed | (present != 0), present, TERM_SEARCH.first_share * space.size)
         linear = np.where(space.signed | (linear * fallback > 0), linear, fallback)
-        return [linear * is_kept, fallback * is_kept]
+        return [linear * is_kept, fallback * is_kept, np.concatenate([linear[:count], guessed[count:]]) * is_kept]
 
     def _solved(self, support: Support) -> tuple[np.ndarray, float]:
         if support not in self._known:

@@ -9,7 +9,7 @@ from ..formulas.expression import Expr, number, substitute, total
 from ..models.parts import Condition
 from ..models.system import System
 from .discretisation import HALF_WIDTH, averaged, labels_of, true_places
-from .mesh import CUBIC, stencils
+from .mesh import stencils
 from .problem import FieldProblem
 
 
@@ -46,9 +46,7 @@ def _sensors(problem: FieldProblem, places: np.ndarray) -> Iterator[tuple[str, E
             for read in (each for each in formula.names if each in derivatives):
                 field, order = derivatives[read]
                 nodal = discrete.nodal[system.states.index(field)]
-                (nodes,), (weights,) = stencils(
-                    discrete.mesh.nodes, discrete.mesh.breaks, np.array([place]), CUBIC, order
-                )
+                (nodes,), (weights,) = stencils(discrete.mesh.nodes, discrete.mesh.breaks, np.array([place]), order)
                 local[read] = total([nodal[node] * weight for node, weight in zip(nodes, weights, strict=True)])
             yield f"{name}({domain.coordinate}={label})", substitute(formula, local)
 

@@ -114,7 +114,7 @@ RECORDS = {
         "neg_log_likelihood starts noticed freedom is_sensitive endings next_start system source derived discrepancy "
         "population edges",
     ),
-    "InitialProfile": _record(InitialProfile, "run state knots values is_snapshot is_free guess width"),
+    "InitialProfile": _record(InitialProfile, "run state knots values is_snapshot is_free guess width is_smooth empty"),
     "Mesh": _record(Mesh, "nodes breaks extent"),
     "NoiseLevels": _record(NoiseLevels, "sigma process scale relative estimate robust shape"),
     "NoiseEstimate": _record(NoiseEstimate, "kind sigma slack pattern correlation correlation_time disturbance"),

@@ -97,7 +97,7 @@ def _shown(levels: np.ndarray, along: np.ndarray) -> np.ndarray:
 def _reach(problem: FieldProblem) -> tuple[float, float]:
     """The extent of the data, and any fixed end that is not far beyond it."""
     (first, last), nodes, ends = problem.samples.extent, problem.discrete.mesh.nodes, problem.samples.domain.ends
-    margin = (last - first) or min(gap for gap in (first - nodes[0], nodes[-1] - last) if gap > 0)
+    margin = problem.discrete.mesh.scale
     low, high = max(nodes[0], first - margin), min(nodes[-1], last + margin)
     is_near = [
         end.op == "number" and (edge == node or first == last)

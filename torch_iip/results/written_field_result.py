@@ -22,7 +22,7 @@ from ..inference.intervals import Intervals, Profiling
 from ..inference.profiles import Profiler
 from ..integrate.forcing import Forcing
 from ..method_of_lines.findings import FieldFindings, with_errors
-from ..method_of_lines.mesh import CUBIC, stencils
+from ..method_of_lines.mesh import stencils
 from ..method_of_lines.optimum import FieldOptimum, minimiser_of
 from ..method_of_lines.problem import FieldProblem
 from ..method_of_lines.simulator import FieldScenario, FieldSimulator, ProfileFunction
@@ -389,7 +389,7 @@ def _as_function(profile: Any, places: np.ndarray, measured: np.ndarray) -> Prof
         )
 
     def joined(x: np.ndarray) -> np.ndarray:
-        indices, weights = stencils(knots, knots[[0, -1]], np.clip(x, knots[0], knots[-1]), CUBIC)
+        indices, weights = stencils(knots, knots[[0, -1]], np.clip(x, knots[0], knots[-1]))
         return (values[indices] * weights).sum(1)
 
     return joined
