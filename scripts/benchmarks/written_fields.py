@@ -147,9 +147,7 @@ def coverage(seeds: range, only: str) -> None:
         for key, value in case.truth.items():
             holds = [result.intervals[key][0] <= value <= result.intervals[key][1] for result, _ in fits]
             z = np.array([(result.parameters[key] - value) / result.std_errors[key] for result, _ in fits])
-            print(
-                f"  {key}: {np.mean(holds):.0%} covered; the miss is {z.mean():+.2f} +/- {z.std():.2f} standard errors"
-            )
+            print(f"  {key}: {np.mean(holds):.0%} covered; off by {z.mean():+.2f} +/- {z.std():.2f} standard errors")
             every += holds
     print(f"All {len(every)} intervals: {np.mean(every):.1%} covered")
 

@@ -143,7 +143,10 @@ def _estimated(samples: FieldSamples, mesh: Mesh, run: int, state: int) -> Initi
         guess = np.full(len(knots), 0.0 if is_rate or samples.signed[state] else samples.sizes[state])
     width = INITIAL_PROFILE.prior_width * float(samples.spreads[state])
     if samples.system.states[state] not in samples.degenerate_fields:
-        return InitialProfile(run, state, knots, guess, False, True, guess, width, is_smooth=True)
+        # Where an amount is lost in the noise, close knots would let growth turn their wiggles into later noise.
+        is_kept = maximum_filter1d(guess != 0, 2 * INITIAL_PROFILE.knots_beside_a_front + 1) | (not guess.any())
+        is_kept[:: INITIAL_PROFILE.thinning] = is_kept[-1] = True
+        return InitialProfile(run, state, knots[is_kept], guess[is_kept], False, True, guess[is_kept], width, True)
     # Where the diffusivity vanishes with the field, nothing smooths a dip below zero or a trace above it, and growth
     # magnifies both. So the profile is no spline, and is empty where the data never show anything.
     shown = samples.x[own][_feasible(samples, state, samples.value[own]) > 0]

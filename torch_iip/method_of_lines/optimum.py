@@ -17,7 +17,7 @@ from .problem import FieldProblem
 
 
 def minimiser_of(problem: FieldProblem) -> TrustRegion:
-    return TrustRegion(problem.objective, REFINEMENT.rtol, REFINEMENT.tolerance)
+    return TrustRegion(problem.objective, REFINEMENT.rtol, REFINEMENT.tolerance, REFINEMENT.most_steps)
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,14 @@ class FieldOptimum:
     end: Iterate
 
     @classmethod
-    def near(cls, problem: FieldProblem, p: np.ndarray, held: np.ndarray | None = None) -> "FieldOptimum | None":
+    def near(
+        cls, problem: FieldProblem, p: np.ndarray, held: np.ndarray | None = None, minimiser: TrustRegion | None = None
+    ) -> "FieldOptimum | None":
         """From the unknowns `p`, of which those in the mask `held` stay. None if the model has no value there."""
         transform = problem.space.within_signs(p)
         if held is not None:
             transform = transform.holding(held, p)
-        end = minimiser_of(problem).minimise(p, transform, Anchor(p, POLISH.far_reach))
+        end = (minimiser or minimiser_of(problem)).minimise(p, transform, Anchor(p, POLISH.far_reach))
         return None if end is None else cls(problem, end)
 
     def changed(self, **changes: Any) -> FieldProblem:

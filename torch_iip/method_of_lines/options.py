@@ -7,8 +7,10 @@ from dataclasses import dataclass
 class NodeOptions:
     """Where the nodes go. A density is per unit of length, and only its shape matters."""
 
-    # The starts are tried with so many cells, or with one for each place of a snapshot up to the second number.
+    # The starts are tried with so many cells, or with so many for each place of a snapshot, up to a limit. With fewer,
+    # the mesh would not see all the values of an estimated profile.
     first_cells: int = 32
+    cells_a_place: float = 1.5
     most_first_cells: int = 96
     # The extent of the data gets as many cells as two thirds of a half wave of the solution does.
     data_weight: float = 2.0
@@ -60,6 +62,8 @@ class RefinementOptions:
     # The solver's tolerance and a descent's, which leave the estimates within a few hundredths of their errors.
     rtol: float = 1e-6
     tolerance: float = 2e-3
+    # A descent that begins near its minimum takes a few steps, so one that needs more than these has none to find.
+    most_steps: int = 40
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,9 @@ class InitialProfileOptions:
     prior_width: float = 2.0
     # An amount is lost in the noise below this multiple of its most negative value.
     lost_in_noise: float = 1.5
+    # Further than so many knots from where it shows, an amount keeps only one knot in so many.
+    knots_beside_a_front: int = 2
+    thinning: int = 3
     # The first snapshot is not taken as exact if the later data then scatter so many times more.
     worst_held_noise: float = 3.0
 
@@ -133,6 +140,9 @@ class TermSearchOptions:
     fitted_in_a_round: int = 6
     margin: float = 20.0
     most_rounds: int = 8
+    # Those fits are rough. Each ends at this gain of deviance, or after so many steps.
+    tolerance: float = 0.1
+    most_steps: int = 20
     # The search is repeated at most so often, when the fit of its winner has changed the mesh or the noise.
     most_passes: int = 3
 

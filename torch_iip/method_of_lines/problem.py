@@ -3,6 +3,7 @@
 The unknowns are the system's parameters, and then the values of each free initial profile.
 """
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +25,7 @@ from ..optimize.objective import Objective
 from ..optimize.space import ParameterSpace
 from .discretisation import Discretisation
 from .initial_profiles import InitialProfile, Profiles, direct_entries
-from .options import FIELD_SAMPLES
+from .options import FIELD_SAMPLES, MESH
 from .sampler import Known, RunSampler
 from .samples import FieldSamples
 
@@ -88,6 +89,10 @@ class FieldProblem(ForwardModel):
         """(P,) with the values that the profiles have."""
         return np.concatenate([parameters, *(each.values for each in self.profiles if each.is_free)])
 
+    def guessed(self, parameters: np.ndarray) -> np.ndarray:
+        """(P,) with the first guesses of the profiles."""
+        return np.concatenate([parameters, *(each.guess for each in self.profiles if each.is_free)])
+
     def fitted_profiles(self, p: np.ndarray) -> Profiles:
         """The profiles with the values in the unknowns `p`."""
         pairs = zip(self.profiles, self._places, strict=True)
@@ -137,6 +142,8 @@ class FieldProblem(ForwardModel):
         is_wave = samples.system.fields != samples.system.states
         floor = FIELD_SAMPLES.ripple / rtol if is_wave else self._floor
         rtol *= float(np.clip((2 * samples.spreads / samples.sizes).min(), 1 / FIELD_SAMPLES.most_offset, 1))
+        if is_wave:  # its steps shrink with the cells
+            patience *= math.ceil(self.discrete.mesh.cells / MESH.first_cells)
         steps, steps_a_knot = patience * SHOOTING.steps, patience * SHOOTING.steps_a_knot
         return Accuracy(rtol, floor, SHOOTING.sensitivity_leeway, steps, SHOOTING.blow_up, steps_a_knot)
 

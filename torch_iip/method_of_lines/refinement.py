@@ -24,10 +24,18 @@ from .samples import FieldSamples
 
 @dataclass(frozen=True)
 class Refinement:
-    """The optima on a mesh and on the one with its cells halved."""
+    """The optima on a mesh and on the one with its cells halved, and the refinement `before` this one."""
 
     coarse: FieldOptimum
     fine: FieldOptimum
+    before: "Refinement | None" = None
+
+    @property
+    def adequate_mesh(self) -> Mesh:
+        """The coarsest on which the predictions had settled, which is enough for comparing models."""
+        if self.before and self.before.predictions_have_settled:
+            return self.before.adequate_mesh
+        return self.coarse.problem.discrete.mesh
 
     @property
     def remaining(self) -> np.ndarray:
@@ -76,7 +84,9 @@ def first_mesh(samples: FieldSamples, p: np.ndarray) -> Mesh:
         given = [state for state in range(len(system.states)) if all(each.state != state for each in own)]
         solutions += [start[:, state, 0] / samples.spreads[state] for state in given]
     places = np.median([len(np.unique(samples.x[rows])) for rows in samples.snapshots])
-    return probing.adapted(np.array(solutions), int(np.clip(places, MESH.first_cells, MESH.most_first_cells)))
+    return probing.adapted(
+        np.array(solutions), int(np.clip(MESH.cells_a_place * places, MESH.first_cells, MESH.most_first_cells))
+    )
 
 
 def adapted(optimum: FieldOptimum) -> FieldOptimum:
@@ -103,13 +113,13 @@ def refined(optimum: FieldOptimum, is_enough: Callable[[Refinement], bool] = lam
     Raises:
         NumericalError: if the model cannot be solved on the first finer mesh.
     """
-    last = None
+    last: Refinement | None = None
     while True:
         with metered() as meter:
             fine = _on(optimum.problem.discrete.mesh.refined(), optimum)
         if fine is None:
             break
-        last, optimum = Refinement(optimum, fine), fine
+        last, optimum = Refinement(optimum, fine, last), fine
         is_at_limit = 2 * len(fine.problem.discrete.owners) > REFINEMENT.most_states
         if last.has_settled or is_enough(last) or is_at_limit or meter.seconds > REFINEMENT.most_work:
             break
@@ -128,8 +138,10 @@ def _on(mesh: Mesh, optimum: FieldOptimum) -> FieldOptimum | None:
     starts = [p]
     if (collapsed := (space.lower == 0) & (p < REFINEMENT.collapsed * space.size) & _is_vague(optimum, len(p))).any():
         starts.append(np.where(collapsed, REFINEMENT.collapsed * space.size, p))
-    found = filter(None, (FieldOptimum.near(problem, start) for start in starts))
-    return min(found, key=lambda each: each.end.deviance, default=None)
+    found = list(filter(None, (FieldOptimum.near(problem, start) for start in starts)))
+    if not found:  # an estimated profile may have wild values that the coarser mesh did not see
+        return FieldOptimum.near(problem, problem.guessed(optimum.parameters))
+    return min(found, key=lambda each: each.end.deviance)
 
 
 def _is_vague(optimum: FieldOptimum, count: int) -> np.ndarray:

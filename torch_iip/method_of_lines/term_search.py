@@ -20,6 +20,7 @@ from ..errors import InputError, NumericalError
 from ..homotopy.path import Stage
 from ..laws.field_laws import BoundFieldLaw, laws_within
 from ..models.system import System
+from ..optimize.trust_region import TrustRegion
 from .discretisation import Discretisation
 from .estimation import FieldEstimator, with_start
 from .optimum import FieldOptimum
@@ -173,7 +174,8 @@ class TermSearch:
     def _fitted(self, problem: FieldProblem, support: Support, starts: Iterable[np.ndarray]) -> FoundModel | None:
         """From the first of the `starts` at which the model has a value."""
         held = np.isin(np.arange(len(problem.space)), sorted(set(range(self.count)) - support))
-        optimum = next(filter(None, (FieldOptimum.near(problem, start, held) for start in starts)), None)
+        rough = TrustRegion(problem.objective, tolerance=TERM_SEARCH.tolerance, max_steps=TERM_SEARCH.most_steps)
+        optimum = next(filter(None, (FieldOptimum.near(problem, start, held, rough) for start in starts)), None)
         if optimum is None:
             return None
         p = np.zeros(self.system.parameter_count)
@@ -199,7 +201,7 @@ class TermSearch:
 
     def _following(self, problem: FieldProblem, refinement: Refinement) -> FieldProblem | None:
         """That of another pass, if the final fit needed other noise or profiles, or if the mesh spoilt this one."""
-        final, coarse = refinement.fine, refinement.coarse.problem.discrete.mesh
+        final, coarse = refinement.fine, refinement.adequate_mesh
         is_alike = (
             problem.profile_kinds == final.problem.profile_kinds
             and problem.noise.relative == final.problem.noise.relative
@@ -252,15 +254,13 @@ class _Screen:
         """The unknowns of the linearised fit; the present ones less the other terms; the first with fresh profiles."""
         coefficients, space, count = self._solved(support)[0], self._optimum.problem.space, self._count
         present, problem = self._optimum.end.p, self._optimum.problem
-        guesses = (each.guess for each in problem.profiles if each.is_free)
-        guessed = np.concatenate([self._optimum.parameters, *guesses])
         linear = np.concatenate([coefficients, self._others[:, -1] - self._others[:, :-1] @ coefficients]) * self._scale
         linear[count:] += present[count:]
         is_kept = np.isin(np.arange(len(present)), [*support, *range(count, len(present))])
         # A descent keeps the sign of a parameter, and cannot leave zero if that is its bound.
         fallback = np.where(space.signed | (present != 0), present, TERM_SEARCH.first_share * space.size)
         linear = np.where(space.signed | (linear * fallback > 0), linear, fallback)
-        return [linear * is_kept, fallback * is_kept, np.concatenate([linear[:count], guessed[count:]]) * is_kept]
+        return [linear * is_kept, fallback * is_kept, problem.guessed(linear[: problem.parameter_count]) * is_kept]
 
     def _solved(self, support: Support) -> tuple[np.ndarray, float]:
         if support not in self._known:
