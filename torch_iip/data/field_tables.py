@@ -23,7 +23,7 @@ from .files import read_file
 from .numbers import read_numbers
 from .observations import Observations
 from .options import Options
-from .roles import Roles, assign_roles, column_kind, counts_rows, listed_keys
+from .roles import Roles, assign_roles, listed_keys
 from .runs import Reading, combine, read_runs
 from .table import Table, from_frame, listing
 
@@ -154,20 +154,17 @@ def _place_column(table: Table, coordinate: str, place: str | None) -> int:
 
 
 def _chosen_columns(table: Table, place: str, options: Options, wanted: Wanted) -> list[str]:
-    roles = assign_roles(replace(table, notes=[]), options.time, [place], options.run, is_design=True)
+    quiet = replace(table, notes=[])
+    roles = assign_roles(quiet, options.time, [place], options.run, is_design=True)
     names, taken = identifiers(table.headers), (roles.time, roles.clock, roles.run, *roles.values)
     spare = [index for index in range(len(names)) if index not in taken]
     chosen = [index for index in spare if names[index] in wanted.words]
     if not any(names[index] in wanted.measurable for index in chosen):
-        chosen = [index for index in spare if index in chosen or _holds_measurements(table, index)]
+        numeric = assign_roles(quiet, table.headers[roles.time], None, options.run, is_design=True).values
+        chosen = [index for index in spare if index in chosen or index in numeric]
     if left_out := [table.headers[index] for index in spare if index not in chosen]:
         table.note(f"left out {listing(left_out)}, which the equations do not name.")
     return [table.headers[index] for index in chosen]
-
-
-def _holds_measurements(table: Table, column: int) -> bool:
-    cells = table.columns[column]
-    return column_kind(cells) is CellKind.NUMBER and not counts_rows(cells)
 
 
 def _order_in_time(table: Table, roles: Roles, options: Options) -> np.ndarray:

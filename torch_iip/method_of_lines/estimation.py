@@ -112,7 +112,10 @@ class FieldEstimator:
         if not self.may_be_relative or optimum.problem.noise.relative or is_mesh_error(refinement):
             return optimum
         relative = optimum.refitted(noise=replace(self.noise, relative=True))
-        if relative is None or relative.end.deviance + NOISE.relative_penalty > optimum.end.deviance:
+        if relative is None:
+            return optimum
+        units = optimum.end.units
+        if relative.restricted_deviance(units) + NOISE.relative_penalty > optimum.restricted_deviance(units):
             return optimum
         return optimum if is_clear(pattern_of(relative)) else relative
 

@@ -46,6 +46,14 @@ class FieldOptimum:
         problem = self.changed(**changes)
         return FieldOptimum.near(problem, problem.unknowns(self.parameters))
 
+    def restricted_deviance(self, units: np.ndarray) -> float:
+        """With the unknowns, in these `units`, integrated out by Laplace's approximation.
+
+        A value that a free knot fits exactly then says nothing of how large its noise is.
+        """
+        sizes = np.linalg.svd(self.end.jacobian * (units / self.end.units), compute_uv=False)
+        return self.end.deviance + float(np.log1p(sizes**2).sum())
+
     @property
     def parameters(self) -> np.ndarray:
         return self.end.p[: self.problem.parameter_count]
