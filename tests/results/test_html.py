@@ -173,6 +173,17 @@ def test_a_figure_of_several_runs_has_a_key(given):
     assert [label.get_text() for label in key.get_texts()] == ["1", "2"]
 
 
+def test_the_peaks_of_doses_between_distant_samples_are_drawn_in_full():
+    t = np.array([0.5, 1, 2, 3, 4, 50, 51, 52])
+    since = t[:, None] - np.array([10.3, 20.3, 30.3, 40.3])
+    level = np.exp(-t) + np.where(since > 0, np.exp(-since.clip(0)), 0).sum(1)
+    level += np.random.default_rng(0).normal(0, 0.002, len(t))
+    equations = "x' = -k*x; x += 1 at 10, 20, 30, 40 after 0.3"
+    fit = iip.discover(level[:, None], t, names=["x"], equations=equations, noise="absolute").plot().axes[0]
+    times, values = max((line.get_data() for line in fit.lines), key=lambda line: len(line[0]))
+    np.testing.assert_allclose(np.interp([10.4, 21.3, 30.8], times, values), np.exp([-0.1, -1, -0.5]), rtol=0.02)
+
+
 def test_the_slider_opens_on_the_answer(result, page):
     position = int(re.search(r'id="slider".* value="(\d+)"', page)[1])
     frame = json.loads(re.search('id="frames" type="application/json">(.*)</script>', page)[1])[position]

@@ -95,7 +95,8 @@ def _add_key(figure: Figure, labels: Sequence[str]) -> None:
 
     lines = [Line2D([], [], color=f"C{index}", marker=".") for index in range(len(labels))]
     names = [shortened(label, 20) for label in labels]
-    add_legend(figure, lines, names, title="Run", loc="outside upper center", ncols=min(len(labels), 5), frameon=False)
+    across = len(names) if max(map(len, names)) <= 3 else min(len(names), 4)
+    add_legend(figure, lines, names, title="Run", loc="outside upper center", ncols=across, frameon=False)
 
 
 def _overview(path: Path, curves: Sequence[Curves]) -> Figure:

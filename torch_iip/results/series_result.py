@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from ..integrate.solver import Accuracy, SimulationError
 from ..search.findings import Curves
 from .arguments import checked_times, driven, given_states
 from .bands import band, checked_levels
+from .curves_to_draw import curves_to_draw
 from .design import Design
 from .fit_figure import fit_caption, fit_figure
 from .fitted_run import FittedRun
@@ -28,6 +28,9 @@ from .prediction import BandRequest, predict
 from .result import Inputs, Result
 from .section import Section
 from .validation import Validation, checked, validate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class SeriesResult(Result):
@@ -91,8 +94,10 @@ class SeriesResult(Result):
 
     def _sections(self) -> list[Section]:
         caption = fit_caption(self._fitted, self.curves, self.outliers)
-        draw = partial(fit_figure, self._fitted, self.curves, self.outliers)
-        return [Section("fit", "Fit and residuals", caption, draw)]
+        return [Section("fit", "Fit and residuals", caption, self._fit_figure)]
+
+    def _fit_figure(self) -> "Figure":
+        return fit_figure(self._fitted, [curves_to_draw(run) for run in self._runs], self.outliers)
 
     def _new_model(self) -> Dynamics:
         model = super()._new_model()
