@@ -45,6 +45,7 @@ def shape(markup):
         ("u_t = (D*u_x)_x", "sub[u|t]=sub[(Dsub[u|x])|x]"),
         ("u_x = 0 at x = 2", "sub[u|x]=0atx=2"),
         ("y = -ka*g + k*g", "y=-ka\u22c5g+kg"),
+        ("head_t = head_xx", "sub[head|t]=sub[head|xx]"),
         ("2 A + B -> 0 : 0.5", "2A+B\u27f6\u22050.5"),
         ("x = <img src=x>", "x=<imgsrc=x>"),
     ],

@@ -46,7 +46,7 @@ def report_sections(result: Result, validation: Validation | None) -> Iterator[S
             "Each curve shows how much worse the best fit gets when one parameter is held at another value. This is "
             "its profile likelihood, and the 95% interval is shaded. Where a side stays flat, the data set no limit."
         )
-        if result.discrepancy:
+        if result.discrepancy or result.noise.pattern != "white":
             caption += (
                 " The intervals also allow for the pattern in the residuals, so they can be wider than the curves."
             )

@@ -33,10 +33,15 @@ def line(text: str) -> Markup:
         arrow = _math(_species(left), _tag("mo", "\u27f6"), _species(right))
         return arrow + (Markup(' <span class="rate">{}</span>').format(formula(rate)) if rate else "")
     if placed := re.fullmatch(r"(.* = .*) at (\w+ = [^=]*|edges)", text):
-        return line(placed[1]) + Markup(' <span class="rate">at {}</span>').format(placed[2])
+        return line(placed[1]) + Markup(' <span class="rate">at {}</span>').format(_place(placed[2]))
     if equation := re.fullmatch(r"([^\s=]+) = ([^;=]*(?:[<>=!]=[^;=]*)*)", text):
         return _equated(equation[1], equation[2])
     return _tag("code", text)
+
+
+def _place(text: str) -> Markup:
+    name, equals, value = text.partition(" = ")
+    return Markup("{} = {}").format(formula(name), formula(value)) if equals else _tag("span", text)
 
 
 def _equated(left: str, right: str) -> Markup:
@@ -111,7 +116,9 @@ def _grouped(node: ast.expr, is_first: bool = False) -> Markup:
 
 
 def _name(name: str) -> Markup:
-    """A letter or a Greek name may have a subscript. A word stays whole."""
+    """A letter or a Greek name may have a subscript. A word stays whole, but for the letters of a derivative."""
+    if derivative := re.fullmatch(r"(\w{2,})_(t+|[xy]+)", name):
+        return _tag("msub", _name(derivative[1]), _tag("mi", derivative[2]))
     stem = re.sub(r"(?<=.)(_.*|\d+)$", "", name)
     below = name[len(stem) :].removeprefix("_")
     if stem in _GREEK.split():
