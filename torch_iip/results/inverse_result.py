@@ -22,8 +22,8 @@ from ..inverse.findings import Assessment, InverseErrors, InverseEstimate
 from ..inverse.module import as_array
 from ..inverse.regulariser import lengths
 from . import inverse_figures, inverse_text, storage
+from .json_values import as_json_object
 from .path_figures import on_screen
-from .result import JSON_FORMAT, as_json_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -164,7 +164,7 @@ class InverseResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
-        return {"format": JSON_FORMAT} | {name: as_json_value(getattr(self, name)) for name in _JSON_KEYS}
+        return as_json_object(self, _JSON_KEYS)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result into `folder`, for `load`. It refuses to replace another result."""

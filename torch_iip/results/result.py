@@ -1,10 +1,8 @@
 """What every result has: a path, the fits that were chosen from it, and their diagnostics."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,7 +18,7 @@ from ..homotopy.path import Path
 from ..inference.intervals import Intervals, Profile
 from ..integrate.forcing import Forcing
 from ..integrate.solver import SimulationError
-from ..models.expansion import expand, reaction_rates, statement_lines, written_lines
+from ..models.expansion import reaction_rates, statement_lines, written_lines
 from ..models.system import System
 from ..search.findings import Candidate, Curves, Findings, NoiseEstimate, Outlier
 from . import storage
@@ -29,8 +27,10 @@ from .bands import band, checked_levels, drawn_parameters
 from .chosen_point import ChosenPoint, chosen_point
 from .criteria import criteria_of
 from .derived import DerivedValue, derived_errors, derived_intervals, law_values, report_diagnostics, reported_values
+from .estimates import Estimates
 from .fitted_run import FittedRun
 from .intervals import intervals_of
+from .json_values import as_json_object
 from .library_form import in_library
 from .path_figures import on_screen
 from .section import Section
@@ -42,7 +42,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-JSON_FORMAT = 1
 Inputs = Mapping[str, ArrayLike] | Forcing
 _JSON_KEYS = (
     *("states", "equations", "terms", "parameters", "std_errors", "noise", "r2", "weight", "confident", "rivals"),
@@ -121,10 +120,8 @@ class Result:
         self.warnings: list[str] = [each.message for each in self.diagnostics]
         self.confident: bool = is_confident(self.diagnostics)
         self.noticed = list(findings.noticed)
-        bases = {constant.name for constant in self._system.constants}
-        self.parameters: dict[str, float] = {
-            name: float(findings.p[findings.free] @ parts) for name, parts in self._named.items() if name in bases
-        } | {name: each.value for name, each in self._reported.items()}
+        reported = {name: each.value for name, each in self._reported.items()}
+        self.parameters: dict[str, float] = self._estimates.parameters | reported
 
     def __getstate__(self) -> dict[str, Any]:
         """The machinery behind the intervals stays out of a pickle, which then outlives changes to it."""
@@ -229,7 +226,7 @@ class Result:
 
     @cached_property
     def std_errors(self) -> dict[str, Any]:
-        return self._for_each(self._intervals.error) | derived_errors(self._derived)
+        return self._estimates.for_each(self._intervals.error) | derived_errors(self._derived)
 
     @cached_property
     def intervals(self) -> dict[str, Any]:
@@ -237,29 +234,14 @@ class Result:
 
         They come from the profile likelihood wherever the quadratic may mislead.
         """
-        return self._for_each(self._intervals.about) | derived_intervals(self._derived)
+        return self._estimates.for_each(self._intervals.about) | derived_intervals(self._derived)
 
     def profile(self, name: str) -> Profile:
         """The `values` of a parameter, derived value or reaction's rate, and the least `neg_log_likelihood` at each.
 
         A term is named as in "x*y in x'". In a named law, its coefficient must be one parameter times a number.
         """
-        if name in self._derived:
-            return self._derived[name].estimate.profile()
-        labels = [self._system.label(index) for index in self._findings.free]
-        if name not in labels:
-            multiples = self._multiples()
-            if name not in multiples:
-                raise InputError(
-                    f"{name!r} was not fitted. Choose one of {listing([*labels, *multiples, *self._derived])}."
-                )
-            place, factor = multiples[name]
-            values, misfits = self._intervals.profile(place)
-            rising = np.argsort(factor * values)
-            return Profile(factor * values[rising], misfits[rising])
-        values, misfits = self._intervals.profile(place := labels.index(name))
-        own = self._intervals.values[place]  # where one run differs, only its difference
-        return Profile(values + (self.parameters.get(name, own) - own), misfits)
+        return self._estimates.profile(name, self._intervals, self._derived)
 
     def forecast(
         self,
@@ -391,7 +373,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite becomes None."""
-        return {"format": JSON_FORMAT} | {name: as_json_value(getattr(self, name)) for name in _JSON_KEYS}
+        return as_json_object(self, _JSON_KEYS)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result into `folder`, for `load`. It refuses to replace another result."""
@@ -466,35 +448,8 @@ class Result:
         return self._reported | law_values(self._runs[0], (*self.states, *self.parameters))
 
     @property
-    def _named(self) -> dict[str, np.ndarray]:
-        """Each named parameter and reaction that was fitted, as a sum (P,) of the free parameters."""
-        system = self._system
-        labels = np.array([system.label(index) for index in self._findings.free], object)
-        bases = {constant.name: constant.added_to for constant in system.constants}
-        named = (label for label in labels if label in bases or system.is_network)
-        return {label: ((labels == label) | (labels == bases.get(label))).astype(float) for label in named}
-
-    def _multiples(self) -> dict[str, tuple[int, float]]:
-        """The terms of a named law whose coefficient is a multiple of one estimate, with its place and that factor."""
-        if not self.law:
-            return {}
-        p, free, multiples = self._findings.p, self._findings.free, {}
-        for state, terms in expand(self._system, p, digits=8).items():
-            for term, coefficient in terms.items():
-                gradient = coefficient.gradient[free]
-                if np.count_nonzero(gradient) == 1 and math.isclose(coefficient.value, gradient @ p[free]):
-                    place = int(np.flatnonzero(gradient)[0])
-                    multiples[f"{term} in {self._system.rate_name(state)}"] = place, float(gradient[place])
-        return multiples
-
-    def _for_each(self, measure: Callable[[float, np.ndarray], Any]) -> dict[str, Any]:
-        """Something of the value and the gradient (P,) of each term's coefficient, and of each of the named."""
-        p, free = self._findings.p, self._findings.free
-        of_terms = {
-            state: {str(term): measure(c.value, c.gradient[free]) for term, c in terms.items()}
-            for state, terms in expand(self._system, p, digits=8).items()
-        }
-        return of_terms | {name: measure(float(p[free] @ parts), parts) for name, parts in self._named.items()}
+    def _estimates(self) -> Estimates:
+        return Estimates(self._system, self._findings)
 
     def _draw(self, p: np.ndarray, u0: np.ndarray | None, t: np.ndarray, forcing: Any) -> np.ndarray:
         """One simulation of a band. It is NaN from where it fails."""
@@ -526,18 +481,3 @@ def _with_notes(diagnostics: Sequence[Diagnostic], notes: Sequence[str]) -> list
     """Findings that were saved before there were codes hold the reader's notes too, which must not appear twice."""
     of_model = [each for each in diagnostics if each.message not in notes]
     return of_model + [diagnose(Code.READING, note) for note in notes]
-
-
-def as_json_value(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        value = value.tolist()
-    if isinstance(value, Enum):
-        return value.value
-    if dataclasses.is_dataclass(value):
-        # Not vars(value): an object from an older pickle has its newer fields only as defaults of its class.
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, dict):
-        return {key: as_json_value(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json_value(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
