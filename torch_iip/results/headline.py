@@ -18,6 +18,7 @@ from ..models.system import System
 from . import inverse_text, tags, text
 from .chosen_point import ChosenPoint, chosen_point
 from .inverse_result import InverseResult
+from .number_text import with_interval
 from .path_chart import PathChart, is_penalised
 from .path_figures import panel_grid
 from .pipeline_result import PipelineResult
@@ -162,7 +163,7 @@ def _model_lines(result: Result, system: System) -> list[str]:
     else:
         lines = [f"A model of {len(result.states)} states"] if text.is_large(record) else form_lines(system)
     named = (each for each in text.estimates(record) if not each.equation)
-    return lines + [f"{each.name} = {text.with_interval(each.value, each.error, each.interval)}" for each in named]
+    return lines + [f"{each.name} = {with_interval(each.value, each.error, each.interval)}" for each in named]
 
 
 def _of_inversion(result: InverseResult) -> Headline:

@@ -11,7 +11,7 @@ from ..homotopy.path import Trace
 from ..inverse.checks import Labels
 from ..inverse.choice import Rule
 from ..inverse.findings import InverseErrors, InverseEstimate
-from .text import span, with_error
+from .number_text import span, with_error
 
 _MOST_LISTED = 12  # More entries of one parameter are summed up instead.
 _WIDTH = 100

@@ -8,6 +8,7 @@ import numpy as np
 from ..data.observations import Observations
 from ..names import listed
 from . import text, typeset
+from .number_text import is_described, r2_text, shares, span, with_error
 
 ESTIMATE_HEADINGS = ("Value ± standard error", "95% interval")
 _MOST_NAMES = 6  # More than these are counted instead.
@@ -45,11 +46,11 @@ def estimate_rows(result: Mapping[str, Any]) -> Rows:
             name += " (derived)"
         if each.value is None:
             value = "none"
-        elif text.is_described(each.value, each.error, each.interval):
-            value = text.with_error(each.value, each.error).replace("+/-", "±")
+        elif is_described(each.value, each.error, each.interval):
+            value = with_error(each.value, each.error).replace("+/-", "±")
         else:
             value = f"{each.value:.4g}"
-        interval = "" if each.value is None and each.interval[0] is None else text.span(each.interval)
+        interval = "" if each.value is None and each.interval[0] is None else span(each.interval)
         rows.append((each.equation, name, value, interval))
     return rows if has_terms else [row[1:] for row in rows]
 
@@ -62,7 +63,7 @@ def quality_rows(result: Mapping[str, Any], observations: Observations) -> Rows:
         level = f"{100 * sigma:.3g}% of the value" if noise["kind"] == "relative" else f"{sigma:.3g}"
         if noise["kind"] not in ("absolute", "relative"):
             level += f" ({noise['kind']})"
-        rows.append((labels[name], text.r2_text(share), level))
+        rows.append((labels[name], r2_text(share), level))
     return rows
 
 
@@ -77,7 +78,7 @@ def noise_pattern(result: Mapping[str, Any]) -> str:
 
 def r2_of(model: Mapping[str, Any]) -> str:
     """That of a model on the Pareto front. One column needs no name."""
-    return text.r2_text(*model["r2"].values()) if len(model["r2"]) == 1 else text.shares(model["r2"])
+    return r2_text(*model["r2"].values()) if len(model["r2"]) == 1 else shares(model["r2"])
 
 
 def _names(names: Sequence[str], plural: str) -> str:

@@ -19,9 +19,9 @@ from ..search.population.record import PopulationFindings, VariationEstimate
 from . import storage
 from .fitted_run import FittedRun
 from .individuals import Individual, TypicalIntervals, population_of, under_effects
+from .json_values import as_json_value
 from .population_figures import MOST_RUNS, check_figure, covariate_columns, effects_figure, goodness_figure, runs_figure
 from .population_text import variation_table
-from .result import as_json_value
 from .section import Section
 from .series_result import SeriesResult
 

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..inference.intervals import Interval, Profile
 from ..meter import is_spent, metered
 from ..names import counted
-from . import text
+from .number_text import r2_text
 from .profile_figure import profile_figure
 from .result import Result
 from .section import Section
@@ -55,9 +55,7 @@ def report_sections(result: Result, validation: Validation | None) -> Iterator[S
 
 def _test_data(validation: Validation, labels: dict[str, str]) -> Section:
     values = validation.to_dict()
-    rows = [
-        (labels[name], _number(error, 4), text.r2_text(values["r2"][name])) for name, error in values["rmse"].items()
-    ]
+    rows = [(labels[name], _number(error, 4), r2_text(values["r2"][name])) for name, error in values["rmse"].items()]
     caption = "The model is simulated on data that the fit never saw. The shaded samples gave it its first state."
     table = [("Measured", "Root mean square error (RMSE)", "R²"), *rows]
     return Section("validation", "Test data", " ".join([caption, *values["warnings"]]), validation.plot, table)

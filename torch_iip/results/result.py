@@ -34,7 +34,7 @@ from .json_values import as_json_object
 from .library_form import in_library
 from .path_figures import on_screen
 from .section import Section
-from .text import markdown, summary
+from .summary import markdown, summary
 from .validation import Validation
 from .verdict import Verdict
 

@@ -25,7 +25,7 @@ from ..pipeline.method import PipelinePath
 from . import tags
 from .headline import AnyResult, Headline, headline, undecided
 from .path_figures import coefficient_figure, parameter_figure, png, solution_figure
-from .text import verbatim
+from .summary import verbatim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
