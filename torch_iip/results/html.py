@@ -41,6 +41,7 @@ def report_page(
         estimates=page_text.estimate_rows(values),
         quality=page_text.quality_rows(values, observations),
         noise_pattern=page_text.noise_pattern(values),
+        remarks=page_text.population_remarks(values),
         r2_of=page_text.r2_of,
         warnings=text.warning_messages(diagnostics),
         noticed=[*result.noticed, *(each.message for each in routine)],

@@ -9,6 +9,7 @@ from ..data.observations import Observations
 from ..names import listed
 from . import text, typeset
 from .number_text import is_described, r2_text, shares, span, with_error
+from .population_text import covariate_lines, method_line
 
 ESTIMATE_HEADINGS = ("Value ± standard error", "95% interval")
 _MOST_NAMES = 6  # More than these are counted instead.
@@ -39,7 +40,8 @@ def estimate_rows(result: Mapping[str, Any]) -> Rows:
     """The headings, and a row for everything that was fitted. A lopsided interval has no standard error beside it."""
     estimates = list(text.estimates(result))
     has_terms = any(each.equation for each in estimates)
-    rows: Rows = [("Equation", "Term" if has_terms else "Parameter", *ESTIMATE_HEADINGS)]
+    subject = "Parameter of the typical run" if result["variation"] else "Parameter"
+    rows: Rows = [("Equation", "Term" if has_terms else subject, *ESTIMATE_HEADINGS)]
     for each in estimates:
         name = typeset.line(each.name) if " -> " in each.name else typeset.formula(each.name)
         if each.name in result["derived"]:
@@ -74,6 +76,13 @@ def noise_pattern(result: Mapping[str, Any]) -> str:
     if noise["pattern"] == "disturbed":
         return "The system itself is disturbed too, and strays from its equations."
     return ""
+
+
+def population_remarks(result: Mapping[str, Any]) -> list[str]:
+    if "population" not in result:
+        return []
+    remarks = [*covariate_lines(result), method_line(result)]
+    return ["R² and the noise are those of each run's own fit.", *remarks] if result["variation"] else remarks
 
 
 def r2_of(model: Mapping[str, Any]) -> str:

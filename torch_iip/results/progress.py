@@ -25,7 +25,7 @@ class ProgressBar(Callback):
     def on_stage(self, path: Trace) -> None:
         stage = path.stages[-1]
         if self._counter is None:
-            self._counter = _Counter("fit", "starts") if stage.starts else _Counter("search", "stages")
+            self._counter = _Counter("fit", "start") if stage.starts else _Counter("search", "stage")
         if stage.starts:
             self._counter.show(stage.starts, f"{stage.reached} at the best optimum")
         else:
@@ -35,7 +35,7 @@ class ProgressBar(Callback):
         self._close()
         # A given model has been fitted by now, and has no path to follow.
         if not (len(alphas) == 1 and path.stages):
-            self._counter = _Counter("path", "alphas", len(alphas))
+            self._counter = _Counter("path", "alpha", len(alphas))
 
     def on_point(self, path: Trace) -> None:
         point = path.points[-1]
@@ -61,7 +61,7 @@ class _Counter:
         self._began = self._written = time.monotonic()
         self._unwritten, self._bar = "", None
         if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
-            form = f"{name}: {{n}}{self._total} {unit} in {{elapsed}}{{postfix}}"
+            form = f"{name}: {{n}}{self._total} {unit}s in {{elapsed}}{{postfix}}"
             self._bar = tqdm(file=sys.stderr, bar_format=form)
 
     def show(self, count: int, status: str) -> None:
@@ -70,7 +70,8 @@ class _Counter:
             self._bar.update(count - self._bar.n)
             return
         elapsed = tqdm.format_interval(time.monotonic() - self._began)
-        self._unwritten = f"{self._name}: {count}{self._total} {self._unit} in {elapsed}, {status}"
+        done = f"{count}{self._total} {self._unit}s" if self._total else counted(count, self._unit)
+        self._unwritten = f"{self._name}: {done} in {elapsed}, {status}"
         if time.monotonic() - self._written > _SECONDS_BETWEEN_LINES:
             self._write()
 
