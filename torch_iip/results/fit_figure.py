@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.observations import Run
 from ..homotopy.path import Path
+from ..names import listed
 from ..search.findings import Curves, Outlier
 from .design import Design
 from .path_figures import MAX_PANELS, add_legend, label_axes, panel_grid, shortened, spread_out
@@ -37,6 +38,8 @@ def fit_caption(path: Path, curves: Sequence[Curves], outliers: Sequence[Outlier
         sentences.append("The residuals are the data less the fit, and should scatter about zero with no pattern.")
         if outliers:
             sentences.append("Red crosses are outliers.")
+        if hidden := [path.system.states[state] for state in _hidden_states(path)]:
+            sentences.append(f"At the bottom is what the model infers of {listed(hidden)} (not measured).")
     if any(run.censored is not None and run.censored.any() for run in path.observations.runs):
         sentences.append("A triangle is a limit, and points to where the true value lies.")
     return " ".join(sentences)
