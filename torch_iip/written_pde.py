@@ -129,6 +129,9 @@ def _named(observations: Observations, text: FieldText, names: str | Sequence[st
             f"No column is called {' or '.join(text.fields)}; the table has {listing(labels) or 'no values'}. Say "
             f"in the equations what a column measures, as in {example}, or choose one with the `columns` option."
         )
+    if not observations.named:
+        renamed = observations.renamed({unnamed[0]: text.fields[0]})
+        return replace(renamed, labels=renamed.names)
     note = f"Took column {labels[own.index(unnamed[0])]!r} as the field {text.fields[0]}."
     return replace(observations.renamed({unnamed[0]: text.fields[0]}), notes=(*observations.notes, note))
 

@@ -26,7 +26,7 @@ POROUS = "u_t = (D*u/K*u_x)_x + r*u*(1 - u/K); K = 1.7e-3; u_x = 0 at edges"
 # The times are in minutes, and k is in metres a day.
 PUMPING = "1440*Ss*u_t = k*(x*u_x)_x/x; 2*pi*x*7*k*u_x = 788 at x = 0.2; u = 0 at x = inf; u(0) = 0"
 # Least-squares refits with SciPy from the first snapshot, by the thousands of cells that were seeded.
-SCRATCH_REFERENCES = {
+SCRATCH_REFERENCES: dict[tuple[str, int], dict[str, float]] = {
     (FISHER, 10): {"D": 310, "r": 0.0440},
     (FISHER, 14): {"D": 729, "r": 0.0482},
     (FISHER, 20): {"D": 1039, "r": 0.0641},

@@ -103,6 +103,11 @@ def test_a_saved_or_pickled_result_is_whole(cooled, tmp_path):
         np.testing.assert_allclose(again.profile("h").values, cooled.profile("h").values)
 
 
+def test_a_fit_resumes_from_its_checkpoint(slab_table, cooled, tmp_path):
+    for _ in range(2):
+        assert fitted(slab_table, SLAB, checkpoint=tmp_path).parameters["h"] == cooled.parameters["h"]
+
+
 def test_a_gross_error_is_discounted_and_the_place_of_a_boundary_is_found(slab_table):
     spoilt = slab_table.assign(u=np.where(slab_table.index == 17, 900, slab_table.u))
     result = fitted(spoilt, "u_t = D*u_xx; u_x = 0 at x = 0; -u_x = 2*(u - air) at x = L; u(0) = 10")

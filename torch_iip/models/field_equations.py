@@ -66,18 +66,17 @@ class FieldText:
         places = (str(each.argument) for each in self._plain if each.kind is StatementKind.BOUNDARY)
         if any(re.search(rf"edge|^(?!t){_LETTER}\s*=", place) for place in places):
             return True
-        is_ordinary = any(
-            each.kind is StatementKind.REACTION or "'" in str(each.source) or LEIBNIZ.search(str(each.source))
-            for each in self._plain
-        )
+        text = " ; ".join(str(each.source) for each in self._plain)
+        has_reactions = any(each.kind is StatementKind.REACTION for each in self._plain)
+        is_ordinary = has_reactions or "'" in text or LEIBNIZ.search(text)
         return bool(self.fields) and not is_ordinary
 
     @property
     def coordinate(self) -> str:
         """The name of the place, which the derivatives and the boundaries show."""
         text = " ; ".join(str(each.source) for each in self._plain)
-        suffixes = [word[len(field) + 1 :] for word in sorted(self.words) for field in self.fields
-                    if word.startswith(f"{field}_")]  # fmt: skip
+        pairs = itertools.product(sorted(self.words), self.fields)
+        suffixes = [word.removeprefix(f"{field}_") for word, field in pairs if word.startswith(f"{field}_")]
         found = [*re.findall(rf"\sat\s+({_LETTER})\s*=", text), *re.findall(rf"\)_({_LETTER})", text)]
         found += [suffix[0] for suffix in suffixes if re.fullmatch(rf"({_LETTER})\1+", suffix)]
         usual = "xyz" if set(found) - {"t"} else _USUAL_COORDINATES
