@@ -39,15 +39,15 @@ class Batches:
     def is_very_expensive(self) -> bool:
         return self.step_seconds > MULTISTART.very_expensive_step
 
-    def size(self, archive: Archive, effort: float) -> int:
-        """Batches grow with the search, but none takes over a quarter of the work that is left."""
+    def size(self, archive: Archive, effort: float, least: int) -> int:
+        """Batches grow from the `least` with the search, but none takes over a quarter of the work that is left."""
         if archive.tried:
             each = archive.seconds / archive.tried
         else:
             each = min(MULTISTART.typical_steps * self.step_seconds, _limit_of_one_start(effort))
         left = effort * MULTISTART.budget - archive.seconds
         affordable_pairs = int(left / max(each, 1e-9) / 8)
-        wanted = max(MULTISTART.batch, archive.tried // 4)
+        wanted = max(least, archive.tried // 4)
         return max(min(wanted, 2 * affordable_pairs), 2)
 
     def run(self, jobs: Sequence[Job], effort: float, spent: float = 0.0) -> tuple[list[LocalMinimum], float]:

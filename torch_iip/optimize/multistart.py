@@ -78,14 +78,14 @@ class Multistart:
             steps = MULTISTART.steps_when_very_expensive
             self.minimisers = [replace(each, rtol=10 * each.rtol, max_steps=steps) for each in self.minimisers]
 
-    def run(self, effort: float = 1.0) -> Iterator[Archive]:
+    def run(self, effort: float = 1.0, batch: int = MULTISTART.batch) -> Iterator[Archive]:
         """Yield the archive after each batch, until more starts are unlikely to do better.
 
-        `effort` multiplies every limit on the starts and on the work.
+        `effort` multiplies every limit on the starts and on the work. A `batch` has at least so many starts.
         """
         archive = Archive(self.resolution)
         while True:
-            count = self.batches.size(archive, effort) if len(self.space) else 1
+            count = self.batches.size(archive, effort, batch) if len(self.space) else 1
             numbers = range(archive.tried, archive.tried + count)
             found, seconds = self.batches.run(self._jobs(numbers, archive), effort, archive.seconds)
             archive = archive.extended(numbers.stop, found, seconds)

@@ -48,7 +48,8 @@ class EstimationOptions:
     tolerance: float = 1e-3
     most_steps: int = 60
     # The fit without random effects only has to show where to start, so it gets this share of the usual effort.
-    pooled_effort: float = 0.25
+    pooled_effort: float = 0.4
+    pooled_batch: int = 5
     pooled_minima: int = 3
     # It sees at most so many runs, spread evenly over them.
     pooled_runs: int = 24

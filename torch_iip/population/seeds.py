@@ -12,9 +12,18 @@ from ..objectives.noise_levels import NoiseLevels
 from ..objectives.nudged_multistart import NudgedMultistart
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
+from ..optimize.archive import LocalMinimum
 from ..optimize.options import COMPETING_MARGIN
+from ..optimize.trust_region import Iterate
 from .forms import pooled
 from .options import ESTIMATION
+
+
+class _PooledMultistart(NudgedMultistart):
+    """Each run's residuals share a sign, as its own effects are left out. That is no sign of a wrong minimum."""
+
+    def _record(self, end: Iterate, number: int, objective: int, is_relaxed: bool = False) -> LocalMinimum:
+        return replace(super()._record(end, number, objective, is_relaxed), autocorrelation=0.0)
 
 
 @np.errstate(all="ignore")
@@ -46,8 +55,8 @@ def _minima(
         observations = samples.observations
     shooting = SingleShooting(Samples(pooled(samples.system), observations, samples.interpolation))
     # The runs' own differences would pass for outliers.
-    multistart = NudgedMultistart(shooting, [replace(noise, robust=False) for noise in noises], n_jobs=n_jobs)
-    (archive,) = deque(multistart.run(ESTIMATION.pooled_effort * effort), maxlen=1)
+    multistart = _PooledMultistart(shooting, [replace(noise, robust=False) for noise in noises], n_jobs=n_jobs)
+    (archive,) = deque(multistart.run(ESTIMATION.pooled_effort * effort, ESTIMATION.pooled_batch), maxlen=1)
     leading, space = multistart.leading(archive), shooting.space
     if not leading.minima:
         return [{}]
