@@ -58,7 +58,7 @@ class _Curvature(NamedTuple):
 def marginals(finder: ModeFinder, modes: Modes, is_laplace: bool) -> RunMarginals:
     terms, root, random = modes.terms, finder.root, finder.random
     matrix, hessian, slope = _by_laplace(finder, terms) if is_laplace else _by_foce(finder, terms)
-    exact = _safe(finder, terms, hessian[..., random])
+    exact, _ = _floored(finder, terms, hessian[..., random])
     spread, exact_spread = _spread(finder, matrix), _spread(finder, exact)
 
     # One more Newton step toward the mode, taken to first order.
@@ -83,12 +83,19 @@ def _spread(finder: ModeFinder, matrix: np.ndarray) -> np.ndarray:
     return finder.root @ np.linalg.solve(finder.standardised(matrix), finder.root.T[None])
 
 
-def _safe(finder: ModeFinder, terms: RunTerms, hessian: np.ndarray) -> np.ndarray:
-    """The Hessian in eta, or Fisher's information in a run where it shows no clear minimum, as at a kink."""
-    hessian, fisher = (hessian + hessian.mT) / 2, terms.information(finder.random)
-    excess = finder.standardised(hessian) - MODES.least_curvature * finder.standardised(fisher)
-    is_clear = np.linalg.eigvalsh(np.nan_to_num(excess)).min(1, initial=1.0) > 0
-    return np.where(is_clear[:, None, None], hessian, fisher)
+def _floored(finder: ModeFinder, terms: RunTerms, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian in eta, blended with Fisher's information in a run where it is nearly singular.
+
+    Laplace's approximation grows without bound there, though the integral does not, and a descent would be drawn to
+    that. The least curvature, as a share of Fisher's, levels off at a floor. Its derivative (R,) is returned too.
+    """
+    hessian, fisher = np.nan_to_num(hessian + hessian.mT) / 2, terms.information(finder.random)
+    whitening = np.linalg.inv(np.linalg.cholesky(finder.standardised(fisher)))
+    least = np.linalg.eigvalsh(whitening @ finder.standardised(hessian) @ whitening.mT).min(1, initial=1.0)
+    least = least.clip(max=2 * MODES.least_curvature)
+    rise = least.clip(0) / (2 * MODES.least_curvature)
+    share = (MODES.least_curvature * (1 + rise**2) - least) / (1 - least)
+    return hessian + share[:, None, None] * (fisher - hessian), rise
 
 
 def _moved(likelihood: ConditionalLikelihood, terms: RunTerms, index: int, step: float) -> RunTerms:
@@ -117,14 +124,14 @@ def _by_laplace(finder: ModeFinder, terms: RunTerms) -> _Curvature:
     for effect, index in enumerate(random):
         ahead, behind = (_moved(likelihood, terms, index, each).gradient for each in (step, -step))
         hessian[:, effect] = (ahead - behind) / (2 * step)
-    matrix = _safe(finder, terms, hessian[..., random])
+    matrix, rise = _floored(finder, terms, hessian[..., random])
     directions = finder.root @ np.linalg.inv(np.linalg.cholesky(finder.standardised(matrix))).mT
     for effect in range(len(random)):
         shift = np.zeros((runs, count))
         shift[:, random] = MODES.laplace_step * directions[..., effect]
         ahead, behind = (likelihood(terms.coordinates + each).gradient for each in (shift, -shift))
         slope += (ahead - 2 * terms.gradient + behind) / (2 * MODES.laplace_step**2)
-    return _Curvature(matrix, hessian, slope)
+    return _Curvature(matrix, hessian, rise[:, None] * slope)
 
 
 def _information(finder: ModeFinder, terms: RunTerms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -99,7 +99,7 @@ def _with_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) ->
     """One BFGS update, which mends Fisher's information along the last `step`. Scoring alone converges linearly."""
     expected = np.einsum("rab,rb->ra", curvature, step)
     modelled, seen = (step * expected).sum(1), (step * change).sum(1)
-    is_usable = (seen > MODES.least_curvature * modelled) & (MODES.least_curvature * seen < modelled)
+    is_usable = (MODES.secant_range * seen > modelled) & (seen < MODES.secant_range * modelled)
     update = _outer(change) / seen[:, None, None] - _outer(expected) / modelled[:, None, None]
     return curvature + np.where(is_usable[:, None, None], update, 0.0)
 

@@ -27,7 +27,9 @@ class ModeOptions:
     # The fit is repeated from better modes at most so often.
     most_rounds: int = 4
     # In Laplace's method no direction counts as flatter than this share of what Fisher's information gives it.
-    least_curvature: float = 0.1
+    least_curvature: float = 0.2
+    # A step that shows a curvature so many times above or below Fisher's is not used to correct that.
+    secant_range: float = 10.0
     # The differences that give its third derivatives span this share of a conditional standard deviation.
     laplace_step: float = 0.1
 

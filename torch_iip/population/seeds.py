@@ -20,10 +20,16 @@ from .options import ESTIMATION
 
 
 class _PooledMultistart(NudgedMultistart):
-    """Each run's residuals share a sign, as its own effects are left out. That is no sign of a wrong minimum."""
+    """Each run's residuals share a sign, as its own effects are left out. That is no sign of a wrong minimum.
+
+    Nor is a negative exponent, which a covariate has as often as a positive one.
+    """
 
     def _record(self, end: Iterate, number: int, objective: int, is_relaxed: bool = False) -> LocalMinimum:
-        return replace(super()._record(end, number, objective, is_relaxed), autocorrelation=0.0)
+        is_negative = bool((self.space.presumed_positive & ~self.space.is_exponent & (end.p < 0)).any())
+        return replace(
+            super()._record(end, number, objective, is_relaxed), autocorrelation=0.0, is_negative=is_negative
+        )
 
 
 @np.errstate(all="ignore")
