@@ -35,7 +35,7 @@ SECTIONS = {
         "petab-and-sbml long-fits layer-models layer-events",
     ),
     "Reference": ("reference", "api discover invert layer language pde-language laws data-formats dosing-tables"),
-    "Background": ("background", "search estimation uncertainty inversion paper"),
+    "Background": ("background", "search estimation populations uncertainty inversion paper"),
     "The project": (".", "limits benchmarks code"),
 }
 

@@ -20,7 +20,7 @@ from ..objectives.noise_levels import NoiseLevels, least_sigma
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
 from ..optimize.archive import Archive, LocalMinimum
-from ..optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95
+from ..optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95, MULTISTART
 from ..optimize.transform import Transform
 from ..optimize.trust_region import Iterate, TrustRegion
 from .conditional import ResidualError
@@ -93,6 +93,7 @@ class Estimator:
     def __init__(self, samples: Samples, noises: Sequence[NoiseLevels], first: Values, n_jobs: int | None) -> None:
         self.samples, self.system, self.shooting = samples, samples.system, SingleShooting(samples)
         self.space, system = self.shooting.space, samples.system
+        self.resolution = max(ESTIMATION.same_deviance, MULTISTART.same_deviance_per_datum * samples.count)
         p = np.array([first.get(name, value) for name, value in zip(self.space.names, self.space.centre, strict=True)])
         cohorts, units = cohorts_of(self.shooting, p), self._units(p)
         self.objectives, self.penalties, self._noises = list[MarginalLikelihood](), list[float](), list[NoiseLevels]()
@@ -110,7 +111,7 @@ class Estimator:
 
         It goes on from any `earlier` starts, and then takes no seeds.
         """
-        archive, choices = earlier or Archive(ESTIMATION.same_deviance), [*range(len(self.objectives))]
+        archive, choices = earlier or Archive(self.resolution), [*range(len(self.objectives))]
         for number in range(archive.tried, max(len(seeds), math.ceil(effort * ESTIMATION.most_starts))):
             close = {each.objective for each in archive.minima if each.score < archive.score + COMPETING_MARGIN}
             is_agreed = len(archive.reached()) >= ESTIMATION.agreeing and number >= effort * ESTIMATION.agreeing
@@ -150,7 +151,7 @@ class Estimator:
         for _ in range(MODES.most_rounds):
             end = minimiser.minimise(end.p, self.transform(choice, end.p)) or replace(end, converged=False)
             again = objective.with_best_modes(end.p, end.units, ESTIMATION.rough_rtol)
-            if again.deviance > end.deviance - ESTIMATION.same_deviance:
+            if again.deviance > end.deviance - self.resolution:
                 return end
         return replace(end, converged=False)
 

@@ -25,7 +25,6 @@ from ...optimize.archive import Archive, from_arrays, to_arrays
 from ...optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95
 from ...population.estimation import Estimator, PopulationOptimum, Values
 from ...population.forms import with_effects
-from ...population.options import ESTIMATION
 from ...population.seeds import pooled_seeds
 from ..parameter_priors import parameter_prior
 from .covariate_effects import CovariateEffect
@@ -183,11 +182,11 @@ class PopulationFitter:
             # Kinds of noise differ in their number of unknowns.
             width = max((len(each.p) for each in archive.minima), default=0)
             padded = [replace(m, p=np.pad(m.p, (0, width - len(m.p)), constant_values=np.nan)) for m in archive.minima]
-            return to_arrays(padded) | {"tried": np.array(archive.tried)}
+            return to_arrays(padded) | {"tried": np.array(archive.tried), "resolution": np.array(archive.resolution)}
 
         arrays = self.journal.remembered(compute)
         minima = (replace(each, p=each.p[~np.isnan(each.p)]) for each in from_arrays(arrays))
-        return Archive(ESTIMATION.same_deviance, int(arrays["tried"]), tuple(minima))
+        return Archive(float(arrays["resolution"]), int(arrays["tried"]), tuple(minima))
 
 
 def _weakest_first(optimum: PopulationOptimum) -> list[str]:
