@@ -15,7 +15,7 @@ from ..objectives.noise_levels import NoiseLevels
 from ..objectives.noise_models import least_stated, noise_model
 from ..objectives.samples import Samples
 from .cohort import Cohort, Readings
-from .layout import Layout
+from .layout import PopulationLayout
 
 # What the interpreter spends on one evaluation, in the operations that `meter.py` counts.
 _OVERHEAD = 1e5
@@ -104,7 +104,7 @@ class ConditionalLikelihood:
     """That of the `data` of one cohort, whose typical values have these `signs` (C,)."""
 
     data: "CohortData"
-    layout: Layout
+    layout: PopulationLayout
     signs: np.ndarray
     accuracy: Accuracy
 

@@ -24,7 +24,7 @@ from ..optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95, MULTISTART
 from ..optimize.transform import Transform
 from ..optimize.trust_region import Iterate, TrustRegion
 from .conditional import ResidualError
-from .layout import Layout
+from .layout import PopulationLayout
 from .marginal import MarginalEvaluation, MarginalLikelihood, cohorts_of
 from .modes import ModeFinder
 from .options import ESTIMATION, MODES
@@ -46,7 +46,7 @@ class PopulationOptimum:
         return self.estimator.objectives[self.choice]
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> PopulationLayout:
         return self.objective.layout
 
     @property
@@ -99,7 +99,7 @@ class Estimator:
         self.objectives, self.penalties, self._noises = list[MarginalLikelihood](), list[float](), list[NoiseLevels]()
         for noise in noises:
             for error in ResidualError.candidates(samples, noise):
-                layout = Layout(system, error.level_count, units)
+                layout = PopulationLayout(system, error.level_count, units)
                 self.objectives.append(MarginalLikelihood(self.shooting, cohorts, layout, error, n_jobs))
                 penalty = NOISE.relative_penalty if noise.relative and len(noises) > 1 else 0.0
                 self.penalties.append(penalty + NOISE.overdispersion_penalty * (error.kind == "negative binomial"))

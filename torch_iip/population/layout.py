@@ -29,7 +29,7 @@ class Unknowns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class PopulationLayout:
     """For `system`, with so many estimated `levels` of noise.
 
     Attributes:

@@ -19,7 +19,7 @@ from ..optimize.objective import Evaluation, Objective
 from .cohort import Cohort
 from .conditional import CohortData, ConditionalLikelihood, ResidualError
 from .laplace import RunMarginals, marginals
-from .layout import Layout
+from .layout import PopulationLayout
 from .modes import ModeFinder, Modes
 from .options import ESTIMATION, MODES
 
@@ -72,7 +72,7 @@ class MarginalLikelihood(Objective):
         self,
         shooting: SingleShooting,
         cohorts: Sequence[Cohort],
-        layout: Layout,
+        layout: PopulationLayout,
         error: ResidualError,
         n_jobs: int | None,
     ) -> None:
