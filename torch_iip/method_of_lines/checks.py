@@ -102,7 +102,7 @@ def _of_parameters(fit: Fit[Refinement]) -> Iterator[Diagnostic]:
     samples, count = problem.samples, problem.parameter_count
     assert identifiability is not None
     names = parameter_names(samples.searched, samples.used)
-    known = [text for each in identifiability.combinations for text in combination(names, fit.p, fit.covariance, *each)]
+    known = [text for each in identifiability.combinations for text in combination(names, fit.p, fit.root, *each)]
     yield from not_identifiable([names[i] for i in identifiability.undetermined], fit.residuals.is_clear, known)
     yield from symmetries(
         samples.searched, [samples.used[list(each.pair)].tolist() for each in identifiability.symmetries]

@@ -95,7 +95,7 @@ def estimation_diagnostics(fit: Fit[Solution], starts: Starts) -> Iterator[Diagn
         yield from not_identifiable(parameter_names(exact.system, unidentified(exact, covariance)), patterned)
     else:
         labels, p = parameter_names(exact.system, range(len(fit.p))), exact.estimate.p
-        known = [text for pair in identifiability.combinations for text in combination(labels, p, covariance, *pair)]
+        known = [text for pair in identifiability.combinations for text in combination(labels, p, fit.root, *pair)]
         yield from not_identifiable(parameter_names(exact.system, identifiability.undetermined), patterned, known)
         yield from symmetries(exact.system, [symmetry.pair for symmetry in identifiability.symmetries])
     yield from preferences(exact.system, starts)

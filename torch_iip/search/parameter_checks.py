@@ -136,15 +136,19 @@ def not_identifiable(names: list[str], patterned: bool, combinations: Sequence[s
 
 
 def combination(
-    labels: Sequence[str], p: np.ndarray, covariance: np.ndarray, first: int, operation: str, second: int
+    labels: Sequence[str], p: np.ndarray, root: np.ndarray, first: int, operation: str, second: int
 ) -> Iterator[str]:
-    """A function of two parameters with its error by the delta method, if that error is small enough to tell."""
+    """A function of two parameters with its error by the delta method, if that error is small enough to tell.
+
+    `root` is a square root of the covariance. In the covariance itself, rounding would swamp the small variance of the
+    function with the huge ones of its parameters.
+    """
     pair = [first, second]
     names = [labels[index] for index in pair]
     formula = apply(operation, *map(symbol, names))
     values = dict(zip(names, p[pair], strict=True))
     derivatives = np.array([evaluate(each, values, np) for each in gradient(formula).values()], float)
-    error = math.sqrt(max(derivatives @ covariance[np.ix_(pair, pair)] @ derivatives, 0.0))
+    error = np.linalg.norm(derivatives @ root[pair])
     value = evaluate(formula, values, np)
     if error < THRESHOLDS.combination_error * abs(value):
         yield f"{formula} ({value:.4g} +/- {error:.2g})"
