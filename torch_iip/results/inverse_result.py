@@ -41,8 +41,10 @@ class InverseResult:
     the data.
 
     Attributes:
-        m, u: the solution and its state.
-        alpha, index: the strength of the penalty, and its place on the `path`.
+        m: the solution.
+        u: its state.
+        alpha: the chosen strength of the penalty.
+        index: its place on the `path`.
         rule: how alpha was chosen.
         parameters: {name: value} for the module's other parameters. One with no axes is a number.
         predicted: what the model expects of the data, in their gaps too.

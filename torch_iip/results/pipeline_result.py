@@ -34,7 +34,8 @@ class PipelineResult:
         loss: the answer's loss on the validation data, or without those on the training data.
         losses_without: {name: the loss that training reached without that term}. Of many terms, only the weakest few
             were tried.
-        alpha, index: the point of the `path` that comes nearest to the answer.
+        alpha: the strength of the penalty at which the `path` comes nearest to the answer.
+        index: the place of that alpha on the `path`.
         diagnostics: what to know before trusting the answer, each with a `code`.
         warnings: the messages of the diagnostics.
         confident: True if nothing casts doubt on the choice of terms. It does not say that the loss is low.

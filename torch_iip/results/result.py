@@ -63,7 +63,8 @@ class Result:
     Attributes:
         path: the regularisation path, with the stages of the search. A named law that beats the search is not on it.
         law: the usual name of the law, or None if the model is no named law.
-        form, source: that law's equations with the names of its parameters, and whom it is due to. Otherwise empty.
+        form: that law's equations with the names of its parameters. Otherwise it is empty.
+        source: whom that law is due to.
         derived: {name: value} for the `report` statements, and for what follows from that law's parameters, such as a
             half-life, where it is defined.
         states: the names of the U states.
@@ -77,7 +78,8 @@ class Result:
         r2: {column: R^2} of the simulated model against the data; None where that is undefined.
         noise: the kind of noise, and its level in each column.
         neg_log_likelihood: that of the data under the fitted model and noise, with no constant dropped.
-        aic, bic: the information criteria, which count the parameters, the fitted first states and the noise levels.
+        aic: Akaike's information criterion. It counts the parameters, the fitted first states and the noise levels.
+        bic: the Bayesian information criterion, which counts the same.
         starts: for a model that was given, how many starts were `tried` and how many `reached` the best value.
         weight: the model's probability among those examined.
         discrepancy: the largest share of a column's spread by which the model misses the data systematically; None
