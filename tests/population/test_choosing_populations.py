@@ -23,6 +23,8 @@ def test_the_true_covariates_are_found_along_a_path():
     assert sizes == sorted(sizes)
     assert sizes[0] == 2
     assert sizes[-1] > 6
+    chosen = result._on_path()
+    assert (chosen.is_exact, sizes[chosen.index]) == (True, 6)
 
     design = pd.DataFrame({"TIME": [0, 5], "AMT": [100, 0], "WT": 100, "score": 0, "site": "west"})
     expected = bolus_level(2 * (100 / 70) ** 0.75 * 0.6, 10, 5)

@@ -89,7 +89,13 @@ def test_the_command_line_writes_the_report_and_resumes(tmp_path):
     equations = MODEL + "; CL may depend on WT, sex"
     assert not main(["train", str(file), "--equations", equations, "--out", str(tmp_path / "run")])
     page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
-    for title in ("Variation between runs", "Each run", "Visual predictive check", "Effects against covariates"):
+    for title in (
+        "Variation between runs",
+        "Each run",
+        "Visual predictive check",
+        "Effects against",
+        "covariates were",
+    ):
         assert title in page
     first, again = (iip.discover(file, equations=equations, checkpoint=tmp_path / "steps") for _ in range(2))
     assert first.to_dict() == again.to_dict()

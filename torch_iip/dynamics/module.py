@@ -19,7 +19,7 @@ from ..models.expansion import equation_lines, statement_lines
 from ..models.system import System
 from ..names import default_names, identifiers
 from ..ode.moving_times import clock_dtype
-from ..ode.structure import announce, is_watched
+from ..ode.structure import Route, announce, is_watched
 from .piecewise import is_piecewise, preequilibrated
 from .routes import REMEDY, ModelStructure
 from .segment import Bound, Segment, supplied_signals
@@ -263,6 +263,21 @@ class Dynamics(SparseCoefficients):
         snapshot = object.__new__(type(self))
         vars(snapshot).update(vars(self))
         return ModelStructure(Bound(snapshot, self.m, self.constants, origin=self))
+
+    def in_stretches(
+        self, u0: Any, t: Any, integrate: Callable[..., Tensor], rtol: float = 1e-7, atol: float = 1e-9
+    ) -> Tensor | None:
+        """The solution of a model with events, switching times, delays or algebraic states, or None for any other.
+
+        `integrate(rate, u0, t)` is a solver of your own for one smooth segment, with these tolerances.
+        """
+        if not (is_piecewise(self.system) and isinstance(u0, Tensor)):
+            return None
+        return self.model_structure().solve(Route(integrate, rtol, atol), self, u0, t)
+
+    def compiled_flow(self, u0: Any, t: Any, rtol: float, atol: float) -> Tensor | None:
+        """What `odeint` would return, if that can be had from one compiled pass, and otherwise None."""
+        return self.model_structure().compiled(u0, t, rtol, atol) if self.is_plain else None
 
     @property
     def is_plain(self) -> bool:

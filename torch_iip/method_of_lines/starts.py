@@ -14,7 +14,7 @@ from ..errors import NumericalError
 from ..homotopy.path import Stage
 from ..integrate.solver import SimulationError
 from ..optimize.archive import Archive, LocalMinimum
-from ..optimize.batches import Batches, Remember
+from ..optimize.batches import Remember
 from ..optimize.multistart import Multistart, Start, Targets
 from ..optimize.options import POLISH
 from ..optimize.polish import polish
@@ -24,18 +24,12 @@ from .options import FIELD_SAMPLES
 from .problem import FieldProblem
 
 
-class _SmallBatches(Batches):
-    def size(self, archive: Archive, effort: float) -> int:
-        return min(super().size(archive, effort), max(FIELD_SAMPLES.batch, archive.tried // 4))
-
-
 class FieldMultistart(Multistart):
     """For one problem, under its one kind of noise."""
 
     def __init__(self, problem: FieldProblem, n_jobs: int | None, remember: Remember | None) -> None:
         self.problem = problem
         super().__init__([problem.objective], problem.space, (), n_jobs, remember)
-        self.batches = _SmallBatches(self.batches.step_seconds, n_jobs, remember)
 
     def best(self, effort: float) -> Generator[Stage, None, tuple[FieldOptimum, Archive]]:
         """Yield a stage for each batch of starts.
@@ -44,7 +38,7 @@ class FieldMultistart(Multistart):
             NumericalError: if the equations cannot be solved from any start.
         """
         problem = self.problem
-        for archive in self.run(effort):
+        for archive in self.run(effort, FIELD_SAMPLES.batch):
             yield Stage("written", problem.noise.kind, 0.0, 0, archive.score, archive.tried, len(archive.reached()))
         with np.errstate(all="ignore"):
             for minimum in archive.distinct(len(archive.minima)):

@@ -21,13 +21,22 @@ class ChosenPoint(NamedTuple):
 
 def chosen_point(path: Path, system: System, p: np.ndarray) -> ChosenPoint | None:
     """For the model `system` with the parameters `p`. It is None if the path holds models of another form."""
-    if not path.points or not has_same_parameters(system, path.system):
+    if not path.points or (answer := as_on_path(path, system, p)) is None:
         return None
-    return nearest_point(np.array([point.p for point in path.points]), p)
+    return nearest_point(np.array([point.p for point in path.points]), answer)
 
 
-def has_same_parameters(first: System, second: System) -> bool:
-    return (first.states, first.terms, first.constant_names) == (second.states, second.terms, second.constant_names)
+def as_on_path(path: Path, system: System, p: np.ndarray) -> np.ndarray | None:
+    """`p` among the parameters of the path, which may have more: the effects of covariates that were turned down."""
+    own = path.system
+    if (system.states, system.terms) != (own.states, own.terms):
+        return None
+    if system.constant_names == own.constant_names:
+        return p
+    values = dict(zip(system.constant_names, system.split(p)[1], strict=True))
+    if own.terms or not set(own.constant_names).issuperset(values):
+        return None
+    return np.array([values.get(name, 0.0) for name in own.constant_names])
 
 
 def nearest_point(values: np.ndarray, answer: np.ndarray) -> ChosenPoint:

@@ -16,7 +16,7 @@ from ..homotopy.path import Trace
 from ..models.expansion import form_lines
 from ..models.system import System
 from . import inverse_text, tags, text
-from .chosen_point import ChosenPoint, chosen_point
+from .chosen_point import ChosenPoint, as_on_path, chosen_point
 from .inverse_result import InverseResult
 from .number_text import with_interval
 from .path_chart import PathChart, is_penalised
@@ -144,7 +144,7 @@ def _of_equations(result: Result) -> Headline:
 
     chart, chosen = _chart(path), chosen_point(path, system, p)
     if chart is not None and chosen is not None:
-        chart = replace(chart, chosen=chosen, answer=p * is_penalised(path))
+        chart = replace(chart, chosen=chosen, answer=is_penalised(path) * as_on_path(path, system, p))
         numbers[tags.CHOSEN_ALPHA] = path.points[chosen.index].alpha
     elif chart is not None:
         chart = replace(chart, remark="The search, which the answer beat")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,9 @@ from ..data.items import Item
 from ..formulas.expression import Category
 from ..homotopy.path import Path
 from ..search.findings import Findings
+from .chosen_point import chosen_point
 from .individuals import population_of
+from .path_chart import PathChart
 from .path_figures import MAX_PANELS, add_legend, label_axes, panel_grid, shortened
 from .predictive_check import predictive_checks
 
@@ -123,6 +126,15 @@ def check_figure(path: Path, findings: Findings) -> Figure:
         label_axes(axes, path.observations.time_label, label)
         if _is_wide(check.values):
             axes.set_yscale("log")
+    return figure
+
+
+def covariate_path_figure(path: Path, findings: Findings) -> Figure:
+    """The effects of the covariates against alpha, with the answer marked."""
+    assert findings.system is not None
+    figure, ((axes,),) = panel_grid(1, 1)
+    figure.set_figwidth(7.2)
+    replace(PathChart.of(path), chosen=chosen_point(path, findings.system, findings.p)).draw(axes)
     return figure
 
 

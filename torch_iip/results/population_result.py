@@ -20,7 +20,15 @@ from . import storage
 from .fitted_run import FittedRun
 from .individuals import Individual, TypicalIntervals, population_of, under_effects
 from .json_values import as_json_value
-from .population_figures import MOST_RUNS, check_figure, covariate_columns, effects_figure, goodness_figure, runs_figure
+from .population_figures import (
+    MOST_RUNS,
+    check_figure,
+    covariate_columns,
+    covariate_path_figure,
+    effects_figure,
+    goodness_figure,
+    runs_figure,
+)
 from .population_text import variation_table
 from .section import Section
 from .series_result import SeriesResult
@@ -129,13 +137,14 @@ class PopulationResult(SeriesResult):
         def section(name: str, title: str, caption: str, figure: Any) -> Section:
             return Section(name, title, caption, partial(figure, self._fitted, self._typical))
 
+        limits = ", and triangles are limits" if self._population.residuals.side.any() else ""
         more = f" Only the first {MOST_RUNS} runs are shown." if len(self.curves) > MOST_RUNS else ""
         sections = [
             section(
                 "fit",
                 "Each run",
-                "Dots are data, and triangles are limits. The line is the run's own fit, with a 95% band. Grey crosses "
-                f"are what the typical values predict for that run.{more}",
+                f"Dots are data{limits}. The line is the run's own fit, with a 95% band. Grey crosses are what the "
+                f"typical values predict for that run.{more}",
                 runs_figure,
             ),
             section(
@@ -155,6 +164,13 @@ class PopulationResult(SeriesResult):
                 check_figure,
             ),
         ]
+        if self._population.candidates and len(self.path) > 1:
+            caption = (
+                "The search charges a penalty for each effect of a covariate, and alpha is its strength. As alpha "
+                "falls, more effects enter. The answer is the model at the dashed line."
+            )
+            draw = partial(covariate_path_figure, self.path, self._typical)
+            sections.append(Section("covariates", "How the covariates were chosen", caption, draw))
         if not self.variation:
             return sections
         if covariate_columns(self._fitted, self._typical):

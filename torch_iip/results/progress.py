@@ -39,7 +39,8 @@ class ProgressBar(Callback):
 
     def on_point(self, path: Trace) -> None:
         point = path.points[-1]
-        status = f"alpha {point.alpha:.2g}, {int(point.m.count_nonzero())} not zero"
+        counted_among = point.m if point.m.numel() else point.constants
+        status = f"alpha {point.alpha:.2g}, {int(counted_among.count_nonzero())} not zero"
         loss = point.diagnostics.get("loss/data")
         if self._counter is not None:
             self._counter.show(len(path), status if loss is None else f"{status}, misfit {loss:.4g}")

@@ -79,7 +79,9 @@ def _number(value: float | None, digits: int) -> str:
 
 
 def _profiles(result: Result) -> dict[str, tuple[Profile, Interval]]:
-    """Those of the named parameters and rates, the least certain first."""
+    """Those of the named parameters and rates, the least certain first. A population has only the quadratics."""
+    if result._findings.population:
+        return {}
     relative_errors = {
         name: result.std_errors[name] / (abs(value) or 1)
         for name, value in (result.parameters | result.reactions).items()

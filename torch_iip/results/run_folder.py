@@ -26,7 +26,7 @@ from .validation import Validation
 
 CHECKPOINT = "checkpoint"
 REPORT = "report.html"
-_FIGURES = ("fit", "path", "network", "validation", "profiles")
+_FIGURES = ("fit", "path", "network", "validation", "profiles", "residuals", "check", "effects", "covariates")
 _OUTPUTS = (storage.FILE_NAME, "result.json", "parameters.tsv", *(f"{name}.png" for name in _FIGURES), REPORT)
 Rows = Sequence[Sequence[object]]
 

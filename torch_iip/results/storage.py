@@ -28,7 +28,8 @@ from .schema import ENUM_KEYS, ENUMS, KEYS, OPTIONAL_KEYS, RECORDS, migrated
 # Format 2 added fields and operations. The defaults of those fields stand for them in format 1.
 # Format 3 holds diagnostics in place of the texts of warnings.
 # Format 4 added the modifiers of jumps, delays, algebraic states, reports, categories, dosing tables and inversions.
-FORMAT = 4
+# Format 5 added populations, written fields, and the uneven axes, second order and boundaries of the weak form.
+FORMAT = 5
 FILE_NAME = "result.npz"
 _Arrays = dict[int, tuple[str, np.ndarray | torch.Tensor]]
 
