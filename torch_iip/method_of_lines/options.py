@@ -104,7 +104,7 @@ class FieldSampleOptions:
     values_a_band: int = 20
     # A parameter that is a place starts at one of so many, evenly spaced among the data.
     likely_places: int = 20
-    # A solve of a field is costly, so the starts come in batches of at most so many.
+    # A solve of a field is costly, so the first batches have only so many starts.
     batch: int = 8
     # A start on oscillating data is first fitted to so many of their time scales, and then to so many times more.
     first_horizon: float = 3.0
