@@ -164,3 +164,20 @@ def test_an_inversion_saved_in_format_4_opens():
     assert loaded.std_errors["cooling"] == pytest.approx(0.041951, rel=1e-4)
     assert "m[12]" in str(loaded)
     assert loaded.sample(20).min() == 0
+
+
+def test_a_population_saved_in_format_5_opens():
+    loaded = iip.load(HERE / "format_5_population.npz")
+    assert loaded.covariates == {"CL": {"WT": pytest.approx(1.08907, rel=1e-5)}}
+    assert loaded.variation == pytest.approx({"CL": 0.141297, "V": 0.121894}, rel=1e-5)
+    assert loaded.correlations["V"]["CL"] == pytest.approx(-0.249543, rel=1e-5)
+    assert loaded.individuals.CL["3"] == pytest.approx(1.65773, rel=1e-5)
+    assert "sd(CL)" in str(loaded)
+
+
+def test_fields_saved_in_format_5_open():
+    written, found = (iip.load(HERE / f"format_5_{name}.npz") for name in ("written_field", "field"))
+    assert written.parameters == pytest.approx({"D": 0.100946}, rel=1e-5)
+    assert written.predict({"t": [2.0], "x": [0.0]}).u[0] == pytest.approx(1.1367, abs=1e-3)
+    assert found.terms == {"u": {"u_xx": pytest.approx(0.100273, rel=1e-5)}}
+    assert found.boundaries == ["u_x = 0 at x = 0", "u_x = 0 at x = 1"]
