@@ -144,6 +144,38 @@ def test_a_missing_compartment_and_a_redundant_parameter_are_doubts():
     assert warned(iip.discover(bolus_study(0, 10), equations=MODEL.replace("+= AMT", "+= F*AMT")), "not_identifiable")
 
 
+def test_a_mistaken_value_is_named():
+    table = bolus_study(0, 10)
+    table.loc[3, "DV"] *= 10
+    assert "at t = 2 in run 1 " in warned(iip.discover(table, equations=MODEL), "outliers").message
+
+
+def test_each_run_starts_in_its_own_steady_state():
+    rng, t = np.random.default_rng(0), np.arange(12.0)
+    rates = 0.5 * np.exp(0.3 * rng.standard_normal((8, 1)))
+    values = (5 - 2 * np.exp(-rates * t)) / rates + rng.normal(0, 0.05, (8, 12))
+    result = iip.discover(runs_table(t, values), equations="x' = a + where(t > 0, b, 0) - k*x; steady state; k varies")
+    assert result.confident
+    assert (result.parameters["a"], result.parameters["b"]) == pytest.approx((3, 2), rel=0.05)
+    np.testing.assert_allclose(result.individuals.k, rates[:, 0], rtol=0.05)
+
+
+def test_a_simulation_refuses_variation():
+    with pytest.raises(iip.InputError, match="only a fit"):
+        iip.simulate("x' = -k*x; k = 1; x(0) = 1; k varies", [0, 1])
+
+
+def test_runs_in_blocks_are_told_apart_whatever_the_headers():
+    trees = pd.DataFrame(
+        {"tree": np.repeat([1, 2, 3], 4), "age": [118, 484, 664, 1004] * 3, "girth": np.arange(12) ** 2}
+    )
+    for table in (trees, trees[["girth", "age", "tree"]], trees.assign(tree=np.repeat(["c", "a", "b"], 4))):
+        data = iip.observe(table)
+        assert (data.time_label, data.names, len(data.runs)) == ("age", ("girth",), 3)
+    replicates = pd.DataFrame({"when": np.repeat([1, 2, 3, 4], 3), "copy": [1, 2, 3] * 4, "y": np.arange(12.0)})
+    assert iip.observe(replicates).time_label == "when"
+
+
 STUDY = bolus_study(0, 4, WT=[60, 70, 80, 90], SITE=[1] * 4)
 
 

@@ -89,6 +89,9 @@ def assign_roles(
         run_at = next((i for i in free if _RUN_NAME.fullmatch(stem(table.headers[i]))), None)
     if run_at is None:
         run_at = next((i for i in free if _names_subjects(table.headers[i], table.columns[i])), None)
+    if run_at is None and time_at is None and (pair := _runs_in_blocks(table, kinds, free)):
+        run_at, time_at = pair
+        table.note(f"took column {table.headers[time_at]!r} as the time. The `time` option chooses another.")
     free = [i for i in free if i != run_at]
     if time_at is None:
         time_at = _default_time(table, kinds, free)
@@ -112,6 +115,28 @@ def assign_roles(
             "a text. If a column tells runs apart, name it with the `run` option."
         )
     return Roles(time_at, kinds[time_at], clock_at, run_at, values)
+
+
+def _runs_in_blocks(table: Table, kinds: list[CellKind], free: list[int]) -> tuple[int, int] | None:
+    """The run and the time where no header shows either: a column of labels, and one that starts again with each."""
+    if any(names_time(table.headers[i]) or kinds[i] in (CellKind.DATE, CellKind.CLOCK) for i in free):
+        return None
+    numbers = {i: _rough_numbers(table.columns[i]) for i in free if kinds[i] is CellKind.NUMBER}
+    for run in free if len(free) > 2 else ():
+        codes, labels = pd.factorize(table.columns[run])
+        is_within = np.diff(codes) == 0
+        if not (1 < len(labels) == 1 + np.count_nonzero(~is_within) and len(codes) >= MIN_TIMES * len(labels)):
+            continue
+        # A first column that rises in blocks is the time of replicates, unless it only counts them.
+        if run == next(iter(numbers), None) and not np.array_equal(numbers[run], codes + 1):
+            continue
+        for time, values in numbers.items():
+            steps, distinct = np.diff(values), len(np.unique(values))
+            restarts = (steps[is_within] > 0).all() and (steps[~is_within] < 0).all()
+            is_counter = values[0] == 1 and (steps[is_within] == 1).all()
+            if restarts and not is_counter and 2 * distinct <= len(values) and len(numbers.keys() - {run, time}):
+                return run, time
+    return None
 
 
 def _is_annotation(table: Table, column: int, kind: CellKind) -> bool:

@@ -95,7 +95,7 @@ class SystemBuilder:
         system = replace(system, rules=read_rules(self.statements, self.scope, system, self.hole_of))
         self._check_names(outputs)
         system = replace(system, constants=self._parameters(system, steps))
-        system = self.scope.variation.applied(system, self.columns)
+        system = self.scope.variation.applied(system, self.columns, self.fitted)
         check_conserved(self.statements, system)
         check_reports(self.statements, system)
         return replace(system, preequilibration=self._preequilibration(system))

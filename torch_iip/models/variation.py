@@ -57,10 +57,14 @@ class VariationReader:
             conditions[state, first] = condition
         return list(conditions.values())
 
-    def applied(self, system: System, columns: Sequence[str]) -> System:
+    def applied(self, system: System, columns: Sequence[str], fitted: bool) -> System:
         """`system` with its population model."""
         if not self._statements:
             return system
+        if not fitted:
+            self._statements[0].source.fail(
+                "only a fit can say how much this varies. Leave it out to simulate one run, or use the fit's `predict`."
+            )
         if system.is_searched:
             self._statements[0].source.fail(
                 "a population model is written in full, with no '...' and no 'may differ'. To have both the law and "

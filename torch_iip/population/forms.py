@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..formulas.expression import ZERO, Expr, substitute, symbol
+from ..formulas.expression import ZERO, Expr, number, substitute, symbol
 from ..models.parts import NO_POPULATION, Condition, Constant, RandomEffect
 from ..models.system import System
 from ..names import unused
@@ -79,11 +79,13 @@ def with_first_values(samples: Samples) -> System:
                 f"The runs begin between t = {starts.min():g} and {starts.max():g}, so they have no first value of "
                 f"{state} in common. Count the time of each run from its own start."
             )
-        name = unused(f"{state}0", {*system.variables, *samples.observations.names})
-        effects = system.population.effects
-        if not system.preequilibration:  # a steady state forgets where it came from
-            is_signed = bool(samples.signed[system.states.index(state)])
-            effects = (*effects, independent_effect(name, is_signed, effects))
+        index = system.states.index(state)
+        if system.preequilibration:  # a steady state forgets where it came from, so any likely value will do
+            level = 1.0 if samples.hidden[index] else float(f"{np.median(samples.columns[samples.source[index]]):.2g}")
+            system = replace(system, conditions=(*system.conditions, Condition(state, origin, number(level))))
+            continue
+        name, effects = unused(f"{state}0", {*system.variables, *samples.observations.names}), system.population.effects
+        effects = (*effects, independent_effect(name, bool(samples.signed[index]), effects))
         conditions = (*system.conditions, Condition(state, origin, symbol(name)))
         system = replace(
             with_effects(system, effects), conditions=conditions, constants=(*system.constants, Constant(name))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 from ...data.dose_checks import dosing_doubts
 from ...diagnostics import Code, Diagnostic, diagnose
@@ -24,6 +24,7 @@ def population_diagnostics(
     samples = optimum.objective.samples
     yield from unused_columns(samples)
     yield from dosing_doubts(samples.system, samples.observations)
+    yield from _outliers(optimum, residuals)
     if failed := [name for name, share in zip(samples.system.output_names, r2, strict=True) if share < 0]:
         yield diagnose(
             Code.FIT_FAILED,
@@ -41,6 +42,22 @@ def population_diagnostics(
     yield from _typical_values(optimum, errors)
     yield from _variances(optimum)
     yield from _pattern(optimum, residuals)
+
+
+def _outliers(optimum: PopulationOptimum, table: ResidualTable) -> Iterator[Diagnostic]:
+    """A mistaken value inflates the noise that it is judged by, so the measure is the scatter of the others."""
+    samples, sizes = optimum.objective.samples, np.nan_to_num(np.abs(table.weighted))
+    usual = np.median(sizes[table.side == 0]) / norm.ppf(0.75)
+    if sizes.max() > CHECKS.outlying * usual > 0:
+        row, labels = sizes.argmax(), samples.observations.run_labels
+        column = samples.system.output_names[table.output[row]]
+        yield diagnose(
+            Code.OUTLIERS,
+            f"The value {table.value[row]:g} of {column} at t = {table.t[row]:g} in run {labels[table.run[row]]} lies "
+            "far from the fit, and a population fit discounts nothing. If it is a mistake, mark it as missing. The "
+            "column CWRES of `residuals` shows any others.",
+            [column],
+        )
 
 
 def _typical_values(optimum: PopulationOptimum, errors: np.ndarray) -> Iterator[Diagnostic]:

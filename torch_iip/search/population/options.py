@@ -38,6 +38,8 @@ class PopulationCheckOptions:
     no_variation: float = 1e-3
     # A block is singular if the other effects in it leave less than this share of one's variance unexplained.
     singular_share: float = 0.01
+    # A weighted residual is an outlier beyond so many times their robust standard deviation.
+    outlying: float = 6.0
     # The residuals show a pattern at this level of significance, over so many spans of time.
     pattern_level: float = 1e-3
     pattern_bins: int = 8
