@@ -121,12 +121,16 @@ def _runs_in_blocks(table: Table, kinds: list[CellKind], free: list[int]) -> tup
     """The run and the time where no header shows either: a column of labels, and one that starts again with each."""
     if any(names_time(table.headers[i]) or kinds[i] in (CellKind.DATE, CellKind.CLOCK) for i in free):
         return None
-    numbers = {i: _rough_numbers(table.columns[i]) for i in free if kinds[i] is CellKind.NUMBER}
     for run in free if len(free) > 2 else ():
-        codes, labels = pd.factorize(table.columns[run])
-        is_within = np.diff(codes) == 0
-        if not (1 < len(labels) == 1 + np.count_nonzero(~is_within) and len(codes) >= MIN_TIMES * len(labels)):
+        cells = table.columns[run]
+        is_within = cells[1:] == cells[:-1]
+        blocks = 1 + np.count_nonzero(~is_within)
+        if not 1 < blocks <= len(cells) / MIN_TIMES:
             continue
+        codes, labels = pd.factorize(cells)
+        if len(labels) != blocks:
+            continue
+        numbers = {i: _rough_numbers(table.columns[i]) for i in free if kinds[i] is CellKind.NUMBER}
         # A first column that rises in blocks is the time of replicates, unless it only counts them.
         if run == next(iter(numbers), None) and not np.array_equal(numbers[run], codes + 1):
             continue
