@@ -209,7 +209,6 @@ def test_a_covariate_that_changes_is_held():
         ({"DUR": 0, "TINF": 0}, BOLUS, "same meaning"),
         ({"DVID": [0, 1, 2, 0, 1, NAN]}, BOLUS, "does not say what was measured"),
         ({}, "DV' = -k*DV", "does not take them"),
-        ({}, None, "must say where the doses go"),
         ({"DOSE": at_doses(5), "RATE": at_doses(1)}, "A' = -k*A; DV = A/V; A += DOSE", "only those of a column called"),
         ({"sex": "male"}, f"{BOLUS}*sex", "holds text"),
         ({"sex": "male"}, f'{BOLUS} if sex == "Male"', "Did you mean 'male'"),
@@ -247,3 +246,8 @@ def test_soils_are_runs_and_a_repeated_series_holds_replicates():
         [0, 0, 1, 1, 2, 2],
         [3, 6, 4, 7, 5, 8],
     )
+
+
+def test_a_basis_cannot_say_where_the_doses_go():
+    with pytest.raises(iip.InputError, match="must say where the doses go"):
+        iip.discover(table(), basis="poly:2")

@@ -105,7 +105,7 @@ def test_bad_alphas_are_refused(alphas):
 
 @pytest.mark.parametrize(
     ("d", "t", "u0"),
-    [(DECAY, T[::-1], None), (DECAY, T[1:], None), (np.tile(DECAY, 5), T, None), (DECAY, T, [1, 2])],
+    [(DECAY, np.roll(T, 3), None), (DECAY, T[1:], None), (np.tile(DECAY, 5), T, None), (DECAY, T, [1, 2])],
     ids=["times out of order", "too few times", "too many columns", "too long a start"],
 )
 def test_data_that_do_not_fit_the_model_are_refused(d, t, u0):

@@ -48,9 +48,14 @@ def test_one_tree_has_a_saturating_law_and_its_rivals():
 
 def test_five_trees_differ_in_their_capacity():
     result = iip.discover(list(TRUNKS), [AGES] * 5)
+    assert result.law in SATURATING
+    assert np.corrcoef(result.individuals.K, TRUNKS[:, -1])[0, 1] > 0.95
+
+
+def test_three_trees_are_too_few_for_a_variance_and_get_a_capacity_each():
+    result = iip.discover(list(TRUNKS[:3]), [AGES] * 3, basis="laws:growth")
     assert result.law in [f"{law}, with K per run" for law in SATURATING]
-    capacities = [value for name, value in result.parameters.items() if name.startswith("K[")]
-    assert np.corrcoef(capacities, TRUNKS[:, -1])[0, 1] > 0.95
+    assert result.parameters["K[2]"] > 1.3 * result.parameters["K[1]"]
 
 
 def test_a_late_rise_and_a_slow_fall_is_absorption_and_its_two_rates_can_be_swapped():

@@ -27,7 +27,6 @@ from ..method_of_lines.optimum import FieldOptimum, minimiser_of
 from ..method_of_lines.problem import FieldProblem
 from ..method_of_lines.simulator import FieldScenario, FieldSimulator, ProfileFunction
 from ..method_of_lines.torch_form import torch_form
-from ..models import export
 from ..models.expansion import as_numbers
 from ..models.system import System
 from ..names import unused
@@ -225,6 +224,8 @@ class WrittenFieldResult(Result):
 
     def to_sympy(self) -> dict[Any, Any]:
         """{field's symbol: the right side of its equation}, with each derivative as a symbol such as u_xx."""
+        from ..models import export  # SymPy is slow to import.
+
         system, domain = self._problem.samples.system, self._problem.samples.domain
         expanded = replace(system, known=tuple(domain.expanded(rate, system.states) for rate in system.known))
         return export.to_sympy(expanded, self._findings.p[self._findings.free], self._run or 0)
