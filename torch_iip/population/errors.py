@@ -29,7 +29,7 @@ def covariance_of(optimum: PopulationOptimum) -> np.ndarray:
     held there, and has the error that Fisher's information gives it.
     """
     end, evaluation = optimum.end, optimum.evaluation
-    transform = optimum.estimator.transform(optimum.choice, end.p)
+    transform = optimum.estimator.spaces[optimum.choice].transform(end.p)
     inverse = np.linalg.pinv(evaluation.jacobian, rtol=0.0)
     covariance = np.diag(np.square(inverse).sum(1) * end.units**2)
     steps = ESTIMATION.hessian_step / np.linalg.norm(evaluation.jacobian, axis=0) * end.units

@@ -5,31 +5,26 @@ minima, and from random starts about the best so far, until two agree.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ..errors import NumericalError
-from ..formulas.expression import RUN, Expr, evaluate
-from ..noise.model import ScaleFamily
 from ..noise.options import NOISE
 from ..objectives.flip_flop import cascades
-from ..objectives.noise_levels import NoiseLevels, least_sigma
+from ..objectives.noise_levels import NoiseLevels
 from ..objectives.samples import Samples
 from ..objectives.single_shooting import SingleShooting
 from ..optimize.archive import Archive, LocalMinimum
 from ..optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95, MULTISTART
-from ..optimize.transform import Transform
 from ..optimize.trust_region import Iterate, TrustRegion
 from .conditional import ResidualError
 from .layout import PopulationLayout
 from .marginal import MarginalEvaluation, MarginalLikelihood, cohorts_of
 from .modes import ModeFinder
 from .options import ESTIMATION, MODES
-
-Values = Mapping[str, float]
+from .space import PopulationSpace, Values, has_unlikely_sign, units_at
 
 
 @dataclass(frozen=True)
@@ -87,6 +82,9 @@ class Estimator:
 
     Args:
         first: the typical values at the first start, which set the units. Any that are missing are at their likeliest.
+
+    Attributes:
+        objectives, spaces, penalties: one of each for every residual error that competes.
     """
 
     @np.errstate(all="ignore")
@@ -95,15 +93,17 @@ class Estimator:
         self.space, system = self.shooting.space, samples.system
         self.resolution = max(ESTIMATION.same_deviance, MULTISTART.same_deviance_per_datum * samples.count)
         p = np.array([first.get(name, value) for name, value in zip(self.space.names, self.space.centre, strict=True)])
-        cohorts, units = cohorts_of(self.shooting, p), self._units(p)
-        self.objectives, self.penalties, self._noises = list[MarginalLikelihood](), list[float](), list[NoiseLevels]()
+        cohorts, units = cohorts_of(self.shooting, p), units_at(samples, self.space, p)
+        self.objectives: list[MarginalLikelihood] = []
+        self.spaces: list[PopulationSpace] = []
+        self.penalties: list[float] = []
         for noise in noises:
             for error in ResidualError.candidates(samples, noise):
                 layout = PopulationLayout(system, error.level_count, units)
                 self.objectives.append(MarginalLikelihood(self.shooting, cohorts, layout, error, n_jobs))
                 penalty = NOISE.relative_penalty if noise.relative and len(noises) > 1 else 0.0
                 self.penalties.append(penalty + NOISE.overdispersion_penalty * (error.kind == "negative binomial"))
-                self._noises.append(noise)
+                self.spaces.append(PopulationSpace(self.objectives[-1], noise.relative))
 
     @np.errstate(all="ignore")
     def multistart(self, seeds: Sequence[Values], effort: float, earlier: Archive | None = None) -> Archive:
@@ -134,7 +134,7 @@ class Estimator:
                 "and fixed values, and give starting values, as in k ~ 0.5."
             )
         choice, p = archive.best.objective, archive.best.p
-        objective, units = self.objectives[choice], self.transform(choice, p).units(p)
+        objective, units = self.objectives[choice], self.spaces[choice].transform(p).units(p)
         objective.restart()
         evaluation = objective.evaluate(p, units, ESTIMATION.rough_rtol)
         # The descent may have carried a run to a better mode than the typical values lead to.
@@ -149,93 +149,20 @@ class Estimator:
             objective, ESTIMATION.rtol, ESTIMATION.tolerance, ESTIMATION.most_steps, is_budgeted=False
         )
         for _ in range(MODES.most_rounds):
-            end = minimiser.minimise(end.p, self.transform(choice, end.p)) or replace(end, converged=False)
+            end = minimiser.minimise(end.p, self.spaces[choice].transform(end.p)) or replace(end, converged=False)
             again = objective.with_best_modes(end.p, end.units, ESTIMATION.rough_rtol)
             if again.deviance > end.deviance - self.resolution:
                 return end
         return replace(end, converged=False)
 
-    def transform(self, choice: int, p: np.ndarray) -> Transform:
-        """Logarithms, but that a variance can reach zero, and a value that need not keep its sign can change it."""
-        layout = self.objectives[choice].layout
-        places, free = layout.places, layout.free
-        knee, (lower, upper) = np.ones(len(p)), np.full((2, len(p)), [[-np.inf], [np.inf]])
-        origin, typical = np.zeros(len(p)), self.space.within_signs(layout.parameters(p))
-        keeps_sign = (layout.is_logarithmic | self.is_of_noise)[free]
-        origin[places.typical] = np.where(keeps_sign, 0.0, self.space.origin[free])
-        tiny = np.abs(p[places.typical]) / ESTIMATION.reach
-        linear = np.where(self.space.signed, 1.0, ESTIMATION.linear_share) * layout.units
-        knee[places.typical] = np.where(keeps_sign, tiny, linear[free])
-        is_positive = p[places.typical] > 0
-        lower[places.typical] = np.where(
-            keeps_sign & is_positive, np.maximum(tiny, typical.lower[free]), self.space.lower[free]
-        )
-        upper[places.typical] = np.where(
-            keeps_sign & ~is_positive, np.minimum(-tiny, typical.upper[free]), self.space.upper[free]
-        )
-        knee[places.levels] = lower[places.levels] = self._least_levels(choice)
-        knee[places.variances], lower[places.variances] = ESTIMATION.linear_variation**2, 0.0
-        return Transform(knee, lower, upper, origin)
-
-    def _units(self, p: np.ndarray) -> np.ndarray:
-        """A parameter that is held at zero carries an effect on a formula, which gives its size if it is added."""
-        space = self.space
-        units = np.abs(p - space.origin)
-        units = np.where(space.signed | space.is_exponent | (units == 0), np.maximum(units, space.size), units)
-        for effect in self.system.population.effects:
-            if effect.name != effect.parameter:
-                units[space.names.index(effect.parameter)] = self._size(effect.formula, p) if effect.is_normal else 1.0
-        return np.where(units > 0, units, 1.0)
-
-    def _size(self, formula: Expr, p: np.ndarray) -> float:
-        values = first_values(self.samples, formula, np.tile(p, (len(self.samples.forcings), 1)))
-        return float(np.abs(values).mean())
-
-    @cached_property
-    def is_of_noise(self) -> np.ndarray:
-        """(C,) whether each parameter acts on the stated noise alone."""
-        acting = {name for formula in self.system.formulas for name in formula.names}
-        return ~np.isin(self.system.constant_names, list(acting))
-
-    def _least_levels(self, choice: int) -> np.ndarray:
-        error, noise = self.objectives[choice].error, self._noises[choice]
-        least = np.where(self._is_count(choice), NOISE.resolution, least_sigma(self.samples, noise.relative))
-        return np.array([least[error.level == level].min() for level in range(error.level_count)])
-
-    def _is_count(self, choice: int) -> np.ndarray:
-        return np.array([not isinstance(law, ScaleFamily) for law in self.objectives[choice].error.laws])
-
-    def _start(self, values: Values, choice: int, number: int) -> np.ndarray:
-        """The unknowns, with a guess for each that is not among the `values`."""
-        layout, error = self.objectives[choice].layout, self.objectives[choice].error
-        variation = ESTIMATION.first_variations[number % len(ESTIMATION.first_variations)]
-        is_relative = self._is_count(choice) | self._noises[choice].relative
-        sigma = ESTIMATION.first_noise * np.where(is_relative, 1.0, self.samples.spread)
-        levels = [sigma[error.level == level].mean() for level in range(error.level_count)]
-        guesses = [
-            self.space.centre[layout.free],
-            levels,
-            [variation**2] * len(layout.effects),
-            [0.0] * len(layout.pairs),
-        ]
-        p = np.array(
-            [values.get(name, guess) for name, guess in zip(layout.names, np.concatenate(guesses), strict=True)]
-        )
-        # A logarithm needs a value that is not zero.
-        needs_size = (layout.is_logarithmic | self.is_of_noise)[layout.free] & (p[layout.places.typical] == 0)
-        p[layout.places.typical[needs_size]] = ESTIMATION.linear_share * self.space.size[layout.free[needs_size]]
-        return p
-
     def _extended(self, archive: Archive, values: Values, choice: int, number: int) -> Archive:
-        objective, p = self.objectives[choice], self._start(values, choice, number)
+        objective, p = self.objectives[choice], self.spaces[choice].start(values, number)
         objective.restart()
         minimiser = TrustRegion(objective, ESTIMATION.rough_rtol, ESTIMATION.rough_tolerance, ESTIMATION.most_steps)
-        end = minimiser.minimise(p, self.transform(choice, p), target=archive.score + COMPETING_MARGIN)
+        end = minimiser.minimise(p, self.spaces[choice].transform(p), target=archive.score + COMPETING_MARGIN)
         if end is None:
             return archive.extended(number + 1, [])
-        is_negative = bool(
-            (self.space.presumed_positive & ~self.space.is_exponent & (objective.layout.parameters(end.p) < 0)).any()
-        )
+        is_negative = has_unlikely_sign(self.space, objective.layout.parameters(end.p))
         deviance = end.deviance + self.penalties[choice]
         minimum = LocalMinimum(end.p, deviance, number, choice, is_negative=is_negative, converged=end.converged)
         return archive.extended(number + 1, [minimum])
@@ -260,22 +187,11 @@ class Estimator:
             if not cascade.is_reversed(p) or not np.isnan(self.space.given[self.objectives[0].layout.free]).all():
                 continue
             if (image := cascade.exchanged(p)) is not None:
-                archive = self._extended(
-                    archive, dict(zip(self.space.names, image, strict=True)), best.objective, archive.tried
-                )
+                values = dict(zip(self.space.names, image, strict=True))
+                archive = self._extended(archive, values, best.objective, archive.tried)
             for other in archive.minima:
                 is_usual = not cascade.is_reversed(np.array([*self._values(other).values()]))
                 if is_usual and other.score < best.score + LIKELIHOOD_RATIO_95:
                     archive = archive.led_by(other)
                     break
         return archive
-
-
-def first_values(samples: Samples, formula: Expr, p: np.ndarray) -> np.ndarray:
-    """(R,) a formula in the parameters `p` (R, C) and the inputs, at the start of each run."""
-    system, values = samples.system, []
-    for run, (forcing, own) in enumerate(zip(samples.forcings, p, strict=True)):
-        names = (*system.constant_names, *system.inputs, RUN)
-        known = dict(zip(names, (*own, *forcing(forcing.t[:1])[0], run), strict=True))
-        values.append(evaluate(formula, known, np))
-    return np.array(values, float)

@@ -17,19 +17,15 @@ from ..optimize.options import COMPETING_MARGIN
 from ..optimize.trust_region import Iterate
 from .forms import pooled
 from .options import ESTIMATION
+from .space import has_unlikely_sign
 
 
 class _PooledMultistart(NudgedMultistart):
-    """Each run's residuals share a sign, as its own effects are left out. That is no sign of a wrong minimum.
-
-    Nor is a negative exponent, which a covariate has as often as a positive one.
-    """
+    """Each run's residuals share a sign, as its own effects are left out. That is no sign of a wrong minimum."""
 
     def _record(self, end: Iterate, number: int, objective: int, is_relaxed: bool = False) -> LocalMinimum:
-        is_negative = bool((self.space.presumed_positive & ~self.space.is_exponent & (end.p < 0)).any())
-        return replace(
-            super()._record(end, number, objective, is_relaxed), autocorrelation=0.0, is_negative=is_negative
-        )
+        minimum = super()._record(end, number, objective, is_relaxed)
+        return replace(minimum, autocorrelation=0.0, is_negative=has_unlikely_sign(self.space, end.p))
 
 
 @np.errstate(all="ignore")
@@ -40,10 +36,8 @@ def pooled_seeds(
     runs = samples.observations.runs
     if any(node.op == "pick" for formula in samples.system.formulas for node in formula.walk()):
         return _minima(samples, runs, noises, effort, n_jobs)
-    some = [
-        runs[index] for index in np.unique(np.linspace(0, len(runs) - 1, ESTIMATION.pooled_runs).round().astype(int))
-    ]
-    seeds = _minima(samples, some, noises, effort, n_jobs)
+    some = np.unique(np.linspace(0, len(runs) - 1, ESTIMATION.pooled_runs).round().astype(int))
+    seeds = _minima(samples, [runs[index] for index in some], noises, effort, n_jobs)
     if samples.oscillates:
         return _minima(samples, [max(runs, key=lambda run: len(run.t))], noises, effort, n_jobs)[:1] + seeds
     return seeds
@@ -53,11 +47,8 @@ def _minima(
     samples: Samples, runs: Sequence[Run], noises: Sequence[NoiseLevels], effort: float, n_jobs: int | None
 ) -> list[dict[str, float]]:
     observations = replace(samples.observations, runs=tuple(runs))
-    if (
-        np.isnan(np.concatenate([run.values for run in runs])[:, observations.columns(samples.system.output_names)])
-        .all(0)
-        .any()
-    ):
+    columns = observations.by_name()
+    if any(np.isnan(columns[name]).all() for name in samples.system.output_names):
         observations = samples.observations
     shooting = SingleShooting(Samples(pooled(samples.system), observations, samples.interpolation))
     # The runs' own differences would pass for outliers.

@@ -13,7 +13,7 @@ from ..dynamics.reports import RunReport
 from ..inference.intervals import Intervals
 from ..models.system import System
 from ..objectives.samples import Samples
-from ..population.estimation import first_values
+from ..population.space import first_values
 from ..search.findings import Findings
 from ..search.population.record import PopulationFindings, VariationEstimate
 from . import storage

@@ -15,6 +15,7 @@ from functools import cache, partial
 import numpy as np
 
 from ..diagnostics import Code, Diagnostic, by_severity, diagnose, is_confident
+from ..errors import NumericalError
 from ..homotopy.loop import Task
 from ..homotopy.path import Path
 from ..inference.fit import Fit, ResidualPattern
@@ -111,7 +112,12 @@ def _or_population(solver: GaussNewtonSolver, findings: Findings) -> Findings:
     models = population_laws(fitter, solver.named, solver.system, front)
     if not (models and has_varying_parameter(models[0])):
         return findings
-    found = population_findings([fitter.finished(models[0]), *models[1:]], is_given=False)
+    try:
+        found = population_findings([fitter.finished(models[0]), *models[1:]], is_given=False)
+    except NumericalError as error:
+        message = f"A law whose parameters vary between the runs seemed to fit better, but its last fit failed. {error}"
+        doubt = diagnose(Code.COMPETING_MODELS, message)
+        return replace(findings, diagnostics=by_severity([*findings.diagnostics, doubt]))
     # A law that follows the runs less closely than the search's own model has only had its misfit called variation.
     own, theirs = ([share or 0.0 for share in each.chosen.r2.values()] for each in (found, findings))
     return found if 1 - np.mean(own) < _OPTIONS.population_misfit * (1 - np.mean(theirs)) else findings

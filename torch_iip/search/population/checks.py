@@ -10,6 +10,7 @@ from ...diagnostics import Code, Diagnostic, diagnose
 from ...names import listed
 from ...population.estimation import PopulationOptimum
 from ...population.options import ESTIMATION
+from ...population.space import is_of_noise
 from ..fit_checks import unused_columns
 from ..options import CONTENDERS
 from ..parameter_checks import not_identifiable
@@ -69,9 +70,9 @@ def _typical_values(optimum: PopulationOptimum, errors: np.ndarray) -> Iterator[
     sizes = np.where(may_be_zero, np.maximum(layout.units, space.size)[free], 0.0)
     is_at_bound = (p <= space.lower[free]) | (p >= space.upper[free])
     is_open = ~(errors < np.maximum(np.abs(p - space.origin[free]), sizes)) & ~is_at_bound
-    is_of_noise = optimum.estimator.is_of_noise[free]
-    yield from not_identifiable(names[is_open & ~is_of_noise].tolist(), patterned=False)
-    if vanishing := names[is_open & is_of_noise].tolist():
+    of_noise = is_of_noise(layout.system)[free]
+    yield from not_identifiable(names[is_open & ~of_noise].tolist(), patterned=False)
+    if vanishing := names[is_open & of_noise].tolist():
         message = f"The data do not tell {listed(vanishing)} from zero. The noise can do without that part."
         yield diagnose(Code.AT_BOUND, message, vanishing)
     if bounded := names[is_at_bound].tolist():

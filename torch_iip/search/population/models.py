@@ -23,9 +23,10 @@ from ...objectives.noise_levels import NoiseLevels
 from ...objectives.samples import Samples
 from ...optimize.archive import Archive, from_arrays, to_arrays
 from ...optimize.options import COMPETING_MARGIN, LIKELIHOOD_RATIO_95
-from ...population.estimation import Estimator, PopulationOptimum, Values
+from ...population.estimation import Estimator, PopulationOptimum
 from ...population.forms import with_effects
 from ...population.seeds import pooled_seeds
+from ...population.space import Values, is_of_noise
 from ..parameter_priors import parameter_prior
 from .covariate_effects import CovariateEffect
 
@@ -85,7 +86,7 @@ class ScoredPopulation:
         """Among the typical values. Every form has the noise and the measured first values, so those have none."""
         system, free = self.system, self.optimum.layout.free
         firsts = [each.value.value for each in system.conditions if each.state in system.output_names]
-        return np.flatnonzero(~(self.optimum.estimator.is_of_noise | np.isin(system.constant_names, firsts))[free])
+        return np.flatnonzero(~(is_of_noise(system) | np.isin(system.constant_names, firsts))[free])
 
     def _occam_penalty(self, prior: ScaledPrior, places: np.ndarray) -> float:
         """-2 log of the share of the prior that the data leave, by Laplace's approximation."""
