@@ -149,12 +149,10 @@ def references(folder: Path) -> None:
     for name, reference in REFERENCES.items():
         result, seconds = timed_fit(table_of(folder, name), reference.equations)
         found = result.parameters | {f"var {name}": sd**2 for name, sd in result.variation.items()}
-        gap = max((abs(found[name] / value - 1) for name, value in reference.estimates.items()), default=math.nan)
+        gap = max((abs(found[name] / value - 1) for name, value in reference.estimates.items()), default=None)
         objective = result.to_dict()["population"]["objective"]
-        print(
-            f"{name}: objective {objective:.3f}, {reference.source} {reference.objective:.3f}; estimates within "
-            f"{gap:.2%}; {seconds:.1f} s"
-        )
+        within = "" if gap is None else f"; estimates within {gap:.2%}"
+        print(f"{name}: {objective:.3f}, {reference.source} {reference.objective:.3f}{within}; {seconds:.1f} s")
 
 
 def nlmixr2(folder: Path) -> None:

@@ -12,7 +12,7 @@ from ..homotopy.path import Path, Trace
 from ..inverse.checks import Labels
 from ..pipeline.method import PipelinePath
 from .chosen_point import ChosenPoint
-from .path_figures import add_legend, shortened
+from .path_figures import add_legend, scale_alphas, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -136,16 +136,6 @@ class PathChart:
             axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, -reach), min(high, reach))
-
-
-def scale_alphas(axes: Axes, alphas: np.ndarray) -> None:
-    """Logarithmic, and falling to the right so that the path reads in the order in which it was traced."""
-    positive = alphas[alphas > 0]
-    if len(positive) == len(alphas):
-        axes.set_xscale("log")
-    elif len(positive):
-        axes.set_xscale("symlog", linthresh=positive.min())
-    axes.invert_xaxis()
 
 
 def is_penalised(path: Path) -> np.ndarray:

@@ -120,7 +120,8 @@ def draw_coefficients(axes: Axes, path: Path, state: int = 0, truth: Tensor | No
     if lines:
         labels = [shortened(names[term]) for term in named]
         add_legend(axes, lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    _alpha_axis(axes, alphas)
+    scale_alphas(axes, alphas)
+    axes.set_xlabel("alpha")
     label = f"coefficients of {system.rate_name(shortened(system.states[state]))}"
     axes.set_ylabel("rates" if system.is_network else label, parse_math=False)
 
@@ -146,7 +147,8 @@ def draw_solutions(axes: Axes, path: Path, state: int = 0) -> None:
 def draw_against_alpha(axes: Axes, alphas: Sequence[float], values: Sequence[float], label: str) -> None:
     """Any one number (L,) along the path, such as a loss or an error."""
     axes.plot(alphas, values, marker=".", markersize=3)
-    _alpha_axis(axes, np.asarray(alphas))
+    scale_alphas(axes, np.asarray(alphas))
+    axes.set_xlabel("alpha")
     axes.set_ylabel(label, parse_math=False)
 
 
@@ -166,15 +168,14 @@ def _state_panels(path: Path, states: int) -> tuple[Figure, list[Axes]]:
     return figure, list(grid.flat[:count])
 
 
-def _alpha_axis(axes: Axes, alphas: np.ndarray) -> None:
+def scale_alphas(axes: Axes, alphas: np.ndarray) -> None:
     """Logarithmic, and falling to the right so that the path reads in the order in which it was traced."""
     positive = alphas[alphas > 0]
-    if len(positive) > 1 and len(positive) == len(alphas):
+    if len(positive) == len(alphas):
         axes.set_xscale("log")
-    elif len(positive) > 1:
+    elif len(positive):
         axes.set_xscale("symlog", linthresh=positive.min())
     axes.invert_xaxis()
-    axes.set_xlabel("alpha")
 
 
 def spread_out(length: int, most: int) -> np.ndarray:

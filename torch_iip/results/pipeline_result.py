@@ -12,8 +12,8 @@ from ..errors import InputError
 from ..pipeline.elimination import eliminate
 from ..pipeline.method import PipelinePath
 from .chosen_point import nearest_point
-from .path_chart import ALPHA_LABEL, PathChart, scale_alphas
-from .path_figures import on_screen, panel_grid
+from .path_chart import ALPHA_LABEL, PathChart
+from .path_figures import on_screen, panel_grid, scale_alphas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
