@@ -110,7 +110,7 @@ def _simulate_result(options: Namespace) -> None:
     inputs = None
     if options.inputs is not None:
         design = Design.read(options.inputs, result.path.observations).matched(system)
-        inputs = design.forcing(system, 0, result.path.settings.get("interpolation", "smooth"))
+        inputs = design.forcing(system, 0, result.path.interpolation)
     header = ["t", *result.states]
     with _table_so_far(header):
         columns = [t, result.simulate(u0, t, inputs=inputs)]

@@ -131,17 +131,21 @@ class Path(Trace):
     def term_names(self) -> tuple[str, ...]:
         return self.system.term_names
 
+    @property
+    def interpolation(self) -> str:
+        """That of the inputs in the fit. A method with no such setting takes them as smooth."""
+        return self.settings.get("interpolation", "smooth")
+
     def forcing(self, t: np.ndarray, values: np.ndarray) -> Forcing:
         """Inputs `values` (T, inputs) at the times `t`, interpolated as they were in the fit."""
-        return Forcing(t, values, self.settings.get("interpolation", "smooth"))
+        return Forcing(t, values, self.interpolation)
 
     def forcing_of(self, run: Run) -> Forcing:
         """The inputs and the doses of one of the fitted runs."""
-        interpolation = self.settings.get("interpolation", "smooth")
         for index, own in enumerate(self.observations.runs):
             if own is run:
-                return self.observations.forcing(self.system, index, interpolation)
-        return replace(self.observations, runs=(run,)).forcing(self.system, 0, interpolation)
+                return self.observations.forcing(self.system, index, self.interpolation)
+        return replace(self.observations, runs=(run,)).forcing(self.system, 0, self.interpolation)
 
     def _stack(self, name: str) -> Tensor:
         rows = len(self.system.terms) if name == "m" else int(self.observations.first_rows[-1])

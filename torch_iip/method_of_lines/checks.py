@@ -17,6 +17,7 @@ from ..search.parameter_checks import (
     doubtful_optimum,
     not_identifiable,
     parameter_names,
+    pinned,
     preferences,
     symmetries,
 )
@@ -111,11 +112,7 @@ def _of_parameters(fit: Fit[Refinement]) -> Iterator[Diagnostic]:
         yield from doubtful_optimum(fit.starts)
         yield from competing_optima(samples.system, fit.starts)
         yield from preferences(samples.system, fit.starts)
-    if pinned := [names[i] for i in np.flatnonzero(~problem.space.is_inside(fit.exact.fine.end.p)[:count])]:
-        message = (
-            f"At a bound: {listed(pinned)}. The data would go beyond it. The other errors hold with it kept there."
-        )
-        yield diagnose(Code.AT_BOUND, message, pinned)
+    yield from pinned([names[i] for i in np.flatnonzero(~problem.space.is_inside(fit.exact.fine.end.p)[:count])])
 
 
 def _of_outliers(fit: Fit[Refinement], outliers: Sequence[Outlier]) -> Iterator[Diagnostic]:

@@ -57,11 +57,11 @@ class Individual(FittedRun):
     Its estimates are all of the system's parameters.
 
     Attributes:
-        typical: for a new run, the typical run, whose errors it shares. Those of a fitted run are in its spread.
+        is_new: whether it shares the errors of the typical values. Those of a fitted run are in its spread.
     """
 
     spread: np.ndarray
-    typical: FittedRun | None = None
+    is_new: bool = False
 
     @classmethod
     def fitted(cls, run: FittedRun) -> "Individual":
@@ -72,7 +72,7 @@ class Individual(FittedRun):
     @classmethod
     def new(cls, run: FittedRun) -> "Individual":
         root = population_of(run.findings).root
-        return cls(run.path, run.findings, run.intervals, run.index, root @ root.T, run)
+        return cls(run.path, run.findings, run.intervals, run.index, root @ root.T, is_new=True)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -87,16 +87,13 @@ class Individual(FittedRun):
 
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
         p = np.tile(self.findings.p, (count, 1))
-        if self.typical or not len(self.spread):
-            p[:, self.findings.free] = (self.typical or self._plain).drawn(count, rng)
+        if self.is_new or not len(self.spread):
+            typical = FittedRun(self.path, self.findings, self.intervals, self.index)
+            p[:, self.findings.free] = typical.drawn(count, rng)
         if not len(self.spread):
             return p
         effects = rng.multivariate_normal(np.zeros(len(self.spread)), self.spread, count, "ignore", method="eigh")
         return under_effects(self.path.system, p, effects)
-
-    @property
-    def _plain(self) -> FittedRun:
-        return FittedRun(self.path, self.findings, self.intervals, self.index)
 
 
 class PopulationRandomness(Randomness):

@@ -48,7 +48,7 @@ def _profiling(path: Path, findings: Findings) -> Profiling | None:
         or findings.is_sensitive
     ):
         return None
-    samples = Samples(system, observations, path.settings.get("interpolation", "smooth"))
+    samples = Samples(system, observations, path.interpolation)
     written = WrittenOut.of(samples, findings.p, findings.free, np.array([c.states[0] for c in findings.curves]))
     shooting, weights = written.shooting, np.ones(len(samples.value))
     for outlier in findings.outliers:

@@ -70,7 +70,7 @@ class PopulationResult(SeriesResult):
     @cached_property
     def individuals(self) -> pd.DataFrame:
         path, system = self._fitted, self._system
-        samples = Samples(system, path.observations, path.settings.get("interpolation", "smooth"))
+        samples = Samples(system, path.observations, path.interpolation)
         p = under_effects(system, self._typical.p, self._population.effects)
         columns = {effect.name: first_values(samples, effect.formula, p) for effect in system.population.effects}
         for report in system.reports:

@@ -152,8 +152,7 @@ def _new_run(
 
 def interpolation_for(path: Path, design: Design) -> str:
     """That of the fit, unless a covariate changes in the design that stood still in the data."""
-    fitted = path.settings.get("interpolation", "smooth")
-    return held_for(changing_settings(path.system, design.observations), design.observations, fitted)[1]
+    return held_for(changing_settings(path.system, design.observations), design.observations, path.interpolation)[1]
 
 
 def _shown_first_states(fitted: FittedRun, design: Design, index: int) -> dict[int, float]:

@@ -67,7 +67,7 @@ def predictive_checks(path: Path, findings: Findings) -> list[PredictiveCheck]:
 def _studies(path: Path, findings: Findings) -> np.ndarray:
     """(studies, n) new values for the same design, from new runs."""
     system, population, rng = path.system, population_of(findings), np.random.default_rng(0)
-    samples = Samples(system, path.observations, path.settings.get("interpolation", "smooth"))
+    samples = Samples(system, path.observations, path.interpolation)
     cohort = Cohort(samples, CompiledSystem(system), findings.scale, range(len(samples.forcings)))
     laws, output = PopulationRandomness(path, findings).laws, population.residuals.output
     studies = np.empty((_STUDIES, len(output)))

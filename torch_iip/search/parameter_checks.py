@@ -195,7 +195,12 @@ def _is_at_bound(exact: Solution) -> np.ndarray:
 
 
 def at_bounds(exact: Solution) -> Iterator[Diagnostic]:
-    if names := parameter_names(exact.system, exact.estimate.free[_is_at_bound(exact)]):
+    return pinned(parameter_names(exact.system, exact.estimate.free[_is_at_bound(exact)]))
+
+
+def pinned(names: Sequence[str]) -> Iterator[Diagnostic]:
+    """The caution for any parameters that end on a bound."""
+    if names:
         yield diagnose(
             Code.AT_BOUND,
             f"At a bound: {listed(names)}. The data would go beyond it. The other errors hold with it kept there.",

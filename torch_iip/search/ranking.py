@@ -150,11 +150,7 @@ class Ranking:
                 "front (`ladder`) has both.",
             )
         elif self._is_weak or (self.challengers and self.is_open):
-            yield diagnose(
-                Code.COMPETING_MODELS,
-                f"The data do not single out this model: its weight is {chosen.weight:.0%}, and another fits about as "
-                "well. Look at the competing models (`rivals`).",
-            )
+            yield not_singled_out(chosen.weight)
 
     @property
     def is_open(self) -> bool:
@@ -173,3 +169,11 @@ class Ranking:
         misfit = np.maximum(1 - best, NOISE.resolution**2)
         enough = np.maximum(best - _OPTIONS.negligible_share, 1 - _OPTIONS.misfit_growth * misfit)
         return next(index for index, shares in r2.items() if (shares >= enough).all())
+
+
+def not_singled_out(weight: float) -> Diagnostic:
+    return diagnose(
+        Code.COMPETING_MODELS,
+        f"The data do not single out this model: its weight is {weight:.0%}, and another fits about as well. Look at "
+        "the competing models (`rivals`).",
+    )

@@ -13,7 +13,7 @@ from ...population.options import ESTIMATION
 from ...population.space import is_of_noise
 from ..fit_checks import unused_columns
 from ..options import CONTENDERS
-from ..parameter_checks import not_identifiable
+from ..parameter_checks import not_identifiable, pinned
 from .options import CHECKS
 from .record import ResidualTable
 
@@ -75,11 +75,7 @@ def _typical_values(optimum: PopulationOptimum, errors: np.ndarray) -> Iterator[
     if vanishing := names[is_open & of_noise].tolist():
         message = f"The data do not tell {listed(vanishing)} from zero. The noise can do without that part."
         yield diagnose(Code.AT_BOUND, message, vanishing)
-    if bounded := names[is_at_bound].tolist():
-        message = (
-            f"At a bound: {listed(bounded)}. The data would go beyond it. The other errors hold with it kept there."
-        )
-        yield diagnose(Code.AT_BOUND, message, bounded)
+    yield from pinned(names[is_at_bound].tolist())
 
 
 def _variances(optimum: PopulationOptimum) -> Iterator[Diagnostic]:

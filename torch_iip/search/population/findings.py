@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from ...diagnostics import Code, Diagnostic, by_severity, diagnose
+from ...diagnostics import Diagnostic, by_severity
 from ...inference.fit import Starts
 from ...models.expansion import equation_lines, reaction_rates, term_table, written_lines
 from ...optimize.options import COMPETING_MARGIN, DOUBTING_MARGIN
@@ -16,6 +16,7 @@ from ...population.estimation import PopulationOptimum
 from ...population.residuals import individual_curves, weighted_residuals
 from ..findings import Candidate, Curves, Findings, NoiseEstimate, StartCount
 from ..parameter_checks import competing_optima, doubtful_optimum
+from ..ranking import not_singled_out
 from .checks import population_diagnostics
 from .models import ScoredPopulation
 from .record import PopulationFindings, ResidualTable, VariationEstimate
@@ -159,8 +160,4 @@ def _doubts(models: Sequence[ScoredPopulation], weight: float) -> Iterator[Diagn
     best, size = models[0], len(models[0].optimum.layout.free)
     close = (model for model in models[1:] if model.score < best.score + DOUBTING_MARGIN)
     if weight < 0.5 or any(len(model.optimum.layout.free) <= size for model in close):
-        yield diagnose(
-            Code.COMPETING_MODELS,
-            f"The data do not single out this model: its weight is {weight:.0%}, and another fits about as well. Look "
-            "at the competing models (`rivals`).",
-        )
+        yield not_singled_out(weight)
